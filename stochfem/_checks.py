@@ -1,0 +1,115 @@
+"""Argument checks. Each returns the value in its working form or raises ``InputError``."""
+
+import difflib
+import math
+import os
+import reprlib
+from collections.abc import Collection, Iterable
+from contextlib import suppress
+from numbers import Integral, Real
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from stochfem._errors import InputError
+from stochfem._types import Array
+
+
+def number(name: str, value: Any) -> float:
+    """A finite real number."""
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
+        raise InputError(f"{name} must be a finite number, got {reprlib.repr(value)}.")
+    return float(value)
+
+
+def positive(name: str, value: Any, *, or_zero: bool = False) -> float:
+    """A finite number above zero."""
+    result = number(name, value)
+    if result < 0 or (result == 0 and not or_zero):
+        raise InputError(f"{name} must be {'zero or ' if or_zero else ''}positive, got {result:g}.")
+    return result
+
+
+def integer(name: str, value: Any, *, least: int = 1) -> int:
+    """A whole number, no smaller than ``least``."""
+    if isinstance(value, bool) or not isinstance(value, Integral):
+        raise InputError(f"{name} must be an integer, got {reprlib.repr(value)}.")
+    if int(value) < least:
+        raise InputError(f"{name} must be at least {least}, got {value}.")
+    return int(value)
+
+
+def floats(name: str, value: Any) -> Array:
+    """An array of float64, which may share memory with ``value`` and may hold NaN."""
+    if np.ma.is_masked(value):
+        raise InputError(f"{name} has masked entries. Fill or remove them.")
+    with suppress(TypeError, ValueError):
+        array = np.asarray(value)
+        if value is not None and array.dtype.kind in "biufO":
+            return array.astype(np.float64, copy=False)
+    raise InputError(f"{name} must be real numbers in a regular array, got {reprlib.repr(value)}.")
+
+
+def finite(name: str, value: Any) -> Array:
+    """An array of finite float64, which may share memory with ``value``."""
+    array = floats(name, value)
+    good = np.isfinite(array)
+    if not good.all():
+        index = np.unravel_index(np.argmin(good), array.shape)
+        where = f"{name}[{', '.join(map(str, index))}]" if index else "it"
+        raise InputError(f"{name} must be finite, but {where} is {array[index]}.")
+    return array
+
+
+def points(name: str, value: Any, dim: int) -> Array:
+    """Points as ``(n, dim)``. Accepts ``(n,)`` in 1D, and one bare point in any dimension."""
+    array = finite(name, value)
+    if array.ndim < 2 and (dim == 1 or array.size in (0, dim)):
+        array = array.reshape(-1, dim)
+    if array.ndim != 2 or array.shape[1] != dim:
+        raise InputError(f"{name} must have shape (n, {dim}), one point a row, got shape {array.shape}.")
+    return array
+
+
+def choice(name: str, value: Any, options: Collection[str]) -> str:
+    """One of a few fixed words."""
+    if not isinstance(value, str) or value not in options:
+        allowed = ", ".join(map(repr, options))
+        raise InputError(f"{name} must be one of {allowed}, got {value!r}.{suggestion(value, options)}")
+    return value
+
+
+def suggestion(word: Any, options: Iterable[str]) -> str:
+    """`` Did you mean 'x'?`` for the nearest option, or nothing if none is near."""
+    by_lower = {option.lower(): option for option in options}
+    nearest = difflib.get_close_matches(str(word).lower(), by_lower, n=1)
+    return f" Did you mean {by_lower[nearest[0]]!r}?" if nearest else ""
+
+
+def point_text(point: Iterable[float]) -> str:
+    """A point for a message, with enough digits for map coordinates."""
+    return "(" + ", ".join(f"{x:.10g}" for x in point) + ")"
+
+
+def memory_limit() -> int:
+    """Bytes that this process may use: the least of the machine's, the container's and its own limit."""
+    limits = []
+    with suppress(AttributeError, ValueError, OSError):
+        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    for path in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
+        with suppress(OSError, ValueError):
+            limits.append(int(Path(path).read_text()))
+    with suppress(ImportError):
+        import resource
+
+        limits.append(resource.getrlimit(resource.RLIMIT_AS)[0])
+    return min((limit for limit in limits if limit > 0), default=64 * 10**9)
+
+
+def fits_in_memory(what: str, nbytes: float, remedy: str) -> None:
+    """Refuse a request before it is allocated. ``remedy`` is a full sentence."""
+    if nbytes > 1e8 and nbytes > (limit := memory_limit()):
+        raise InputError(f"{what} needs {nbytes / 1e9:,.1f} GB of memory, of {limit / 1e9:.1f} GB. {remedy}")

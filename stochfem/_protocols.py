@@ -1,0 +1,113 @@
+"""What the drivers know of fields and models, so that neither needs to know the other."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from stochfem import _checks, _streams
+from stochfem._errors import InputError
+from stochfem._types import Array
+
+_INPUTS_AT_ONCE = 2**24
+
+
+class RandomField:
+    """A random coefficient with one value per cell, as a function of independent N(0, 1) inputs.
+
+    A subclass sets ``mesh`` and ``dimension``, the number of inputs, and writes :meth:`realize`.
+    A field with no such form sets ``dimension`` to ``None`` and writes :meth:`sample` instead.
+    """
+
+    mesh: Any
+    dimension: int | None
+
+    def realize(self, xi: ArrayLike) -> Array:
+        """Map inputs ``(n, dimension)`` to realisations ``(n, cells, ...)``."""
+        raise InputError(
+            f"{type(self).__name__} has no realize(xi). A provider writes that method, "
+            "or sets dimension = None and is drawn with sample(n)."
+        )
+
+    def sample(self, n: int, *, seed: int | None = None, start: int = 0) -> Array:
+        """Realisations ``start ... start + n - 1``. Each depends only on the seed and its number."""
+        n, seed, start = sample_arguments(n, seed, start)
+        if getattr(self, "dimension", None) is None:
+            raise InputError(
+                f"{type(self).__name__} has no dimension. Set it to the number of inputs "
+                "of realize(xi), or write sample(n, *, seed, start)."
+            )
+        dimension = _checks.integer("dimension", self.dimension, least=0)
+        _checks.fits_in_memory(f"Drawing {n:,} realisations", 8 * n * len(self.mesh.cells), _DRAW_FEWER)
+        step = max(_INPUTS_AT_ONCE // max(dimension, 1), 1)
+
+        def part(offset: int) -> Array:
+            xi = _streams.normals(seed, start + offset, min(step, n - offset), dimension)
+            return np.asarray(self.realize(xi))
+
+        first = part(0)
+        if n <= step:
+            return first
+        _checks.fits_in_memory(f"Drawing {n:,} realisations", n * first[0].nbytes, _DRAW_FEWER)
+        result = np.empty((n, *first.shape[1:]), first.dtype)
+        result[:step] = first
+        for offset in range(step, n, step):
+            result[offset : offset + step] = part(offset)
+        return result
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}(dimension={getattr(self, 'dimension', None)})"
+
+
+_DRAW_FEWER = "Draw them in parts with start=, or let monte_carlo stream them."
+
+
+def sample_arguments(n: Any, seed: Any, start: Any) -> tuple[int, int, int]:
+    """The checked arguments of ``sample``, with a fresh seed in place of ``None``."""
+    return (
+        _checks.integer("n", n, least=0),
+        _streams.resolve_seed(seed),
+        _checks.integer("start", start, least=0),
+    )
+
+
+def input_rows(xi: ArrayLike, dimension: int | None) -> Array:
+    """The checked argument of ``realize``."""
+    if dimension is None:
+        raise InputError("This field has no dimension, so it has no realize(xi). Draw it with sample(n).")
+    array = _checks.finite("xi", xi)
+    if array.ndim != 2 or array.shape[1] != dimension:
+        raise InputError(
+            f"xi must have shape (n, {dimension}), one realisation a row, got shape {array.shape}."
+        )
+    return array
+
+
+class Batch(NamedTuple):
+    """A model's answer for several realisations."""
+
+    arrays: Mapping[str, Array]
+    """The reported quantities, samples first. They may be views with any strides."""
+    outputs: Sequence[Any]
+    """What a function in ``quantities`` receives, one item for each realisation."""
+
+
+class BatchModel(ABC):
+    """A model on a mesh that solves many realisations at once, without holding the GIL."""
+
+    mesh: Any
+
+    @abstractmethod
+    def _locations(self) -> Mapping[str, Literal["points", "cells"]]:
+        """Where each reported field lives on the mesh."""
+
+    @abstractmethod
+    def _runner(self, typical: Array) -> Callable[[Array, int], Batch]:
+        """A picklable, thread-safe function of ``(realisations, number of the first)``.
+
+        Preconditioners are tuned to the realisation ``typical``. With the same one on every worker,
+        a sample's answer depends neither on the worker nor on the rest of its batch.
+        Batches of a multiple of eight waste no work.
+        """

@@ -1,0 +1,1 @@
+"""Random coefficient providers, one a file."""

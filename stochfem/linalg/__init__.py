@@ -1,0 +1,1 @@
+"""Ensemble solvers, eigensolvers and all other compiled linear algebra."""
