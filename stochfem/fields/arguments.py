@@ -1,0 +1,52 @@
+"""Checks of the arguments that several providers take."""
+
+import reprlib
+from typing import Any
+
+import numpy as np
+
+from stochfem._errors import InputError
+from stochfem._types import Array
+from stochfem.mesh import Mesh
+
+
+def checked_mesh(mesh: Any) -> Mesh:
+    """The argument, if it is a mesh."""
+    if not isinstance(mesh, Mesh):
+        raise InputError(
+            f"mesh must be a stochfem Mesh, got {reprlib.repr(mesh)}. "
+            "Make one with read_mesh, box_mesh or as_mesh."
+        )
+    return mesh
+
+
+def scalar_per_cell(mesh: Mesh, name: str, value: Any) -> Array:
+    """A new ``(cells,)`` array from a number, an array, a mapping by region or a function of points."""
+    values = np.array(mesh._per_cell(name, value), dtype=float)
+    if values.ndim != 1:
+        raise InputError(f"{name} must be one number a cell, got shape {values.shape}.")
+    return values
+
+
+def positive_per_cell(mesh: Mesh, name: str, value: Any, *, or_zero: bool = False) -> Array:
+    """Like :func:`scalar_per_cell`, for numbers above zero."""
+    values = scalar_per_cell(mesh, name, value)
+    cell = np.argmin(values)
+    if values[cell] < 0 or (values[cell] == 0 and not or_zero):
+        raise InputError(
+            f"{name} must be {'zero or ' if or_zero else ''}positive, got {values[cell]:g} in cell {cell}."
+        )
+    return values
+
+
+def checked_tensor(name: str, value: Array, dim: int, count: int) -> Array:
+    """A copy of a symmetric positive definite ``(dim, dim)`` or ``(count, dim, dim)`` array."""
+    if value.shape not in ((dim, dim), (count, dim, dim)):
+        raise InputError(f"{name} must have shape {(dim, dim)} or {(count, dim, dim)}, got {value.shape}.")
+    transposed = value.swapaxes(-1, -2)
+    lopsided = np.abs(value - transposed).max(axis=(-1, -2)) > 1e-10 * np.abs(value).max(axis=(-1, -2))
+    bad = lopsided | (np.linalg.eigvalsh(value)[..., 0] <= 0)
+    if bad.any():
+        first = value.reshape(-1, dim, dim)[np.argmax(bad)]
+        raise InputError(f"{name} must be symmetric and positive definite, got {first.tolist()}.")
+    return (value + transposed) / 2
