@@ -1,0 +1,72 @@
+"""The Matern family, for any smoothness."""
+
+import numpy as np
+from numpy.polynomial import Polynomial
+from numpy.typing import ArrayLike
+from scipy import special
+
+from stochfem import _checks
+from stochfem._types import Array
+from stochfem.kernels.stationary import Stationary, squared_norm
+
+# Above this order K_nu overflows at distances that matter, and Debye's series is exact to round-off.
+_LARGE_ORDER, _DEBYE_TERMS = 20, 12
+
+
+class Matern(Stationary):
+    """Covariance ``variance * 2**(1 - nu) / Gamma(nu) * z**nu * K_nu(z)``, with ``z = sqrt(2 nu) r``.
+
+    ``r`` is the distance in units of ``length``. ``nu = 0.5`` is the exponential kernel, and a large
+    ``nu`` tends to ``exp(-r**2 / 2)``. Multiples of 0.5 are the quickest to evaluate.
+    """
+
+    _shown = ("nu", "variance", "length")
+
+    def __init__(
+        self, nu: float = 1.5, variance: float = 1.0, length: ArrayLike = 1.0, angles: ArrayLike = 0.0
+    ) -> None:
+        self.nu = _checks.positive("nu", nu)
+        super().__init__(variance, length, angles)
+
+    def _correlation(self, offsets: list[Array]) -> Array:
+        z = np.sqrt(2 * self.nu * squared_norm(offsets))
+        if self.nu > _LARGE_ORDER:
+            return _by_debye_series(self.nu, z)
+        return _by_recurrence(self.nu, z) if (2 * self.nu).is_integer() else _by_definition(self.nu, z)
+
+
+def _by_definition(nu: float, z: Array) -> Array:
+    with np.errstate(over="ignore", invalid="ignore"):
+        value = 2 / special.gamma(nu) * (z / 2) ** nu * special.kv(nu, z)
+    return np.where(np.isfinite(value), np.minimum(value, 1.0), z < 1)
+
+
+def _by_recurrence(nu: float, z: Array) -> Array:
+    """Climb from the two lowest orders by ``f[n + 1] = f[n] + z**2 f[n - 1] / (4 n (n - 1))``."""
+    if nu.is_integer():
+        z = np.maximum(z, 1e-300)
+        order, lower = 2.0, z * special.k1(z)
+        if nu == 1:
+            return lower
+        upper = lower + z**2 * special.k0(z) / 2
+    else:
+        order, lower = 1.5, np.exp(-z)
+        if nu == 0.5:
+            return lower
+        upper = (1 + z) * lower
+    while order < nu:
+        lower, upper = upper, upper + z**2 * lower / (4 * order * (order - 1))
+        order += 1
+    return upper
+
+
+def _by_debye_series(nu: float, z: Array) -> Array:
+    """The uniform expansion of ``K_nu`` (DLMF 10.41.4), divided by its own value at ``z = 0``."""
+    p = Polynomial([0.0, 1.0])
+    series = term = Polynomial([1.0])
+    for _ in range(_DEBYE_TERMS):
+        term = -(p**2 * (1 - p**2) * term.deriv() / 2 + ((1 - 5 * p**2) * term).integ() / 8) / nu
+        series = series + term
+    root = np.hypot(1.0, z / nu)
+    excess = (z / nu) ** 2 / (1 + root)  # root - 1, without cancellation
+    return np.exp(nu * (np.log1p(excess / 2) - excess)) / np.sqrt(root) * series(1 / root) / series(1.0)
