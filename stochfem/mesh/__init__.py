@@ -1,0 +1,22 @@
+"""Meshes: building, reading, point location and VTK output."""
+
+from stochfem.mesh.box import box_mesh, lattice
+from stochfem.mesh.core import Mesh, checked_mesh
+from stochfem.mesh.derived import simplices
+from stochfem.mesh.mapping import local_coordinates, shape_values
+from stochfem.mesh.scikit import skfem_mesh
+from stochfem.mesh.state import mesh_from_state, mesh_state, same_mesh
+
+__all__ = [
+    "Mesh",
+    "box_mesh",
+    "checked_mesh",
+    "lattice",
+    "local_coordinates",
+    "mesh_from_state",
+    "mesh_state",
+    "same_mesh",
+    "shape_values",
+    "simplices",
+    "skfem_mesh",
+]

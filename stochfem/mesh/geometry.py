@@ -1,0 +1,119 @@
+"""Volumes and centres of cells.
+
+Work arrays keep the cell on their last axis, so that NumPy's inner loops are long.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from stochfem._types import Array
+from stochfem.mesh.shapes import Shape, shape_of
+
+_CHUNK = 8192
+
+
+def chunks(count: int) -> Iterator[slice]:
+    """Runs of ``range(count)`` whose work arrays fit in the processor's cache."""
+    return (slice(start, start + _CHUNK) for start in range(0, count, _CHUNK))
+
+
+def corners_of(points: Array, cells: Array) -> Array:
+    """Coordinates of the cells' vertices, as ``(vertices, dim, cells)``."""
+    return np.ascontiguousarray(points.take(cells.T, axis=0).transpose(0, 2, 1))
+
+
+def bounds(points: Array) -> tuple[Array, Array]:
+    """The lowest and the highest corner of the bounding box."""
+    return np.array([x.min() for x in points.T]), np.array([x.max() for x in points.T])
+
+
+def round_off(points: Array) -> Array:
+    """How far a few operations may move a coordinate, along each axis."""
+    return 4 * np.finfo(float).eps * np.abs(bounds(points)).max(axis=0)
+
+
+def determinant(rows: Array) -> Array:
+    """Determinants of matrices ``(dim, dim, ...)``."""
+    if len(rows) == 1:
+        return rows[0, 0]
+    if len(rows) == 2:
+        return rows[0, 0] * rows[1, 1] - rows[0, 1] * rows[1, 0]
+    return (rows[0] * _cross(rows[1], rows[2])).sum(axis=0)
+
+
+def dual_basis(rows: Array) -> Array:
+    """Rows ``d`` with ``d[a] . rows[b] = (a == b)``, for ``(dim, dim, ...)``; zero for a singular matrix."""
+    if len(rows) == 1:
+        cofactors = np.ones_like(rows)
+    elif len(rows) == 2:
+        cofactors = np.array([[rows[1, 1], -rows[1, 0]], [-rows[0, 1], rows[0, 0]]])
+    else:
+        cofactors = np.array([_cross(rows[a - 2], rows[a - 1]) for a in range(3)])
+    volume = (rows[0] * cofactors[0]).sum(axis=0)
+    return cofactors / np.where(volume == 0, np.inf, volume)
+
+
+def _cross(u: Array, v: Array) -> Array:
+    return np.array([u[i - 2] * v[i - 1] - u[i - 1] * v[i - 2] for i in range(3)])
+
+
+def jacobians(shape: Shape, corners: Array, xi: Array) -> Array:
+    """Tangents ``dx_i / dxi_a`` as ``(a, i, places, cells)``, at the same places ``xi`` in every cell."""
+    tangents = np.tensordot(shape.gradients(xi), corners - corners[0], axes=(1, 0))
+    return tangents.transpose(0, 2, 1, 3)
+
+
+def _gauss_points(shape: Shape) -> Array:
+    """Two points an axis, which integrate a multilinear cell's volume and first moments exactly."""
+    return 0.5 + (shape.corners.T - 0.5) / np.sqrt(3)
+
+
+def _volume_shares(shape: Shape, corners: Array) -> Array:
+    """Signed volume at each quadrature point, ``(places, cells)``."""
+    if shape.is_simplex:
+        return determinant(corners[1:] - corners[0])[None] / (1, 2, 6)[shape.dim - 1]
+    return determinant(jacobians(shape, corners, _gauss_points(shape))) / len(shape.corners)
+
+
+def signed_volumes(points: Array, cells: Array) -> Array:
+    """Lengths, areas or volumes, negative where the vertex order is mirrored."""
+    shape, volumes = shape_of(points, cells), np.empty(len(cells))
+    for part in chunks(len(cells)):
+        volumes[part] = _volume_shares(shape, corners_of(points, cells[part])).sum(axis=0)
+    return volumes
+
+
+def centres_of_volume(points: Array, cells: Array) -> Array:
+    """Centroids ``(cells, dim)``. In a distorted quad or hexahedron they differ from the vertices' mean."""
+    shape, centres = shape_of(points, cells), np.empty((len(cells), points.shape[1]))
+    for part in chunks(len(cells)):
+        corners = corners_of(points, cells[part])
+        centre = corners.mean(axis=0)
+        if not shape.is_simplex:
+            shares = _volume_shares(shape, corners)
+            weights = shape.values(_gauss_points(shape)) @ (shares / shares.sum(axis=0))
+            centre += (weights[:, None] * (corners - centre)).sum(axis=0)
+        centres[part] = centre.T
+    return centres
+
+
+def flat_cells(points: Array, cells: Array, volumes: Array) -> Array:
+    """Indices of the cells whose volume is no larger than the round-off in their coordinates makes it."""
+    noise, (low, high) = round_off(points), bounds(points)
+
+    def uncertainty(extents: Array) -> Array:
+        return sum(noise[a] * np.delete(extents, a, axis=0).prod(axis=0) for a in range(len(noise)))
+
+    suspects = np.flatnonzero(np.abs(volumes) <= uncertainty(high - low))
+    extents = np.ptp(corners_of(points, cells[suspects]), axis=0)
+    return suspects[np.abs(volumes[suspects]) <= uncertainty(extents)]
+
+
+def inverted_corners(points: Array, cells: Array) -> Array:
+    """Where a positively oriented cell is not convex: a mask ``(cells, vertices)`` of negative Jacobians."""
+    shape, inverted = shape_of(points, cells), np.empty(cells.shape, bool)
+    for part in chunks(len(cells)):
+        volumes = determinant(jacobians(shape, corners_of(points, cells[part]), shape.corners.T))
+        inverted[part] = (volumes < -1e-9 * np.abs(volumes).max(axis=0)).T
+    return inverted

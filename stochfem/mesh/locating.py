@@ -1,0 +1,139 @@
+"""Finding the cell that holds a point.
+
+Most points lie in the cell with the nearest centre, or in one of the next few. The others are tried in
+every cell whose bounding box holds them, so grading, stretching and holes cost time but never an answer.
+"""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from stochfem._types import Array
+from stochfem.mesh.boxtree import BoxTree
+from stochfem.mesh.geometry import bounds, chunks, corners_of, dual_basis, inverted_corners, round_off
+from stochfem.mesh.grids import Lattice
+from stochfem.mesh.mapping import miss, reference_points
+from stochfem.mesh.shapes import HEXAHEDRON, QUAD, shape_of
+from stochfem.mesh.splitting import split_quads
+
+_TOLERANCE = 1e-9  # Of a cell's size. The round-off of the coordinates is allowed on top of it.
+_NEIGHBOURS = 6
+_SAMPLED_CELLS = 4096
+
+
+class Locator:
+    """The search structures of one mesh, each built when first needed."""
+
+    def __init__(self, points: Array, cells: Array, lattice: Lattice | None) -> None:
+        self._points, self._cells, self._lattice = points, cells, lattice
+        self._shape = shape_of(points, cells)
+        self._low, self._high = bounds(points)
+        self._noise = 2 * round_off(points)[:, None]
+
+    def locate(self, points: Array) -> Array:
+        """The cell of each of ``points (n, dim)``, or -1. It does not depend on the other points."""
+        found = np.full(len(points), -1)
+        slack = _TOLERANCE * (self._high - self._low) + self._noise[:, 0]
+        left = np.flatnonzero(((points >= self._low - slack) & (points <= self._high + slack)).all(axis=1))
+        searches = [self._in_nearest, self._in_neighbours, self._in_boxes]
+        for search in [self._on_lattice, self._in_boxes] if self._lattice else searches:
+            if len(left):
+                found[left] = search(points[left])
+                left = left[found[left] < 0]
+        return found
+
+    def _on_lattice(self, points: Array) -> Array:
+        assert self._lattice is not None
+        origin, spacing, shape, _ = self._lattice
+        boxes = ((points - origin) / spacing).astype(np.int64)
+        position = np.ravel_multi_index(tuple(boxes.T), shape, mode="clip", order="F")
+        return self._first_holding(points, self._cell_at[position, None])
+
+    def _in_nearest(self, points: Array) -> Array:
+        return self._first_holding(points, self._centres.query(self._rounded(points), [1])[1])
+
+    def _in_neighbours(self, points: Array) -> Array:
+        ranks = np.minimum(np.arange(2, _NEIGHBOURS + 1), len(self._cells))
+        return self._first_holding(points, self._centres.query(self._rounded(points), ranks)[1])
+
+    def _in_boxes(self, points: Array) -> Array:
+        found = np.full(len(points), -1)
+        for point, cell in self._boxes.pairs(self._rounded(points).T):
+            inside = self._holds(cell, points[point])
+            np.maximum.at(found, point[inside], cell[inside])
+        return found
+
+    def _first_holding(self, points: Array, candidates: Array) -> Array:
+        found, left = np.full(len(points), -1), np.arange(len(points))
+        for cells in candidates.T:
+            inside = self._holds(cells[left], points[left])
+            found[left[inside]] = cells[left[inside]]
+            left = left[~inside]
+        return found
+
+    def _holds(self, cells: Array, points: Array) -> Array:
+        """Whether each cell holds its point."""
+        inside = np.zeros(len(cells), bool)
+        for part in chunks(len(cells)):
+            vertices, targets = self._cells[cells[part]], points[part]
+            if self._shape is QUAD:  # Its edges are straight, so it is exactly two triangles.
+                halves, owner = split_quads(vertices, inverted_corners(self._points, vertices))
+                inside[part][owner[self._in_simplices(halves, targets[owner])]] = True
+            elif self._shape is HEXAHEDRON:
+                inside[part] = self._in_hexahedra(vertices, targets)
+            else:
+                inside[part] = self._in_simplices(vertices, targets)
+        return inside
+
+    def _in_simplices(self, vertices: Array, points: Array) -> Array:
+        corners = corners_of(self._points, vertices)
+        slopes = dual_basis(corners[1:] - corners[0])
+        xi = (slopes * (points.T - corners[0])).sum(axis=1)
+        slack = _TOLERANCE + (np.abs(slopes) * self._noise).sum(axis=1)
+        within = (xi >= -slack).all(axis=0) & (xi.sum(axis=0) <= 1 + slack.sum(axis=0))
+        return within & slopes.any(axis=(0, 1))
+
+    def _in_hexahedra(self, vertices: Array, points: Array) -> Array:
+        offsets = corners_of(self._points, vertices) - points.T
+        low, high = offsets.min(axis=0), offsets.max(axis=0)
+        slack = _TOLERANCE * (high - low) + 4 * self._noise.max()
+        inside = ((low <= slack) & (high >= -slack)).all(axis=0)
+        offsets, slack = offsets[:, :, inside], slack[:, inside]
+        xi = np.clip(reference_points(HEXAHEDRON, offsets), 0, 1)
+        inside[inside] = (np.abs(miss(HEXAHEDRON, offsets, xi)) <= slack).all(axis=0)
+        return inside
+
+    def _rounded(self, points: Array) -> Array:
+        """Points in coordinates in which the average cell is round."""
+        return np.einsum("ni,ij->nj", points - self._low, self._rounding)
+
+    @cached_property
+    def _rounding(self) -> Array:
+        corners = corners_of(self._points, self._cells[:: len(self._cells) // _SAMPLED_CELLS + 1])
+        spokes = corners - corners.mean(axis=0)
+        spokes /= np.abs(spokes).max(axis=(0, 1))
+        _, lengths, axes = np.linalg.svd(np.hstack(list(spokes)).T, full_matrices=False)
+        return axes.T / lengths
+
+    @cached_property
+    def _cell_at(self) -> Array:
+        assert self._lattice is not None
+        return np.argsort(self._lattice.index)
+
+    @cached_property
+    def _centres(self) -> Any:
+        from scipy.spatial import KDTree
+
+        total = sum(self._points.take(column, axis=0) for column in self._cells.T)
+        return KDTree(self._rounded(total / self._cells.shape[1]), balanced_tree=False, compact_nodes=False)
+
+    @cached_property
+    def _boxes(self) -> BoxTree:
+        points = self._rounded(self._points)
+        low, high = np.empty((2, self._shape.dim, len(self._cells)))
+        for part in chunks(len(self._cells)):
+            corners = corners_of(points, self._cells[part])
+            low[:, part], high[:, part] = corners.min(axis=0), corners.max(axis=0)
+        slack = 4 * (_TOLERANCE * (high - low) + np.abs(self._rounding.T) @ self._noise)
+        return BoxTree(low - slack, high + slack, self._centres.indices)

@@ -1,0 +1,39 @@
+"""A mesh as plain data, for storing and comparing."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from stochfem.mesh.core import Mesh
+from stochfem.mesh.frame import Frame
+
+
+def mesh_state(mesh: Mesh) -> dict[str, Any]:
+    """All that defines a mesh, as arrays, text and dicts of arrays. Keys of the inner dicts are any text."""
+    return {
+        "points": mesh.points,
+        "cells": mesh.cells,
+        "boundaries": dict(mesh.boundaries),
+        "regions": dict(mesh.regions),
+        "cell_data": dict(mesh.cell_data),
+        "origin": mesh._frame.origin,
+        "axes": mesh._frame.axes,
+        "repairs": "\n".join(mesh._repairs),
+    }
+
+
+def mesh_from_state(state: Mapping[str, Any]) -> Mesh:
+    """The mesh that :func:`mesh_state` described. It is checked, since it may come from a file."""
+    names = {kind: state[kind] for kind in ("boundaries", "regions", "cell_data")}
+    return Mesh(state["points"], state["cells"], **names)._with(
+        frame=Frame(np.array(state["origin"], float), np.array(state["axes"], float)),
+        repairs=tuple(state["repairs"].splitlines()),
+    )
+
+
+def same_mesh(a: Mesh, b: Mesh) -> bool:
+    """Whether values on one mesh are values on the other: the points and cells agree, whatever the names."""
+    if a.points is b.points and a.cells is b.cells:
+        return True
+    return np.array_equal(a.points, b.points) and np.array_equal(a.cells, b.cells)

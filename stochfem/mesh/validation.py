@@ -1,0 +1,109 @@
+"""Checks of the arrays from which a mesh is built."""
+
+import reprlib
+from collections.abc import Mapping
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from stochfem import _checks
+from stochfem._errors import InputError, warn
+from stochfem._types import Array
+from stochfem.mesh.geometry import flat_cells, signed_volumes
+from stochfem.mesh.shapes import SHAPES, shape_of
+
+
+def checked_points(value: Any) -> Array:
+    """A private copy of the coordinates, as ``(n, dim)``."""
+    points = _checks.finite("points", value)
+    if points.ndim == 1:
+        points = points[:, None]
+    if points.ndim != 2 or not 1 <= points.shape[1] <= 3 or len(points) < 2:
+        raise InputError(
+            f"points must have shape (n, dim), with n at least 2 and dim 1, 2 or 3, got shape {points.shape}."
+        )
+    return np.array(points, order="C")
+
+
+def indices(name: str, value: Any, count: int) -> Array:
+    """A private copy of an array of integers from 0 to ``count - 1``."""
+    array = None
+    with suppress(ValueError):
+        array = np.asarray(value)
+    if array is None or (array.size and array.dtype.kind not in "iu"):
+        raise InputError(f"{name} must be integers in a regular array, got {reprlib.repr(value)}.")
+    if array.size and not 0 <= array.min() <= array.max() < count:
+        wrong = array.min() if array.min() < 0 else array.max()
+        raise InputError(f"{name} holds the index {wrong}, but indices run from 0 to {count - 1}.")
+    return np.array(array, np.int64, order="C")
+
+
+def checked_cells(value: Any, points: Array) -> Array:
+    """A private copy of the cells, each positively oriented."""
+    cells, dim = indices("cells", value, len(points)), points.shape[1]
+    if cells.ndim != 2 or not len(cells) or (dim, cells.shape[1]) not in SHAPES:
+        forms = " or ".join(f"(n, {size}) for {s.plural}" for (d, size), s in SHAPES.items() if d == dim)
+        raise InputError(
+            f"With {dim}D points, cells must have shape {forms}, with n at least 1, got shape {cells.shape}. "
+            "A flat mesh takes one coordinate for each of its own dimensions; as_mesh finds its plane."
+        )
+    volumes = signed_volumes(points, cells)
+    if len(flat := flat_cells(points, cells, volumes)):
+        place = _checks.point_text(points[cells[flat[0]]].mean(axis=0))
+        raise InputError(
+            f"{len(flat):,} of {len(cells):,} cells have zero volume; the first is cell {flat[0]} "
+            f"at {place}. Remove them or remesh there, and check that cells list their vertices in VTK's order."
+        )
+    mirrored = np.flatnonzero(volumes < 0)
+    cells[mirrored] = cells[mirrored][:, shape_of(points, cells).mirror]
+    return cells
+
+
+def used_points(points: Array, cells: Array) -> Array:
+    """A mask of the points that belong to a cell. Warns of the others, which would have no equation."""
+    used = np.zeros(len(points), bool)
+    used[cells] = True
+    if not used.all():
+        warn(
+            f"{np.count_nonzero(~used):,} of {len(points):,} points belong to no cell and are dropped, "
+            f"point {np.argmin(used)} first. Values at points follow the order of mesh.points."
+        )
+    return used
+
+
+def named(what: str, value: Any) -> dict[str, Any]:
+    """A mapping with text for keys; ``None`` stands for an empty one."""
+    if value is None:
+        return {}
+    if not isinstance(value, Mapping):
+        raise InputError(f"{what} must be a mapping from names to arrays, got {reprlib.repr(value)}.")
+    for name in value:
+        if not isinstance(name, str) or not name:
+            raise InputError(f"Names in {what} must be text that is not empty, got {name!r}.")
+    return dict(value)
+
+
+def members(name: str, value: Any, count: int) -> Array:
+    """Sorted, distinct indices, from indices or from a mask of length ``count``."""
+    with suppress(ValueError):
+        if (mask := np.asarray(value)).dtype == bool and mask.shape == (count,):
+            return np.flatnonzero(mask)
+    chosen = indices(name, value, count)
+    if chosen.ndim != 1:
+        raise InputError(f"{name} must be a list of indices or a mask, got shape {chosen.shape}.")
+    mask = np.zeros(count, bool)
+    mask[chosen] = True
+    return np.flatnonzero(mask)
+
+
+def checked_cell_data(value: Any, count: int) -> dict[str, Array]:
+    """Private copies of arrays with one row for each cell."""
+    arrays = {name: np.array(array) for name, array in named("cell_data", value).items()}
+    for name, array in arrays.items():
+        if array.shape[:1] != (count,) or array.dtype.kind not in "biuf":
+            raise InputError(
+                f"cell_data[{name!r}] must be numbers with one row for each of the {count:,} cells, "
+                f"got {array.dtype} of shape {array.shape}."
+            )
+    return arrays
