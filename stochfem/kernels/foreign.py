@@ -94,7 +94,7 @@ class GSToolsModel(Stationary):
     def __init__(self, model: Any) -> None:
         if model.latlon or model.temporal:
             raise InputError(
-                f"The GSTools model {model!r} is geographic or temporal. Give a model in the mesh's coordinates."
+                f"The GSTools model {model!r} is geographic or temporal. Use the mesh's coordinates."
             )
         self._model = copy.deepcopy(model)  # The caller's model is mutable.
         if model.is_isotropic:
@@ -110,7 +110,8 @@ class GSToolsModel(Stationary):
         # An isotropic covariance stays valid in fewer dimensions, and GSTools defaults to three.
         if dim > self._model.dim or self._dim() not in (None, dim):
             raise InputError(
-                f"The GSTools model has dim={self._model.dim}, but the points are {dim}D. Build it with dim={dim}."
+                f"The GSTools model has dim={self._model.dim}, but the points are {dim}D. "
+                f"Build it with dim={dim}."
             )
 
     def __repr__(self) -> str:

@@ -135,7 +135,7 @@ class SquaredExponential(Stationary):
 
 
 class SincSquared(Stationary):
-    """Covariance ``variance * prod (sin(pi r_k / 2) / (pi r_k / 2))**2``, with ``r_k`` in units of ``length``.
+    """Covariance ``variance * prod (sin(pi r_k / 2) / (pi r_k / 2))**2``, ``r_k`` in units of ``length``.
 
     It is band-limited, and ``length`` is its integral scale along each axis.
     """

@@ -32,18 +32,20 @@ def brownian(x, y):
 
 @pytest.mark.parametrize(
     ("family", "expected"),
-    zip(
-        FAMILIES,
-        [
-            math.exp(-0.5),
-            math.exp(-0.7),
-            math.exp(-0.25),
-            (math.sin(0.15 * math.pi) * math.sin(0.2 * math.pi) / (0.03 * math.pi**2)) ** 2,
-            1 - 0.75 + 0.0625,
-            2**0.2 / math.gamma(0.8) * 0.4**0.4 * special.kv(0.8, 0.4**0.5),
-            1.25**-0.25,
-        ],
-        strict=True,
+    list(
+        zip(
+            FAMILIES,
+            [
+                math.exp(-0.5),
+                math.exp(-0.7),
+                math.exp(-0.25),
+                (math.sin(0.15 * math.pi) * math.sin(0.2 * math.pi) / (0.03 * math.pi**2)) ** 2,
+                1 - 0.75 + 0.0625,
+                2**0.2 / math.gamma(0.8) * 0.4**0.4 * special.kv(0.8, 0.4**0.5),
+                1.25**-0.25,
+            ],
+            strict=True,
+        )
     ),
 )
 def test_formulas(family, expected):
