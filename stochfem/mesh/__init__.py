@@ -2,10 +2,11 @@
 
 from stochfem.mesh.box import box_mesh, lattice
 from stochfem.mesh.core import Mesh, checked_mesh
-from stochfem.mesh.derived import simplices
 from stochfem.mesh.mapping import local_coordinates, shape_values
 from stochfem.mesh.scikit import skfem_mesh
+from stochfem.mesh.splitting import simplices
 from stochfem.mesh.state import mesh_from_state, mesh_state, same_mesh
+from stochfem.mesh.vtk import write_series, write_vtk
 
 __all__ = [
     "Mesh",
@@ -19,4 +20,6 @@ __all__ = [
     "shape_values",
     "simplices",
     "skfem_mesh",
+    "write_series",
+    "write_vtk",
 ]

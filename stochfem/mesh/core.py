@@ -1,8 +1,8 @@
 """The mesh."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import cached_property
-from types import MappingProxyType
+from types import Callable, MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -16,9 +16,11 @@ from stochfem.mesh import geometry, naming, validation
 from stochfem.mesh.frame import Frame
 from stochfem.mesh.grids import Lattice, find_lattice
 from stochfem.mesh.locating import Locator
+from stochfem.mesh.refining import Refinement
 from stochfem.mesh.scikit import tagged_skfem_mesh
 from stochfem.mesh.shapes import Shape, shape_of
 from stochfem.mesh.topology import Topology
+from stochfem.mesh.vtk_arrays import pyvista_grid
 
 _LISTED = 5
 
@@ -90,6 +92,28 @@ class Mesh(Frozen):
         mesh.__dict__.update(self.__dict__ | {f"_{name}": part for name, part in parts.items()})
         return mesh
 
+    def _cut_into(
+        self, points: Array, cells: Array, parent: Array, cut_facets: Callable[[Array], Array]
+    ) -> "Mesh":
+        """A mesh of pieces of our cells, with our names. ``cut_facets`` maps rows of old facets to new."""
+        child = Mesh._trusted(points, cells)
+        flat = geometry.flat_cells(points, cells, child.volumes)
+        if len(bad := parent[np.union1d(flat, np.flatnonzero(child.volumes < 0))]):
+            raise InputError(
+                f"Cell {bad[0]} at {_checks.point_text(self.centroids[bad[0]])} is too distorted to be cut "
+                "into smaller cells. Remesh there, or use a mesh of triangles or tetrahedra."
+            )
+        return child._with(
+            boundaries={
+                name: np.sort(child._topology.find(cut_facets(self.facets[facets])))
+                for name, facets in self._boundaries.items()
+            },
+            regions={name: np.flatnonzero(np.isin(parent, old)) for name, old in self._regions.items()},
+            cell_data={name: values[parent] for name, values in self._cell_data.items()},
+            frame=self._frame,
+            repairs=self._repairs,
+        )
+
     @property
     def dim(self) -> int:
         """1, 2 or 3."""
@@ -149,6 +173,23 @@ class Mesh(Frozen):
         """The cell that holds each point, or -1 outside. Points on the boundary are inside."""
         return self._locator.locate(_checks.points("points", points, self.dim))
 
+    def refined(self) -> "Mesh":
+        """The mesh with every edge halved, keeping its names, cell data and plane.
+
+        Old points keep their numbers, and new cell ``i`` lies in old cell ``i // 2**dim``.
+        """
+        count = 2**self.dim * len(self.cells)
+        _checks.fits_in_memory(
+            f"Refining to {count:,} cells", 6 * self.cells.nbytes * 2**self.dim, "Refine less."
+        )
+        finer = Refinement(self.points, self.cells)
+        parent = np.arange(count) // 2**self.dim
+        return self._cut_into(finer.points, finer.cells, parent, finer.cut_facets)
+
+    def to_pyvista(self) -> Any:
+        """A PyVista grid in the file's coordinates, with the cell data and a mask for each region."""
+        return pyvista_grid(self)
+
     def to_skfem(self) -> Any:
         """A scikit-fem mesh with the same point, cell and facet numbers, boundaries and subdomains."""
         return tagged_skfem_mesh(self)
@@ -184,7 +225,7 @@ class Mesh(Frozen):
         return Locator(self.points, self.cells, self._lattice)
 
     def _boundary(self, name: str, what: str) -> Array:
-        """The facets of a boundary, also ``"all"`` or ``"xmin"`` ... ``"zmax"``. Errors open with ``what``."""
+        """The facets of a boundary, of ``"all"`` or of a side such as ``"xmin"``. Errors open with ``what``."""
         return naming.boundary(self, name, what)
 
     def _region(self, name: str, what: str) -> Array:

@@ -17,7 +17,7 @@ class Shape:
     corners: Array
     """Reference coordinates, ``(vertices, dim)``."""
     facets: Array
-    """Vertices of each facet, turning about the outward normal. In a simplex, facet j is opposite vertex j."""
+    """Vertices of each facet, turning about the outward normal. A simplex's facet j faces vertex j."""
     mirror: Array
     """The vertex order that reverses the orientation."""
 

@@ -53,7 +53,7 @@ def checked_cells(value: Any, points: Array) -> Array:
         place = _checks.point_text(points[cells[flat[0]]].mean(axis=0))
         raise InputError(
             f"{len(flat):,} of {len(cells):,} cells have zero volume; the first is cell {flat[0]} "
-            f"at {place}. Remove them or remesh there, and check that cells list their vertices in VTK's order."
+            f"at {place}. Remove them or remesh there, and check that vertices are in VTK's order."
         )
     mirrored = np.flatnonzero(volumes < 0)
     cells[mirrored] = cells[mirrored][:, shape_of(points, cells).mirror]

@@ -1,0 +1,107 @@
+"""The bytes of VTK's XML and legacy files.
+
+VTK's own writers are not used: they leave ``<``, ``&`` and quotes in names unescaped, so that the file
+cannot be read, and they can crash the process when a write fails.
+"""
+
+import base64
+import zlib
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+from urllib.parse import quote
+from xml.etree.ElementTree import Element, ElementTree, SubElement, indent
+
+import numpy as np
+
+from stochfem._types import Array
+from stochfem.mesh.vtk_arrays import Grid
+
+_BLOCK = 2**20
+_XML_TYPES = {"f": "Float", "i": "Int", "u": "UInt"}
+
+
+def _data_array(name: str, values: Array) -> Element:
+    """Compressed blocks after a header of their count, full size, last size and compressed sizes."""
+    raw = values.astype(values.dtype.newbyteorder("<"), copy=False).tobytes()
+    blocks = [zlib.compress(raw[start : start + _BLOCK], 1) for start in range(0, len(raw), _BLOCK)]
+    last = len(raw) - _BLOCK * max(len(blocks) - 1, 0)
+    header = np.array([len(blocks), _BLOCK, last, *map(len, blocks)], "<u8")
+    kind = f"{_XML_TYPES[values.dtype.kind]}{8 * values.itemsize}"
+    element = Element("DataArray", type=kind, Name=name, format="binary")
+    if values.ndim == 2:
+        element.set("NumberOfComponents", str(values.shape[1]))
+    element.text = (base64.b64encode(header.tobytes()) + base64.b64encode(b"".join(blocks))).decode()
+    return element
+
+
+def _section(tag: str, arrays: Mapping[str, Array]) -> Element:
+    element = Element(tag)
+    element.extend([_data_array(name, values) for name, values in arrays.items()])
+    return element
+
+
+def _data_section(tag: str, arrays: Mapping[str, Array]) -> Element:
+    """The first scalar is the one by which ParaView colours the mesh on opening."""
+    element = _section(tag, arrays)
+    if scalars := [name for name, values in arrays.items() if values.ndim == 1]:
+        element.set("Scalars", scalars[0])
+    return element
+
+
+def _write_document(path: Path, body: Element, **attributes: Any) -> None:
+    root = Element("VTKFile", type=body.tag, version="1.0", byte_order="LittleEndian", **attributes)
+    root.append(body)
+    indent(root)
+    ElementTree(root).write(path, encoding="utf-8", xml_declaration=True)
+
+
+class XmlWriter:
+    """Writes ``.vtu`` files, or ``.vtp`` files of ``lines``, encoding the points and cells only once."""
+
+    def __init__(self, grid: Grid, *, lines: bool = False) -> None:
+        cells = {"connectivity": grid.connectivity, "offsets": grid.offsets[1:]}
+        kind = "Lines" if lines else "Cells"
+        self._dataset = "PolyData" if lines else "UnstructuredGrid"
+        self._counts = {"NumberOfPoints": str(len(grid.points)), f"NumberOf{kind}": str(len(grid.types))}
+        self._geometry = [
+            _section("Points", {"Points": grid.points}),
+            _section(kind, cells if lines else {**cells, "types": grid.types}),
+        ]
+
+    def write(self, path: Path, point_data: Mapping[str, Array], cell_data: Mapping[str, Array]) -> None:
+        body = Element(self._dataset)
+        data = [_data_section("PointData", point_data), _data_section("CellData", cell_data)]
+        SubElement(body, "Piece", self._counts).extend(data + self._geometry)
+        _write_document(path, body, header_type="UInt64", compressor="vtkZLibDataCompressor")
+
+
+def write_collection(path: Path, times: Iterable[float], files: Iterable[str]) -> None:
+    """A ``.pvd`` file, which lists the file of each step."""
+    body = Element("Collection")
+    for time, file in zip(times, files, strict=True):
+        SubElement(body, "DataSet", timestep=repr(float(time)), group="", part="0", file=file)
+    _write_document(path, body)
+
+
+def write_legacy(
+    path: Path, grid: Grid, point_data: Mapping[str, Array], cell_data: Mapping[str, Array]
+) -> None:
+    """A binary ``.vtk`` file of version 4.2, which old programs read too."""
+    cells = np.insert(grid.connectivity, grid.offsets[:-1], np.diff(grid.offsets))
+    with path.open("wb") as file:
+
+        def block(heading: str, values: Array, dtype: str) -> None:
+            file.writelines([f"{heading}\n".encode(), values.astype(dtype).tobytes(), b"\n"])
+
+        file.write(b"# vtk DataFile Version 4.2\nstochfem\nBINARY\nDATASET UNSTRUCTURED_GRID\n")
+        block(f"POINTS {len(grid.points)} double", grid.points, ">f8")
+        block(f"CELLS {len(grid.types)} {len(cells)}", cells, ">i4")
+        block(f"CELL_TYPES {len(grid.types)}", grid.types, ">i4")
+        for tag, arrays, rows in (("POINT", point_data, grid.points), ("CELL", cell_data, grid.types)):
+            if arrays:
+                file.write(f"{tag}_DATA {len(rows)}\nFIELD FieldData {len(arrays)}\n".encode())
+            for name, values in arrays.items():
+                whole = values.dtype.kind != "f" and np.array_equal(values, values.astype(np.int32))
+                word, dtype = ("int", ">i4") if whole else ("double", ">f8")
+                block(f"{quote(name, safe=':/')} {values[0].size} {len(rows)} {word}", values, dtype)
