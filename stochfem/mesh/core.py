@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from functools import cached_property
-from types import Callable, MappingProxyType
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -225,7 +225,7 @@ class Mesh(Frozen):
         return Locator(self.points, self.cells, self._lattice)
 
     def _boundary(self, name: str, what: str) -> Array:
-        """The facets of a boundary, of ``"all"`` or of a side such as ``"xmin"``. Errors open with ``what``."""
+        """The facets of a boundary, of ``"all"`` or of a side like ``"xmin"``. Errors open with ``what``."""
         return naming.boundary(self, name, what)
 
     def _region(self, name: str, what: str) -> Array:

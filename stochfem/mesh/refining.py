@@ -46,7 +46,7 @@ def _shortest_diagonal_first(points: Array, tetrahedra: Array) -> Array:
 
 
 class Refinement:
-    """The ``points`` and ``cells`` of the finer mesh. Old points keep their numbers; siblings are adjacent."""
+    """The ``points`` and ``cells`` of the finer mesh. Old points come first; siblings are adjacent."""
 
     def __init__(self, points: Array, cells: Array) -> None:
         shape = shape_of(points, cells)
