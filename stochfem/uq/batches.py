@@ -1,0 +1,49 @@
+"""How samples are cut into batches.
+
+The cuts depend neither on the workers nor on the clock, so neither does the round-off of a result.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+LANES = 8
+"""A ``BatchModel`` wastes no work on batches of a multiple of this."""
+
+_VALUES_AT_ONCE = 2**22
+_LARGEST = 1024
+_LEAST_PIECES = 256
+
+
+def power_of_two_below(n: int) -> int:
+    """The largest power of two that is at most ``n``, and 1 for less."""
+    return 1 << max(n.bit_length() - 1, 0)
+
+
+def check_interval(count: int) -> int:
+    """A tolerance is checked when ``count`` is a multiple of this: about 8 times while it doubles."""
+    return max(power_of_two_below(count // 8), 2 * LANES)
+
+
+@dataclass(frozen=True)
+class Batches:
+    """Batches of a power of two, which start small and grow until they fill the memory set aside."""
+
+    total: int
+    least: int
+    """One sample, or ``LANES``."""
+    python: bool
+    """Whether the user's code runs for each sample. It may take minutes, so its batches stay small."""
+    checked: bool
+    """Whether a tolerance is checked, in which case no batch straddles a check."""
+
+    def between(self, start: int, stop: int, values_per_sample: int) -> Iterator[tuple[int, int]]:
+        while start < stop:
+            size = min(start, _LARGEST, _VALUES_AT_ONCE // values_per_sample)
+            if self.python:
+                size = min(size, start // 16, self.total // _LEAST_PIECES)
+            if self.checked:
+                size = min(size, check_interval(start))
+            size = max(power_of_two_below(size), self.least)
+            end = min(start - start % size + size, stop)
+            yield start, end
+            start = end

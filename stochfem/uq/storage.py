@@ -1,0 +1,88 @@
+"""Nested dictionaries of arrays, numbers and text in versioned HDF5. The format is in docs/format.md."""
+
+import os
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+from urllib.parse import quote, unquote
+
+import numpy as np
+
+from stochfem._errors import InputError
+from stochfem._files import replacing
+from stochfem._types import PathLike
+from stochfem._version import __version__
+
+FORMAT_VERSION = 1
+
+State = dict[str, Any]
+
+_HOW_TO_OPEN = {
+    "stochfem result": "Open it with stochfem.load.",
+    "stochfem checkpoint": "Resume it by repeating the call that wrote it.",
+}
+
+
+def write(path: PathLike, kind: str, state: State) -> None:
+    """Write ``state`` as a file of the given kind, "result" or "checkpoint"."""
+    import h5py
+
+    header = {"format": f"stochfem {kind}", "format_version": FORMAT_VERSION, "library_version": __version__}
+    with replacing(path) as temporary, h5py.File(temporary, "w", track_order=True) as file:
+        _write_group(file, header | state)
+
+
+@contextmanager
+def reading(path: PathLike, kind: str) -> Iterator[State]:
+    """The contents of a file. A part that the block finds missing is reported as damage."""
+    import h5py
+
+    name = repr(os.fspath(path))
+    if not Path(path).is_file():
+        raise InputError(f"Cannot read {name}: there is no such file.")
+    try:
+        # Files are replaced whole, so locks add nothing, and cluster file systems often lack them.
+        with h5py.File(path, "r", locking=False) as file:
+            _check_header(name, kind, file.attrs)
+            state = _read_group(file)
+        yield state
+    except InputError:
+        raise
+    except (OSError, KeyError, ValueError, TypeError, RuntimeError) as error:
+        raise InputError(f"{name} is not a stochfem {kind}, or is damaged ({error}).") from error
+
+
+def _check_header(name: str, kind: str, header: Mapping[str, Any]) -> None:
+    found = str(header.get("format"))
+    if found not in _HOW_TO_OPEN:
+        raise InputError(f"{name} is an HDF5 file, but not a stochfem {kind}. Give another path.")
+    if found != f"stochfem {kind}":
+        raise InputError(f"{name} is a {found}, not a {kind}. {_HOW_TO_OPEN[found]}")
+    if header["format_version"] > FORMAT_VERSION:
+        raise InputError(
+            f"{name} has format version {header['format_version']}, from stochfem "
+            f"{header['library_version']}. This one reads up to version {FORMAT_VERSION}: upgrade it."
+        )
+
+
+def _escaped(key: str) -> str:
+    """HDF5 gives a meaning to "/" and ".", and has no empty name."""
+    return {"": "%", ".": "%2E"}.get(key) or quote(key, safe=" :,()[]=+")
+
+
+def _write_group(group: Any, state: Mapping[str, Any]) -> None:
+    for key, value in state.items():
+        if isinstance(value, Mapping):
+            _write_group(group.create_group(_escaped(key), track_order=True), value)
+        elif isinstance(value, np.ndarray):
+            group.create_dataset(_escaped(key), data=value, fletcher32=value.ndim > 0 and value.size > 0)
+        elif value is not None:
+            group.attrs[_escaped(key)] = value
+
+
+def _read_group(group: Any) -> State:
+    state = {key: np.asarray(value).item() for key, value in group.attrs.items()}
+    for key, item in group.items():
+        state[key] = _read_group(item) if isinstance(item, Mapping) else np.asarray(item[()])
+    return {"" if key == "%" else unquote(key): value for key, value in state.items()}
