@@ -20,7 +20,7 @@ class BoxTree:
         self._order = order
         # With the upper corner negated, a union is a minimum and containment is one comparison.
         boxes = np.vstack([low, -high])[:, order]
-        self._levels = []
+        self._levels: list[Array] = []
         while not self._levels or boxes.shape[1] > 1:
             if boxes.shape[1] % 2:
                 boxes = np.column_stack([boxes, np.full(len(boxes), np.inf)])

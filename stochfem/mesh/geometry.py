@@ -103,7 +103,7 @@ def flat_cells(points: Array, cells: Array, volumes: Array) -> Array:
     noise, (low, high) = round_off(points), bounds(points)
 
     def uncertainty(extents: Array) -> Array:
-        return sum(noise[a] * np.delete(extents, a, axis=0).prod(axis=0) for a in range(len(noise)))
+        return noise @ np.array([np.delete(extents, a, axis=0).prod(axis=0) for a in range(len(noise))])
 
     suspects = np.flatnonzero(np.abs(volumes) <= uncertainty(high - low))
     extents = np.ptp(corners_of(points, cells[suspects]), axis=0)

@@ -19,6 +19,7 @@ from stochfem.mesh.splitting import split_quads
 
 _TOLERANCE = 1e-9  # Of a cell's size. The round-off of the coordinates is allowed on top of it.
 _NEIGHBOURS = 6
+_BINS = 32
 _SAMPLED_CELLS = 4096
 
 
@@ -36,12 +37,18 @@ class Locator:
         found = np.full(len(points), -1)
         slack = _TOLERANCE * (self._high - self._low) + self._noise[:, 0]
         left = np.flatnonzero(((points >= self._low - slack) & (points <= self._high + slack)).all(axis=1))
-        searches = [self._in_nearest, self._in_neighbours, self._in_boxes]
-        for search in [self._on_lattice, self._in_boxes] if self._lattice else searches:
+        left = left[self._neighbourly_order(points[left])]
+        guesses = [self._on_lattice] if self._lattice else [self._in_nearest, self._in_neighbours]
+        for search in (*guesses, self._in_boxes):
             if len(left):
                 found[left] = search(points[left])
                 left = left[found[left] < 0]
         return found
+
+    def _neighbourly_order(self, points: Array) -> Array:
+        """An order in which successive points visit the same cells, which are then still in the cache."""
+        bins = (_BINS * (points - self._low) / (self._high - self._low)).astype(np.int64)
+        return np.argsort(np.ravel_multi_index(tuple(bins.T), (_BINS,) * self._shape.dim, mode="clip"))
 
     def _on_lattice(self, points: Array) -> Array:
         assert self._lattice is not None
@@ -51,11 +58,11 @@ class Locator:
         return self._first_holding(points, self._cell_at[position, None])
 
     def _in_nearest(self, points: Array) -> Array:
-        return self._first_holding(points, self._centres.query(self._rounded(points), [1])[1])
+        return self._first_holding(points, self._centres.query(self._rounded(points), [1], eps=1)[1])
 
     def _in_neighbours(self, points: Array) -> Array:
         ranks = np.minimum(np.arange(2, _NEIGHBOURS + 1), len(self._cells))
-        return self._first_holding(points, self._centres.query(self._rounded(points), ranks)[1])
+        return self._first_holding(points, self._centres.query(self._rounded(points), ranks, eps=1)[1])
 
     def _in_boxes(self, points: Array) -> Array:
         found = np.full(len(points), -1)

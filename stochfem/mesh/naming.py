@@ -99,7 +99,7 @@ def chosen_facets(mesh: Mesh, name: str, choice: Any, renumber: Array | None = N
     what = f"boundaries[{name!r}]"
     if callable(choice):
         return _not_empty(mesh, name, "facet", _facets_where(mesh, name, choice))
-    if np.ndim(choice) == 2:
+    if validation.regular(what, choice).ndim == 2:
         rows = validation.indices(what, choice, len(mesh.points if renumber is None else renumber))
         if rows.shape[1] != mesh.facets.shape[1]:
             raise InputError(f"{what} must have {mesh.facets.shape[1]} vertices a row, got {rows.shape[1]}.")

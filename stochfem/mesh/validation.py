@@ -2,7 +2,7 @@
 
 import reprlib
 from collections.abc import Mapping
-from contextlib import suppress
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ import numpy as np
 from stochfem import _checks
 from stochfem._errors import InputError, warn
 from stochfem._types import Array
-from stochfem.mesh.geometry import flat_cells, signed_volumes
+from stochfem.mesh.geometry import chunks, flat_cells, signed_volumes
 from stochfem.mesh.shapes import SHAPES, shape_of
 
 
@@ -26,13 +26,19 @@ def checked_points(value: Any) -> Array:
     return np.array(points, order="C")
 
 
+def regular(name: str, value: Any) -> Array:
+    """The value as an array, unless its rows differ in length."""
+    try:
+        return np.asarray(value)
+    except ValueError:
+        raise InputError(f"{name} must be a regular array, got {reprlib.repr(value)}.") from None
+
+
 def indices(name: str, value: Any, count: int) -> Array:
     """A private copy of an array of integers from 0 to ``count - 1``."""
-    array = None
-    with suppress(ValueError):
-        array = np.asarray(value)
-    if array is None or (array.size and array.dtype.kind not in "iu"):
-        raise InputError(f"{name} must be integers in a regular array, got {reprlib.repr(value)}.")
+    array = regular(name, value)
+    if array.size and array.dtype.kind not in "iu":
+        raise InputError(f"{name} must be integers, got {reprlib.repr(value)}.")
     if array.size and not 0 <= array.min() <= array.max() < count:
         wrong = array.min() if array.min() < 0 else array.max()
         raise InputError(f"{name} holds the index {wrong}, but indices run from 0 to {count - 1}.")
@@ -55,9 +61,24 @@ def checked_cells(value: Any, points: Array) -> Array:
             f"{len(flat):,} of {len(cells):,} cells have zero volume; the first is cell {flat[0]} "
             f"at {place}. Remove them or remesh there, and check that vertices are in VTK's order."
         )
+    if not shape_of(points, cells).is_simplex:
+        _refuse_collapsed(points, cells)
     mirrored = np.flatnonzero(volumes < 0)
     cells[mirrored] = cells[mirrored][:, shape_of(points, cells).mirror]
     return cells
+
+
+def _refuse_collapsed(points: Array, cells: Array) -> None:
+    for part in chunks(len(cells)):
+        columns = np.ascontiguousarray(cells[part].T)
+        repeats = np.any([a == b for a, b in combinations(columns, 2)], axis=0)
+        if repeats.any():
+            cell = part.start + repeats.argmax()
+            place = _checks.point_text(points[cells[cell]].mean(axis=0))
+            raise InputError(
+                f"Cell {cell} at {place} lists a vertex twice. "
+                "Pass the mesh through as_mesh or read_mesh, which cut collapsed cells into simplices."
+            )
 
 
 def used_points(points: Array, cells: Array) -> Array:
@@ -86,9 +107,10 @@ def named(what: str, value: Any) -> dict[str, Any]:
 
 def members(name: str, value: Any, count: int) -> Array:
     """Sorted, distinct indices, from indices or from a mask of length ``count``."""
-    with suppress(ValueError):
-        if (mask := np.asarray(value)).dtype == bool and mask.shape == (count,):
-            return np.flatnonzero(mask)
+    if (mask := regular(name, value)).dtype == bool:
+        if mask.shape != (count,):
+            raise InputError(f"{name} as a mask must have shape ({count},), got shape {mask.shape}.")
+        return np.flatnonzero(mask)
     chosen = indices(name, value, count)
     if chosen.ndim != 1:
         raise InputError(f"{name} must be a list of indices or a mask, got shape {chosen.shape}.")
@@ -99,7 +121,7 @@ def members(name: str, value: Any, count: int) -> Array:
 
 def checked_cell_data(value: Any, count: int) -> dict[str, Array]:
     """Private copies of arrays with one row for each cell."""
-    arrays = {name: np.array(array) for name, array in named("cell_data", value).items()}
+    arrays = {name: regular(name, array).copy() for name, array in named("cell_data", value).items()}
     for name, array in arrays.items():
         if array.shape[:1] != (count,) or array.dtype.kind not in "biuf":
             raise InputError(

@@ -1,0 +1,107 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+
+import stochfem as sf
+
+
+@pytest.fixture
+def zoned():
+    return sf.box_mesh(4, 4).with_regions(sand=lambda p: p[:, 0] < 3, clay=lambda p: p[:, 0] > 3)
+
+
+def test_sides_part_the_outer_boundary(jumbled):
+    mesh = sf.Mesh(jumbled.points + 7e6, jumbled.cells)
+    sides = []
+    for axis, x in zip("xyz", mesh.points.T, strict=False):
+        for end, bound in (("min", x.min()), ("max", x.max())):
+            sides.append(mesh._boundary(axis + end, "head"))
+            assert (x[mesh.facets[sides[-1]]] == bound).all()
+    assert_array_equal(np.sort(np.concatenate(sides)), mesh._boundary("all", "head"))
+
+
+def test_a_side_without_facets_is_refused():
+    diamond = sf.Mesh([[0, -1], [1, 0], [0, 1], [-1, 0]], [range(4)])
+    with pytest.raises(sf.InputError, match="no facet lies flat"):
+        diamond._boundary("xmin", "head")
+
+
+def test_own_names_come_before_built_in_ones():
+    mesh = sf.box_mesh(1, 4).with_boundaries(xmin=lambda p: p == 1, **{"7": [2]})
+    assert_array_equal(mesh._boundary("xmin", "head"), [4])
+    assert_array_equal(mesh._boundary(7, "head"), [2])
+
+
+def test_an_unknown_name_gets_a_suggestion(zoned):
+    mesh = zoned.with_boundaries(river=[0], lake=[4])
+    with pytest.raises(sf.InputError, match=r"^head names .* Did you mean 'river'\? It has: lake, river\."):
+        mesh._boundary("Rivre", "head")
+    with pytest.raises(sf.InputError, match="Also valid: all, xmin, xmax"):
+        mesh._boundary("zmax", "head")
+    with pytest.raises(sf.InputError, match="Did you mean 'sand'"):
+        mesh._per_cell("k", {"snad": 1})
+
+
+def test_a_predicate_takes_outer_facets_when_there_are_any():
+    plain = sf.box_mesh(4, (4, 4), simplex=True)
+    mesh = plain.with_boundaries(end=lambda p: p[:, 0] < 1)
+    assert len(mesh.boundaries["end"]) == 4 + 2
+    assert not plain.boundaries
+
+
+def test_a_predicate_names_an_interior_line_but_not_what_crosses_it():
+    mesh = sf.box_mesh(4, (4, 4), simplex=True)
+    river = mesh.with_boundaries(river=lambda p: (p[:, 0] == 2) & (p[:, 1] > 1) & (p[:, 1] < 3))
+    assert_array_equal(
+        mesh.points[mesh.facets[river.boundaries["river"]]], [[[2, 1], [2, 2]], [[2, 2], [2, 3]]]
+    )
+    with pytest.raises(sf.InputError, match="selects no facet"):
+        mesh.with_boundaries(river=lambda p: (p[:, 0] == 2.5) & (p[:, 1] > 1) & (p[:, 1] < 3))
+
+
+@pytest.mark.parametrize(
+    ("choice", "message"),
+    [
+        (lambda p: p[0] < 1, "one bool for each row"),
+        (lambda p: p[:, 0], "returned float64"),
+        (lambda p: p[:, 0] > 9, "selects no .* x from 0 to 1"),
+        ([999], "holds the index 999"),
+        ([[0, 1], [2]], "regular array"),
+        ("xmin", "must be integers"),
+    ],
+)
+def test_bad_choices_are_refused(choice, message):
+    mesh = sf.box_mesh(1, (3, 3))
+    for add in (mesh.with_boundaries, mesh.with_regions):
+        with pytest.raises(sf.InputError, match=message):
+            add(part=choice)
+
+
+def test_vertices_that_are_no_facet_are_refused():
+    with pytest.raises(sf.InputError, match=r"\[0 5\], which are not a facet"):
+        sf.box_mesh(1, (3, 3)).with_boundaries(part=[[0, 1], [0, 5]])
+
+
+def test_values_per_cell_come_in_every_form(zoned):
+    assert_array_equal(zoned._per_cell("k", 2), [2, 2, 2, 2])
+    assert_array_equal(zoned._per_cell("k", [1, 2, 3, 4]), [1, 2, 3, 4])
+    assert_array_equal(zoned._per_cell("k", lambda x: 2 * x), [1, 3, 5, 7])
+    assert_array_equal(zoned._per_cell("k", {"sand": 1, "clay": 1e-18}), [1, 1, 1, 1e-18])
+    assert_array_equal(zoned._per_cell("k", {"clay": 5}, default=0), [0, 0, 0, 5])
+    tensor = [[2, 1], [1, 2]]
+    assert_array_equal(zoned._per_cell("k", {"sand": 3, "clay": tensor})[2:], [3 * np.eye(2), tensor])
+
+
+@pytest.mark.parametrize(
+    ("value", "message"),
+    [
+        ([1, 2], "each of the 4 cells"),
+        ([1, np.nan, 1, 1], r"k\[1\] is nan"),
+        ({"sand": 1}, r"no value to 1 cells, the first at \(3.5\). Add the regions: clay"),
+        ({"sand": 1, "clay": 2, "lens": 3}, "'sand' and 'lens', which share cells"),
+        ({"sand": np.eye(2), "clay": np.eye(3)}, "one shape"),
+    ],
+)
+def test_bad_values_per_cell_are_refused(zoned, value, message):
+    with pytest.raises(sf.InputError, match=message):
+        zoned.with_regions(lens=[0])._per_cell("k", value)
