@@ -1,0 +1,129 @@
+"""The closed-form expansion of the separable exponential kernel on a box."""
+
+import numpy as np
+
+from stochfem import _checks
+from stochfem._errors import InputError
+from stochfem._types import Array
+from stochfem.kernels import Exponential, Kernel, Matern, SeparableExponential
+from stochfem.mesh import Mesh
+from stochfem.mesh.geometry import bounds, round_off
+
+_NEWTON_STEPS = 200
+_USE_GALERKIN = 'Use method="galerkin".'
+
+
+class Analytic:
+    """The eigenproblem of one kernel on one box. Its modes do not depend on the cells."""
+
+    most_terms = np.iinfo(np.int64).max
+    doubt = ""
+
+    def __init__(self, mesh: Mesh, kernel: Kernel) -> None:
+        exponential = isinstance(kernel, Exponential) or (isinstance(kernel, Matern) and kernel.nu == 0.5)
+        if not (isinstance(kernel, SeparableExponential) or (exponential and mesh.dim == 1)):
+            raise InputError(
+                f'method="analytic" needs a SeparableExponential kernel, or an Exponential in 1D, '
+                f"got {kernel!r} in {mesh.dim}D. {_USE_GALERKIN}"
+            )
+        assert isinstance(kernel, SeparableExponential | Exponential | Matern)
+        if np.any(kernel.angles):
+            raise InputError(
+                f'method="analytic" needs a kernel with no angles, got {kernel!r}. {_USE_GALERKIN}'
+            )
+        self._origin, high = bounds(mesh.points)
+        self._sides = high - self._origin
+        filled = mesh.volumes.sum() / self._sides.prod()
+        if abs(filled - 1) > 1e-9 + np.sum(round_off(mesh.points) / self._sides):
+            raise InputError(
+                f'method="analytic" needs a box along the axes, but the mesh fills {100 * filled:.7g}% '
+                f"of its bounding box. {_USE_GALERKIN}"
+            )
+        self._variance, self._lengths = kernel.variance, np.broadcast_to(kernel.length, mesh.dim)
+        self._cells = len(mesh.cells)
+
+    def eigenvalues(self, count: int) -> Array:
+        """The ``count`` largest products of 1D eigenvalues ``2 eta / (1 + eta**2 w**2)``."""
+        nbytes = 8 * count * (self._cells + np.log(count + 1) ** 2 * len(self._sides))
+        _checks.fits_in_memory(f"Keeping {count:,} modes", nbytes, "Ask for fewer terms or less energy.")
+        roots = np.array([_roots(*axis, count) for axis in zip(self._sides, self._lengths, strict=True)])
+        index = _candidates(count, len(roots))
+        wavenumbers = roots[np.arange(len(roots)), index]
+        factors = 2 * self._lengths / (1 + (self._lengths * wavenumbers) ** 2)
+        # Sorted factors round alike, so that equal products tie exactly and the stable sort orders them.
+        products = np.sort(factors, axis=1).prod(axis=1)
+        order = np.argsort(-products, kind="stable")[:count]
+        self._index, self._wavenumbers = index[order], wavenumbers[order]
+        self._values = self._variance * products[order]
+        return self._values
+
+    def basis(self, count: int) -> "CosineBasis":
+        """The first ``count`` eigenfunctions of the latest call of ``eigenvalues``."""
+        wavenumbers = self._wavenumbers[:count]
+        phases = np.arctan2(1, self._lengths * wavenumbers)
+        heights = np.prod(self._sides / 2 + np.sin(2 * phases) / (2 * wavenumbers), axis=1) ** -0.5
+        return CosineBasis(
+            self._origin, self._index[:count], wavenumbers, phases, heights, self._values[:count]
+        )
+
+
+class CosineBasis:
+    """``f_n(x) = heights[n] * prod_k cos(wavenumbers[n, k] * (x_k - origin[k]) - phases[n, k])``.
+
+    ``amplitudes`` is ``sqrt(lambda) * heights``. ``axis_index[n, k]`` says which 1D mode a factor is.
+    """
+
+    def __init__(
+        self,
+        origin: Array,
+        axis_index: Array,
+        wavenumbers: Array,
+        phases: Array,
+        heights: Array,
+        values: Array,
+    ) -> None:
+        self.origin, self.axis_index, self.wavenumbers, self.phases = origin, axis_index, wavenumbers, phases
+        self.heights, self.amplitudes = heights, np.sqrt(values) * heights
+
+    def at(self, points: Array, cells: Array) -> Array:
+        """``f`` as ``(terms, n)``. The cells that hold the points do not matter."""
+        return self._cosines(self.heights, points)
+
+    def modes(self, points: Array) -> Array:
+        """``sqrt(lambda) f`` as ``(terms, n)``."""
+        return self._cosines(self.amplitudes, points)
+
+    def _cosines(self, factors: Array, points: Array) -> Array:
+        result = np.repeat(factors[:, None], len(points), axis=1)
+        for axis, x in enumerate((points - self.origin).T):
+            _, first, which = np.unique(self.axis_index[:, axis], return_index=True, return_inverse=True)
+            waves = np.cos(np.outer(self.wavenumbers[first, axis], x) - self.phases[first, axis, None])
+            for row, wave in zip(result, which, strict=True):
+                row *= waves[wave]
+        return result
+
+
+def _roots(side: float, length: float, count: int) -> Array:
+    """Roots of ``(eta**2 w**2 - 1) sin(w L) = 2 eta w cos(w L)``.
+
+    Root n solves ``w L = n pi + 2 arccot(eta w)``, which is concave, so Newton's method climbs to it.
+    """
+    turns = np.pi * np.arange(count)
+    roots = turns / side
+    for _ in range(_NEWTON_STEPS):
+        slope = side + 2 * length / (1 + (length * roots) ** 2)
+        step = (turns + 2 * np.arctan2(1, length * roots) - roots * side) / slope
+        roots += step
+        if np.all(step <= 1e-14 * roots):
+            break
+    return roots
+
+
+def _candidates(count: int, dim: int) -> Array:
+    """Index tuples with ``prod(i + 1) <= count``. Any other has ``count`` larger products before it."""
+    index = np.zeros((1, 0), np.int64)
+    for _ in range(dim):
+        room = count // np.prod(index + 1, axis=1)
+        added = np.arange(room.sum()) - np.repeat(np.cumsum(room) - room, room)
+        index = np.column_stack([added, index.repeat(room, axis=0)])
+    return index

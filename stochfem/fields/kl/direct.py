@@ -1,0 +1,132 @@
+"""The Galerkin matrix of any kernel, from its values at all pairs of a bounded set of points."""
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from stochfem import _checks
+from stochfem._types import Array
+from stochfem.fields.kl.clusters import Clusters, separations
+from stochfem.fields.kl.quadrature import affordable_orders, point_count, quadrature
+from stochfem.kernels import Kernel
+from stochfem.mesh import Mesh
+from stochfem.mesh.geometry import chunks
+
+_FINE_ORDER = {1: 8, 2: 4, 3: 3}
+_FEW_POINTS = 6_000
+_MOST_POINTS = 16_000  # Half their matrix takes 1 GB.
+_MOST_BEFORE_CLUSTERING = 1_000_000
+_POINTS_A_TERM = 80
+_SEPARATION = 0.4  # Correlation lengths between neighbouring points.
+_PAIRS_AT_ONCE = 2**18
+
+
+def is_small(mesh: Mesh, kernel: Kernel) -> bool:
+    """Whether a fine quadrature has so few points that all their pairs take a moment."""
+    order = _FINE_ORDER[mesh.dim]
+    if point_count(mesh, order) > _FEW_POINTS:
+        return False
+    return point_count(mesh, _orders(mesh, _diameters(mesh, kernel), order, 2 * _FEW_POINTS)) <= _FEW_POINTS
+
+
+def _diameters(mesh: Mesh, kernel: Kernel) -> Array:
+    """Each cell's size in correlation lengths, probed on a copy a quarter its size."""
+    result = np.empty(len(mesh.cells))
+    for part in chunks(len(result)):
+        centres = mesh.centroids[part, None]
+        result[part] = 4 * separations(kernel, centres + (mesh.points[mesh.cells[part]] - centres) / 4).max(1)
+    return result
+
+
+def _orders(mesh: Mesh, diameters: Array, least: int, most_points: int) -> Array:
+    return affordable_orders(mesh, np.maximum(diameters / _SEPARATION, least), most_points)
+
+
+class DirectProduct:
+    """``C = B^T K B``, with ``K`` the kernel at a set of points and ``B`` their weighted basis values.
+
+    The points are those of a quadrature, or fewer proxies if ``compress`` allows it.
+    ``separation`` is their typical distance in correlation lengths, and ``len`` their number.
+    """
+
+    def __init__(self, mesh: Mesh, kernel: Kernel, count: int, *, compress: bool) -> None:
+        wanted = max(min(_POINTS_A_TERM * count, _MOST_POINTS), _FEW_POINTS, 6 * count)
+        fine = _FINE_ORDER[mesh.dim]
+        least = next((order for order in range(2, fine) if point_count(mesh, order) >= wanted), fine)
+        diameters = _diameters(mesh, kernel)
+        most = _MOST_BEFORE_CLUSTERING if compress else max(2 * _MOST_POINTS, point_count(mesh, least))
+        orders = _orders(mesh, diameters, least, most)
+        parts = list(quadrature(mesh, orders))
+        self._kernel = kernel
+        self._points = np.concatenate([nodes.points for nodes in parts]) + mesh.points[0]
+        self._loads = sparse.csr_array(sparse.vstack([nodes.loads() for nodes in parts]))
+        self.separation = float(np.average(diameters / orders, weights=mesh.volumes))
+        if compress and len(self) > max(wanted, min(2 * wanted, _MOST_POINTS)):
+            weights = np.concatenate([nodes.weights for nodes in parts])
+            regions = _region_numbers(mesh)[np.concatenate([nodes.cells for nodes in parts])]
+            self._compress(Clusters(self._points, weights, regions), wanted)
+
+    def _compress(self, clusters: Clusters, wanted: int) -> None:
+        """Replace the points by ``wanted`` proxies, or by more if the kernel decays between them."""
+        while wanted < len(self):
+            clusters = clusters.divided(self._kernel, wanted // (self._points.shape[1] + 1))
+            proxies = clusters.proxies(self._kernel)
+            if proxies.separation <= _SEPARATION or wanted >= _MOST_POINTS:
+                self._points, self.separation = proxies.points, max(proxies.separation, self.separation)
+                self._loads = sparse.csr_array(proxies.interpolation.T @ self._loads)
+                return
+            wanted = min(2 * wanted, _MOST_POINTS)
+
+    def __len__(self) -> int:
+        return len(self._points)
+
+    def _panels(self) -> Iterator[tuple[slice, Array]]:
+        """Rows of ``L``, where ``K = L + L^T``. The columns beyond a panel's last row are zero."""
+        step = max(_PAIRS_AT_ONCE // len(self), 32)
+        for start in range(0, len(self), step):
+            rows = slice(start, min(start + step, len(self)))
+            panel = self._kernel._matrix(self._points[rows], self._points[: rows.stop])
+            panel[:, rows] /= 2
+            yield rows, panel
+
+    def matrix(self) -> Array:
+        """``C`` itself."""
+        size = self._loads.shape[1]
+        half, transposed = np.zeros((size, size)), sparse.csc_array(self._loads.T)
+        for rows, panel in self._panels():
+            loads = self._loads[rows]
+            touched = np.unique(loads.indices)
+            half[touched] += (transposed[:, : rows.stop] @ (loads[:, touched].T @ panel).T).T
+        return half + half.T
+
+    @cached_property
+    def _stored(self) -> Array | list[tuple[slice, Array]]:
+        """``C`` or the panels, whichever is smaller."""
+        if 2 * self._loads.shape[1] <= len(self):
+            return self.matrix()
+        _checks.fits_in_memory(
+            f"The kernel at {len(self):,} points", 4 * len(self) ** 2, "Ask for fewer terms, or use LU."
+        )
+        return list(self._panels())
+
+    def __call__(self, columns: Array) -> Array:
+        """``C @ columns``."""
+        if isinstance(self._stored, np.ndarray):
+            return self._stored @ columns
+        loads = self._loads @ columns
+        result = np.zeros_like(loads)
+        for rows, panel in self._stored:
+            result[rows] += panel @ loads[: rows.stop]
+            result[: rows.stop] += panel.T @ loads[rows]
+        return self._loads.T @ result
+
+
+def _region_numbers(mesh: Mesh) -> Array:
+    """Clusters start from the regions, since that is where a kernel is likely to jump."""
+    numbers = np.zeros(len(mesh.cells), np.int64)
+    if len(mesh.regions) < _FEW_POINTS // 20:
+        for number, cells in enumerate(mesh.regions.values(), 1):
+            numbers[cells] = number
+    return numbers

@@ -1,0 +1,103 @@
+"""A stationary kernel as a convolution on a regular grid.
+
+Sampling a kernel at the grid's lags would alias its cusp, and add a constant to every eigenvalue.
+So it is averaged with a B-spline first, and a filter then undoes the blur of all the splines.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from numpy.polynomial import Polynomial
+from scipy import fft, sparse, special
+
+from stochfem._types import Array
+from stochfem.fields.kl.quadrature import rows_of
+
+SPREAD_WIDTH = 3
+"""Grid intervals under the B-spline that takes a mesh function to the grid."""
+_AVERAGE_WIDTH = 6
+_FILTER_REACH = 7
+_LAGS_AT_ONCE = 2**18
+
+
+def spline_weights(fractions: Array, width: int) -> Array:
+    """Values ``(width, n)`` of the uniform B-splines that cover a point ``fractions`` into an interval."""
+    weights = np.ones((1, len(fractions)))
+    for degree in range(1, width):
+        rising = weights * (fractions + np.arange(degree)[::-1, None]) / degree
+        weights = np.vstack([weights - rising, np.zeros_like(fractions)])
+        weights[1:] += rising
+    return weights
+
+
+def symbol(covariance: Callable[[Array], Array], spacing: Array, shape: Array) -> tuple[Array, list[int]]:
+    """The real FFT of the grid's kernel, and the padded shape on which the convolution does not wrap.
+
+    ``spacing`` and the lags that ``covariance`` takes are in correlation lengths.
+    """
+    from scipy import ndimage
+
+    table = _averaged(covariance, spacing, shape - 1 + _FILTER_REACH)
+    for axis in range(len(shape)):
+        table = ndimage.convolve1d(table, _sharpening_filter(), axis)
+        table = table.take(range(_FILTER_REACH, table.shape[axis] - _FILTER_REACH), axis)
+    padded = [fft.next_fast_len(size, real=True) for size in table.shape]
+    wrapped = np.zeros(padded)
+    wrapped[np.ix_(*(np.arange(1 - size, size) for size in shape))] = table
+    return np.ascontiguousarray(fft.rfftn(wrapped).real), padded
+
+
+def _averaged(covariance: Callable[[Array], Array], spacing: Array, reach: Array) -> Array:
+    """The B-spline averages of the kernel about the lags ``-reach ... reach``."""
+    order = 2 if len(spacing) == 3 else 3
+    lags, averages = zip(
+        *(_axis_rule(*axis, order) for axis in zip(spacing, reach, strict=True)), strict=True
+    )
+    slabs, count = [], np.prod([len(axis) for axis in lags]) // _LAGS_AT_ONCE + 1
+    for first in np.array_split(lags[0], min(count, len(lags[0]))):
+        slab = covariance(
+            np.moveaxis(np.array(np.meshgrid(first, *lags[1:], indexing="ij", copy=False)), 0, -1)
+        )
+        for axis in range(1, len(lags)):
+            slab = _along(averages[axis], slab, axis)
+        slabs.append(slab)
+    return _along(averages[0], np.concatenate(slabs), 0)
+
+
+def _axis_rule(spacing: float, reach: int, order: int) -> tuple[Array, sparse.csr_array]:
+    """Lags along one axis, and the matrix from a kernel's values there to its averages.
+
+    The Gauss rules end on grid lines, where kernels have their kinks. If the kernel decays within
+    an interval or so, they are graded towards zero.
+    """
+    half = reach + _AVERAGE_WIDTH // 2
+    ends = np.arange(-half, half + 1.0)
+    if spacing > 0.5:
+        graded = 2 ** -np.arange(-1.5, np.log2(8 * spacing), 0.5)
+        ends = np.unique(np.concatenate([ends, graded, -graded]))
+    roots, shares = special.roots_sh_legendre(order)
+    places = (ends[:-1, None] + np.outer(np.diff(ends), roots)).ravel()
+    weights = spline_weights(places % 1, _AVERAGE_WIDTH) * np.outer(np.diff(ends), shares).ravel()
+    columns = np.floor(places)[:, None] + half + np.arange(_AVERAGE_WIDTH)
+    matrix = rows_of(weights.T, columns, 2 * half + _AVERAGE_WIDTH - 1)
+    return places * spacing, sparse.csr_array(matrix.T)[_AVERAGE_WIDTH - 1 : 1 - _AVERAGE_WIDTH]
+
+
+def _along(matrix: sparse.csr_array, array: Array, axis: int) -> Array:
+    moved = np.moveaxis(array, axis, 0)
+    return np.moveaxis((matrix @ moved.reshape(len(moved), -1)).reshape(-1, *moved.shape[1:]), 0, axis)
+
+
+def _sharpening_filter() -> Array:
+    """Taps that invert the splines' ``sinc(theta / 2)**width``, as a series in ``s = sin(theta / 2)``.
+
+    All terms of ``(arcsin(s) / s)**width`` are positive, so the filtered kernel is still a covariance.
+    """
+    n = np.arange(_FILTER_REACH + 1)
+    arcsine = Polynomial(special.comb(2 * n, n) / 4.0**n / (2 * n + 1))
+    series = (arcsine ** (_AVERAGE_WIDTH + 2 * SPREAD_WIDTH)).coef[n]
+    taps = series[-1:]
+    for coefficient in series[-2::-1]:
+        taps = np.convolve(taps, [-0.25, 0.5, -0.25])
+        taps[len(taps) // 2] += coefficient
+    return taps
