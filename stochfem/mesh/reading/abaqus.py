@@ -61,9 +61,10 @@ def parse(data: bytes, path: Path) -> RawMesh:
 
 
 def _structure(all_cards: list[Card]) -> tuple[list[Card], dict[str, tuple[list[list[str]], list[Card]]]]:
-    """The cards outside any part; and for each instance, the lines that place it and the cards of its part."""
+    """The cards outside any part; and for each instance, the lines that place it and its cards."""
     own: list[Card] = []
-    parts, instances, unclosed, current = {}, {}, [], own
+    parts: dict[str, list[Card]] = {}
+    instances, unclosed, current = {}, [], own
     for card in all_cards:
         if card.keyword in _GENERATORS or (card.keyword == "system" and card.lines()):
             raise InputError(
@@ -118,9 +119,7 @@ def _element_type(name: str) -> tuple[str, int]:
     for family, kinds in _FAMILIES:
         if (match := re.fullmatch(rf"(?:{family})(\d+)([A-Z]+\d?)?", name)) and int(match[1]) in kinds:
             return kinds[int(match[1])], int(match[1])
-    raise InputError(
-        f"it has elements of type {name}, whose shape is not known. Change the type to a plain one."
-    )
+    raise InputError(f"it has elements of type {name}, of unknown shape. Change it to a plain type.")
 
 
 def _placed(points: Array, placement: list[list[str]]) -> Array:

@@ -4,6 +4,7 @@ meshio's reader keeps one group of a cell that has several, and fails on files s
 """
 
 import re
+from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
@@ -78,7 +79,7 @@ class _File:
 
     def read_section(self, name: str) -> None:
         old = self.version < 4
-        readers = {
+        readers: dict[str, Callable[[], object]] = {
             "MeshFormat": self.read_format,
             "PhysicalNames": self.read_names,
             "Entities": self.read_entities,
@@ -258,7 +259,7 @@ class _File:
 
 
 def _binary_records(values: Array) -> tuple[Array, Array, Array]:
-    """The start, type and tag count of each element. A header of type, length and tag count leads each run."""
+    """Each element's start, type and tag count. Each run opens with type, length and tag count."""
     headers = record_starts(values, lambda at, i: 3 + at[i + 1] * (1 + at[i + 2] + _element_type(at[i])[1]))
     codes, lengths, tag_counts = rows_at(values, headers, 3).T
     widths = (np.diff(headers, append=len(values)) - 3) // np.maximum(lengths, 1)

@@ -82,7 +82,7 @@ def _lower_elements(mesh: Mesh, raw: RawMesh, node_of: Array) -> _Lower:
     for dim in range(mesh.dim):
         for _, corners, numbers in raw.merged(dim):
             vertices = node_of[corners]
-            facets, outer = np.full((len(numbers), 4), -1), on_boundary[vertices].all(axis=1)
+            facets, outer = np.full((len(numbers), 4), -1), np.asarray(on_boundary[vertices].all(axis=1))
             if dim == mesh.dim - 1:
                 if vertices.shape[1] == topology.facets.shape[1]:
                     facets[:, 0] = topology.find(vertices)
@@ -107,14 +107,14 @@ def _report_left_out(
             kinds = " and ".join(("points", "lines", "faces")[dim] for dim in np.unique(lower.dims[chosen]))
             place = _checks.point_text(raw.points[lower.first_node[np.argmax(chosen)]])
             report.add(
-                f"The file has {counted(np.count_nonzero(chosen), 'lower-dimensional cell')} "
+                f"The file has {counted(int(chosen.sum()), 'lower-dimensional cell')} "
                 f"({kinds}{' of ' + listed(names) if names else ''}; the first at {place}) {fate}",
                 warn=warn,
             )
 
     tell(
         ~is_facet & ~thinner,
-        "along no side of any cell. They are left out: cells are missing there, or were not meshed along them.",
+        "along no side of any cell. They are left out: cells are missing there, or do not follow them.",
         warn=True,
     )
     embedded = thinner & (named | (~lower.outer & (lower.dims > 0)))

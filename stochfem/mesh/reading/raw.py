@@ -99,7 +99,14 @@ class RawMesh:
             self.groups[(names or {}).get(tag, str(tag))].append(numbers[where])
 
     def group_by_material(self, names: Mapping[tuple[int, int], str] | None = None) -> None:
-        """Make groups from the array that holds material numbers. ``names`` is by (dimension, number)."""
+        """Make groups from the array that holds material numbers. ``names`` is by (dimension, number).
+
+        The masks ``region:<name>`` that ``write_vtk`` adds take its place, since they keep the names.
+        """
+        if masks := [name for name in self.cell_data if name.startswith("region:") and name != "region:"]:
+            for name in masks:
+                self.groups[name.removeprefix("region:")].append(np.flatnonzero(self.cell_data.pop(name)))
+            return
         plain = {"".join(filter(str.isalpha, name.lower())): name for name in self.cell_data}
         for key in filter(plain.__contains__, _MATERIALS):
             tags = self.cell_data[plain[key]]

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any
+from typing import Any, Literal
 from xml.etree import ElementTree
 
 import numpy as np
@@ -12,6 +12,8 @@ from numpy.typing import DTypeLike
 from stochfem._errors import InputError
 from stochfem._types import Array
 from stochfem.mesh.reading.source import CUT_SHORT, decode
+
+ByteOrder = Literal["<", ">"]
 
 _REST = re.compile(rb"([^\r\n]*)(?:\r\n|\r|\n)?")
 _LINE = re.compile(rb"\s*" + _REST.pattern)
@@ -72,7 +74,7 @@ class Cursor:
     def __init__(self, data: bytes) -> None:
         self.data = data
         self.position = 0
-        self.order: str | None = None
+        self.order: ByteOrder | None = None
 
     def _match(self, pattern: re.Pattern[bytes]) -> str:
         match = pattern.match(self.data, self.position)

@@ -60,7 +60,7 @@ class _File:
         self.arrays: dict[str, Array] = {}
         """Where the next array goes. Only those of cells are kept."""
         self.rows = 0
-        self.last_array = np.empty(0)
+        self.last_array: Array = np.empty(0)
 
     def read_section(self, keyword: str) -> None:
         cursor = self.cursor

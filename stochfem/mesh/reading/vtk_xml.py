@@ -1,6 +1,6 @@
 """VTK's XML files: unstructured and structured grids and polygonal data, in one piece or several.
 
-meshio's reader knows only unstructured grids, keeps only the last piece, and skips cells that it does not know.
+meshio's reader knows only unstructured grids, keeps only the last piece, and skips unknown cells.
 """
 
 import binascii
@@ -18,7 +18,7 @@ from stochfem._errors import InputError
 from stochfem._types import Array
 from stochfem.mesh.reading import vtk_cells
 from stochfem.mesh.reading.raw import RawMesh, welded
-from stochfem.mesh.reading.scanning import child, numbers, whole, xml_tree
+from stochfem.mesh.reading.scanning import ByteOrder, child, numbers, whole, xml_tree
 from stochfem.mesh.reading.source import CUT_SHORT, load_companion
 
 _DATASETS = ("UnstructuredGrid", "PolyData", "StructuredGrid", "RectilinearGrid", "ImageData")
@@ -54,7 +54,7 @@ class _File:
             data = data[:start] + data[end + len(b"</AppendedData>") :]
         self.root = xml_tree(data)
         self.kind = self.root.get("type", "")
-        self.order = ">" if self.root.get("byte_order") == "BigEndian" else "<"
+        self.order: ByteOrder = ">" if self.root.get("byte_order") == "BigEndian" else "<"
         self.header = np.dtype(self.root.get("header_type", "UInt32").lower()).newbyteorder(self.order)
         self.compressor = self.root.get("compressor")
         self.offsets = sorted(

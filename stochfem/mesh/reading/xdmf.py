@@ -146,7 +146,8 @@ class _File:
         if layout in ("vxvy", "vxvyvz"):
             return vtk_cells.grid_points([*arrays, np.zeros(1)][:3])
         raise InputError(
-            f"its geometry is {layout.upper()}, whose axes programs order differently. Save it from ParaView as .vti."
+            f"its geometry is {layout.upper()}, whose axes programs order differently. "
+            "Save it from ParaView as .vti."
         )
 
     def add_cells(self, raw: RawMesh, topology: Element) -> Array:
