@@ -16,3 +16,15 @@ def compiled(function: Callable[..., Any]) -> Any:
         return numba.njit(function, cache=True, **options)
     except RuntimeError:  # Neither the package nor the user's cache folder is writable.
         return numba.njit(function, **options)
+
+
+def inlined(function: Callable[..., Any]) -> Any:
+    """A small helper of compiled functions, merged into each caller. Python cannot call it."""
+    return numba.njit(
+        function, forceinline=True, error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True
+    )
+
+
+def subroutine(function: Callable[..., Any]) -> Any:
+    """A larger helper of compiled functions, cached as a part of them. Python cannot call it."""
+    return numba.njit(function, error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)

@@ -1,4 +1,4 @@
-"""The two errors that stochfem raises, and its one way to warn."""
+"""The errors that stochfem raises, and its one way to warn."""
 
 import sys
 import warnings
@@ -10,6 +10,13 @@ _PACKAGE = str(Path(__file__).parent / "_")[:-1]
 
 class InputError(ValueError):
     """An argument or a file cannot be used. The message names it and the remedy."""
+
+
+class UnknownNameError(InputError, KeyError):
+    """A mapping lacks a name. It is a ``KeyError`` too, so that ``get`` and ``in`` work."""
+
+    def __str__(self) -> str:
+        return str(self.args[0])  # KeyError would put the message in quotes.
 
 
 class SolverError(RuntimeError):

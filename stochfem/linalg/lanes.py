@@ -5,8 +5,8 @@ Numba does not vectorise a loop over samples, so this module gives it LLVM's por
 Lanes never mix, so a sample's result does not depend on its neighbours.
 
 Inside a compiled function a lane takes ``+ - * /`` with another lane or a float, unary minus,
-``abs`` and :func:`sqrt`. A view made by :func:`lanes_of` or :func:`across` is indexed like a
-vector of lanes, and ``view + n`` starts ``n`` lanes later. A view checks no bounds and does
+``abs`` and :func:`sqrt`. A view made by :func:`lanes_of`, :func:`columns` or
+:func:`across` is indexed like a vector of lanes, and ``view + n`` starts ``n`` lanes later. A view checks no bounds and does
 not keep its array alive: make it from an argument of the function.
 """
 
@@ -16,7 +16,7 @@ from typing import Any
 
 from llvmlite import ir
 from numba.core import cgutils, types
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 from stochfem.linalg.blocks import LANES
 
@@ -68,42 +68,41 @@ def splat(_: Any, value: Any) -> Any:
     return _LANE(value), lambda context, builder, _, args: _as_lane(context, builder, args[0], value)
 
 
-def _llvm_function(name: str) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        kind = ir.FunctionType(_VECTOR, [_VECTOR])
-        function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{LANES}f64")
-        return builder.call(function, args)
-
-    return intrinsic(lambda _, value: (_LANE(_LANE), generate))
+def _call_llvm(builder: Any, name: str, lane: Any) -> Any:
+    kind = ir.FunctionType(_VECTOR, [_VECTOR])
+    return builder.call(
+        cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{LANES}f64"), [lane]
+    )
 
 
-sqrt, _absolute = _llvm_function("sqrt"), _llvm_function("fabs")
+@intrinsic
+def sqrt(_: Any, lane: Any) -> Any:
+    """The square root in every lane."""
+    return _LANE(_LANE), lambda _, builder, __, args: _call_llvm(builder, "sqrt", args[0])
 
 
-@overload(abs)
-def _abs(value: Any) -> Any:
-    return (lambda value: _absolute(value)) if value == _LANE else None
+def _define_unary(function: Any, generate: Callable[[Any, Any], Any]) -> None:
+    type_callable(function)(lambda _: lambda lane: _LANE if lane == _LANE else None)
+    lower_builtin(function, _Lane)(lambda _, builder, __, args: generate(builder, args[0]))
 
 
-@overload(operator.neg)
-def _negate(value: Any) -> Any:
-    return (lambda value: value * -1.0) if value == _LANE else None
-
-
-def _define_arithmetic(instruction: str, *operators: Callable[..., Any]) -> None:
+def _define_binary(instruction: str, *functions: Any) -> None:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         a, b = (_as_lane(context, builder, *pair) for pair in zip(args, signature.args, strict=True))
         return getattr(builder, instruction)(a, b, flags=("contract",))  # Allows fused multiply-add.
 
-    operation = intrinsic(lambda _, a, b: (_LANE(a, b), generate))
-    for python_operator in operators:
-        overload(python_operator)(lambda a, b: (lambda a, b: operation(a, b)) if _LANE in (a, b) else None)
+    for function in functions:
+        type_callable(function)(lambda _: lambda a, b: _LANE if _LANE in (a, b) else None)
+        for operands in ((_Lane, _Lane), (_Lane, types.Number), (types.Number, _Lane)):
+            lower_builtin(function, *operands)(generate)
 
 
-_define_arithmetic("fadd", operator.add, operator.iadd)
-_define_arithmetic("fsub", operator.sub, operator.isub)
-_define_arithmetic("fmul", operator.mul, operator.imul)
-_define_arithmetic("fdiv", operator.truediv, operator.itruediv)
+_define_unary(abs, lambda builder, lane: _call_llvm(builder, "fabs", lane))
+_define_unary(operator.neg, lambda builder, lane: builder.fneg(lane))
+_define_binary("fadd", operator.add, operator.iadd)
+_define_binary("fsub", operator.sub, operator.isub)
+_define_binary("fmul", operator.mul, operator.imul)
+_define_binary("fdiv", operator.truediv, operator.itruediv)
 
 
 def _view_of(kind: _View, array: Any, group: Any) -> Any:
@@ -141,63 +140,50 @@ def across(_: Any, array: Any, group: Any) -> Any:
     return _view_of(_ACROSS, array, group)
 
 
-def _moved(context: Any, builder: Any, kind: _View, view: Any, index: Any) -> Any:
-    proxy = cgutils.create_struct_proxy(kind)(context, builder, value=view)
-    step = {_PACKED: index.type(LANES), _COLUMNS: proxy.stride, _ACROSS: index.type(1)}[kind]
-    proxy.data = builder.gep(proxy.data, [builder.mul(index, step)])
-    return proxy
+def _moved(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    kind, index = signature.args[0], context.cast(builder, args[1], signature.args[1], types.intp)
+    view = cgutils.create_struct_proxy(kind)(context, builder, value=args[0])
+    step = {_PACKED: index.type(LANES), _COLUMNS: view.stride, _ACROSS: index.type(1)}[kind]
+    view.data = builder.gep(view.data, [builder.mul(index, step)])
+    return view
 
 
 def _sample_addresses(builder: Any, view: Any) -> list[Any]:
     return [builder.gep(view.data, [builder.mul(view.stride, view.stride.type(s))]) for s in range(LANES)]
 
 
-@intrinsic
-def _advance(_: Any, view: Any, index: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return _moved(context, builder, view, *args)._getvalue()
+type_callable(operator.add)(lambda _: lambda view, index: view if isinstance(view, _View) else None)
+type_callable(operator.getitem)(lambda _: lambda view, index: _LANE if isinstance(view, _View) else None)
+type_callable(operator.setitem)(
+    lambda _: lambda view, index, value: types.none if isinstance(view, _View) else None
+)
 
-    return view(view, types.intp), generate
+
+@lower_builtin(operator.add, _View, types.Integer)
+def _advance(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    return _moved(context, builder, signature, args)._getvalue()
 
 
-@intrinsic
-def _load(_: Any, view: Any, index: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        at = _moved(context, builder, view, *args)
-        if view != _ACROSS:
-            return builder.load(builder.bitcast(at.data, _VECTOR.as_pointer()), align=8)
-        lane = _VECTOR(ir.Undefined)
+@lower_builtin(operator.getitem, _View, types.Integer)
+def _load(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    at = _moved(context, builder, signature, args)
+    if signature.args[0] != _ACROSS:
+        return builder.load(builder.bitcast(at.data, _VECTOR.as_pointer()), align=8)
+    lane = _VECTOR(ir.Undefined)
+    for sample, address in enumerate(_sample_addresses(builder, at)):
+        lane = builder.insert_element(lane, builder.load(address), _INDEX(sample))
+    return lane
+
+
+@lower_builtin(operator.setitem, _View, types.Integer, types.Any)
+def _store(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    at, lane = (
+        _moved(context, builder, signature, args),
+        _as_lane(context, builder, args[2], signature.args[2]),
+    )
+    if signature.args[0] != _ACROSS:
+        builder.store(lane, builder.bitcast(at.data, _VECTOR.as_pointer()), align=8)
+    else:
         for sample, address in enumerate(_sample_addresses(builder, at)):
-            lane = builder.insert_element(lane, builder.load(address), _INDEX(sample))
-        return lane
-
-    return _LANE(view, types.intp), generate
-
-
-@intrinsic
-def _store(_: Any, view: Any, index: Any, value: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        at, lane = _moved(context, builder, view, *args[:2]), _as_lane(context, builder, args[2], value)
-        if view != _ACROSS:
-            builder.store(lane, builder.bitcast(at.data, _VECTOR.as_pointer()), align=8)
-        else:
-            for sample, address in enumerate(_sample_addresses(builder, at)):
-                builder.store(builder.extract_element(lane, _INDEX(sample)), address)
-        return context.get_dummy_value()
-
-    return types.none(view, types.intp, value), generate
-
-
-@overload(operator.add)
-def _add_to_view(view: Any, index: Any) -> Any:
-    return (lambda view, index: _advance(view, index)) if isinstance(view, _View) else None
-
-
-@overload(operator.getitem)
-def _getitem(view: Any, index: Any) -> Any:
-    return (lambda view, index: _load(view, index)) if isinstance(view, _View) else None
-
-
-@overload(operator.setitem)
-def _setitem(view: Any, index: Any, value: Any) -> Any:
-    return (lambda view, index, value: _store(view, index, value)) if isinstance(view, _View) else None
+            builder.store(builder.extract_element(lane, _INDEX(sample)), address)
+    return context.get_dummy_value()

@@ -1,0 +1,66 @@
+"""The engine for many samples: eight at a time, in vector instructions."""
+
+import numpy as np
+
+from stochfem._frozen import read_only
+from stochfem._types import Array
+from stochfem.flow.system import Answers, System
+from stochfem.linalg import assembly
+from stochfem.linalg.blocks import LANES, empty_block
+from stochfem.linalg.ensemble import EnsembleSolver, IterativeSolver
+
+_BLOCK_VALUES = 2**16  # A small problem takes this many values a step, to spread the interpreter's cost.
+
+
+def _rows(ks: Array) -> Array:
+    """Coefficients in the one array type that the kernels are compiled for."""
+    return read_only(np.require(ks, requirements="CA").reshape(len(ks), -1))
+
+
+class LaneEngine:
+    """Solves samples that resemble ``typical``, from any number of threads."""
+
+    def __init__(self, system: System, direct: EnsembleSolver, typical: Array) -> None:
+        self._system, self._gradients = system, system.circuit.gradients
+        self._solver: EnsembleSolver | IterativeSolver = direct
+        system.circuit.weights(typical)  # Built here, once, rather than by every thread.
+        groups = _BLOCK_VALUES // (LANES * (len(system.graph.low) + len(system.datum)))
+        self._step = LANES * (groups | 1)  # An odd row length spreads a column over the cache's sets.
+        if direct.prefers_iteration:
+            self._solver = IterativeSolver(direct, self.conductances(np.stack([typical] * LANES)))
+            self._step = LANES
+
+    def run(self, ks: Array, first: int) -> Answers:
+        """Solve for checked coefficients, whose samples count from ``first`` in messages."""
+        count = len(ks)
+        answers = self._system.empty_answers(count + -count % LANES)
+        for start in range(0, count, self._step):
+            block = ks[start : start + self._step]
+            if spare := -len(block) % LANES:
+                block = np.concatenate([block, *[block[-1:]] * spare])
+            out = Answers(*(array[start : start + len(block)] for array in answers))
+            self._system.solve(self, block, out, first + start)
+        return Answers(*(array[:count] for array in answers))
+
+    def conductances(self, ks: Array) -> Array:
+        system, dim = self._system, ks.shape[-1] if ks.ndim == 4 else 1
+        circuit, entries = system.circuit, np.flatnonzero(np.tri(dim).T)
+        result = empty_block(len(circuit.low), len(ks))
+        local = empty_block(len(entries))
+        assembly.assemble(
+            _rows(ks), entries, system.mobility, circuit.weights(ks[0]), circuit.cell_edges, local, result
+        )
+        edges, constants = system.edge_constants
+        result[edges] += constants[:, None]
+        return result
+
+    def solve(self, conductances: Array, x: Array) -> None:
+        self._solver.solve(conductances, x)
+
+    def outputs(self, ks: Array, x: Array, heads: Array, flux: Array) -> None:
+        system, local = self._system, empty_block(flux.shape[2])
+        assembly.gather_rows(x, system.circuit.number, system.datum, heads)
+        out = flux.reshape(len(flux), -1)
+        assembly.cell_flux(
+            _rows(ks), system.mobility, self._gradients, system.circuit.cell_dofs, x, local, out
+        )

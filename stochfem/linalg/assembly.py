@@ -1,0 +1,86 @@
+"""Finite-element maps applied to eight samples at once.
+
+Coefficients and outputs hold a sample a row, as users see them; they are transposed on the way.
+A coefficient row is ``(cells,)`` or a flattened ``(cells, dim, dim)``.
+"""
+
+from stochfem._compile import compiled
+from stochfem._types import Array
+from stochfem.linalg.blocks import LANES
+from stochfem.linalg.lanes import across, columns, lanes_of, splat
+
+
+@compiled
+def assemble(
+    ks: Array, entries: Array, scale: float, weights: Array, edges: Array, local: Array, out: Array
+) -> None:
+    """``out[edges[c, p]] = scale * sum over c and q of weights[c, p, q] * k[c, entries[q]]``.
+
+    ``local`` is room for one cell's coefficient.
+    """
+    cells, pairs, components = weights.shape
+    width, own = ks.shape[1] // cells, lanes_of(local)
+    for group in range(len(ks) // LANES):
+        k, conductances = across(ks, group), columns(out, group)
+        for e in range(len(out)):
+            conductances[e] = 0.0
+        for c in range(cells):
+            for q in range(components):
+                own[q] = k[c * width + entries[q]] * scale
+            for p in range(pairs):
+                total = conductances[edges[c, p]]
+                for q in range(components):
+                    total += own[q] * weights[c, p, q]
+                conductances[edges[c, p]] = total
+
+
+@compiled
+def cell_flux(
+    ks: Array, scale: float, gradients: Array, dofs: Array, x: Array, local: Array, out: Array
+) -> None:
+    """``out[c] = -scale * k[c] @ gradients[c] @ x[dofs[c]]``, from differences of ``x``."""
+    cells, dim, functions = gradients.shape
+    force = lanes_of(local)
+    for group in range(len(ks) // LANES):
+        k, heads, flux = across(ks, group), columns(x, group), across(out, group)
+        for c in range(cells):
+            base = heads[dofs[c, 0]]
+            for a in range(dim):
+                total = splat(0.0)
+                for i in range(1, functions):
+                    total += (base - heads[dofs[c, i]]) * gradients[c, a, i]
+                force[a] = total * scale
+            if ks.shape[1] == cells:
+                own = k[c]
+                for a in range(dim):
+                    flux[c * dim + a] = own * force[a]
+                continue
+            for a in range(dim):
+                total = splat(0.0)
+                for b in range(dim):
+                    total += k[(c * dim + a) * dim + b] * force[b]
+                flux[c * dim + a] = total
+
+
+@compiled
+def gather_rows(x: Array, index: Array, offset: Array, out: Array) -> None:
+    """``out = x[index].T + offset``."""
+    for group in range(len(out) // LANES):
+        source, target = columns(x, group), across(out, group)
+        for i in range(len(index)):
+            target[i] = source[index[i]] + offset[i]
+
+
+@compiled
+def sum_diagonal(low: Array, high: Array, ground: Array, conductances: Array, out: Array) -> None:
+    """The diagonal of a ``Graph``'s matrix."""
+    size = len(ground)
+    for group in range(out.shape[1] // LANES):
+        c, diagonal = columns(conductances, group), columns(out, group)
+        for i in range(size):
+            diagonal[i] = ground[i]
+        for e in range(len(low)):
+            if low[e] < size:
+                diagonal[low[e]] += c[e]
+            if high[e] < size:
+                diagonal[high[e]] += c[e]
