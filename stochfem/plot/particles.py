@@ -1,0 +1,96 @@
+"""Particle paths and breakthrough curves. Both give each way out the same colour."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.colors import to_rgba
+
+from stochfem._types import Array
+from stochfem.mesh.geometry import bounds
+from stochfem.plot.figures import Panel, literal
+from stochfem.plot.space import INK, draw_faces, draw_outline, spatial_panel
+from stochfem.transport import Paths
+
+_MOST_PATHS = 300
+_CURVE_POINTS = 2000
+
+
+def has_exits(paths: Paths) -> bool:
+    """Whether any particle left."""
+    return bool(np.isfinite(paths.exit_time).any())
+
+
+def _colours(paths: Paths) -> dict[str, str]:
+    """By way out; ``""`` stands for the particles that are still inside."""
+    names = [str(name) for name in np.unique(paths.exit_boundary) if name]
+    return {name: f"C{number}" for number, name in enumerate(names)} | {"": "#7d8891" if names else "C0"}
+
+
+def paths_panel(paths: Paths) -> Panel:
+    """The paths in their domain; in 1D, against time."""
+    count = paths.exit_time.size
+    chosen = np.sort(np.random.default_rng(0).choice(count, min(count, _MOST_PATHS), replace=False))
+    realization, particle = np.unravel_index(chosen, paths.exit_time.shape)
+    lines, fates = paths.positions[realization, :, particle], paths.exit_boundary[realization, particle]
+    extent = _box_around(lines) if paths.mesh is None else paths.mesh.points
+    if lines.shape[2] == 1:
+        times = np.minimum(paths.times, paths.exit_time[realization, particle, None])
+        lines = np.dstack([lines, times])
+
+    def draw(axes: Any) -> None:
+        _draw_domain(axes, paths)
+        style = {"linewidth": 0.7 if len(lines) > 30 else 1.1, "alpha": 0.6 if len(lines) > 30 else 0.9}
+        for name, colour in _colours(paths).items():
+            if len(group := lines[fates == name]):
+                # A gap after each path lets one line hold them all.
+                joined = np.pad(group, ((0, 0), (0, 1), (0, 0)), constant_values=np.nan)
+                axes.plot(
+                    *joined.reshape(-1, lines.shape[2]).T,
+                    color=colour,
+                    label=literal(name) or "still inside",
+                    **style,
+                )
+        axes.plot(*lines[:, 0].T, ".", color=INK, markersize=3, label="start")
+        axes.legend(
+            loc="upper center", bbox_to_anchor=(0.5, 0), borderaxespad=3, ncols=4, frameon=False, fontsize=9
+        )
+
+    title = f"{len(lines)} of {count:,} paths" if len(lines) < count else "paths"
+    return spatial_panel(title, extent, draw)
+
+
+def _box_around(lines: Array) -> Array:
+    """Two corners of a box around the paths, which has some thickness even if they have none."""
+    low, high = bounds(lines.reshape(-1, lines.shape[2]))
+    margin = 0.06 * (high - low).max() or 1.0
+    return np.array([low - margin, high + margin])
+
+
+def _draw_domain(axes: Any, paths: Paths) -> None:
+    mesh = paths.mesh
+    if paths.positions.shape[-1] == 1:
+        axes.set_ylabel("time", fontsize=9)
+    elif mesh is not None and mesh.dim == 2:
+        draw_outline(axes, mesh)
+    elif mesh is not None:
+        outer = mesh._topology.outer
+        draw_faces(axes, mesh, outer, np.tile(to_rgba("#c9d3da", 0.12), (len(outer), 1)))
+
+
+def breakthrough_panel(paths: Paths) -> Panel:
+    """The share of all paths that have left by each time, for each way out."""
+    left = paths.exit_time[np.isfinite(paths.exit_time)]
+    end = min(paths.times[-1], 1.15 * left.max()) if left.any() else paths.times[-1]
+    times = np.linspace(0, end, _CURVE_POINTS)
+
+    def draw(axes: Any) -> None:
+        colours = {name: colour for name, colour in _colours(paths).items() if name}
+        for name, colour in colours.items():
+            axes.plot(times, paths.breakthrough(times, boundary=name), color=colour, label=literal(name))
+        if len(colours) != 1:
+            axes.plot(times, paths.breakthrough(times), color=INK, linestyle="--", linewidth=1, label="all")
+        axes.set(xlabel="time", ylabel="share that has left", xlim=(0, end), ylim=(-0.02, 1.02))
+        axes.grid(alpha=0.25)
+        axes.legend(frameon=False, fontsize=9)
+
+    return Panel("breakthrough", draw)
