@@ -1,6 +1,5 @@
 """Checks of the arguments that several providers take."""
 
-import reprlib
 from typing import Any
 
 import numpy as np
@@ -8,16 +7,6 @@ import numpy as np
 from stochfem._errors import InputError
 from stochfem._types import Array
 from stochfem.mesh import Mesh
-
-
-def checked_mesh(mesh: Any) -> Mesh:
-    """The argument, if it is a mesh."""
-    if not isinstance(mesh, Mesh):
-        raise InputError(
-            f"mesh must be a stochfem Mesh, got {reprlib.repr(mesh)}. "
-            "Make one with read_mesh, box_mesh or as_mesh."
-        )
-    return mesh
 
 
 def scalar_per_cell(mesh: Mesh, name: str, value: Any) -> Array:

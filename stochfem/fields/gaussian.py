@@ -13,8 +13,9 @@ from stochfem._errors import InputError
 from stochfem._frozen import Frozen, read_only
 from stochfem._protocols import RandomField, input_rows
 from stochfem._types import Array
-from stochfem.fields.arguments import checked_mesh, scalar_per_cell
-from stochfem.fields.conditioning import Data, Kriging, located
+from stochfem.fields.arguments import scalar_per_cell
+from stochfem.fields.conditioning import Data, Kriging, blocks, located
+from stochfem.mesh import checked_mesh
 
 
 class GaussianField(Frozen, RandomField, ABC):
@@ -26,9 +27,6 @@ class GaussianField(Frozen, RandomField, ABC):
 
     dimension: int
     mean: Array
-
-    # A provider may define the method ``(cells, weights) -> weights @ C[cells, :]``, if that needs no rows.
-    _combine: Any = None
 
     def __init__(self, mesh: Any, mean: ArrayLike | Callable[[Array], ArrayLike]) -> None:
         self.mesh = checked_mesh(mesh)
@@ -80,12 +78,28 @@ class GaussianField(Frozen, RandomField, ABC):
         return self._conditioned(data) if len(data.cells) else self
 
 
+class MatrixFreeField(GaussianField):
+    """A provider that multiplies by its covariance without forming rows, so kriging need store none."""
+
+    @abstractmethod
+    def _combine(self, cells: Array, weights: Array) -> Array:
+        """``weights @ C[cells, :]`` for distinct cells, as a new array."""
+
+    def _covariance(self, cells: Array) -> Array:
+        rows = np.empty((len(cells), len(self.mean)))
+        for part in blocks(len(cells), max(len(self.mean), len(cells))):
+            distinct, which = np.unique(cells[part], return_inverse=True)
+            rows[part] = self._combine(distinct, np.eye(len(distinct))[which])
+        return rows
+
+
 class Conditioned(GaussianField):
     """``Y + W (data - Y[obs] - e)``: a prior field ``Y``, kriged onto data with errors ``e``."""
 
     def __init__(self, prior: GaussianField, data: Data) -> None:
         self._prior, self._data = prior, data
-        self._kriging = Kriging(data, prior.mean, prior._covariance, prior._combine)
+        combine = prior._combine if isinstance(prior, MatrixFreeField) else None
+        self._kriging = Kriging(data, prior.mean, prior._covariance, combine)
         super().__init__(prior.mesh, self._kriging.mean)
         self.dimension = prior.dimension + len(self._kriging.noisy)
 

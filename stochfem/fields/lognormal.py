@@ -47,7 +47,7 @@ class LogNormal(Frozen, RandomField):
     def from_moments(
         cls, gaussian: GaussianField, *, mean: Any, std: Any, anisotropy: ArrayLike | None = None
     ) -> "LogNormal":
-        """The field with this ``mean`` and ``std`` in every cell, and the correlation of ``gaussian`` in ln K.
+        """The field with this ``mean`` and ``std`` in every cell, correlated in ln K as ``gaussian`` is.
 
         ``ln K`` has variance ``s^2 = ln(1 + (std / mean)^2)`` and mean ``ln(mean) - s^2 / 2``,
         whatever the mean and variance of ``gaussian``.
