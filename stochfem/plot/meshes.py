@@ -1,5 +1,6 @@
 """A mesh with its regions and boundaries."""
 
+import math
 from collections.abc import Mapping
 from functools import partial
 from typing import Any
@@ -20,7 +21,8 @@ from stochfem.plot.space import INK, draw_faces, spatial_panel
 
 _FILLS = ["#f1dfb0", "#a9cfe5", "#bfdcae", "#e8b4a8", "#cdbfe0", "#f6c98e", "#a8dad0", "#efc6dd", "#cbb9a0"]
 _UNNAMED = "#e9ecef"
-_LONGEST_LEGEND = 18
+_LONGEST_LEGEND = 20
+_LEGEND_ROWS_AN_INCH = 5
 
 
 def mesh_panels(mesh: Mesh) -> list[Panel]:
@@ -39,7 +41,9 @@ def mesh_panels(mesh: Mesh) -> list[Panel]:
 
 def _fills(mesh: Mesh) -> Array:
     """The colour of each region, then that of cells in none."""
-    return to_rgba_array([_FILLS[i % len(_FILLS)] for i in range(len(mesh.regions))] + [_UNNAMED])
+    pale = to_rgba_array(_FILLS)
+    palette = np.vstack([pale, pale**2.8])
+    return np.vstack([np.resize(palette, (len(mesh.regions), 4)), to_rgba(_UNNAMED)])
 
 
 def _strokes(mesh: Mesh) -> Array:
@@ -63,10 +67,18 @@ def _add_legend(axes: Any, *keys: Mapping[str, Any]) -> None:
     if len(entries) > _LONGEST_LEGEND:
         entries[_LONGEST_LEGEND:] = [(Patch(visible=False), f"and {len(entries) - _LONGEST_LEGEND} more")]
     if entries:
-        place = (1.1 if axes.name == "3d" else 1.01, 0.5)
+        rows = max(int(_LEGEND_ROWS_AN_INCH * (axes.figure.get_figheight() - 1)), 2)
         axes.legend(
-            *zip(*entries, strict=True), loc="center left", bbox_to_anchor=place, frameon=False, fontsize=9
+            *zip(*entries, strict=True),
+            loc="center left",
+            bbox_to_anchor=(1.16 if axes.name == "3d" else 1.01, 0.5),
+            ncols=math.ceil(len(entries) / rows),
+            frameon=False,
+            fontsize=9,
         )
+        # The figure grows by the legend's width, so that long names do not squeeze the mesh.
+        width = axes.get_legend().get_window_extent().width / axes.figure.dpi
+        axes.figure.set_figwidth(axes.figure.get_figwidth() + max(width - 0.8, 0))
 
 
 def _draw_line(axes: Any, mesh: Mesh) -> None:

@@ -39,17 +39,11 @@ def paths_panel(paths: Paths) -> Panel:
 
     def draw(axes: Any) -> None:
         _draw_domain(axes, paths)
-        style = {"linewidth": 0.7 if len(lines) > 30 else 1.1, "alpha": 0.6 if len(lines) > 30 else 0.9}
+        style = {"linewidth": 0.7 if len(lines) > 30 else 1.1, "alpha": min(1.0, 6 / np.sqrt(len(lines)))}
         for name, colour in _colours(paths).items():
             if len(group := lines[fates == name]):
-                # A gap after each path lets one line hold them all.
-                joined = np.pad(group, ((0, 0), (0, 1), (0, 0)), constant_values=np.nan)
-                axes.plot(
-                    *joined.reshape(-1, lines.shape[2]).T,
-                    color=colour,
-                    label=literal(name) or "still inside",
-                    **style,
-                )
+                drawn = [axes.plot(*line.T, color=colour, **style)[0] for line in group]
+                drawn[0].set_label(literal(name) or "still inside")
         axes.plot(*lines[:, 0].T, ".", color=INK, markersize=3, label="start")
         axes.legend(
             loc="upper center", bbox_to_anchor=(0.5, 0), borderaxespad=3, ncols=4, frameon=False, fontsize=9

@@ -30,7 +30,8 @@ def spatial_panel(title: str, points: Array, draw: Callable[[Any], None]) -> Pan
             axes.set(**{f"{name}lim": (start - margin, end + margin)})
             getattr(axes, f"set_{name}label")(name, fontsize=9, labelpad=1)
             axes.ticklabel_format(axis=name, useOffset=False, scilimits=(-4, 8))
-            axes.locator_params(axis=name, nbins=4 if dim == 3 or abs(end) > 1e5 else 6)
+            ticks = 3 if dim == 3 or abs(end) > 1e5 or (dim == 2 and 3 * (end - start) < size.max()) else 6
+            axes.locator_params(axis=name, nbins=ticks)
         if dim == 2:
             axes.set_aspect((shown[1] / size[1]) / (shown[0] / size[0]))
         if dim == 3:

@@ -14,18 +14,23 @@ from stochfem.mesh.vtk_arrays import Componentwise
 NAMES = ["a<b>", "R&D", '"it\'s"', "perméabilité 渗透", "outflow:lake", "k [m.s-1] %20", "&amp;"]
 
 
+def reader_of(path):
+    return pyvista.HDFReader(path) if path.suffix == ".vtkhdf" else pyvista.get_reader(path)
+
+
 @pytest.fixture(params=[".vtu", ".vtk", ".vtkhdf"])
 def through_file(request, tmp_path):
     def write_and_read(mesh, **data):
-        sf.write_vtk(tmp_path / f"out{request.param}", mesh, **data)
-        return pyvista.read(tmp_path / f"out{request.param}")
+        path = tmp_path / f"out{request.param}"
+        sf.write_vtk(path, mesh, **data)
+        return reader_of(path).read()
 
     write_and_read.suffix = request.param
     return write_and_read
 
 
 def steps_of(path):
-    reader = pyvista.get_reader(path)
+    reader = reader_of(path)
     if path.suffix == ".pvd":
         for time in reader.time_values:
             reader.set_active_time_value(time)

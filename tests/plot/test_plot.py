@@ -228,3 +228,11 @@ def test_bad_requests_name_the_remedy(tmp_path):
     with pytest.raises(sf.InputError, match=r"must end in .*\.png"):
         plot(mesh, path=tmp_path / "a.vtu")
     assert not list(tmp_path.iterdir())
+
+
+def test_many_long_names_do_not_squeeze_a_flat_mesh():
+    names = {f"a layer with the long name {i}": [i] for i in range(30)}
+    figure = plot(sf.box_mesh((20, 1), (1, 30)).with_regions(**names))
+    figure.draw_without_rendering()
+    assert legend(figure.axes[0])[-1] == "and 10 more"
+    assert figure.axes[0].get_window_extent().width > 4 * figure.dpi
