@@ -1,7 +1,7 @@
 """All the quantities of a Monte Carlo study, as its batches arrive."""
 
 from collections.abc import Collection
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -17,7 +17,8 @@ LONGEST_KEPT = 64
 _SMALLEST_REDUCED = 8  # A summary of fewer samples is hardly smaller than they are.
 
 
-class Reducer(NamedTuple):
+@dataclass(frozen=True)
+class Reducer:
     """Replaces the fields in an answer by their summaries, before it leaves the worker."""
 
     knots: dict[str, Array]

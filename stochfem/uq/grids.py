@@ -81,7 +81,7 @@ def sparse_grid(basis: Basis) -> Grid:
         if not weight:
             continue
         below = list(_terms_below(levels))
-        rule = np.ones((1, 1))
+        rule: Array = np.ones((1, 1))
         for _, level in levels:
             rule = np.kron(rule, projections[level])
         # A rule has as many points as terms, and numbers them alike.

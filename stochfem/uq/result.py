@@ -7,11 +7,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from stochfem import _checks
-from stochfem._errors import InputError
+from stochfem._errors import InputError, UnknownNameError
 from stochfem._frozen import Frozen
 from stochfem._protocols import input_rows
 from stochfem._types import Array, PathLike
-from stochfem.mesh import Mesh, mesh_from_state, mesh_state
+from stochfem.mesh import Mesh, mesh_from_state, mesh_state, write_vtk
+from stochfem.mesh.vtk_arrays import Componentwise
 from stochfem.uq import storage
 from stochfem.uq.expansion import ChaosStatistics
 from stochfem.uq.hermite import Basis
@@ -20,13 +21,6 @@ from stochfem.uq.statistics import Statistics, range_text
 from stochfem.uq.storage import State
 
 _LONGEST_TABLE = 20
-
-
-class UnknownQuantity(InputError, KeyError):
-    """A name that the result lacks."""
-
-    def __str__(self) -> str:
-        return str(self.args[0])
 
 
 class Result(Frozen, Mapping[str, Any]):
@@ -53,7 +47,7 @@ class Result(Frozen, Mapping[str, Any]):
 
     def __getitem__(self, name: str) -> Any:
         if name not in self._statistics:
-            raise UnknownQuantity(
+            raise UnknownNameError(
                 f"The result has no quantity {name!r}.{_checks.suggestion(name, self)} "
                 f"It has: {', '.join(self)}."
             )
@@ -76,16 +70,15 @@ class Result(Frozen, Mapping[str, Any]):
 
     def write(self, path: PathLike) -> None:
         """Write the fields for ParaView, as ``<name>_mean``, ``_std``, ``_variance`` and ``_error``."""
-        from stochfem.mesh import write_vtk
-
         if self.mesh is None or not self._locations:
             raise InputError(
                 f"None of the quantities ({', '.join(self)}) has a value for each point or cell of the "
                 "mesh, so there is nothing to show on it. Use save to store the result."
             )
-        data: dict[str, dict[str, Array]] = {"points": {}, "cells": {}}
+        data: dict[str, dict[str, Any]] = {"points": {}, "cells": {}}
         for name, location in self._locations.items():
-            data[location] |= {f"{name}_{key}": value for key, value in _moments(self[name]).items()}
+            for key, value in _moments(self[name]).items():
+                data[location][f"{name}_{key}"] = value if key == "mean" else Componentwise(value)
         write_vtk(path, self.mesh, point_data=data["points"], cell_data=data["cells"])
 
     def save(self, path: PathLike) -> None:

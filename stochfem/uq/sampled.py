@@ -10,7 +10,7 @@ from stochfem._errors import InputError
 from stochfem._frozen import read_only
 from stochfem._types import Array
 from stochfem.uq.ensemble import LONGEST_KEPT
-from stochfem.uq.sketch import Sketch
+from stochfem.uq import sketch
 from stochfem.uq.statistics import NotOffered, Statistics, share_above
 from stochfem.uq.storage import State
 from stochfem.uq.streaming import Stream, moments_of
@@ -61,17 +61,17 @@ class SampledStatistics(Statistics):
 
     def _quantile(self, levels: Array) -> Array:
         if self._stream.sketched:
-            return self._sketch().quantile(levels)
+            return sketch.quantiles(*self._histograms(), levels)
         return np.quantile(self._stream.rows(), levels, axis=0)
 
     def _exceedance(self, thresholds: Array) -> Array:
         if self._stream.sketched:
-            return self._sketch().exceedance(thresholds)
+            return sketch.exceedances(*self._histograms(), thresholds)
         return share_above(self._stream.rows(), thresholds)
 
-    def _sketch(self) -> Sketch:
+    def _histograms(self) -> tuple[Array, Array, Array]:
         sketched = self._stream.sketched
-        return Sketch(sketched["knots"], sketched["counts"], *sketched["sums"][2:])
+        return sketched["knots"], sketched["counts"], sketched["sums"][2:]
 
     def _state(self) -> State:
         return {"kept": int(self._kept), "replicates": self._stream.replicates} | self._stream.state()

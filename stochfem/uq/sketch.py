@@ -8,15 +8,16 @@ distribution, however skewed, and counts are integers that add exactly in any or
 from collections.abc import Iterator, Sequence
 
 import numpy as np
-from scipy.special import ndtr, ndtri
+from scipy.special import exprel, ndtr, ndtri
 
 from stochfem._types import Array
 
 PILOT = 32
 KNOTS = 17
 
-_RANKS = [0, 2, 5, 8, 12, 16, 19, 23, 26, 29, 31]
-_TAIL = np.array([0.75, 4.0, 24.0])[:, None]
+_RANKS = [2, 5, 8, 12, 16, 19, 23, 26, 29]
+_TAIL = np.array([0.3, 1.5, 7.0, 40.0])[:, None]
+_MOST_BEND = 6.0
 _COLUMNS_AT_ONCE = 4096
 _LARGE_FIELD = 2**20
 
@@ -40,79 +41,98 @@ def place_knots(pilot: Sequence[Array]) -> Array:
     knots = np.empty((KNOTS, pilot[0].shape[1]))
     for block in column_blocks(knots.shape[1]):
         ordered = np.sort(np.concatenate([rows[:, block] for rows in pilot]), axis=0)
-        low, high = ordered[0], ordered[-1]
-        # A tail's scale is the distance to the quartile on its side, unless those samples are all equal.
-        below, above = ordered[PILOT // 4] - low, high - ordered[-1 - PILOT // 4]
-        below, above = (np.where(scale > 0, scale, high - low) for scale in (below, above))
-        knots[:, block] = np.vstack([low - _TAIL[::-1] * below, ordered[_RANKS], high + _TAIL * above])
+        inner = ordered[_RANKS]
+        # A tail's scale is the width of the last two spans, unless their samples are all equal.
+        scales = np.array([inner[2] - inner[0], inner[-1] - inner[-3]])
+        below, above = np.where(scales > 0, scales, ordered[-1] - ordered[0])
+        knots[:, block] = np.vstack([inner[0] - _TAIL[::-1] * below, inner, inner[-1] + _TAIL * above])
     return knots
 
 
-class Sketch:
-    """Reads quantiles and probabilities from the counts.
+def quantiles(knots: Array, counts: Array, extremes: Array, levels: Array) -> Array:
+    """``(levels, size)``, from counts ``(size, bins)`` and the least and greatest values ``(2, size)``."""
+    result = np.empty((len(levels), len(counts)))
+    for block in column_blocks(len(counts)):
+        histograms = _Histograms(knots[:, block], counts[block], extremes[:, block])
+        for row, level in enumerate(levels):
+            result[row, block] = histograms.value_at(level * (histograms.total - 1) + 0.5)
+    result[levels == 0], result[levels == 1] = extremes
+    return result
 
-    An answer always lies in the right bin. Within it, values are taken as linear in their normal scores,
-    or their logarithms are if all samples have one sign: exact for normal and log-normal quantities.
+
+def exceedances(knots: Array, counts: Array, extremes: Array, thresholds: Array) -> Array:
+    """The share of samples above each of the thresholds ``(n, size)``."""
+    result = np.empty(thresholds.shape)
+    for block in column_blocks(len(counts)):
+        histograms = _Histograms(knots[:, block], counts[block], extremes[:, block])
+        for row, threshold in enumerate(thresholds[:, block]):
+            result[row, block] = 1 - histograms.rank_of(threshold) / histograms.total
+    result[thresholds < extremes[0]], result[thresholds >= extremes[1]] = 1, 0
+    return result
+
+
+class _Histograms:
+    """Maps between ranks and values, which are exact at the edges of the bins.
+
+    Within a bin a value is taken as ``a + b exp(bend z)`` in its normal score ``z``, with one bend for
+    each side of the median. That is exact for normal and for shifted or mirrored log-normal quantities.
     """
 
-    def __init__(self, knots: Array, counts: Array, least: Array, most: Array) -> None:
-        self.knots, self.counts, self.least, self.most = knots, counts, least, most
-        self.total = int(counts[0].sum())
+    def __init__(self, knots: Array, counts: Array, extremes: Array) -> None:
+        size, bins = counts.shape
+        least, most = extremes[:, :, None]
+        parts = (bins - 2) // (KNOTS - 1)
+        inner = knots.T[:, :-1, None] + np.diff(knots.T)[:, :, None] * (np.arange(parts) / parts)
+        self.edges = np.hstack([least, inner.reshape(size, -1), knots[-1, :, None], most]).clip(least, most)
+        self.below = np.zeros(self.edges.shape, np.int64)
+        np.cumsum(counts, axis=1, out=self.below[:, 1:])
+        self.total = int(self.below[0, -1])
+        self.bends = np.zeros((2, size))
+        for _ in range(2):  # The values that fix the bends depend a little on the bends.
+            self.bends = self._fit_bends(extremes)
 
-    def quantile(self, levels: Array) -> Array:
-        """``(levels,)`` to ``(levels, size)``."""
-        result = np.empty((len(levels), len(self.counts)))
-        for block in column_blocks(len(self.counts)):
-            edges, below, one_sign = self._table(block)
-            for row, rank in enumerate(levels * (self.total - 1) + 0.5):
-                index = (below < rank).sum(axis=1) - 1
-                (low, high), (first, last) = _ends(edges, index), self._score(_ends(below, index))
-                share = _ratio(self._score(rank) - first, last - first)
-                geometric = low * np.exp(share * _log_ratio(high, low, one_sign))
-                result[row, block] = np.where(one_sign, geometric, low + share * (high - low)).clip(low, high)
-        result[levels == 0], result[levels == 1] = self.least, self.most
-        return result
+    def value_at(self, rank: float) -> Array:
+        (low, high), _, (first, last), bend = self._bin((self.below < rank).sum(axis=1) - 1)
+        share = _bent(_ratio(self._score(rank) - first, last - first), bend)
+        return (low + share * (high - low)).clip(low, high)
 
-    def exceedance(self, thresholds: Array) -> Array:
-        """``(n, size)`` to ``(n, size)``."""
-        result = np.empty(thresholds.shape)
-        for block in column_blocks(len(self.counts)):
-            edges, below, one_sign = self._table(block)
-            for row, threshold in enumerate(thresholds[:, block]):
-                inside = threshold.clip(edges[:, 0], edges[:, -1])
-                index = (edges[:, 1:-1] <= inside[:, None]).sum(axis=1)
-                (low, high), ranks = _ends(edges, index), _ends(below, index)
-                geometric = _ratio(_log_ratio(inside, low, one_sign), _log_ratio(high, low, one_sign))
-                share = np.where(one_sign, geometric, _ratio(inside - low, high - low))
-                first, last = self._score(ranks)
-                rank = (self.total * ndtr(first + share * (last - first))).clip(*ranks)
-                result[row, block] = 1 - np.where(share > 0, rank, ranks[0]) / self.total
-        result[thresholds < self.least], result[thresholds >= self.most] = 1, 0
-        return result
+    def rank_of(self, value: Array) -> Array:
+        (low, high), ranks, (first, last), bend = self._bin(
+            (self.edges[:, 1:-1] <= value[:, None]).sum(axis=1)
+        )
+        share = _straightened(_ratio(value.clip(low, high) - low, high - low), bend)
+        return np.where(share > 0, (self.total * ndtr(first + share * (last - first))).clip(*ranks), ranks[0])
 
-    def _table(self, block: slice) -> tuple[Array, Array, Array]:
-        """For some values: bin edges, the number of samples below each, and whether all have one sign."""
-        knots, counts = self.knots[:, block].T, self.counts[block]
-        least, most = self.least[block, None], self.most[block, None]
-        parts = (counts.shape[1] - 2) // (KNOTS - 1)
-        inner = knots[:, :-1, None] + np.diff(knots)[:, :, None] * (np.arange(parts) / parts)
-        edges = np.hstack([least, inner.reshape(len(knots), -1), knots[:, -1:], most]).clip(least, most)
-        below = np.zeros(edges.shape, np.int64)
-        np.cumsum(counts, axis=1, out=below[:, 1:])
-        return edges, below, ((least > 0) | (most < 0))[:, 0]
+    def _bin(self, index: Array) -> tuple[Array, Array, Array, Array]:
+        """The values, ranks and normal scores at both ends of a bin of each histogram, and its whole bend."""
+        ends = np.arange(len(index)), np.array([index, index + 1])
+        scores = self._score(self.below[ends])
+        bend = np.where(scores.sum(axis=0) < 0, *self.bends) * (scores[1] - scores[0])
+        return self.edges[ends], self.below[ends], scores, bend
 
-    def _score(self, rank: Array) -> Array:
+    def _fit_bends(self, extremes: Array) -> Array:
+        """From the median, an extreme, and the value halfway between them in normal score."""
+        median, bends = self.value_at(self.total / 2), []
+        for extreme, step in zip(extremes, self._score(0) * np.array([0.5, -0.5]), strict=True):
+            halfway = self.value_at(self.total * ndtr(step))
+            growth = _ratio(extreme - halfway, halfway - median)
+            bends.append(np.log(np.where(growth > 0, growth, 1)) / step)
+        return np.clip(bends, -_MOST_BEND, _MOST_BEND)
+
+    def _score(self, rank: Array | float) -> Array:
         return ndtri(np.clip(rank, 0.5, self.total - 0.5) / self.total)
 
 
-def _ends(table: Array, index: Array) -> Array:
-    """Each row's entries at both ends of its bin."""
-    return table[np.arange(len(table)), [index, index + 1]]
+def _bent(share: Array, bend: Array) -> Array:
+    """``(exp(bend share) - 1) / (exp(bend) - 1)``."""
+    return share * exprel(bend * share) / exprel(bend)
+
+
+def _straightened(share: Array, bend: Array) -> Array:
+    """The inverse of :func:`_bent`."""
+    grown = np.maximum(share * np.expm1(bend), 2.0**-53 - 1)
+    return np.where(bend == 0, share, _ratio(np.log1p(grown), bend))
 
 
 def _ratio(part: Array, whole: Array) -> Array:
     return np.divide(part, whole, out=np.zeros(whole.shape), where=whole != 0)
-
-
-def _log_ratio(value: Array, base: Array, defined: Array) -> Array:
-    return np.log1p(_ratio(value - base, np.where(defined, base, 0)).clip(-1 + 2.0**-53))

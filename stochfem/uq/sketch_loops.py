@@ -1,26 +1,72 @@
-"""The compiled loops that stream a field: each value costs a few vector instructions and one increment."""
+"""The compiled loops that stream a field: each value costs a few vector instructions and one increment.
+
+Values are taken a tile at a time, into small buffers of fixed size. Those stay in the first cache, and
+loops over them vectorise whatever the strides of the samples.
+"""
 
 import numba
 import numpy as np
 
-from stochfem._compile import compiled
+from stochfem._compile import compiled, inlined, subroutine
 from stochfem._types import Array
 from stochfem.uq.sketch import KNOTS
 
-# Values are taken a tile at a time. Its knots and counts stay in the first cache, whatever the strides.
 _TILE = 64
-_EPSILON, _TINY = 2.0**-52, 1e-290
+# Where each row starts in the buffer of doubles.
+_SUM, _SQUARES, _LEAST, _MOST, _CENTRE, _SCALE, _VALUE, _ROWS = range(0, 8 * _TILE, _TILE)
+# The buffer of singles has a row for each knot, and then this one.
+_POINT = KNOTS * _TILE
 
 
-@compiled
-def _load_knots(knots: Array, first: int, width: int, tile: Array) -> None:
-    """Copy a tile of knots, moving equal ones apart, so that a repeated value has a bin to itself."""
+@inlined
+def _at(first: int, j: int) -> np.uint64:
+    """An unsigned index needs no test for a negative one, which would keep a loop from vectorising."""
+    return np.uint64(first) + np.uint64(j)
+
+
+@subroutine
+def _start_tile(knots: Array, first: int, width: int, doubles: Array, singles: Array) -> None:
+    """Clear the sums, and scale the knots about the middle one, so that single precision can search them."""
     for j in range(width):
-        tile[j] = knots[0, first + j]
-    for k in range(1, KNOTS):
-        row, previous, here = knots[k, first:], tile[(k - 1) * _TILE :], tile[k * _TILE :]
+        doubles[_SUM + j], doubles[_SQUARES + j] = 0.0, 0.0
+        doubles[_LEAST + j], doubles[_MOST + j] = np.inf, -np.inf
+        doubles[_CENTRE + j] = knots[KNOTS // 2, _at(first, j)]
+        doubles[_SCALE + j] = 1 / max(knots[KNOTS - 1, _at(first, j)] - knots[0, _at(first, j)], 1e-300)
+    for k in range(KNOTS):
         for j in range(width):
-            here[j] = max(row[j], previous[j] + abs(previous[j]) * _EPSILON + _TINY)
+            offset = knots[k, _at(first, j)] - doubles[_CENTRE + j]
+            singles[_at(k * _TILE, j)] = offset * doubles[_SCALE + j]
+    # Equal knots are moved apart by a rounding step, which gives a repeated value a bin to itself.
+    for j in range(_POINT - _TILE):
+        step = abs(singles[j]) * np.float32(2.0**-23) + np.float32(1e-30)
+        singles[_TILE + j] = max(singles[_TILE + j], singles[j] + step)
+
+
+@inlined
+def _add_to_sums(doubles: Array, singles: Array) -> None:
+    for j in range(_TILE):
+        value = doubles[_VALUE + j]
+        offset = value - doubles[_CENTRE + j]
+        doubles[_SUM + j] += offset
+        doubles[_SQUARES + j] += offset * offset
+        doubles[_LEAST + j] = min(doubles[_LEAST + j], value)
+        doubles[_MOST + j] = max(doubles[_MOST + j], value)
+        singles[_POINT + j] = offset * doubles[_SCALE + j]
+
+
+@inlined
+def _find_bins(singles: Array, parts: np.float32) -> None:
+    """Replace each point by its bin. Testing every knot needs no branch, unlike a bisection."""
+    zero, one = np.float32(0), np.float32(1)
+    for j in range(_TILE):
+        point, low, high, span = singles[_POINT + j], singles[j], singles[_TILE + j], zero
+        for k in range(1, KNOTS - 1):
+            knot, following = singles[k * _TILE + j], singles[(k + 1) * _TILE + j]
+            low = knot if point >= knot else low
+            high = following if point >= knot else high
+            span = np.float32(k) if point >= knot else span
+        position = (span + (point - low) / (high - low)) * parts + one
+        singles[_POINT + j] = min(max(position, zero), np.float32(KNOTS - 1) * parts + one)
 
 
 @compiled
@@ -30,56 +76,42 @@ def summarise(rows: Array, knots: Array, parts: int, sums: Array, codes: Array) 
     They are the sums of ``d`` and ``d**2``, with ``d`` the offset from the middle knot, and the extremes.
     """
     count, size = rows.shape
-    tile, x, totals = np.zeros(KNOTS * _TILE), np.zeros(_TILE), np.empty(4 * _TILE)
-    bins = np.empty(_TILE, np.int32)
-    last = (KNOTS - 1) * parts + 1.0
+    doubles, singles = np.zeros(_ROWS), np.zeros(_POINT + _TILE, np.float32)
     for first in range(0, size, _TILE):
         width = min(_TILE, size - first)
-        _load_knots(knots, first, width, tile)
-        for j in range(_TILE):
-            totals[j], totals[_TILE + j] = 0.0, 0.0
-            totals[2 * _TILE + j], totals[3 * _TILE + j] = np.inf, -np.inf
+        _start_tile(knots, first, width, doubles, singles)
         for i in range(count):
-            row, row_codes = rows[i, first:], codes[i, first:]
             for j in range(width):
-                x[j] = row[j]
-            for j in range(_TILE):
-                value = x[j]
-                offset = value - tile[KNOTS // 2 * _TILE + j]
-                totals[j] += offset
-                totals[_TILE + j] += offset * offset
-                totals[2 * _TILE + j] = min(totals[2 * _TILE + j], value)
-                totals[3 * _TILE + j] = max(totals[3 * _TILE + j], value)
-                low, high, segment = tile[j], tile[_TILE + j], 0.0
-                for k in range(1, KNOTS - 1):
-                    knot, following = tile[k * _TILE + j], tile[(k + 1) * _TILE + j]
-                    low = knot if value >= knot else low
-                    high = following if value >= knot else high
-                    segment = k if value >= knot else segment
-                position = (segment + (value - low) / (high - low)) * parts + 1.0
-                bins[j] = np.int32(min(max(position, 0.0), last))
+                doubles[_VALUE + j] = rows[i, _at(first, j)]
+            _add_to_sums(doubles, singles)
+            _find_bins(singles, np.float32(parts))
             for j in range(width):
-                row_codes[j] = bins[j]
+                codes[i, _at(first, j)] = np.int32(singles[_POINT + j])
         for k in range(4):
-            column_sums = sums[k, first:]
             for j in range(width):
-                column_sums[j] = totals[k * _TILE + j]
+                sums[k, _at(first, j)] = doubles[_at(k * _TILE, j)]
 
 
 @compiled
 def tally(codes: Array, counts: Array) -> None:
-    """Add one to ``counts[j, codes[i, j]]``."""
+    """Add one to ``counts[j, codes[i, j]]``. Counting a tile apart lets memory be swept in order."""
     count, size = codes.shape
+    bins = counts.shape[1]
+    tile = np.zeros(_TILE * bins, counts.dtype)
     for first in range(0, size, _TILE):
+        width = min(_TILE, size - first)
         for i in range(count):
-            row, block = codes[i, first : first + _TILE], counts[first : first + _TILE]
-            for j in range(len(row)):
-                block[j, row[j]] += 1
+            for j in range(width):
+                tile[_at(j * bins, codes[i, _at(first, j)])] += 1
+        totals = counts[first : first + width].ravel()
+        for j in range(len(totals)):
+            totals[j] += tile[j]
+            tile[j] = 0
 
 
 # One compilation serves rows of any strides, writable or not.
 if not numba.config.DISABLE_JIT:
-    _doubles = numba.float64[:, ::1]
+    _table = numba.float64[:, ::1]
     _any_rows = numba.types.Array(numba.float64, 2, "A", readonly=True)
-    summarise.compile((_any_rows, _doubles.copy(readonly=True), numba.int64, _doubles, numba.uint8[:, ::1]))
+    summarise.compile((_any_rows, _table.copy(readonly=True), numba.int64, _table, numba.uint8[:, ::1]))
     summarise.disable_compile()

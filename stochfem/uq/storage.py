@@ -1,5 +1,6 @@
 """Nested dictionaries of arrays, numbers and text in versioned HDF5. The format is in docs/format.md."""
 
+import io
 import os
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -29,8 +30,12 @@ def write(path: PathLike, kind: str, state: State) -> None:
     import h5py
 
     header = {"format": f"stochfem {kind}", "format_version": FORMAT_VERSION, "library_version": __version__}
-    with replacing(path) as temporary, h5py.File(temporary, "w", track_order=True) as file:
+    # HDF5 crashes the interpreter when a disk fills up under it, so it only ever writes to memory.
+    image = io.BytesIO()
+    with h5py.File(image, "w", track_order=True) as file:
         _write_group(file, header | state)
+    with replacing(_file_name(path)) as temporary:
+        temporary.write_bytes(image.getbuffer())
 
 
 @contextmanager
@@ -38,7 +43,7 @@ def reading(path: PathLike, kind: str) -> Iterator[State]:
     """The contents of a file. A part that the block finds missing is reported as damage."""
     import h5py
 
-    name = repr(os.fspath(path))
+    name = repr(_file_name(path))
     if not Path(path).is_file():
         raise InputError(f"Cannot read {name}: there is no such file.")
     try:
@@ -51,6 +56,12 @@ def reading(path: PathLike, kind: str) -> Iterator[State]:
         raise
     except (OSError, KeyError, ValueError, TypeError, RuntimeError) as error:
         raise InputError(f"{name} is not a stochfem {kind}, or is damaged ({error}).") from error
+
+
+def _file_name(path: Any) -> str:
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"path must be a file name, got {type(path).__name__}.")
+    return os.fspath(path)
 
 
 def _check_header(name: str, kind: str, header: Mapping[str, Any]) -> None:

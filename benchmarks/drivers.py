@@ -1,0 +1,195 @@
+"""The drivers: accuracy for the solves spent, their own overhead, scaling, memory, and chaos fits."""
+
+import functools
+import time
+import warnings
+
+import harness
+import numpy as np
+from harness import OUTPUT, peak_memory, peer, report, timed
+from meshing import unstructured
+
+import stochfem as sf
+
+HEADS = {"xmin": 1.0, "xmax": 0.0}
+
+
+def square_study(mesh, terms, variance=1.0):
+    kernel = sf.Exponential(variance=variance, length=0.5)
+    return sf.Darcy(mesh, head=HEADS), sf.LogNormal(sf.KarhunenLoeve(mesh, kernel, terms=terms))
+
+
+def convergence():
+    """Error of the head's mean and deviation against solves, for every method: 8 inputs, variance 1."""
+    import matplotlib.pyplot as plt
+
+    flow, field = square_study(unstructured(400), 8)
+    exact = sf.collocation(flow, field, design="sparse-grid", degree=6)["head"]
+
+    def errors(results):
+        heads = [result["head"] for result in results]
+        missed = [[head.mean - exact.mean, head.std - exact.std] for head in heads]
+        return results[0].solves, *np.sqrt(np.mean(np.square(missed), axis=(0, 2)) / exact.variance.mean())
+
+    def sampled(sampler, samples):
+        return [sf.monte_carlo(flow, field, samples=samples, seed=s, sampler=sampler) for s in range(8)]
+
+    def fitted(design, degree, seeds=1, **more):
+        return [
+            sf.collocation(flow, field, design=design, degree=degree, seed=s, **more) for s in range(seeds)
+        ]
+
+    with warnings.catch_warnings(action="ignore", category=UserWarning):  # The coarse fits say they are.
+        curves = {
+            "random": [errors(sampled("random", 4**k)) for k in range(2, 8)],
+            "sobol": [errors(sampled("sobol", 4**k)) for k in range(2, 8)],
+            "pcm, even degree": [errors(fitted("pcm", degree)) for degree in (2, 4, 6)],
+            "pcm, odd degree": [errors(fitted("pcm", degree)) for degree in (1, 3, 5)],
+            "sparse-grid": [errors(fitted("sparse-grid", degree)) for degree in (1, 2, 3, 4)],
+            "regression": [errors(fitted("regression", degree, 3)) for degree in (1, 2, 3, 4, 5)],
+            "lars, degree 3": [errors(fitted("lars", 3, samples=n)) for n in (30, 60, 120)],
+        }
+    figure, panels = plt.subplots(1, 2, figsize=(10, 4), sharey=True, layout="constrained")
+    for name, curve in curves.items():
+        solves, *columns = np.transpose(curve)
+        for panel, column in zip(panels, columns, strict=True):
+            panel.loglog(solves, column, "o-", markersize=4, label=name)
+        for count, mean, std in curve:
+            report(f"{name}, {count} solves: error of the mean {mean:.1e}, of the std", std)
+    for panel, title in zip(panels, ("mean of the head", "standard deviation of the head"), strict=True):
+        panel.set(title=title, xlabel="solves")
+        panel.grid(alpha=0.25)
+    panels[0].set_ylabel("RMS error / RMS standard deviation")
+    panels[1].legend(frameon=False, fontsize=9)
+    figure.savefig(OUTPUT / "driver_convergence.png", dpi=100)
+
+
+def comeau():
+    """10,000 samples on 100 cells, against drawing them and the closed-form heads in NumPy."""
+    mesh, kernel = sf.box_mesh(10.0, 100), sf.Exponential(length=4.0)
+    flow, field = sf.Darcy(mesh, head={"xmin": 7.0, "xmax": 5.0}), sf.LogNormal(sf.LU(mesh, kernel))
+    factor = np.linalg.cholesky(kernel(mesh.centroids, mesh.centroids))
+
+    def bare():
+        k = np.exp(np.random.default_rng(1).standard_normal((10_000, 100)) @ factor.T)
+        resistance = np.cumsum(1 / k, axis=1)
+        return 7 - 2 * resistance / resistance[:, -1:]
+
+    theirs, heads = timed(bare, 9)
+    ours, result = timed(lambda: sf.monte_carlo(flow, field, samples=10_000, seed=1, workers=1), 9)
+    report("NumPy", 1e3 * theirs, "ms")
+    report("monte_carlo, with moments and quantiles of head and flux", 1e3 * ours, "ms")
+    report("variance at mid-length, ours over NumPy's", result["head"].variance[50] / heads[:, 49].var())
+    report("time, ours over NumPy's", ours / theirs, "x", most=3)
+
+
+def scaling():
+    """What the driver adds to drawing and solving at 10,000 nodes, and what a second worker gives."""
+    flow, field = square_study(unstructured(10_000), 40)
+    samples = 1536
+
+    def unreduced():
+        for start in range(0, samples, 32):
+            flow.solve_many(field.sample(32, seed=1, start=start))
+
+    def study(workers):
+        return timed(lambda: sf.monte_carlo(flow, field, samples=samples, seed=1, workers=workers), 2)[0]
+
+    bare, one, two = timed(unreduced, 2)[0], study(1), study(2)
+    report("drawing and solving alone", 1e3 * bare / samples, "ms")
+    report("monte_carlo, one worker", 1e3 * one / samples, "ms")
+    report("Darcy: two workers over one", one / two, "x", least=1.7)
+
+    def python_model(k):
+        return sum(i % 7 for i in range(2_000_000)) * k[0]
+
+    one, two = (
+        timed(lambda n=n: sf.monte_carlo(python_model, field, samples=160, seed=1, workers=n), 1)[0]
+        for n in (1, 2)
+    )
+    report(f"a Python function ({one:.0f} s in all): two processes over one", one / two, "x", least=1.7)
+
+
+def _study_of(samples):
+    flow, field = square_study(unstructured(10_000), 40)
+    sf.monte_carlo(flow, field, samples=samples, seed=1)["head"].quantile(0.95)
+
+
+def _hundred_inputs():
+    flow, field = square_study(unstructured(3000), 100)
+    start = time.perf_counter()
+    result = sf.collocation(flow, field, degree=2)
+    result["head"].total_sobol()
+    return time.perf_counter() - start, result.solves, sum(result[name].mean.size for name in result)
+
+
+def memory():
+    unstructured(10_000), unstructured(3000)  # Made here, so that Gmsh does not count.
+    _study_of(40)  # Nor does the compiler.
+    few, many = (peak_memory(_study_of, samples)[0] for samples in (1000, 10_000))
+    report("1,000 samples at 10,000 nodes", few, "GB")
+    report("10,000 samples over 1,000", many / few, "x", most=1.1)
+    peak, (seconds, solves, outputs) = peak_memory(_hundred_inputs)
+    report(f"degree 2 in 100 inputs: {solves} solves, {outputs} outputs, {seconds:.1f} s", peak, "GB", most=2)
+
+
+class Inputs(sf.RandomField):
+    """The inputs themselves."""
+
+    def __init__(self, dimension):
+        self.mesh, self.dimension = sf.box_mesh(1.0, dimension), dimension
+
+    def realize(self, xi):
+        return np.asarray(xi)
+
+
+def _chaospy_fit(chaospy, xi, values):
+    inputs = chaospy.Iid(chaospy.Normal(), xi.shape[1])
+    surrogate = chaospy.fit_regression(chaospy.generate_expansion(2, inputs, normed=True), xi.T, values)
+    return chaospy.E(surrogate, inputs), chaospy.Var(surrogate, inputs)
+
+
+def _openturns_fit(ot, xi, values):
+    """Least squares on the full basis. The indices come from the coefficients, which is its quickest way."""
+    dimension, outputs = xi.shape[1], values.shape[1]
+    basis = ot.OrthogonalProductPolynomialFactory([ot.HermiteFactory()] * dimension)
+    size = basis.getEnumerateFunction().getBasisSizeFromTotalDegree(2)
+    algorithm = ot.LeastSquaresExpansion(ot.Sample(xi), ot.Sample(values), ot.Normal(dimension), basis, size)
+    algorithm.run()
+    squares = np.array(algorithm.getResult().getCoefficients())[1:] ** 2
+    involved = np.array([basis.getEnumerateFunction()(term) for term in range(1, size)]) > 0
+    alone = involved & (involved.sum(axis=1, keepdims=True) == 1)
+    return (np.hstack([alone, involved]).T @ squares / squares.sum(axis=0)).reshape(2, dimension, outputs)
+
+
+def fitting():
+    """Degree 2 in 20 inputs for 10,000 outputs, by regression on the same 462 points."""
+    field, samples = Inputs(20), 462
+    weights = np.random.default_rng(0).standard_normal((20, 10_000)) / 20
+    xi = field.sample(samples, seed=1)
+    values = np.exp(xi @ weights)
+    solved = {row.tobytes(): value for row, value in zip(xi, values, strict=True)}
+
+    def ours():
+        options = {"design": "regression", "samples": samples, "seed": 1}
+        value = sf.collocation(lambda k: solved[k.tobytes()], field, **options)["value"]
+        return value.mean, value.variance, value.sobol(), value.total_sobol()
+
+    seconds, (_, variance, *indices) = timed(ours)
+    report("stochfem, with leave-one-out errors, moments and both indices", seconds, "s")
+    if ot := peer("openturns"):
+        theirs, their_indices = timed(functools.partial(_openturns_fit, ot, xi, values), 1)
+        report("largest difference from OpenTURNS's indices", np.abs(their_indices - indices).max())
+        report(f"OpenTURNS ({theirs:.2f} s) over ours", theirs / seconds, "x", least=1)
+    if chaospy := peer("chaospy"):
+        with warnings.catch_warnings(action="ignore"):
+            theirs, (_, their_variance) = timed(
+                functools.partial(_chaospy_fit, chaospy, xi, values[:, :1]), 1
+            )
+        report("relative difference from chaospy's variance", abs(their_variance[0] / variance[0] - 1))
+        print("chaospy is capped: it fits 1 output of the 10,000, with moments but no indices")
+        report(f"chaospy ({theirs:.1f} s) over ours, at least", theirs / seconds, "x", least=20)
+
+
+if __name__ == "__main__":
+    harness.run(convergence, comeau, scaling, memory, fitting)
