@@ -44,8 +44,8 @@ def steps_of(path):
             yield hdf.GetTimeValue(), pyvista.wrap(hdf.GetOutput())
 
 
-def test_geometry_and_values_return_exactly(jumbled, through_file):
-    mesh = sf.Mesh(7e6 - jumbled.points, jumbled.cells)
+def test_geometry_and_values_return_exactly(box, through_file):
+    mesh = sf.Mesh(7e6 - box.points, box.cells)
     k, ids = 1e-18 * mesh.volumes, np.arange(len(mesh.cells))
     k[0] = np.nan
     grid = through_file(
