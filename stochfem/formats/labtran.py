@@ -138,9 +138,7 @@ def write_labtran(
     size = np.ptp(mesh.points, axis=0)
     header = [*size.tolist(), *grid.shape, _kind_code(kind), _checks.positive("parameter", parameter), 2, 2]
     if np.any(np.abs(grid.origin) > 1e-9 * size):
-        warn(
-            f"A Labtran file has no origin, so the grid at {_checks.point_text(grid.origin)} reads back at zero."
-        )
+        warn(f"A Labtran file has no origin: the grid at {_checks.point_text(grid.origin)} moves to zero.")
     ordered = np.empty(len(values))
     ordered[grid.index] = values
     with replacing(path) as temporary, temporary.open("w", encoding="ascii", newline="\n") as file:

@@ -35,8 +35,8 @@ def read_measurements(
     if len(coded := np.argwhere(np.isin(numbers[:, -1], _NO_DATA_CODES))):
         row = coded[0, 0]
         warn(
-            f"{file.name}: line {table.rows[row].line} has the value {numbers[row, -1]:g}, which often stands "
-            "for no data. It is read as a number; remove such rows if they are not measurements."
+            f"{file.name}: line {table.rows[row].line} has the value {numbers[row, -1]:g}, which often "
+            "stands for no data. It is read as a number; remove such rows if they are not measurements."
         )
     return numbers[:, :-1].copy(), numbers[:, -1].copy()
 

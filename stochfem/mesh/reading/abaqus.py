@@ -171,7 +171,7 @@ class _Instance:
         else:
             kind, width = _element_type(name)
             values = card.integers()
-            if len(values) % (width + 1):
+            if len(values) % (width + 1) or not card.has_records_of(width + 1):
                 raise InputError(f"an element of type {name} does not have {width} nodes. {CUT_SHORT}")
             rows = values.reshape(-1, width + 1)
             nodes = rows[:, [1, 3, 2]] if SHAPES[kind].dim == 1 and width == 3 else rows[:, 1:]

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator
+from itertools import accumulate
 from pathlib import Path
 from typing import NamedTuple
 
@@ -32,6 +33,11 @@ class Card(NamedTuple):
     def integers(self) -> Array:
         """All the numbers, however they are spread over lines."""
         return numbers(self.body.replace(b",", b" "), "i8")
+
+    def has_records_of(self, length: int) -> bool:
+        """Whether the first ``length`` numbers end with a line, as one record does."""
+        totals = accumulate(len(line.replace(b",", b" ").split()) for line in self.body[:10_000].split(b"\n"))
+        return length in totals or not self.body.strip()
 
     def rows(self, width: int) -> Array:
         """The first ``width`` numbers of each line. Those left out are zero."""

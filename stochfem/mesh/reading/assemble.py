@@ -10,6 +10,7 @@ from stochfem._types import Array
 from stochfem.mesh import geometry
 from stochfem.mesh.core import Mesh
 from stochfem.mesh.frame import Frame
+from stochfem.mesh.reading.fingerprints import may_repeat
 from stochfem.mesh.reading.flatten import ONLY_BOUNDARY, flattened
 from stochfem.mesh.reading.inspection import inspect
 from stochfem.mesh.reading.names import Origins, with_names
@@ -73,7 +74,7 @@ def _distinct_cells(raw: RawMesh, dim: int, report: Report) -> tuple[list[Block]
     """One block for each shape of cell, with no cell twice; and for each element, its first twin."""
     blocks, twins, repeats = [], np.arange(raw.count), 0
     for block in raw.merged(dim):
-        if _may_repeat(block.corners, len(raw.points)):
+        if may_repeat(block.corners, len(raw.points)):
             sets = VertexSets(block.corners, len(raw.points)).numbers
             first = np.unique(sets, return_index=True)[1]
             twins[block.numbers] = block.numbers[first[sets]]
@@ -84,16 +85,6 @@ def _distinct_cells(raw: RawMesh, dim: int, report: Report) -> tuple[list[Block]
     if repeats:
         report.add(f"Cells listed more than once were merged: {counted(repeats, 'repetition')} dropped.")
     return blocks, twins
-
-
-def _may_repeat(cells: Array, node_count: int) -> bool:
-    """Whether two cells have the same sum of random weights on their nodes, as twins must."""
-    weights = np.random.default_rng(0).bit_generator.random_raw(node_count)
-    sums = weights[cells[:, 0]]
-    for nodes in cells.T[1:]:
-        sums += weights[nodes]
-    sums.sort()
-    return bool(np.any(sums[1:] == sums[:-1]))
 
 
 def _used_nodes(raw: RawMesh, blocks: list[Block], report: Report) -> tuple[Array, Array]:

@@ -91,7 +91,7 @@ def _entities(variables: Any, prefix: str, contents: str) -> Iterator[tuple[int,
 
 
 def _read_blocks(raw: RawMesh, variables: Any) -> Array:
-    """Add elements and arrays. Return for each element whether it is a shell (1), may be (0) or is not (-1)."""
+    """Add elements and arrays. Tell of each element whether it is a shell (1), may be (0) or not (-1)."""
     if any(key.startswith(("facconn", "fbconn")) for key in variables):
         raise InputError(POLYHEDRA)
     shells, arrays = [np.empty(0, int)], []

@@ -13,6 +13,7 @@ import numpy as np
 from stochfem._errors import InputError
 from stochfem._types import Array
 from stochfem.mesh.reading.raw import POLYHEDRA, SHAPES, Labels, RawMesh, positions_by_value, rows_at
+from stochfem.mesh.reading.report import listed
 from stochfem.mesh.reading.scanning import Cursor, numbers, record_starts
 from stochfem.mesh.reading.source import CUT_SHORT
 
@@ -248,6 +249,11 @@ class _File:
             for tags in reversed(block.physical):
                 physical[block.numbers] = tags
                 raw.group_by(tags[tags != 0], block.numbers[tags != 0], names[SHAPES[block.kind].dim])
+        if empty := [name for name in self.names.values() if name not in raw.groups]:
+            raw.doubts.append(
+                f"No cell belongs to {listed(empty)}. Gmsh forgets the groups when it writes MSH 2.2 "
+                "with SaveAll; MSH 4.1 keeps them."
+            )
         raw.cell_data = {"gmsh:physical": physical, "gmsh:geometrical": entity}
         for name, (owners, values) in self.views.items():
             filled = np.full((self.count, values.shape[1]), np.nan)

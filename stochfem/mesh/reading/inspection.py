@@ -6,6 +6,7 @@ from stochfem import _checks
 from stochfem._types import Array
 from stochfem.mesh import geometry
 from stochfem.mesh.core import Mesh
+from stochfem.mesh.reading.fingerprints import outer_and_folded
 from stochfem.mesh.reading.report import Report, counted
 
 _TOUCHING = 1e-5  # Of the length of the edges nearby.
@@ -14,42 +15,18 @@ _JOIN = "in Gmsh, with BooleanFragments or Coherence"
 
 def inspect(mesh: Mesh, report: Report) -> None:
     """Warn of each kind of fault once, with a place to look."""
-    _check_folds(mesh, report)
-    if not mesh._shape.is_simplex:
-        _check_corners(mesh, report)
-    _check_seams(mesh, report)
-
-
-def _check_folds(mesh: Mesh, report: Report) -> None:
-    """Cells are positively oriented, so neighbours on opposite sides of a facet go round it oppositely."""
-    topology = mesh._topology
-    forward = np.empty(topology.cell_facets.shape, bool)
-    for part in geometry.chunks(len(mesh.cells)):
-        vertices = np.ascontiguousarray(mesh.cells[part].T)
-        for side, facet in enumerate(mesh._shape.facets):
-            forward[part, side] = _handedness(*vertices[facet]) if mesh.dim > 1 else side
-    seen = np.zeros((2, len(topology.facets)), bool)
-    seen[forward.view(np.uint8), topology.cell_facets] = True
-    one_sided = seen[0] != seen[1]
-    one_sided[topology.outer] = False
-    if len(folds := np.flatnonzero(one_sided)):
-        place = _checks.point_text(mesh.points[topology.facets[folds[0]]].mean(axis=0))
+    outer, folds = outer_and_folded(mesh)
+    if len(folds):
+        _ = mesh._topology  # Three cells on one facet look like a fold, and are refused here.
+        place = _checks.point_text(mesh.points[folds[0]].mean(axis=0))
         report.add(
-            f"Cells fold over their neighbours at {counted(len(folds), 'facet')}, the first at {place}. "
+            f"Cells fold over their neighbours at {counted(len(folds) // 2, 'facet')}, the first at {place}. "
             "Results are wrong near a fold; remesh there.",
             warn=True,
         )
-
-
-def _handedness(*vertices: Array) -> Array:
-    """A bit for each facet, which is the same wherever its cycle of vertices starts, and flips with it."""
-    if len(vertices) == 2:
-        return vertices[0] < vertices[1]
-    if len(vertices) == 3:
-        a, b, c = vertices
-        return (a < b) ^ (b < c) ^ (c < a)
-    a, b, c, d = vertices
-    return (a < c) ^ (b < d) ^ (np.minimum(a, c) < np.minimum(b, d))
+    if not mesh._shape.is_simplex:
+        _check_corners(mesh, report)
+    _check_seams(mesh, outer, report)
 
 
 def _check_corners(mesh: Mesh, report: Report) -> None:
@@ -63,12 +40,10 @@ def _check_corners(mesh: Mesh, report: Report) -> None:
         )
 
 
-def _check_seams(mesh: Mesh, report: Report) -> None:
-    """Where cells touch without sharing nodes, both sides count as outer boundary, so look only there."""
+def _check_seams(mesh: Mesh, facets: Array, report: Report) -> None:
+    """Where cells touch without sharing nodes, both sides are among the outer ``facets``."""
     from scipy.spatial import KDTree
 
-    topology = mesh._topology
-    facets = topology.facets[topology.outer]
     nodes, local = np.unique(facets, return_inverse=True)
     points, edges = mesh.points[nodes], _edges(local.reshape(facets.shape))
     tree, noise = KDTree(points, balanced_tree=False), np.linalg.norm(geometry.round_off(points))

@@ -7,7 +7,7 @@ import numpy as np
 from stochfem import _checks
 from stochfem._types import Array
 from stochfem.mesh.core import Mesh
-from stochfem.mesh.reading.raw import RawMesh
+from stochfem.mesh.reading.raw import SHAPES, RawMesh
 from stochfem.mesh.reading.report import Report, counted, listed
 
 _HALVES_OF_QUAD = [[0, 1, 2], [0, 2, 3], [0, 1, 3], [1, 2, 3]]
@@ -74,11 +74,13 @@ def _ranges(starts: Array, lengths: Array) -> Array:
 
 
 def _lower_elements(mesh: Mesh, raw: RawMesh, node_of: Array) -> _Lower:
+    none = np.empty(0, np.int64)
+    parts = [_Lower(none, none, none, none.reshape(0, 4), none.astype(bool))]
+    if all(SHAPES[block.kind].dim == mesh.dim for block in raw.blocks):
+        return parts[0]  # Numbering the facets costs more than all the rest, so it waits until it is needed.
     topology = mesh._topology
     on_boundary = np.zeros(len(mesh.points) + 1, bool)  # The last entry answers for dropped nodes.
     on_boundary[topology.facets[topology.outer]] = True
-    none = np.empty(0, np.int64)
-    parts = [_Lower(none, none, none, none.reshape(0, 4), none.astype(bool))]
     for dim in range(mesh.dim):
         for _, corners, numbers in raw.merged(dim):
             vertices = node_of[corners]

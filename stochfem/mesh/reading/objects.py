@@ -69,7 +69,7 @@ def _from_skfem(mesh: Any) -> RawMesh:
 
 def _from_meshio(mesh: Any) -> RawMesh:
     raw = RawMesh(_checks.floats("points", mesh.points))
-    raw.marks_interfaces = bool(mesh.cell_sets or {"gmsh:physical", "medit:ref"} & set(mesh.cell_data))
+    raw.marks_interfaces = bool(mesh.cell_sets) or "medit:ref" in mesh.cell_data
     blocks = [raw.add(*_meshio_block(block)) for block in mesh.cells]
     for name, parts in mesh.cell_data.items():
         raw.attach(name, np.concatenate(parts))

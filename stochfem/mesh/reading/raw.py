@@ -38,6 +38,8 @@ _MATERIALS = (
     *("cellentityids", "elementblockids", "objectid", "celltags", "nametoread"),
     *("subdomains", "subdomain", "regions", "region", "zones", "zone"),
 )
+# The arrays that come from Gmsh, and the number by which each says that a cell is in no group.
+_UNGROUPED = {"gmshphysical": 0, "cellentityids": -1}
 
 
 class Block(NamedTuple):
@@ -115,8 +117,9 @@ class RawMesh:
         else:
             return
         for kind, _, numbers in self.blocks:
-            if key == "gmshphysical":  # There, zero stands for no group.
-                numbers = numbers[tags[numbers] != 0]
+            if key in _UNGROUPED:
+                self.marks_interfaces = True
+                numbers = numbers[tags[numbers] != _UNGROUPED[key]]
             own = {tag: name for (dim, tag), name in (names or {}).items() if dim == SHAPES[kind].dim}
             self.group_by(tags[numbers].astype(np.int64), numbers, own)
 

@@ -1,0 +1,81 @@
+"""Reading a million cells, beside meshio's parse of the same file.
+
+``read_mesh`` also finds the facets, orients the cells and looks for folds and open seams; meshio only parses.
+"""
+
+import harness  # isort: skip
+
+import contextlib
+import io
+import tempfile
+from pathlib import Path
+
+import meshio
+import numpy as np
+from scipy.spatial import Delaunay
+
+import stochfem as sf
+from stochfem.mesh.reading import files, source
+
+CELLS = 1_000_000
+FORMATS = {
+    "Gmsh 4.1 text": ("mesh.msh", meshio.gmsh, {"fmt_version": "4.1", "binary": False}),
+    "Gmsh 4.1 binary": ("mesh.msh", meshio.gmsh, {"fmt_version": "4.1", "binary": True}),
+    "Gmsh 2.2 text": ("mesh.msh", meshio.gmsh, {"fmt_version": "2.2", "binary": False}),
+    "VTU, compressed": ("mesh.vtu", meshio.vtu, {}),
+    "legacy VTK text": ("mesh.vtk", meshio.vtk, {"fmt_version": "4.2", "binary": False}),
+    "XDMF": ("mesh.xdmf", meshio.xdmf, {}),
+    "Abaqus": ("mesh.inp", meshio.abaqus, {}),
+    "Medit": ("mesh.mesh", meshio.medit, {}),
+}
+
+
+def triangles(count):
+    """The Delaunay triangulation of a grid whose inner points are moved at random."""
+    side = round(np.sqrt(count / 2))
+    points = sf.box_mesh((side, side), side).points.copy()
+    inner = ((points > 0) & (points < side)).all(axis=1)
+    points[inner] += np.random.default_rng(0).uniform(-0.3, 0.3, (inner.sum(), 2))
+    cells = Delaunay(points).simplices.astype(np.int64)
+    return meshio.Mesh(np.pad(points, ((0, 0), (0, 1))), [("triangle", cells)])
+
+
+@contextlib.contextmanager
+def written(mesh, name):
+    file, module, options = FORMATS[name]
+    with tempfile.TemporaryDirectory() as folder:
+        with contextlib.redirect_stderr(io.StringIO()):  # meshio remarks on every text file.
+            module.write(str(Path(folder) / file), mesh, **options)
+        yield Path(folder) / file
+
+
+def compare(mesh, name):
+    with written(mesh, name) as path:
+        theirs, parsed = harness.timed(lambda: FORMATS[name][1].read(str(path)), 2)
+        ours, read = harness.timed(lambda: sf.read_mesh(path), 2)
+        parse, _ = harness.timed(lambda: files._parse(source.load(path), path), 1)
+    assert np.array_equal(np.sort(read.cells), np.sort(parsed.cells[0].data))
+    harness.report(f"{name}: meshio's parse", theirs, "s")
+    harness.report(f"{name}: our parse", parse, "s")
+    harness.report(f"{name}: read_mesh", ours, "s")
+    harness.report(f"{name}: read_mesh / meshio's parse", ours / theirs, "x", most=3)
+
+
+def against_meshio():
+    mesh = triangles(CELLS)
+    for name in FORMATS:
+        compare(mesh, name)
+
+
+def growth():
+    per_cell = []
+    for count in (CELLS // 10, CELLS):
+        with written(triangles(count), "Gmsh 4.1 text") as path:
+            seconds, mesh = harness.timed(lambda: sf.read_mesh(path))
+        per_cell.append(seconds / len(mesh.cells))
+        harness.report(f"Gmsh 4.1 text, {len(mesh.cells):,} cells", seconds, "s")
+    harness.report("time per cell, at ten times the size", per_cell[1] / per_cell[0], "x", most=1.5)
+
+
+if __name__ == "__main__":
+    harness.run(against_meshio, growth)
