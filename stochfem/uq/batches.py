@@ -12,6 +12,7 @@ LANES = 8
 _VALUES_AT_ONCE = 2**22
 _LARGEST = 1024
 _LEAST_PIECES = 256
+_LEAST_INTERVAL = 32  # Sobol replicates are then of equal size at every check.
 
 
 def power_of_two_below(n: int) -> int:
@@ -21,7 +22,7 @@ def power_of_two_below(n: int) -> int:
 
 def check_interval(count: int) -> int:
     """A tolerance is checked when ``count`` is a multiple of this: about 8 times while it doubles."""
-    return max(power_of_two_below(count // 8), 2 * LANES)
+    return max(power_of_two_below(count // 8), _LEAST_INTERVAL)
 
 
 @dataclass(frozen=True)

@@ -18,7 +18,7 @@ from stochfem.uq.storage import State
 # Another processor or BLAS changes round-off, which an ill-conditioned solve magnifies.
 _TOLERANCE = 1e-9
 _LEAST_SECONDS = 1.0
-_SHARE_OF_TIME = 0.02
+_SHARE_OF_TIME = 0.05
 
 
 class Checkpoint:
@@ -70,7 +70,7 @@ class Checkpoint:
         return time.monotonic() >= self._next_save
 
     def save(self, state: State) -> None:
-        started = time.monotonic()
+        first, started = not self._next_save, time.monotonic()
         try:
             storage.write(self.path, "checkpoint", state)
         except OSError as error:
@@ -80,7 +80,8 @@ class Checkpoint:
             )
             raise
         now = time.monotonic()
-        self._next_save = now + max((now - started) / _SHARE_OF_TIME, _LEAST_SECONDS)
+        cost = 0.0 if first else now - started  # The first save also pays for importing h5py.
+        self._next_save = now + max(cost / _SHARE_OF_TIME, _LEAST_SECONDS)
 
 
 def mesh_digest(mesh: Mesh | None) -> str | None:

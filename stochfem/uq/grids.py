@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Iterable, Iterator, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -17,11 +18,17 @@ Point = tuple[tuple[int, float], ...]
 
 
 class Grid:
-    """Points, and the sparse matrices that in turn take the values there to chaos coefficients."""
+    """Points, and the sparse matrices that in turn take the values there to chaos coefficients.
 
-    def __init__(self, points: Sequence[Point], dimension: int, rest: float, maps: Sequence[Any]) -> None:
-        self.points, self.dimension, self.rest, self.maps = points, dimension, rest, maps
-        self.count = len(points)
+    ``maps`` is read at the first fit, so a design that is refused never pays for them.
+    """
+
+    def __init__(self, points: Sequence[Point], dimension: int, rest: float, maps: Iterable[Any]) -> None:
+        self.points, self.dimension, self.rest, self._unread = points, dimension, rest, maps
+
+    @cached_property
+    def maps(self) -> list[Any]:
+        return list(self._unread)
 
     def inputs(self, start: int, stop: int) -> Array:
         xi = np.full((stop - start, self.dimension), self.rest)
@@ -40,11 +47,18 @@ def most_probable_points(basis: Basis) -> Grid:
     """Comeau's design: one point for each term.
 
     With the roots z_0, z_1, ... of He_(d+1) by falling probability, term a has the point (z_a1, ..., z_aN).
-    Interpolation there is triangular in the Newton basis, which is triangular in the Hermite basis.
-    Both maps are products of their one-dimensional forms.
     """
     roots = gauss_rule(basis.degree + 1)[0]
     roots = roots[np.lexsort((-roots, np.abs(roots)))]
+    points = [tuple((index, roots[k]) for index, k in term) for term in basis.terms]
+    return Grid(points, basis.dimension, roots[0], _interpolation(basis, roots))
+
+
+def _interpolation(basis: Basis, roots: Array) -> Iterator[Any]:
+    """The maps from values to the Newton basis, and from that to the Hermite basis.
+
+    Both are triangular, and each entry is a product of entries of their one-dimensional forms.
+    """
     newton = np.ones((len(roots), len(roots)))
     for k in range(1, len(roots)):
         newton[:, k] = newton[:, k - 1] * (roots - roots[k - 1])
@@ -59,9 +73,8 @@ def most_probable_points(basis: Basis) -> Grid:
             pairs = [(high, low) for (_, high), low in zip(term, degrees, strict=True)]
             first.append((row, position[lower], math.prod(to_newton[high, low] for high, low in pairs)))
             second.append((position[lower], row, math.prod(to_hermite[low, high] for high, low in pairs)))
-    points = [tuple((index, roots[k]) for index, k in term) for term in basis.terms]
-    shape = len(basis), len(basis)
-    return Grid(points, basis.dimension, roots[0], [_sparse(first, shape), _sparse(second, shape)])
+    for entries in (first, second):
+        yield _sparse(entries, (len(basis), len(basis)))
 
 
 def sparse_grid(basis: Basis) -> Grid:

@@ -2,7 +2,6 @@
 
 import itertools
 import math
-from collections import Counter
 
 import numpy as np
 import scipy.sparse
@@ -41,7 +40,7 @@ class Basis:
     def __init__(self, dimension: int, degree: int) -> None:
         self.dimension, self.degree = dimension, degree
         self.terms: list[Term] = [
-            tuple(Counter(inputs).items())
+            tuple((index, inputs.count(index)) for index in dict.fromkeys(inputs))
             for total in range(degree + 1)
             for inputs in itertools.combinations_with_replacement(range(dimension), total)
         ]

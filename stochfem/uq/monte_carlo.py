@@ -43,7 +43,7 @@ def monte_carlo(
         field: The random coefficient.
         samples: How many realisations to solve; with ``tolerance``, the most.
         seed: Fixes the realisations. By default one is drawn, and recorded in the result.
-        sampler: ``"random"``, or ``"sobol"`` for 16 independently scrambled Sobol sequences.
+        sampler: ``"random"``, or ``"sobol"`` for 32 independently scrambled Sobol sequences.
         tolerance: Stop once ``error <= tolerance * abs(mean)`` for every scalar quantity.
         quantities: More to report, as ``{name: function of the model's output}``.
         workers: Cores to use. By default a ``Darcy`` uses all, and a function one.

@@ -13,7 +13,9 @@ from stochfem.uq.hermite import Basis
 _EPSILON = np.finfo(float).eps
 _FITTED_SINGLY = 64
 _NEGLIGIBLE_SHARE = 0.01
-_FOLDS = 10
+_FOLDS = 5
+_EXACT = 1e-25  # A mean square error of round-off, as a share of the variance.
+_DISCOUNTS = (0.5, 1.0)
 
 
 class LeastSquares:
@@ -44,6 +46,9 @@ class Lars:
 
     def __init__(self, basis: Basis, xi: Array) -> None:
         self.matrix = basis.at(xi)
+        # Terms of high degree are many, so some correlate with the data by chance. A path on which they
+        # enter later suits most smooth models, and is tried beside the plain one.
+        self.priors = [discount ** basis.degrees.sum(axis=0) for discount in _DISCOUNTS]
 
     def fit(self, values: Array) -> tuple[Array, Array]:
         """As :meth:`LeastSquares.fit`. A field is fitted through its principal components."""
@@ -56,7 +61,7 @@ class Lars:
         patterns *= strengths[:, None] * scale
         remaining = np.cumsum(strengths[::-1] ** 2)[::-1]
         weights = np.zeros((self.matrix.shape[1], len(strengths)))
-        missed = _EPSILON**1.5 * remaining[0]
+        missed = _EXACT * remaining[0]
         for k, strength in enumerate(strengths):
             if remaining[k] <= _NEGLIGIBLE_SHARE * missed:
                 break  # The rest stay in `scores` whole, and so count as error.
@@ -70,21 +75,25 @@ class Lars:
         """A sparse fit, and its residuals by cross-validation.
 
         Leave-one-out with the chosen terms flatters the fit, as they were chosen on the same points.
-        So the choice is repeated without each fold.
+        So the choice is repeated without each fold, unless the fit is exact.
         """
-        residuals = np.empty(len(values))
-        folds = np.arange(len(values)) % _FOLDS
-        for fold in np.unique(folds):
-            out = folds == fold
-            residuals[out] = values[out] - self.matrix[out] @ _sparse_fit(self.matrix[~out], values[~out])
-        return _sparse_fit(self.matrix, values), residuals
+        fits = [_sparse_fit(self.matrix, values, prior) for prior in self.priors]
+        best = int(np.argmin([error for _, error in fits]))
+        coefficients, error = fits[best]
+        residuals = values - self.matrix @ coefficients
+        if error > _EXACT * values.var():
+            folds = np.arange(len(values)) % _FOLDS
+            for out in folds == np.arange(_FOLDS)[:, None]:
+                without, _ = _sparse_fit(self.matrix[~out], values[~out], self.priors[best])
+                residuals[out] = values[out] - self.matrix[out] @ without
+        return coefficients, residuals
 
 
-def _sparse_fit(matrix: Array, values: Array) -> Array:
-    """Of the fits along the LARS path, the one with the least corrected leave-one-out error."""
+def _sparse_fit(matrix: Array, values: Array, prior: Array) -> tuple[Array, float]:
+    """The fit along the LARS path with the least corrected leave-one-out error, and that mean square."""
     count = len(values)
     coefficients = np.zeros(matrix.shape[1])
-    order = [0, *_ranked_terms(matrix, values)]
+    order = [0, *_ranked_terms(matrix, values, prior)]
     q, r = scipy.linalg.qr(matrix[:, order], mode="economic")
     inverse = scipy.linalg.solve_triangular(r, np.eye(len(r)))
     projected = q.T @ values
@@ -94,18 +103,18 @@ def _sparse_fit(matrix: Array, values: Array) -> Array:
     # Chapelle's correction for few points: n / (n - terms) * (1 + trace of the inverse Gram matrix).
     correction = count / (count - np.arange(1, len(order) + 1)) * (1 + np.cumsum((inverse**2).sum(axis=0)))
     errors = ((residuals / slack) ** 2).mean(axis=0) * correction
-    best = 1 + np.argmin(np.maximum(errors, _EPSILON**1.7 * errors[0]))
+    best = 1 + np.argmin(np.maximum(errors, _EXACT * errors[0]))
     coefficients[order[:best]] = inverse[:best, :best] @ projected[:best]
-    return coefficients
+    return coefficients, errors[best - 1]
 
 
-def _ranked_terms(matrix: Array, values: Array) -> list[int]:
+def _ranked_terms(matrix: Array, values: Array, prior: Array) -> list[int]:
     """The terms after the constant, as they enter the path."""
     spread = values.std()
     if not spread:
         return []
     columns = matrix[:, 1:] - matrix[:, 1:].mean(axis=0)
-    columns /= np.linalg.norm(columns, axis=0)
+    columns *= prior[1:] / np.linalg.norm(columns, axis=0)
     # scikit-learn's thresholds are absolute, so the values get a fixed size, large enough to clear them.
     target = (values - values.mean()) * (1e6 / spread)
     path = lars_path()

@@ -8,7 +8,8 @@ from scipy.special import ndtri
 from stochfem import _streams
 from stochfem._types import Array
 
-REPLICATES = 16
+# Fewer would converge faster, but their means are skewed: 16 make a 95% interval cover only 91%.
+REPLICATES = 32
 
 _BITS = 30
 _SCRAMBLE_KEY = 0x50B01

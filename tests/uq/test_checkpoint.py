@@ -1,0 +1,170 @@
+import signal
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+import stochfem as sf
+from stochfem.uq import streaming
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "study.h5"
+
+
+def counted(model, stop_at=None):
+    """The model, with a count of its calls and a Ctrl-C at one of them."""
+
+    def wrapped(k):
+        wrapped.calls += 1
+        if wrapped.calls == stop_at:
+            raise KeyboardInterrupt
+        return model(k)
+
+    wrapped.calls = 0
+    return wrapped
+
+
+@pytest.mark.parametrize("stop_at", [2, 20, 33, 90])
+@pytest.mark.parametrize(
+    ("driver", "options"),
+    [
+        (sf.monte_carlo, {"samples": 120}),
+        (sf.monte_carlo, {"samples": 120, "sampler": "sobol"}),
+        (sf.collocation, {"design": "sparse-grid", "degree": 4}),
+        (sf.collocation, {"design": "regression", "degree": 3, "samples": 120}),
+    ],
+)
+def test_resuming_after_ctrl_c(normals, mixed_model, assert_same, path, driver, options, stop_at):
+    def model(k):
+        return mixed_model(k / 4)
+
+    with pytest.raises(KeyboardInterrupt):
+        driver(counted(model, stop_at), normals(3), checkpoint=path, **options)
+    rest = counted(model)
+    result = driver(rest, normals(3), checkpoint=path, **options)  # The seed comes from the file.
+    assert rest.calls == result.solves - (stop_at - 1) + 1
+    assert_same(result, driver(model, normals(3), seed=result.seed, **options))
+
+
+def test_ctrl_c_in_the_middle_of_a_merge_saves_nothing_torn(
+    normals, mixed_model, assert_same, path, monkeypatch
+):
+    def interrupted(self, summary):
+        self.sketched["sums"] += 1
+        raise KeyboardInterrupt
+
+    sf.monte_carlo(mixed_model, normals(3), samples=40, seed=1, checkpoint=path)
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(streaming.Stream, "_merge", interrupted)
+        sf.monte_carlo(mixed_model, normals(3), samples=60, seed=1, checkpoint=path)
+    result = sf.monte_carlo(mixed_model, normals(3), samples=60, seed=1, checkpoint=path)
+    assert_same(result, sf.monte_carlo(mixed_model, normals(3), samples=60, seed=1))
+
+
+@pytest.mark.parametrize("sampler", ["random", "sobol"])
+def test_extending_a_finished_run(darcy_study, assert_same, path, sampler):
+    path.touch()  # As a temporary-file helper leaves it.
+    for samples, workers in ((5, 1), (32, 2), (101, 1), (101, 2), (700, 2)):
+        options = {"samples": samples, "seed": 2**70, "sampler": sampler}
+        result = sf.monte_carlo(*darcy_study, checkpoint=path, workers=workers, **options)
+        assert_same(result, sf.monte_carlo(*darcy_study, **options))
+
+
+def test_a_run_that_met_its_tolerance_stays_finished(normals, path):
+    options = {"samples": 10**6, "tolerance": 0.05, "checkpoint": path, "seed": 1}
+    first = sf.monte_carlo(lambda k: 1 + k[0], normals(1), **options)
+    again = counted(lambda k: 1 + k[0])
+    assert (sf.monte_carlo(again, normals(1), **options).solves, again.calls) == (first.solves, 1)
+
+
+STUDY = """
+import os, resource, signal, sys
+import stochfem as sf
+from stochfem.uq import checkpoint
+
+checkpoint._LEAST_SECONDS, checkpoint._SHARE_OF_TIME = 0, 1e9  # Save after every batch.
+field = sf.LU(sf.box_mesh(1.0, 70), sf.Exponential())
+calls = 0
+
+def model(k):
+    global calls
+    calls += 1
+    if calls == 40 and sys.argv[2] == "kill":
+        os.kill(os.getpid(), signal.SIGKILL)
+    if calls == 40:
+        signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
+        resource.setrlimit(resource.RLIMIT_FSIZE, (20_000, 20_000))
+    return k
+
+sf.monte_carlo(model, field, samples=60, seed=1, checkpoint=sys.argv[1])
+"""
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals and limits")
+@pytest.mark.parametrize("disaster", ["kill", "full disk"])
+def test_resuming_after_a_disaster(assert_same, path, disaster):
+    ended = subprocess.run([sys.executable, "-c", STUDY, path, disaster], capture_output=True, timeout=120)
+    if disaster == "kill":
+        assert ended.returncode == -signal.SIGKILL
+    else:
+        assert ended.returncode == 1 and b"could not be saved" in ended.stderr
+        assert list(path.parent.iterdir()) == [path]
+    field, rest = sf.LU(sf.box_mesh(1.0, 70), sf.Exponential()), counted(lambda k: k)
+    result = sf.monte_carlo(rest, field, samples=60, seed=1, checkpoint=path)
+    assert rest.calls == 60 - 39 + 1
+    assert_same(result, sf.monte_carlo(lambda k: k, field, samples=60, seed=1))
+
+
+def study(length=1.0, variance=1.0, head=1.0, names=("xmin", "xmax"), **options):
+    mesh = sf.box_mesh(length, 6)
+    field = sf.LogNormal(sf.LU(mesh, sf.Exponential(variance=variance)), median=1e-18)
+    flow = sf.Darcy(mesh, head=dict(zip(names, (head, 0.0), strict=False)))
+    return {"model": flow, "field": field, "seed": 1} | options
+
+
+@pytest.mark.parametrize(("driver", "fixed"), [(sf.monte_carlo, {"samples": 40}), (sf.collocation, {})])
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"length": 1.000001}, "its mesh differs"),
+        ({"variance": 1.000001}, "its field gives other realisations"),
+        ({"head": 1.000001}, "its model gave another 'head'"),
+        ({"names": ["xmin"]}, "its quantities are"),
+        ({"quantities": {"more": lambda s: 1.0}}, "its quantities are"),
+        ({"seed": 2}, "its seed is 1, not 2"),
+    ],
+)
+def test_another_study_is_refused_and_the_file_untouched(path, driver, fixed, change, message):
+    driver(**study(checkpoint=path, **fixed))
+    before = path.read_bytes()
+    with pytest.raises(sf.InputError, match=f"belongs to another study: {message}"):
+        driver(**study(checkpoint=path, **fixed, **change))
+    assert path.read_bytes() == before
+
+
+def test_other_settings_and_other_files_are_refused(path, tmp_path):
+    result = sf.monte_carlo(**study(checkpoint=path, samples=40))
+    with pytest.raises(sf.InputError, match="its sampler is random, not sobol"):
+        sf.monte_carlo(**study(checkpoint=path, samples=40, sampler="sobol"))
+    with pytest.raises(sf.InputError, match="its driver is monte_carlo, not collocation"):
+        sf.collocation(**study(checkpoint=path))
+    with pytest.raises(sf.InputError, match="holds 40 samples, more than the 39"):
+        sf.monte_carlo(**study(checkpoint=path, samples=39))
+
+    result.save(tmp_path / "result.h5")
+    (tmp_path / "notes.txt").write_text("not a checkpoint")
+    (tmp_path / "cut.h5").write_bytes(path.read_bytes()[:5000])
+    for name in ("result.h5", "notes.txt", "cut.h5"):
+        before = (tmp_path / name).read_bytes()
+        with pytest.raises(sf.InputError, match=f"{name}.*not a.* checkpoint"):
+            sf.monte_carlo(**study(checkpoint=tmp_path / name, samples=40))
+        assert (tmp_path / name).read_bytes() == before
+
+
+def test_round_off_is_not_another_study(normals, path):
+    sf.monte_carlo(lambda k: k, normals(3), samples=10, seed=1, checkpoint=path)
+    result = sf.monte_carlo(lambda k: k * (1 + 1e-13), normals(3), samples=20, seed=1, checkpoint=path)
+    np.testing.assert_array_equal(result["value"].samples[:10], normals(3).sample(10, seed=1))

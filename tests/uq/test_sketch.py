@@ -1,0 +1,111 @@
+"""Streamed quantiles and exceedances against those of the samples themselves."""
+
+import numpy as np
+import pytest
+from scipy.special import ndtr
+
+import stochfem as sf
+from stochfem.uq import sketch
+from stochfem.uq.sampled import SampledStatistics
+from stochfem.uq.streaming import Stream
+
+LEVELS = np.array([0.001, 0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99, 0.999])
+
+# With the most that any one value may miss by, in probability.
+SHAPES = {
+    "normal": (lambda z, y: z, 0.02),
+    "large mean": (lambda z, y: 1e8 + z, 0.02),
+    "log-normal": (lambda z, y: 1e-18 * np.exp(z), 0.02),
+    "mirrored log-normal": (lambda z, y: 7 - np.exp(2 * z), 0.02),
+    "bounded": (lambda z, y: ndtr(z), 0.02),
+    "heavy tails": (lambda z, y: 1e50 * y * np.exp(1.5 * z), 0.02),
+    "two modes": (lambda z, y: z + 8 * (y > 0), 0.02),
+    "log-variance 9": (lambda z, y: np.exp(3 * z), 0.04),
+    "cauchy": (lambda z, y: y / z, 0.04),
+}
+
+
+def streamed(rows):
+    stream = Stream(rows.shape[1:], 0)
+    stream.add(rows[: sketch.PILOT])
+    stream.start_sketch()
+    for part in np.array_split(rows[sketch.PILOT :], 3):
+        stream.add(part)
+    return SampledStatistics(stream, kept=False)
+
+
+def misses(rows):
+    """Errors in probability, of quantiles and of exceedances."""
+    item, thresholds = streamed(rows), np.quantile(rows, LEVELS)
+    of_quantiles = (rows <= item.quantile(LEVELS)[:, None]).mean(axis=1) - LEVELS[:, None]
+    of_exceedances = item.exceedance(thresholds) - (rows > thresholds[:, None, None]).mean(axis=1)
+    return np.array([of_quantiles, of_exceedances])
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+@pytest.mark.parametrize("samples", [1000, 8000])
+def test_stated_accuracy(shape, samples):
+    function, worst = SHAPES[shape]
+    errors = misses(function(*np.random.default_rng(1).standard_normal((2, samples, 203))))
+    assert np.sqrt(np.mean(errors**2)) < 0.003
+    assert np.abs(errors).max() < worst
+
+
+def test_stated_accuracy_with_the_coarser_bins_of_a_large_field(monkeypatch):
+    monkeypatch.setattr(sketch, "_LARGE_FIELD", 100)
+    errors = misses(np.exp(np.random.default_rng(2).standard_normal((1000, 203))))
+    assert np.sqrt(np.mean(errors**2)) < 0.003
+    assert np.abs(errors).max() < 0.02
+
+
+def test_log_normal_quantiles_are_close_in_value_too():
+    rows = np.exp(np.random.default_rng(3).standard_normal((10_000, 100)))
+    levels = [0.01, 0.5, 0.99]
+    np.testing.assert_allclose(streamed(rows).quantile(levels), np.quantile(rows, levels, axis=0), rtol=0.06)
+
+
+def test_extremes_constants_and_repeated_values_are_exact():
+    z = np.random.default_rng(4).standard_normal(500)
+    rows = np.column_stack([z, 0 * z, 0 * z - 3e-18, np.maximum(z, 0), z > 0, np.minimum(z, -0.1)])
+    item = streamed(rows)
+    np.testing.assert_array_equal(item.quantile([0, 1]), [rows.min(axis=0), rows.max(axis=0)])
+    np.testing.assert_array_equal(item.quantile(0.3)[1:5], [0, -3e-18, 0, 0])
+    np.testing.assert_array_equal(item.quantile(0.7)[4:], [1, -0.1])
+    for threshold in (-100, -3e-18, 0, 100):
+        np.testing.assert_allclose(item.exceedance(threshold)[1:], (rows > threshold).mean(axis=0)[1:])
+
+
+def test_a_value_that_first_varies_after_the_pilot():
+    rows = np.zeros((1000, 1))
+    rows[500:520, 0], rows[600:610, 0] = np.arange(1, 21), -1
+    item = streamed(rows)
+    assert item.quantile(0.5) == 0 and 0 < item.quantile(0.99) < 20
+    np.testing.assert_allclose(item.exceedance(0), 0.02)
+
+
+def test_counts_outgrow_sixteen_bits():
+    rows = np.column_stack([np.ones(70_000), np.random.default_rng(5).random(70_000)])
+    item = streamed(rows)
+    np.testing.assert_allclose(item.exceedance(0.5), [1, 0.5], atol=0.01)
+    assert item._stream.sketched["counts"].sum() == rows.size
+
+
+def test_strides_do_not_matter():
+    rows = np.random.default_rng(6).standard_normal((90, 67, 2))
+    expected = streamed(rows).quantile(LEVELS)
+    for layout in (np.asfortranarray(rows), np.repeat(rows, 2, axis=2)[:, :, ::2]):
+        np.testing.assert_array_equal(streamed(layout).quantile(LEVELS), expected)
+
+
+def test_shapes_order_and_bad_arguments(normals):
+    item = sf.monte_carlo(lambda k: k.reshape(40, 2), normals(80), samples=300, seed=1)["value"]
+    quantiles = item.quantile(np.linspace(0, 1, 101))
+    assert quantiles.shape == (101, 40, 2) and (np.diff(quantiles, axis=0) >= 0).all()
+    assert (np.diff(item.exceedance(np.linspace(-4, 4, 99)), axis=0) <= 0).all()
+    np.testing.assert_allclose(item.exceedance(quantiles[80]), np.full((40, 2), 0.2), atol=1 / 300)
+    with pytest.raises(sf.InputError, match="q must be between 0 and 1"):
+        item.quantile(95)
+    with pytest.raises(sf.InputError, match="threshold must be finite"):
+        item.exceedance(np.nan)
+    with pytest.raises(sf.InputError, match="level must be between 0 and 1"):
+        item.interval(95)
