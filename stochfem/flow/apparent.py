@@ -62,7 +62,7 @@ def apparent_permeability(mesh: Mesh, k: Any) -> ApparentPermeability:
 
 @lru_cache(maxsize=1)
 def _circuits(mesh: Mesh) -> tuple[Circuit, Circuit, Array]:
-    """The two problems, and the supply of unit uniform flows: the integral of each basis function's gradient."""
+    """The two problems, and the supply of unit uniform flows, which is the integral of ``grad phi``."""
     space, on_boundary = Lagrange(mesh, 1), np.zeros(len(mesh.points), bool)
     nowhere = on_boundary.copy()
     on_boundary[mesh.facets[mesh._topology.outer]] = True

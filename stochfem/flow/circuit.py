@@ -15,7 +15,7 @@ from stochfem.flow.spaces import Lagrange
 
 
 class Circuit:
-    """The edges between a space's unknowns, renumbered: free ones first, in an order that keeps neighbours close.
+    """The edges between a space's unknowns, renumbered: free ones first, with neighbours kept close.
 
     In each connected part that nothing holds, one unknown is pinned along with the fixed ones.
     """
@@ -58,7 +58,7 @@ class Circuit:
         return np.asarray(self._edge_at[np.maximum(a, b).ravel(), np.minimum(a, b).ravel()]).reshape(a.shape)
 
     def incidence(self, first: int = 0) -> sparse.csr_array:
-        """The map from heads to their drop from ``low`` to ``high`` along each edge, from edge ``first`` on."""
+        """The map from heads to their drop, ``low`` less ``high``, along the edges from ``first`` on."""
         ends = np.stack([self.low[first:], self.high[first:]], axis=1)
         entries = np.tile([1.0, -1.0], len(ends)), ends.ravel(), np.arange(0, ends.size + 1, 2)
         return sparse.csr_array(entries, shape=(len(ends), len(self.order)))
@@ -92,7 +92,7 @@ class Circuit:
         return self._local_forms(units)
 
     def _local_forms(self, tensors: Array) -> Array:
-        """Minus the integral of ``grad phi_i . T grad phi_j``, for each cell, pair ``i < j`` and tensor ``T``."""
+        """Minus the integral of ``grad phi_i . T grad phi_j``, by cell, pair ``i < j`` and tensor ``T``."""
         (a, b), result = self.pairs, np.empty((*self.cell_edges.shape, len(tensors)))
         for rule in self.space.cell_rules(self.space.stiffness_order):
             weighted = rule.gradients * -rule.weights

@@ -1,7 +1,7 @@
 """The forms that a conductivity may take, and the check that it is physical."""
 
 from collections.abc import Iterable, Mapping
-from functools import reduce
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -11,8 +11,8 @@ from stochfem._errors import InputError
 from stochfem._types import Array
 from stochfem.mesh import Mesh
 
-_ASYMMETRY = 1e-6  # Of the diagonal; admits tensors that were rotated in single precision.
-_CELLS_AT_ONCE = 8192
+ASYMMETRY = 1e-6  # Of the diagonal; admits tensors that were rotated in single precision.
+_CELLS_AT_ONCE = 2**16
 
 
 def one_coefficient(mesh: Mesh, k: Any, what: str = "k") -> Array:
@@ -22,7 +22,8 @@ def one_coefficient(mesh: Mesh, k: Any, what: str = "k") -> Array:
         for name, value in zip(k, values, strict=True):
             if value.shape not in ((), (mesh.dim, mesh.dim)):
                 raise InputError(
-                    f"{what}[{name!r}] must be a number or a ({mesh.dim}, {mesh.dim}) tensor, got shape {value.shape}."
+                    f"{what}[{name!r}] must be a number or a ({mesh.dim}, {mesh.dim}) tensor, "
+                    f"got shape {value.shape}."
                 )
         return mesh._per_cell(what, dict(zip(k, _alike(values, 0, mesh.dim), strict=True)))
     if hasattr(k, "realize"):
@@ -34,7 +35,7 @@ def one_coefficient(mesh: Mesh, k: Any, what: str = "k") -> Array:
 
 
 def many_coefficients(mesh: Mesh, ks: Any) -> Array:
-    """``(samples, cells)`` or ``(samples, cells, d, d)``, from an array or from a sequence of coefficients."""
+    """``(samples, cells)`` or ``(samples, cells, d, d)``, from an array or a sequence of coefficients."""
     cells, dim = len(mesh.cells), mesh.dim
     if isinstance(ks, Mapping) or not isinstance(ks, Iterable) or getattr(ks, "ndim", 1) == 0:
         raise InputError(
@@ -74,18 +75,21 @@ def _alike(values: list[Array], scalar_ndim: int, dim: int) -> list[Array]:
     return [value[..., None, None] * np.eye(dim) if value.ndim == scalar_ndim else value for value in values]
 
 
-def _tensor_faults(k: Array) -> dict[str, Array]:
+def _tensor_faults(k: Array) -> dict[str, Any]:
     """For tensors ``(n, d, d)``: which ones lack each property."""
-    dim, entries = k.shape[-1], np.ascontiguousarray(k.transpose(1, 2, 0))
-    faults = {"finite": ~np.isfinite(entries).all(axis=(0, 1)), "symmetric": np.zeros(len(k), bool)}
+    dim, entries = k.shape[-1], k.transpose(1, 2, 0).copy()
+    faults: dict[str, Any] = {
+        "finite": ~np.isfinite(entries).all(axis=(0, 1)),
+        "symmetric": np.zeros(len(k), bool),
+    }
     with np.errstate(all="ignore"):
-        allowed = _ASYMMETRY * np.abs(reduce(np.add, (entries[i, i] for i in range(dim))))
-        for i, j in zip(*np.triu_indices(dim, 1), strict=True):
+        allowed = ASYMMETRY * np.abs(np.trace(entries))
+        for i, j in combinations(range(dim), 2):
             faults["symmetric"] |= np.abs(entries[i, j] - entries[j, i]) > allowed
         for pivot in range(dim - 1):  # Elimination on the upper triangle, which never squares the scale.
             for i in range(pivot + 1, dim):
                 entries[i, i:] -= entries[pivot, i] / entries[pivot, pivot] * entries[pivot, i:]
-    return faults | {"positive definite": ~reduce(np.logical_and, (entries[i, i] > 0 for i in range(dim)))}
+    return faults | {"positive definite": ~(np.diagonal(entries) > 0).all(axis=1)}
 
 
 def _first_fault(values: Array) -> tuple[int, str] | None:
@@ -95,14 +99,14 @@ def _first_fault(values: Array) -> tuple[int, str] | None:
         index = int(np.argmin((values > 0) & (values < np.inf)))
         return index, "positive" if np.isfinite(values[index]) else "finite"
     for start in range(0, len(values), _CELLS_AT_ONCE):
-        for need, faulty in _tensor_faults(values[start : start + _CELLS_AT_ONCE].copy()).items():
+        for need, faulty in _tensor_faults(values[start : start + _CELLS_AT_ONCE]).items():
             if faulty.any():
                 return start + int(faulty.argmax()), need
     return None
 
 
 def check_physical(mesh: Mesh, ks: Array, first: int | None) -> None:
-    """Refuse values that are not finite, symmetric and positive. Samples count from ``first``, if it is given."""
+    """Refuse values that are not finite, symmetric and positive. Samples count from ``first``, if any."""
     fault = _first_fault(ks.reshape(-1, *ks.shape[2:]))
     if fault is None:
         return

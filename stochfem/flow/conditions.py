@@ -98,7 +98,8 @@ def _mapping(kind: str, value: Any) -> Mapping[str, Any]:
     if value is not None and not isinstance(value, Mapping):
         example = "(1e-6, 12.0)" if kind == "leakage" else "1.0"
         raise InputError(
-            f"{kind} must map boundary names to values, like {{'xmin': {example}}}, got {reprlib.repr(value)}."
+            f"{kind} must map boundary names to values, like {{'xmin': {example}}}, "
+            f"got {reprlib.repr(value)}."
         )
     return value or {}
 
@@ -115,8 +116,8 @@ def _facets_of(mesh: Mesh, given: Mapping[str, Mapping[str, Any]]) -> dict[tuple
             elif shared.any() and not (other[1] == "all" != key[1] and "all" not in mesh.boundaries):
                 place = _checks.point_text(mesh.points[mesh.facets[facets[key][shared][0]]].mean(axis=0))
                 raise InputError(
-                    f"{key[0]}[{key[1]!r}] and {other[0]}[{other[1]!r}] both apply to {shared.sum():,} facets, "
-                    f"one at {place}. A facet of fixed head takes no second condition: drop one, "
+                    f"{key[0]}[{key[1]!r}] and {other[0]}[{other[1]!r}] both apply to {shared.sum():,} "
+                    f"facets, one at {place}. A facet of fixed head takes no second condition: drop one, "
                     "or name separate parts with mesh.with_boundaries."
                 )
         if not len(facets[key]):

@@ -1,6 +1,5 @@
 """The steady flow problem."""
 
-import threading
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Literal
@@ -13,7 +12,7 @@ from stochfem._errors import InputError
 from stochfem._frozen import Frozen
 from stochfem._protocols import Batch, BatchModel
 from stochfem._types import Array
-from stochfem.flow.coefficients import check_physical, many_coefficients, one_coefficient, per_cell_rows
+from stochfem.flow.coefficients import check_physical, many_coefficients, one_coefficient
 from stochfem.flow.conditions import Conditions
 from stochfem.flow.network import Network
 from stochfem.flow.plain import PlainEngine
@@ -24,18 +23,16 @@ from stochfem.flow.system import System
 from stochfem.mesh import Mesh, checked_mesh, simplices
 
 if TYPE_CHECKING:
-    from stochfem.flow.ensemble import LaneEngine
     from stochfem.linalg.ensemble import EnsembleSolver
 
 _Value = float | Callable[[Array], ArrayLike]
-_SET_UP = threading.Lock()
 
 
 class Darcy(Frozen, BatchModel):
     """Steady flow: ``q = -(K / viscosity) grad h`` and ``div q = source``. Other boundaries are closed.
 
     Args:
-        head: Boundary -> fixed head, a number or a function of ``(n, dim)`` points. It may be an interior line.
+        head: Boundary -> fixed head, a number or a function of ``(n, dim)`` points. Inner lines work too.
         inflow: Boundary -> flux into the domain per unit of boundary area, a number or a function.
         leakage: Boundary -> ``(conductance, outside head)``; ``conductance * (h - outside)`` leaves per area.
         source: Supply per volume: a number, one value a cell, a mapping by region or a function.
@@ -47,6 +44,7 @@ class Darcy(Frozen, BatchModel):
     """
 
     mesh: Mesh
+    _parent: Array
 
     def __init__(
         self,
@@ -78,7 +76,9 @@ class Darcy(Frozen, BatchModel):
         """Solve for one coefficient: a number, ``(d, d)``, ``(cells,)``, ``(cells, d, d)``, a mapping
         by region, or a function of cell centroids. No compiler is involved.
         """
-        ks, system = self._checked(one_coefficient(self.mesh, k)[None], None), self._system
+        ks = one_coefficient(self.mesh, k)[None]
+        check_physical(self.mesh, ks, None)
+        ks, system = self._on_solved_cells(ks), self._system
         answers = system.empty_answers(1)
         system.solve(PlainEngine(system), ks, answers, None)
         return Solutions(self, self._recovery.fields(ks, answers))[0]
@@ -86,7 +86,7 @@ class Darcy(Frozen, BatchModel):
     def solve_many(self, ks: Any) -> Sequence[Solution]:
         """Solve for many coefficients, samples first, sharing all work that depends on the mesh alone."""
         ks = many_coefficients(self.mesh, ks)
-        return _Runner(self, ks[0])(ks, 0).outputs if len(ks) else ()
+        return self._runner(ks[0])(ks, 0).outputs if len(ks) else ()
 
     def __repr__(self) -> str:
         conditions = self._conditions
@@ -101,9 +101,7 @@ class Darcy(Frozen, BatchModel):
             parts.append(f"wells: {len(conditions.well_rates)}")
         return f"Darcy({', '.join(parts)})"
 
-    def _checked(self, ks: Array, first: int | None) -> Array:
-        """Physical coefficients, on the cells that are solved on."""
-        check_physical(self.mesh, ks, first)
+    def _on_solved_cells(self, ks: Array) -> Array:
         return ks if self._space.mesh is self.mesh else ks.take(self._parent, axis=1)
 
     def _is_closed(self, name: str) -> bool:
@@ -120,7 +118,9 @@ class Darcy(Frozen, BatchModel):
         return {"head": "cells" if self.element == "mixed" else "points", "flux": "cells"}
 
     def _runner(self, typical: Array) -> Callable[[Array, int], Batch]:
-        return _Runner(self, per_cell_rows(self.mesh, _checks.floats("k", typical)[None], "A realisation")[0])
+        from stochfem.flow.runner import Runner
+
+        return Runner(self, typical)
 
     @cached_property
     def _system(self) -> System:
@@ -143,26 +143,3 @@ class Darcy(Frozen, BatchModel):
         from stochfem.linalg.ensemble import EnsembleSolver
 
         return EnsembleSolver(self._system.graph)
-
-
-class _Runner(Frozen):
-    """Solves batches of samples that resemble ``typical``. Its engine is built where it first runs."""
-
-    def __init__(self, flow: Darcy, typical: Array) -> None:
-        self._flow, self._typical = flow, typical
-
-    @cached_property
-    def _engine(self) -> "LaneEngine":
-        from stochfem.flow.ensemble import LaneEngine
-
-        flow = self._flow
-        return LaneEngine(flow._system, flow._direct_solver, flow._checked(self._typical[None], 0)[0])
-
-    def __call__(self, ks: Array, first: int) -> Batch:
-        flow = self._flow
-        ks = flow._checked(per_cell_rows(flow.mesh, _checks.floats("k", ks), "A realisation"), first)
-        with _SET_UP:
-            engine, recovery = self._engine, flow._recovery
-        fields = recovery.fields(ks, engine.run(ks, first))
-        outflows = {f"outflow:{name}": fields.outflow[:, i] for i, name in enumerate(flow._conditions.names)}
-        return Batch({"head": fields.head, "flux": fields.flux, **outflows}, Solutions(flow, fields))

@@ -4,17 +4,29 @@ import numpy as np
 
 from stochfem._frozen import read_only
 from stochfem._types import Array
+from stochfem.flow.coefficients import ASYMMETRY, check_physical
 from stochfem.flow.system import Answers, System
 from stochfem.linalg import assembly
 from stochfem.linalg.blocks import LANES, empty_block
 from stochfem.linalg.ensemble import EnsembleSolver, IterativeSolver
+from stochfem.mesh import Mesh
 
 _BLOCK_VALUES = 2**16  # A small problem takes this many values a step, to spread the interpreter's cost.
 
 
 def _rows(ks: Array) -> Array:
     """Coefficients in the one array type that the kernels are compiled for."""
-    return read_only(np.require(ks, requirements="CA").reshape(len(ks), -1))
+    return read_only(np.require(ks, requirements=["C", "A"]).reshape(len(ks), -1))
+
+
+def check_ensemble(mesh: Mesh, ks: Array, first: int) -> None:
+    """``check_physical``, behind a compiled screen that spares valid tensors its cost."""
+    if (
+        ks.ndim == 2
+        or mesh.dim == 1
+        or not assembly.surely_definite(_rows(ks).reshape(-1, mesh.dim**2), ASYMMETRY)
+    ):
+        check_physical(mesh, ks, first)
 
 
 class LaneEngine:

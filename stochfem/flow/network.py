@@ -9,13 +9,15 @@ from stochfem.mesh import Mesh, simplices
 
 
 class Network:
-    """Shared by all solutions of one problem. ``solved`` is the mesh that ``conditions`` and ``supply`` are on."""
+    """Shared by all solutions of one problem. ``conditions`` and ``supply`` are on the mesh ``solved``."""
 
     def __init__(self, mesh: Mesh, solved: Mesh, conditions: Conditions, supply: Array | None) -> None:
         chosen = {f"{i}": facets for i, facets in enumerate(conditions.facets.values())}
         self.mesh, self._solved_cell = simplices(solved._with(boundaries=chosen))
         self.parent = self._solved_cell if solved is mesh else simplices(mesh)[1]
         self.names = tuple(conditions.facets)
+        self.supplied = tuple(set(conditions.inflows) - {leaky.name for leaky in conditions.leaky})
+        """The boundaries whose only condition is a given inflow."""
         self.opening = np.full(len(self.mesh.facets), -1)
         for i in range(len(self.names)):
             self.opening[self.mesh.boundaries[f"{i}"]] = i

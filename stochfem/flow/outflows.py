@@ -13,7 +13,7 @@ def _joined(arrays: list[Array], dtype: type = float) -> Array:
 
 
 class Ledger:
-    """Turns flows along edges and through leaks into outflows by name. Unknowns are in the circuit's numbering."""
+    """Turns flows along edges and through leaks into outflows by name, in the circuit's numbering."""
 
     def __init__(self, circuit: Circuit, conditions: Conditions, datum: Array, load: Array) -> None:
         self.names = names = conditions.names

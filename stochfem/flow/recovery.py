@@ -43,7 +43,7 @@ class NodalRecovery:
 
 
 class MixedRecovery:
-    """For the hybridised mixed element, solved on the simplices that ``parent`` maps to the cells of ``mesh``.
+    """For the hybridised mixed element, solved on simplices that ``parent`` maps to the cells of ``mesh``.
 
     A simplex's head is the mean of its facet heads plus ``source / dim^2`` times the mean of
     ``v . (K / viscosity)^-1 v``, where ``v`` runs from the centroid.

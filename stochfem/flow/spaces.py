@@ -128,7 +128,7 @@ class Lagrange:
         return FacetRule(dofs, values, shape.T @ corners, np.linalg.norm(normal, axis=2) * weights)
 
     def facet_samples(self, facets: Array) -> tuple[Array, Array]:
-        """How a fixed head enters: points ``(facets, points, dim)``, and the matrix from values there to unknowns."""
+        """Where to read a fixed head, ``(facets, points, dim)``, and the map from there to the unknowns."""
         corners = self.mesh.points[self.mesh.facets[facets]]
         if self.mesh.dim > 1 and self.degree == 2:
             kind = _FACET_TYPES[corners.shape[1]]

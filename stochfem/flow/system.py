@@ -22,7 +22,7 @@ _CLOSED_BALANCE = 1e-5
 
 
 class Engine(Protocol):
-    """The steps whose cost grows with the mesh. Working arrays hold a sample a column; the rest, a sample a row."""
+    """The steps whose cost grows with the mesh. Work arrays hold a sample a column; the rest, a row."""
 
     def conductances(self, ks: Array) -> Array:
         """``(edges, samples)``."""
@@ -148,7 +148,7 @@ class System:
     def _correct(
         self, engine: Engine, conductances: Array, x: Array, imbalance: Array, first: int | None
     ) -> tuple[Array, Array]:
-        """Iterative refinement, for the samples whose water does not balance. Returns corrections and outflows.
+        """Iterative refinement of the samples whose water does not balance. Gives corrections and outflows.
 
         At high contrast the drop across a conductive cell is below the last digit of the head. So the
         correction is never added to ``x``: flows are formed from each, and those are added.
@@ -168,8 +168,9 @@ class System:
                 if not (imbalance > _CORRECT_ABOVE).any():
                     break
         if len(failed := np.flatnonzero(~(imbalance <= _FAIL_ABOVE) | ~np.isfinite(total).all(axis=0))):
+            which = "" if first is None else f" of sample {first + failed[0]}"
             raise SolverError(
-                f"The flow equations{'' if first is None else f' of sample {first + failed[0]}'} are singular "
+                f"The flow equations{which} are singular "
                 "in double precision. The usual cause is a contrast in conductivity or conductance "
                 "beyond about 1e14: bound the extreme values."
             )
@@ -179,6 +180,7 @@ class System:
 def _datum(circuit: Circuit, conditions: Conditions) -> Array:
     """For each unknown, the middle of the heads that are imposed on its connected part."""
     low, high = np.full(circuit.parts, np.inf), np.full(circuit.parts, -np.inf)
+    imposed: list[tuple[Array, Array | float]]
     imposed = [(boundary.dofs, boundary.heads) for boundary in conditions.fixed]
     imposed += [(leaky.dofs[leaky.mass.any(axis=(1, 2))], leaky.level) for leaky in conditions.leaky]
     for dofs, heads in imposed:

@@ -4,10 +4,14 @@ Coefficients and outputs hold a sample a row, as users see them; they are transp
 A coefficient row is ``(cells,)`` or a flattened ``(cells, dim, dim)``.
 """
 
+import numpy as np
+
 from stochfem._compile import compiled
 from stochfem._types import Array
 from stochfem.linalg.blocks import LANES
-from stochfem.linalg.lanes import across, columns, lanes_of, splat
+from stochfem.linalg.lanes import across, columns, lanes_of, prefetch, splat
+
+_AHEAD = 8  # Cells come in the user's order, so their unknowns are scattered and must be asked for early.
 
 
 @compiled
@@ -28,6 +32,7 @@ def assemble(
             for q in range(components):
                 own[q] = k[c * width + entries[q]] * scale
             for p in range(pairs):
+                prefetch(conductances + edges[min(c + _AHEAD, cells - 1), p])
                 total = conductances[edges[c, p]]
                 for q in range(components):
                     total += own[q] * weights[c, p, q]
@@ -44,6 +49,8 @@ def cell_flux(
     for group in range(len(ks) // LANES):
         k, heads, flux = across(ks, group), columns(x, group), across(out, group)
         for c in range(cells):
+            for i in range(functions):
+                prefetch(heads + dofs[min(c + _AHEAD, cells - 1), i])
             base = heads[dofs[c, 0]]
             for a in range(dim):
                 total = splat(0.0)
@@ -60,6 +67,25 @@ def cell_flux(
                 for b in range(dim):
                     total += k[(c * dim + a) * dim + b] * force[b]
                 flux[c * dim + a] = total
+
+
+@compiled
+def surely_definite(tensors: Array, asymmetry: float) -> bool:
+    """Whether rows of 2 x 2 or 3 x 3 tensors are all finite, nearly symmetric and positive definite."""
+    good = True
+    if tensors.shape[1] == 4:
+        for i in range(len(tensors)):
+            xx, xy, yx, yy = tensors[i, 0], tensors[i, 1], tensors[i, 2], tensors[i, 3]
+            allowed = asymmetry * (xx + yy)
+            good &= (abs(xy - yx) <= allowed) & (allowed < np.inf) & (xx > 0) & (yy - xy / xx * xy > 0)
+        return good
+    for i in range(len(tensors)):
+        xx, xy, xz, yx, yy, yz, zx, zy, zz = tensors[i]
+        allowed = asymmetry * (xx + yy + zz)
+        good &= (abs(xy - yx) <= allowed) & (abs(xz - zx) <= allowed) & (abs(yz - zy) <= allowed)
+        yy, yz, zz = yy - xy / xx * xy, yz - xy / xx * xz, zz - xz / xx * xz
+        good &= (allowed < np.inf) & (xx > 0) & (yy > 0) & (zz - yz / yy * yz > 0)
+    return good
 
 
 @compiled

@@ -2,11 +2,11 @@
 
 from typing import Any
 
-from stochfem._compile import compiled, inlined, subroutine
+from stochfem._compile import compiled, inlined
 from stochfem._types import Array
 from stochfem.linalg.blocks import LANE_BYTES, LANES, empty_block
 from stochfem.linalg.dense import factor_front, less_dot
-from stochfem.linalg.lanes import columns, lanes_of
+from stochfem.linalg.lanes import columns, lanes_of, prefetch
 from stochfem.linalg.symbolic import Analysis, Fronts
 
 
@@ -38,7 +38,7 @@ def _shape(fronts: Fronts, s: int) -> tuple[int, int]:
 
 @inlined
 def _add_children(fronts: Fronts, s: int, stack: Any, target: Any, low: int, high: int) -> None:
-    """Add to ``target``, which is columns ``low ... high - 1`` of a front from row ``low`` down, its children's share."""
+    """Add the children's share of columns ``low ... high - 1``, which ``target`` holds from row ``low``."""
     child = fronts.child[s]
     while child >= 0:
         start, size, update = fronts.row_start[child], _shape(fronts, child)[1], stack + fronts.update[child]
@@ -62,8 +62,11 @@ def _factor(fronts: Fronts, s: int, panel: Any, stack: Any, conductances: Any, d
     for i in range(width * (width + height)):
         panel[i] = 0.0
     for j in range(width):
-        panel[j * (width + 1)] = diagonal[fronts.order[fronts.first[s] + j]]
+        column = fronts.first[s] + j
+        prefetch(diagonal + fronts.order[min(column + 16, len(fronts.order) - 1)])
+        panel[j * (width + 1)] = diagonal[fronts.order[column]]
     for e in range(fronts.edge_start[s], fronts.edge_start[s + 1]):
+        prefetch(conductances + fronts.edge[min(e + 32, len(fronts.edge) - 1)])
         panel[fronts.edge_slot[e]] = -conductances[fronts.edge[e]]
     update = stack + fronts.update[s]
     _add_children(fronts, s, stack, panel, 0, width)

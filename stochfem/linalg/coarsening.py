@@ -17,7 +17,7 @@ class Pattern(NamedTuple):
     """The indices of a CSR matrix."""
 
     starts: Array
-    index: Array
+    indices: Array
 
     @classmethod
     def of(cls, matrix: sparse.csr_array) -> "Pattern":
@@ -43,9 +43,9 @@ class Coarsening(NamedTuple):
 
 def plan_coarsening(lower: Pattern, typical: Array) -> Coarsening:
     """Group unknowns along the edges that are strong in a typical sample."""
-    size, edges = len(lower.starts) - 1, len(lower.index)
+    size, edges = len(lower.starts) - 1, len(lower.indices)
     numbered = sparse.csr_array(
-        (np.arange(1, edges + 1), lower.index.astype(np.int32), lower.starts.astype(np.int32)),
+        (np.arange(1, edges + 1), lower.indices.astype(np.int32), lower.starts.astype(np.int32)),
         shape=(size, size),
     )
     both = sparse.csr_array(numbered + numbered.T)

@@ -68,7 +68,7 @@ class EnsembleSolver:
         return result
 
     def solve(self, conductances: Array, x: Array) -> None:
-        """Overwrite right-hand sides, a sample a column, with solutions; or with NaN for a singular sample."""
+        """Overwrite right-hand sides, a sample a column, with solutions, or NaN where there is none."""
         with self._lock:
             if self._direct is None:
                 cholesky = Cholesky(self.analysis)
@@ -102,7 +102,8 @@ class IterativeSolver:
             if not self._can_fall_back:
                 raise SolverError(
                     f"Multigrid did not converge in {self._limit} steps, and factoring {LANES} samples needs "
-                    f"{self._direct.factor_bytes / 1e9:.0f} GB. Reduce the contrast or the anisotropy, or coarsen the mesh."
+                    f"{self._direct.factor_bytes / 1e9:.0f} GB. "
+                    "Reduce the contrast or the anisotropy, or coarsen the mesh."
                 )
             self._direct.solve(conductances, b)
             x[:, failed] = b[:, failed]

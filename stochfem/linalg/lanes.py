@@ -6,8 +6,8 @@ Lanes never mix, so a sample's result does not depend on its neighbours.
 
 Inside a compiled function a lane takes ``+ - * /`` with another lane or a float, unary minus,
 ``abs`` and :func:`sqrt`. A view made by :func:`lanes_of`, :func:`columns` or
-:func:`across` is indexed like a vector of lanes, and ``view + n`` starts ``n`` lanes later. A view checks no bounds and does
-not keep its array alive: make it from an argument of the function.
+:func:`across` is indexed like a vector of lanes, and ``view + n`` starts ``n`` lanes later. A view
+checks no bounds and does not keep its array alive: make it from an argument of the function.
 """
 
 import operator
@@ -138,6 +138,20 @@ def columns(_: Any, array: Any, group: Any) -> Any:
 def across(_: Any, array: Any, group: Any) -> Any:
     """Rows ``8 group ... 8 group + 7`` of a C-ordered ``(samples, n)`` array as ``n`` lanes."""
     return _view_of(_ACROSS, array, group)
+
+
+@intrinsic
+def prefetch(_: Any, view: Any) -> Any:
+    """Start fetching a view's first lane into the cache. Any address is safe."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        address = builder.bitcast(builder.extract_value(args[0], 0), cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [address.type, _INDEX, _INDEX, _INDEX])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [address, _INDEX(0), _INDEX(3), _INDEX(1)])
+        return context.get_dummy_value()
+
+    return types.none(view), generate
 
 
 def _moved(context: Any, builder: Any, signature: Any, args: Any) -> Any:

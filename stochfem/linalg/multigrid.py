@@ -47,8 +47,8 @@ class _Level:
 def _level_sizes(plan: Coarsening) -> list[int]:
     return [
         len(plan.aggregate),
-        len(plan.prolongator.index),
-        len(plan.coarse.index),
+        len(plan.prolongator.indices),
+        len(plan.coarse.indices),
         *[len(plan.coarse.starts) - 1] * 3,
     ]
 
@@ -106,7 +106,7 @@ class Multigrid:
     def solve(
         self, work: Workspace, conductances: Array, diagonal: Array, b: Array, x: Array, limit: int
     ) -> Array:
-        """Solve ``A x = b`` for eight samples. Returns each one's count of steps, or -1 if it did not converge.
+        """Solve ``A x = b`` for eight samples. Returns each one's count of steps, or -1 if it failed.
 
         A sample stops when its estimated error is below the tolerance both in energy and in head.
         From then on it takes steps of length zero, so its answer does not depend on the other seven.
@@ -127,7 +127,7 @@ class Multigrid:
                 error, change, size = sums
                 if step == 0:
                     goal = _TOLERANCE**2 * error
-                steps[active & (0 <= error) & (error <= goal) & (change <= _TOLERANCE**2 * size)] = step
+                steps[active & (error >= 0) & (error <= goal) & (change <= _TOLERANCE**2 * size)] = step
                 active &= (steps < 0) & (error > 0)
                 if not active.any():
                     break

@@ -31,7 +31,7 @@ class Fronts(NamedTuple):
     edge_start: Array
     edge: Array
     edge_slot: Array
-    """For each front, from ``edge_start[s]``: the matrix entries that it owns, and their places in its block."""
+    """For each front, from ``edge_start[s]``: its matrix entries, and their places in its block."""
 
 
 class Analysis:
@@ -83,24 +83,20 @@ class Analysis:
         front = front_of[low[edge]]
         slot = place(front, high[edge]) * self._widths[front] + low[edge] - first[front]
         in_parent = place(self._parent[owner], rows)
-        order, rows, in_parent, edge, slot = (
-            a.astype(np.uint32) for a in (self._order, rows, in_parent, edge, slot)
-        )
-        edge_start = _starts(np.bincount(front, minlength=count))
         child, sibling = _children(self._parent)
         return Fronts(
-            order,
-            first,
-            row_start,
-            rows,
-            in_parent,
-            child,
-            sibling,
-            self._panel,
-            self._update,
-            edge_start,
-            edge,
-            slot,
+            order=self._order.astype(np.uint32),
+            first=first,
+            row_start=row_start,
+            rows=rows.astype(np.uint32),
+            in_parent=in_parent.astype(np.uint32),
+            child=child,
+            sibling=sibling,
+            panel=self._panel,
+            update=self._update,
+            edge_start=_starts(np.bincount(front, minlength=count)),
+            edge=edge.astype(np.uint32),
+            edge_slot=slot.astype(np.uint32),
         )
 
 
@@ -182,7 +178,7 @@ def _cycles(width: int, height: int) -> float:
 
 @compiled
 def _amalgamate(parent: Array, below: Array) -> Array:
-    """The last column of each column's front. A front joins its parent when that is cheaper, zeros included."""
+    """The last column of each column's front. A front joins its parent if that is cheaper, zeros and all."""
     size = len(parent)
     width, top = np.full(size, 1), np.full(size, -1)
     child, sibling = _children(parent)

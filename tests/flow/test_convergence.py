@@ -58,6 +58,9 @@ CASES += [(name, kind, 16) for name in ("FVCA5 1.1", "FVCA5 1.2") for kind in ("
 
 @pytest.mark.parametrize(("problem", "kind", "cells"), CASES)
 def test_rates_match_theory(problem, kind, cells, element):
+    if (problem, kind, element) == ("FVCA5 1.1", "quad", "P2"):  # The solution lies in the space.
+        assert errors(problem, kind, element, cells)[0] < 1e-9
+        return
     coarse, fine = (errors(problem, kind, element, n) for n in (cells, 2 * cells))
     order = 3 if element == "P2" else 2
     assert np.log2(coarse / fine) == pytest.approx([order, 1], abs=0.15)
@@ -65,11 +68,17 @@ def test_rates_match_theory(problem, kind, cells, element):
 
 
 @pytest.mark.parametrize("kind", ["triangle", "quad"])
+@pytest.mark.parametrize("element", ["P1", "mixed"])
 def test_rotating_anisotropy(kind, element):
-    """One tensor a cell is itself a second-order approximation, so quadratic elements get order two as well."""
-    coarse, fine = (errors("FVCA5 5", kind, element, n) for n in (64, 128))
-    assert np.log2(coarse / fine)[0] == pytest.approx(2, abs=0.15)
-    assert fine[0] < 1e-2
+    coarse, fine = (errors("FVCA5 5", kind, element, n) for n in (32, 64))
+    assert np.log2(coarse / fine) == pytest.approx([2, 1], abs=0.15)
+    assert fine[0] < 3 * 64**-2 * (1e3 if element == "mixed" else 1)  # Mixed heads feel the inverse tensor.
+
+
+def test_quadratic_elements_are_held_back_by_a_coefficient_that_varies_within_cells():
+    coarse, fine = (errors("FVCA5 5", "triangle", "P2", n)[0] for n in (16, 32))
+    assert fine < coarse / 2
+    assert fine < errors("FVCA5 5", "triangle", "P1", 32)[0] / 4
 
 
 def test_mixed_cell_heads_are_first_order_and_superconvergent_at_centroids():

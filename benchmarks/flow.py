@@ -1,0 +1,108 @@
+"""Time per sample of ``solve_many``, with assembly, heads, fluxes and outflows, against other solvers."""
+
+from harness import peak_memory, report, run, timed  # isort: skip
+
+import flow_peers as peers
+import numpy as np
+from meshing import unstructured
+
+import stochfem as sf
+
+
+def coefficients(mesh, samples, tensor=False):
+    """Log-normal fields of variance 1 and correlation length 0.1, read from a lattice at the centroids."""
+    side = 256 if mesh.dim == 2 else 32
+    lattice = sf.box_mesh((1.0,) * mesh.dim, (side,) * mesh.dim)
+    values = sf.LogNormal(sf.Circulant(lattice, sf.Exponential(length=0.1))).sample(samples, seed=1)
+    ks = values.take((mesh.centroids * side).astype(int) @ side ** np.arange(mesh.dim), axis=1)
+    return ks[..., None, None] * (np.eye(mesh.dim) + 0.5) if tensor else ks
+
+
+def time_ours(mesh, ks):
+    """Seconds per sample, seconds of set-up, and the first head."""
+    sf.Darcy(sf.box_mesh(1.0, 3), head=peers.SIDES).solve_many([1.0])  # Loads the compiled code.
+    built, flow = timed(lambda: sf.Darcy(mesh, head=peers.SIDES), 1)
+    first, _ = timed(lambda: flow.solve_many(ks[:8])[0].head[0], 1)
+    seconds, head = timed(lambda: flow.solve_many(ks)[0].head.copy(), 3 if len(mesh.points) > 200_000 else 5)
+    return seconds / len(ks), built + first - 8 * seconds / len(ks), head
+
+
+def time_peer(name, prepare, ks, head):
+    """The peer's best time on one sample, after a warm-up on another."""
+    if prepare is None:
+        return None
+    warm_up, _ = timed(prepare(ks[1]), 1)
+    seconds, theirs = timed(prepare(ks[0]), int(np.clip(3 / warm_up, 1, 15)))
+    difference = np.abs(theirs - head).max()
+    if not difference < 1e-8:
+        raise AssertionError(f"{name} differs from stochfem by {difference:.1e}")
+    report(f"  {name} (heads agree to {difference:.0e})", 1e3 * seconds, "ms")
+    return seconds
+
+
+def compare(nodes, dim, samples, tensor=False):
+    mesh = unstructured(nodes, dim)
+    ks = coefficients(mesh, samples, tensor)
+    ours, set_up, head = time_ours(mesh, ks)
+    print(f"{dim}D, {len(mesh.points):,} nodes, {'tensor' if tensor else 'scalar'}, {samples} samples")
+    report("  stochfem, set-up", set_up, "s")
+    report("  stochfem", 1e3 * ours, "ms")
+    matrix_only = {
+        f"CHOLMOD {mode}": peers.cholmod(mesh, mode) for mode in ("supernodal", "simplicial")[: 4 - dim]
+    }
+    groups = [("NGSolve", {"NGSolve": peers.ngsolve(mesh)}, 12 if dim == 2 else 8)]
+    if dim == 2:
+        groups += [("scikit-fem", {"scikit-fem": peers.scikit_fem(mesh)}, 25), ("CHOLMOD", matrix_only, 5)]
+    else:
+        groups += [("CHOLMOD or PyAMG", matrix_only | {"PyAMG": peers.pyamg(mesh)}, 3)]
+    for title, members, target in groups:
+        times = [time_peer(name, prepare, ks, head) for name, prepare in members.items()]
+        if any(times):
+            report(f"  speed-up over {title}", min(filter(None, times)) / ours, "x", least=target)
+
+
+def plane():
+    for nodes, samples in ((10_000, 256), (100_000, 32)):
+        for tensor in (False, True):
+            compare(nodes, 2, samples, tensor)
+
+
+def space():
+    compare(12_000, 3, 64)
+    compare(56_000, 3, 32)
+
+
+def _alone(nodes, dim):
+    mesh = unstructured(nodes, dim)
+    return len(mesh.points), *time_ours(mesh, coefficients(mesh, 16))[:2]
+
+
+def large():
+    for nodes, dim in ((1_000_000, 2), (500_000, 3)):
+        times = []
+        for size in (nodes // 10, nodes):
+            unstructured(size, dim)  # Meshing is not a part of the peak.
+            memory, (count, seconds, set_up) = peak_memory(_alone, size, dim)
+            report(f"{dim}D, {count:,} nodes, 16 samples (set-up {set_up:.0f} s)", 1e3 * seconds, "ms")
+            times.append(seconds)
+        report("  peak memory", memory, "GB", most=8)
+        report("  time over that at a tenth of the size", times[1] / times[0], "x", most=25)
+
+
+def factorisation():
+    """The lane Cholesky alone, with its triangular solves, against this core's DGEMM."""
+    square = np.random.default_rng(0).random((2000, 2000))
+    peak = 2 * 2000**3 / timed(lambda: square @ square)[0] / 1e9
+    report("DGEMM", peak, "GFlop/s")
+    for nodes, dim in ((10_000, 2), (100_000, 2), (12_000, 3)):
+        solver = sf.Darcy(unstructured(nodes, dim), head=peers.SIDES)._direct_solver
+        from stochfem.linalg.blocks import empty_block
+
+        conductances, x = empty_block(len(solver.graph.low)), empty_block(solver.graph.size)
+        conductances[:] = x[:] = 1
+        rate = 8 * solver.analysis.flops / timed(lambda: solver.solve(conductances, x), 7)[0] / 1e9  # noqa: B023
+        report(f"{dim}D, {nodes:,} nodes: {100 * rate / peak:.0f}% of DGEMM", rate, "GFlop/s")
+
+
+if __name__ == "__main__":
+    run(plane, space, large, factorisation)
