@@ -1,38 +1,79 @@
-"""Statistics of Darcy flow under uncertain permeability."""
+"""Statistics of Darcy flow under uncertain permeability, by finite elements on any mesh.
 
-import importlib
-from typing import Any
+The names in ``__all__``, and their members without an underscore, are public. All else is internal.
+"""
 
 from stochfem._errors import InputError, SolverError
 from stochfem._protocols import RandomField
-from stochfem._version import __version__
+from stochfem._version import __version__ as __version__
+from stochfem.fields.circulant import Circulant
+from stochfem.fields.elasticity import IsotropicElasticity
+from stochfem.fields.gaussian import GaussianField
+from stochfem.fields.karhunen_loeve import KarhunenLoeve
+from stochfem.fields.labtran import Labtran
+from stochfem.fields.lognormal import LogNormal
+from stochfem.fields.lu import LU
+from stochfem.fields.maxent_diffusion import MaxEntDiffusion
+from stochfem.fields.maxent_tensor import MaxEntTensor
+from stochfem.fields.zoned import Zoned
+from stochfem.flow import Darcy, Solution, apparent_permeability
+from stochfem.formats import read_labtran, read_measurements, write_labtran
+from stochfem.kernels import (
+    Exponential,
+    Kernel,
+    Matern,
+    Nugget,
+    PowerLaw,
+    SeparableExponential,
+    SincSquared,
+    Spherical,
+    SquaredExponential,
+)
+from stochfem.mesh import Mesh, as_mesh, box_mesh, read_mesh, write_series, write_vtk
+from stochfem.plot import plot
+from stochfem.transport import Paths, track
+from stochfem.uq import Result, collocation, load, monte_carlo
 
-_HOMES = {
-    "mesh": "Mesh read_mesh box_mesh as_mesh write_vtk write_series",
-    "kernels": "Kernel Exponential SeparableExponential SquaredExponential SincSquared Spherical Matern PowerLaw Nugget",
-    "fields.gaussian": "GaussianField",
-    "fields.karhunen_loeve": "KarhunenLoeve",
-    "fields.lu": "LU",
-    "fields.labtran": "Labtran",
-    "fields.circulant": "Circulant",
-    "fields.lognormal": "LogNormal",
-    "fields.zoned": "Zoned",
-    "fields.maxent_tensor": "MaxEntTensor",
-    "fields.maxent_diffusion": "MaxEntDiffusion",
-    "fields.elasticity": "IsotropicElasticity",
-    "flow": "Darcy Solution apparent_permeability",
-    "uq": "monte_carlo collocation load Result",
-    "transport": "track Paths",
-    "formats": "read_measurements read_labtran write_labtran",
-    "plot": "plot",
-}
-
-__all__ = ["InputError", "RandomField", "SolverError", "__version__"]
-
-
-def __getattr__(name: str) -> Any:
-    for home, names in _HOMES.items():
-        if name in names.split():
-            globals()[name] = getattr(importlib.import_module(f"stochfem.{home}"), name)
-            return globals()[name]
-    raise AttributeError(name)
+__all__ = [
+    "LU",
+    "Circulant",
+    "Darcy",
+    "Exponential",
+    "GaussianField",
+    "InputError",
+    "IsotropicElasticity",
+    "KarhunenLoeve",
+    "Kernel",
+    "Labtran",
+    "LogNormal",
+    "Matern",
+    "MaxEntDiffusion",
+    "MaxEntTensor",
+    "Mesh",
+    "Nugget",
+    "Paths",
+    "PowerLaw",
+    "RandomField",
+    "Result",
+    "SeparableExponential",
+    "SincSquared",
+    "Solution",
+    "SolverError",
+    "Spherical",
+    "SquaredExponential",
+    "Zoned",
+    "apparent_permeability",
+    "as_mesh",
+    "box_mesh",
+    "collocation",
+    "load",
+    "monte_carlo",
+    "plot",
+    "read_labtran",
+    "read_measurements",
+    "read_mesh",
+    "track",
+    "write_labtran",
+    "write_series",
+    "write_vtk",
+]
