@@ -77,6 +77,8 @@ def _by_name(table: Table, axes: list[int] | None, chosen: int | None) -> tuple[
     roles: list[Role] = [role(name) if name or i == 0 else "" for i, name in enumerate(names)]
     taken = [*(axes or []), chosen]
     named_axes = [i for axis in "xyz" for i, kind in enumerate(roles) if kind == axis and i not in taken]
+    if axes is not None:  # The caller has the axes, so another such column may be the value.
+        named_axes = [] if all(i in named_axes for i in numeric if i not in axes) else named_axes
     if [names[i] for i in named_axes if roles[i] == "y"] == ["y", "Y"]:  # Y is the usual name of log K.
         roles[names.index("Y")] = "property"
         named_axes.remove(names.index("Y"))
@@ -88,6 +90,10 @@ def _by_name(table: Table, axes: list[int] | None, chosen: int | None) -> tuple[
         and (i in numeric or kind in ("value", "property"))
     ]
     if axes is None and not named_axes:
+        # The line may be only a title, so a column of numbers is not dropped for its name alone.
+        labels = [i for i in numeric if roles[i] == "label" and i != chosen]
+        if not all(_counts([row.fields[i] for row in table.rows]) for i in labels):
+            return None, None
         return _unnamed_axes(rest, roles, chosen)
     if chosen is None:
         chosen = _value_column(rest, roles)

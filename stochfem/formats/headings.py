@@ -15,7 +15,7 @@ _PLACE = "coord coords coordinate coordinates coordenada utm point points pos po
 _ROLES: dict[Role, str] = {
     "value": "value values val valor wert valeur",
     "property": (
-        "k t kh kv kx ky kz kf ks ksat perm permeability conductivity transmissivity transmissibility "
+        "k kh kv kx ky kz kf ks ksat perm permeability conductivity transmissivity transmissibility "
         "permeabilidade condutividade transmissividade permeabilidad conductividad transmisividad "
         "permeabilite conductivite transmissivite"
     ),
@@ -42,6 +42,9 @@ def role(name: str) -> Role:
     for axis, known in _AXES.items():
         if leading in known.split():
             return axis
+    # T is a transmissivity, but t is a time, and with other units T is a temperature.
+    if "t" in words and (name == "T" or re.search(r"(?i)[2\u00b2]|log|ln", name)):
+        return "property"
     for kind, known in _ROLES.items():
         if set(words) & set(known.split()):
             return kind

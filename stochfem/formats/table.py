@@ -138,15 +138,16 @@ def _as_names(fields: list[str], text: str, body: list[Row], width: int, separat
             )
         options = (re.split(r"\s{2,}|\t", text.strip()), joined)
         return next((names for names in options if len(names) == width), None)
-    if len(_trimmed(fields)) < 2:
+    if len(_trimmed(fields)) < 2 or (any(map(holds_number, fields)) and not names_an_axis(fields)):
         return None
+    body = body[:_SAMPLE]
     labels = [row.fields[0] for row in body]
     counting = labels == [str(i) for i in range(1, len(body) + 1)] or labels == list(
         map(str, range(len(body)))
     )
     if len(fields) == width - 1 and body[0].fields[-1] and (counting or not any(map(holds_number, labels))):
         return ["", *fields]  # R gives no name to its column of row names.
-    filled = min(len(_trimmed(row.fields)) for row in body[:_SAMPLE])
+    filled = min(len(_trimmed(row.fields)) for row in body)
     return fields if len(fields) >= filled or (separator != " " and names_an_axis(fields)) else None
 
 

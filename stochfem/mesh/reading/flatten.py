@@ -28,15 +28,18 @@ def flattened(points: Array, dim: int, plane: str | None) -> tuple[Array, Frame]
     # Of equal extents, z counts as the thinnest.
     longest = sorted(np.argsort(-extents, kind="stable")[:dim])
     kept = PLANES[plane] if plane else longest
-    across, along = np.delete(extents, kept).max(), extents[kept]
-    if plane or across <= _tolerance(along):
+    across, flat = np.delete(extents, kept).max(), points.take(kept, axis=1)
+    if plane or across == 0 or across <= _tolerance(flat):
         origin = middle.copy()
         origin[kept] = 0
-        return points.take(kept, axis=1), Frame(origin, np.eye(3)[kept])
+        return flat, Frame(origin, np.eye(3)[kept])
     return _oblique(points, dim, np.abs([low, high]).max(axis=0))
 
 
-def _tolerance(extents: Array) -> float:
+def _tolerance(flat: Array) -> float:
+    """How far points may stray from these coordinates. Their length and width may lie along any axes."""
+    offsets = flat - flat[0]
+    extents = np.ptp(np.linalg.eigh(offsets.T @ offsets)[1].T @ offsets.T, axis=1)
     return min(_OF_LENGTH * extents.max(), _OF_WIDTH * extents.min())
 
 
@@ -49,7 +52,7 @@ def _oblique(points: Array, dim: int, magnitudes: Array) -> tuple[Array, Frame]:
         flat = offsets @ axes.T
         across = np.eye(3) - axes.T @ axes
         distance = np.linalg.norm(offsets @ across, axis=1).max()
-        if distance <= _tolerance(np.ptp(flat, axis=0)) + np.linalg.norm(np.abs(across) @ noise):
+        if distance <= _tolerance(flat) + np.linalg.norm(np.abs(across) @ noise):
             shift = _anchor(flat, centre, axes)
             return flat + shift, Frame(centre - shift @ axes, axes)
     if dim == 1:

@@ -9,7 +9,7 @@ from stochfem.mesh.core import Mesh
 from stochfem.mesh.reading.fingerprints import outer_and_folded
 from stochfem.mesh.reading.report import Report, counted
 
-_TOUCHING = 1e-5  # Of the length of the edges nearby.
+_TOUCHING = 1e-6  # Of the length of the edges nearby.
 _JOIN = "in Gmsh, with BooleanFragments or Coherence"
 
 
@@ -26,7 +26,8 @@ def inspect(mesh: Mesh, report: Report) -> None:
         )
     if not mesh._shape.is_simplex:
         _check_corners(mesh, report)
-    _check_seams(mesh, outer, report)
+    if not len(folds):  # A folded boundary lies upon itself, and would look like a seam.
+        _check_seams(mesh, outer, report)
 
 
 def _check_corners(mesh: Mesh, report: Report) -> None:

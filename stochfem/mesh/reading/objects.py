@@ -72,7 +72,10 @@ def _from_meshio(mesh: Any) -> RawMesh:
     raw.marks_interfaces = bool(mesh.cell_sets) or "medit:ref" in mesh.cell_data
     blocks = [raw.add(*_meshio_block(block)) for block in mesh.cells]
     for name, parts in mesh.cell_data.items():
-        raw.attach(name, np.concatenate(parts))
+        tags = np.concatenate(parts)
+        raw.attach(
+            name, np.abs(tags) if name == "gmsh:physical" else tags
+        )  # A sign only gives an orientation.
     raw.group_by_material(_gmsh_names(mesh.field_data))
     for name, parts in mesh.cell_sets.items():
         if not name.startswith("gmsh:"):
@@ -111,7 +114,7 @@ def _from_vtk(dataset: Any) -> RawMesh:
     if not grid.n_cells:
         raise InputError("it has no cells.")
     cell_data = {name: np.asarray(grid.cell_data[name]) for name in grid.cell_data}
-    offsets = np.asarray(grid.offset, np.int64)
+    offsets = np.asarray(pyvista.convert_array(grid.GetCells().GetOffsetsArray()), np.int64)
     nodes, types = np.asarray(grid.cell_connectivity), np.asarray(grid.celltypes)
     raw = vtk_cells.unstructured(
         np.asarray(grid.points), nodes, offsets[:-1], np.diff(offsets), types, cell_data

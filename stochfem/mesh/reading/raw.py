@@ -144,12 +144,12 @@ class RawMesh:
                 yield Block(kind, corners.take(order, axis=0), numbers[order])
 
     def check_nodes(self) -> None:
-        """Refuse elements that refer to nodes which the file does not have."""
-        for block in self.blocks:
-            for node in (block.corners.min(), block.corners.max()):
+        """Refuse elements and sets that refer to nodes which the file does not have."""
+        for nodes in [*(block.corners for block in self.blocks), *self.node_sets.values()]:
+            for node in (nodes.min(), nodes.max()) if nodes.size else ():
                 if not 0 <= node < len(self.points):
                     raise InputError(
-                        f"a cell refers to node {node}, counting from 0, of {len(self.points):,}. {CUT_SHORT}"
+                        f"it refers to node {node}, counting from 0, of {len(self.points):,}. {CUT_SHORT}"
                     )
 
 

@@ -140,27 +140,28 @@ class _File:
             if width + count > len(stored):
                 raise InputError(f"an array announces {count:,} bytes, and does not hold them. {CUT_SHORT}")
             return stored[width : width + count]
-        _, block_size, _, *sizes = np.frombuffer(stored, self.header, 3 + count).tolist()
-        _checks.fits_in_memory("one of its arrays", 2 * count * block_size, CUT_SHORT)
+        _, block_size, last_size, *sizes = np.frombuffer(stored, self.header, 3 + count).tolist()
+        _checks.fits_in_memory("one of its arrays", 2 * max(count * block_size, last_size), CUT_SHORT)
         blocks, start = [], (3 + count) * width
-        for size in sizes:
-            blocks.append(_decompress(self.compressor, stored[start : start + size], block_size))
+        for number, size in enumerate(sizes, 1):
+            length = last_size if number == count and last_size else block_size
+            blocks.append(_decompress(self.compressor, stored[start : start + size], length))
             start += size
         return b"".join(blocks)
 
 
-def _decompress(compressor: str, block: memoryview, most: int) -> bytes:
+def _decompress(compressor: str, block: memoryview, length: int) -> bytes:
     if compressor == "vtkZLibDataCompressor":
-        return zlib.decompress(block, bufsize=most)
+        return zlib.decompress(block, bufsize=length)
     if compressor == "vtkLZMADataCompressor":
         return lzma.decompress(block)
     if compressor != "vtkLZ4DataCompressor":
         raise InputError(f"it is packed by {compressor}. Save it with ZLib compression, or none.")
     from vtkmodules.vtkIOCore import vtkLZ4DataCompressor
 
-    unpacker, result = vtkLZ4DataCompressor(), bytearray(most)
+    unpacker, result = vtkLZ4DataCompressor(), bytearray(length)
     unpacker.AddObserver("ErrorEvent", lambda *_: None)  # An error that nobody observes is printed.
-    packed = unpacker.Uncompress(block, len(block), result, most)
+    packed = unpacker.Uncompress(block, len(block), result, length)
     return bytes(result[:packed])
 
 

@@ -36,7 +36,7 @@ _MIXED = {
     **{48: ("hexahedron", 20), 49: ("hexahedron", 24), 50: ("hexahedron", 27)},
 }
 _NUMBER_TYPES = {"float": "f", "int": "i", "uint": "u", "char": "i", "uchar": "u"}
-_INCLUDE = "{http://www.w3.org/2001/XInclude}include"
+_INCLUDE = "{*}include"
 
 
 def parse(data: bytes, path: Path) -> RawMesh:
@@ -47,9 +47,16 @@ def parse(data: bytes, path: Path) -> RawMesh:
     if not (grids := [pieces for pieces in grids if pieces]):
         raise InputError(f"it has no grid. {CUT_SHORT}")
     raw = welded([file.raw_mesh(grid) for grid in grids[0]])
+    first, others = grids[0][0], [pieces[0] for pieces in grids[1:]]
+    for grid in others:
+        if file.share(grid, first, "Geometry") and file.share(grid, first, "Topology"):
+            file.add_arrays(raw, grid)
     raw.group_by_material()
-    for grid, *_ in grids[1:]:
-        file.add_tags(raw, grid, first=grids[0][0])
+    for grid in others:
+        if not file.share(grid, first, "Geometry"):
+            raw.doubts.append(f"Only the first mesh was read, not {grid.get('Name', 'the next')!r}.")
+        elif not file.share(grid, first, "Topology"):
+            file.add_tags(raw, grid)
     return raw
 
 
@@ -109,27 +116,27 @@ class _File:
         else:
             raw = RawMesh(points)
             self.add_cells(raw, topology)
-        for name, values in self.cell_arrays(grid):
-            flat = values.size == raw.count
-            raw.attach(name, values.ravel() if flat else values.reshape(raw.count, -1))
+        self.add_arrays(raw, grid)
         return raw
 
-    def add_tags(self, raw: RawMesh, grid: Element, first: Element) -> None:
-        geometry, topology = self.part(grid, "Geometry"), self.part(grid, "Topology")
-        if geometry is not self.part(first, "Geometry") and not np.array_equal(
-            self.points(geometry), raw.points
-        ):
-            raw.doubts.append(f"Only the first mesh was read, not {grid.get('Name', 'the next')!r}.")
-            return
-        own = self.part(first, "Topology")
-        same = [item.text for item in topology.iter()] == [item.text for item in own.iter()]
-        tagged = np.arange(raw.count) if same else self.add_cells(raw, topology)
+    def share(self, grid: Element, other: Element, tag: str) -> bool:
+        """Whether two grids take their ``Topology`` or ``Geometry`` from the same arrays."""
+        ours, theirs = (
+            [(self.referred(item).text or "").split() for item in self.part(owner, tag).iter("DataItem")]
+            for owner in (grid, other)
+        )
+        return ours == theirs
+
+    def add_arrays(self, raw: RawMesh, grid: Element) -> None:
         for name, values in self.cell_arrays(grid):
-            if same and len(values) == raw.count:
-                raw.attach(name, values)
+            raw.attach(name, values.reshape(raw.count, -1))
+
+    def add_tags(self, raw: RawMesh, grid: Element) -> None:
+        """Some facets or cells again, with a number for each."""
+        tagged, raw.marks_interfaces = self.add_cells(raw, self.part(grid, "Topology")), True
+        for _, values in self.cell_arrays(grid):
             if values.dtype.kind in "iu":
-                raw.group_by(values.ravel(), tagged)
-                raw.marks_interfaces = True
+                raw.group_by(values.reshape(len(tagged)), tagged)
 
     def cell_arrays(self, grid: Element) -> Iterator[tuple[str, Array]]:
         for attribute in grid.findall("Attribute"):

@@ -1,0 +1,42 @@
+"""``stochfem info MESH``."""
+
+import argparse
+import warnings
+from collections.abc import Iterator
+
+from stochfem.mesh import read_mesh
+from stochfem.mesh.naming import extent_text
+from stochfem.mesh.reading.flatten import PLANES
+from stochfem.mesh.reading.report import counted
+
+SUMMARY = "print a mesh's size, names and repairs"
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("mesh", help="a Gmsh, VTK, XDMF, Exodus, Abaqus or Medit file")
+    parser.add_argument("--plane", choices=list(PLANES), help="project a curved surface onto this plane")
+
+
+def run(arguments: argparse.Namespace) -> Iterator[str]:
+    """The lines to print."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)  # Each is among the repairs below.
+        mesh = read_mesh(arguments.mesh, plane=arguments.plane)
+    measure = ("length", "area", "volume")[mesh.dim - 1]
+    sections = {
+        "dimension": [f"{mesh.dim}D"],
+        "points": [f"{len(mesh.points):,}"],
+        "cells": [f"{len(mesh.cells):,} {mesh._shape.plural}"],
+        "extent": [extent_text(mesh)],
+        measure: [
+            f"{mesh.volumes.sum():.10g}, in cells of {mesh.volumes.min():.3g} to {mesh.volumes.max():.3g}"
+        ],
+        "boundaries": [f"{name} ({counted(len(held), 'facet')})" for name, held in mesh.boundaries.items()],
+        "regions": [f"{name} ({counted(len(held), 'cell')})" for name, held in mesh.regions.items()],
+        "cell data": list(mesh.cell_data),
+        "repairs": list(mesh._repairs),
+    }
+    yield arguments.mesh
+    for heading, lines in sections.items():
+        for i, line in enumerate(lines or ["none"]):
+            yield f"  {'' if i else heading:<12}{line}"
