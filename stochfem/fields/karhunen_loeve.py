@@ -67,7 +67,7 @@ class KarhunenLoeve(GaussianField):
         if problem.doubt:
             warn(
                 f"The kernel could be sampled at {problem.doubt}, so the eigenvalues may be off by several "
-                "percent or more. A built-in kernel with few terms, or LU, does not have this limit."
+                "percent or more. Built-in kernels allow far finer sampling, and LU needs none."
             )
         self.dimension = len(self.eigenvalues)
         self.energy = _share(self.eigenvalues.sum(), total)

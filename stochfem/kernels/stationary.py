@@ -79,6 +79,10 @@ class Stationary(Kernel):
     def _at_lags(self, lags: Array) -> Array:
         return self.variance * self._correlation(scaled(lags, self._metric(lags.shape[-1])))
 
+    def _blocks(self, x: Array) -> Array:
+        components = scaled(x - x[:, :1], self._metric(x.shape[2]))
+        return self.variance * self._correlation([part[:, :, None] - part[:, None] for part in components])
+
     def _metric(self, dim: int) -> Array:
         return rotation(self.angles, dim) / np.asarray(self.length)
 

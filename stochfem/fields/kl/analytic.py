@@ -1,5 +1,8 @@
 """The closed-form expansion of the separable exponential kernel on a box."""
 
+import heapq
+import math
+
 import numpy as np
 
 from stochfem import _checks
@@ -16,7 +19,7 @@ _USE_GALERKIN = 'Use method="galerkin".'
 class Analytic:
     """The eigenproblem of one kernel on one box. Its modes do not depend on the cells."""
 
-    most_terms = np.iinfo(np.int64).max
+    most_terms = 10**6
     doubt = ""
 
     def __init__(self, mesh: Mesh, kernel: Kernel) -> None:
@@ -44,17 +47,13 @@ class Analytic:
 
     def eigenvalues(self, count: int) -> Array:
         """The ``count`` largest products of 1D eigenvalues ``2 eta / (1 + eta**2 w**2)``."""
-        nbytes = 8 * count * (self._cells + np.log(count + 1) ** 2 * len(self._sides))
+        nbytes = count * (8 * self._cells + 500)
         _checks.fits_in_memory(f"Keeping {count:,} modes", nbytes, "Ask for fewer terms or less energy.")
         roots = np.array([_roots(*axis, count) for axis in zip(self._sides, self._lengths, strict=True)])
-        index = _candidates(count, len(roots))
-        wavenumbers = roots[np.arange(len(roots)), index]
-        factors = 2 * self._lengths / (1 + (self._lengths * wavenumbers) ** 2)
-        # Sorted factors round alike, so that equal products tie exactly and the stable sort orders them.
-        products = np.sort(factors, axis=1).prod(axis=1)
-        order = np.argsort(-products, kind="stable")[:count]
-        self._index, self._wavenumbers = index[order], wavenumbers[order]
-        self._values = self._variance * products[order]
+        lengths = self._lengths[:, None]
+        products, self._index = _largest_products((2 * lengths / (1 + (lengths * roots) ** 2)).tolist())
+        self._wavenumbers = roots[np.arange(len(roots)), self._index]
+        self._values = self._variance * products
         return self._values
 
     def basis(self, count: int) -> "CosineBasis":
@@ -119,11 +118,21 @@ def _roots(side: float, length: float, count: int) -> Array:
     return roots
 
 
-def _candidates(count: int, dim: int) -> Array:
-    """Index tuples with ``prod(i + 1) <= count``. Any other has ``count`` larger products before it."""
-    index = np.zeros((1, 0), np.int64)
-    for _ in range(dim):
-        room = count // np.prod(index + 1, axis=1)
-        added = np.arange(room.sum()) - np.repeat(np.cumsum(room) - room, room)
-        index = np.column_stack([added, index.repeat(room, axis=0)])
-    return index
+def _largest_products(factors: list[list[float]]) -> tuple[Array, Array]:
+    """The largest products of one item from each falling list, as many as a list has, and their indices."""
+
+    def entry(index: tuple[int, ...]) -> tuple[float, tuple[int, ...]]:
+        # Sorted factors round alike, so equal products tie exactly. The mode that varies along x goes first.
+        return -math.prod(sorted(axis[i] for axis, i in zip(factors, index, strict=True))), index[::-1]
+
+    count, frontier, found = len(factors[0]), [entry((0,) * len(factors))], []
+    while True:
+        product, backwards = heapq.heappop(frontier)
+        index = backwards[::-1]
+        found.append((-product, index))
+        if len(found) == count:
+            return np.array([item[0] for item in found]), np.array([item[1] for item in found])
+        for axis, i in enumerate(index):
+            heapq.heappush(frontier, entry((*index[:axis], i + 1, *index[axis + 1 :])))
+            if i:  # Each index is reached from one other alone: by raising its first nonzero entry.
+                break

@@ -14,12 +14,15 @@ from stochfem.kernels import Kernel
 from stochfem.mesh import Mesh
 from stochfem.mesh.geometry import chunks
 
+SEPARATION = 0.4
+"""The distance between neighbouring points, in correlation lengths, that keeps errors near 1%."""
+MOST_POINTS = 16_000
+"""Half the matrix of so many points takes 1 GB."""
+
 _FINE_ORDER = {1: 8, 2: 4, 3: 3}
 _FEW_POINTS = 6_000
-_MOST_POINTS = 16_000  # Half their matrix takes 1 GB.
 _MOST_BEFORE_CLUSTERING = 1_000_000
 _POINTS_A_TERM = 80
-_SEPARATION = 0.4  # Correlation lengths between neighbouring points.
 _PAIRS_AT_ONCE = 2**18
 
 
@@ -29,6 +32,11 @@ def is_small(mesh: Mesh, kernel: Kernel) -> bool:
     if point_count(mesh, order) > _FEW_POINTS:
         return False
     return point_count(mesh, _orders(mesh, _diameters(mesh, kernel), order, 2 * _FEW_POINTS)) <= _FEW_POINTS
+
+
+def points_for(count: int) -> int:
+    """How many points ``count`` modes call for."""
+    return max(min(_POINTS_A_TERM * count, MOST_POINTS), _FEW_POINTS, 6 * count)
 
 
 def _diameters(mesh: Mesh, kernel: Kernel) -> Array:
@@ -41,29 +49,30 @@ def _diameters(mesh: Mesh, kernel: Kernel) -> Array:
 
 
 def _orders(mesh: Mesh, diameters: Array, least: int, most_points: int) -> Array:
-    return affordable_orders(mesh, np.maximum(diameters / _SEPARATION, least), most_points)
+    return affordable_orders(mesh, np.maximum(diameters / SEPARATION, least), most_points)
 
 
 class DirectProduct:
     """``C = B^T K B``, with ``K`` the kernel at a set of points and ``B`` their weighted basis values.
 
-    The points are those of a quadrature, or fewer proxies if ``compress`` allows it.
+    The points are those of a quadrature, or about ``wanted`` proxies if ``compress`` allows it.
     ``separation`` is their typical distance in correlation lengths, and ``len`` their number.
     """
 
-    def __init__(self, mesh: Mesh, kernel: Kernel, count: int, *, compress: bool) -> None:
-        wanted = max(min(_POINTS_A_TERM * count, _MOST_POINTS), _FEW_POINTS, 6 * count)
+    def __init__(self, mesh: Mesh, kernel: Kernel, wanted: int, *, compress: bool) -> None:
+        # Clusters take a good shape only if they are made of many points.
+        enough = 8 * wanted if compress else max(wanted // 2, _FEW_POINTS)
         fine = _FINE_ORDER[mesh.dim]
-        least = next((order for order in range(2, fine) if point_count(mesh, order) >= wanted), fine)
+        least = next((order for order in range(2, fine) if point_count(mesh, order) > enough), fine)
         diameters = _diameters(mesh, kernel)
-        most = _MOST_BEFORE_CLUSTERING if compress else max(2 * _MOST_POINTS, point_count(mesh, least))
+        most = _MOST_BEFORE_CLUSTERING if compress else max(2 * MOST_POINTS, point_count(mesh, least))
         orders = _orders(mesh, diameters, least, most)
         parts = list(quadrature(mesh, orders))
-        self._kernel = kernel
+        self._kernel, self._compressed = kernel, False
         self._points = np.concatenate([nodes.points for nodes in parts]) + mesh.points[0]
         self._loads = sparse.csr_array(sparse.vstack([nodes.loads() for nodes in parts]))
         self.separation = float(np.average(diameters / orders, weights=mesh.volumes))
-        if compress and len(self) > max(wanted, min(2 * wanted, _MOST_POINTS)):
+        if compress and len(self) > max(wanted, min(2 * wanted, MOST_POINTS)):
             weights = np.concatenate([nodes.weights for nodes in parts])
             regions = _region_numbers(mesh)[np.concatenate([nodes.cells for nodes in parts])]
             self._compress(Clusters(self._points, weights, regions), wanted)
@@ -73,11 +82,25 @@ class DirectProduct:
         while wanted < len(self):
             clusters = clusters.divided(self._kernel, wanted // (self._points.shape[1] + 1))
             proxies = clusters.proxies(self._kernel)
-            if proxies.separation <= _SEPARATION or wanted >= _MOST_POINTS:
+            if proxies.separation <= SEPARATION or wanted >= MOST_POINTS:
                 self._points, self.separation = proxies.points, max(proxies.separation, self.separation)
                 self._loads = sparse.csr_array(proxies.interpolation.T @ self._loads)
+                self._compressed = True
                 return
-            wanted = min(2 * wanted, _MOST_POINTS)
+            wanted = min(2 * wanted, MOST_POINTS)
+
+    def interpolation_error(self, vectors: Array) -> float:
+        """About the largest share of an eigenvalue that the proxies lose, for these eigenvectors.
+
+        If a share ``s`` of a wave's square is in its slopes within clusters, ``s**2 / 5`` is in its curvature.
+        """
+        if not self._compressed or not len(vectors):
+            return 0.0
+        shape = (-1, self._points.shape[1] + 1, len(vectors))
+        loads = (self._loads @ vectors.T).reshape(shape)
+        volumes = self._loads.sum(axis=1).reshape(shape[:2]).sum(axis=1)
+        slopes = (1 / volumes) @ loads.var(axis=1) / ((1 / volumes) @ np.mean(loads**2, axis=1))
+        return float(slopes.max() ** 2 / 5)
 
     def __len__(self) -> int:
         return len(self._points)

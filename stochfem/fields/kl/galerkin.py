@@ -1,11 +1,13 @@
 """Eigenfunctions on the mesh's linear basis: ``C f = lambda M f``, by the cheapest route that is accurate."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from stochfem import _checks
 from stochfem._errors import InputError
 from stochfem._types import Array
-from stochfem.fields.kl.direct import DirectProduct, is_small
+from stochfem.fields.kl.direct import MOST_POINTS, SEPARATION, DirectProduct, is_small, points_for
 from stochfem.fields.kl.grid import GridProduct, first_grid
 from stochfem.fields.kl.quadrature import mass_matrix, rows_of
 from stochfem.kernels import Kernel
@@ -15,7 +17,9 @@ from stochfem.mesh.geometry import bounds
 
 _FEWER = "Ask for fewer terms or less energy, or use LU, which keeps all the variance."
 _COARSEST_SEPARATION = 1.0  # Points a correlation length apart overstate eigenvalues by several percent.
-_FEWEST_POINTS_A_TERM = 20
+_INTERPOLATION_ERROR = 0.02
+_LARGEST_GRID = 2**21
+_MOST_GRID_WORK = 2**27  # Grid points times columns, for assembling C one column at a time.
 
 
 class Galerkin:
@@ -39,40 +43,66 @@ class Galerkin:
             )
         self.doubt = ""
         extended = count + eigen.BLOCK  # To see the end of a repeated eigenvalue.
-        vectors = eigen.lanczos_vectors(extended)
-        if self._small or 2 * vectors > size:
-            _checks.fits_in_memory(f"Finding {count:,} of {size:,} modes", 40 * size**2, _FEWER)
-            self._pairs = eigen.dense_eigenpairs(self._direct(count, compress=False).matrix(), self._mass)
-            return self._pairs.values
-        nbytes = 8 * (size * (vectors + 2 * count) + count * len(self._mesh.cells) + 4 * vectors**2)
-        _checks.fits_in_memory(f"Finding {count:,} modes on {size:,} points", nbytes, _FEWER)
-        self._pairs = self._on_grid(extended) or eigen.leading_eigenpairs(
-            self._direct(count, compress=True), self._mass, extended
-        )
-        return self._pairs.values[:count]
+        dense = self._small or 2 * eigen.lanczos_vectors(extended) > size
+        self._pairs = self._dense(count) if dense else self._iterated(extended)
+        return self._pairs.values[: size if len(self._pairs.values) == size else count]
 
-    def _on_grid(self, count: int) -> eigen.Eigenpairs | None:
-        """The pairs from the first grid that resolves them, or ``None`` if no grid will do."""
+    def _dense(self, count: int) -> eigen.Eigenpairs:
+        """All pairs, or as many as a grid was chosen for."""
+        size = self.most_terms
+        _checks.fits_in_memory(f"Finding {count:,} of {size:,} modes", 40 * size**2, _FEWER)
+
+        def solve(product: GridProduct | DirectProduct) -> eigen.Eigenpairs:
+            return eigen.dense_eigenpairs(product.matrix(), self._mass)
+
+        direct = DirectProduct(self._mesh, self._kernel, points_for(count), compress=False)
+        if direct.separation > SEPARATION and (pairs := self._on_grid(solve, count, _MOST_GRID_WORK // size)):
+            return eigen.Eigenpairs(*(part[: count + eigen.BLOCK] for part in pairs))
+        self._judge(direct.separation, 0.0)
+        return solve(direct)
+
+    def _iterated(self, count: int) -> eigen.Eigenpairs:
+        """The first ``count`` pairs, without forming ``C``."""
+        size, vectors = self.most_terms, eigen.lanczos_vectors(count)
+        nbytes = 8 * (size * (vectors + 2 * count) + count * len(self._mesh.cells) + 4 * vectors**2)
+        _checks.fits_in_memory(f"Finding {count - eigen.BLOCK:,} modes on {size:,} points", nbytes, _FEWER)
+
+        def solve(product: GridProduct | DirectProduct) -> eigen.Eigenpairs:
+            return eigen.leading_eigenpairs(product, self._mass, count)
+
+        if pairs := self._on_grid(solve, count, _LARGEST_GRID):
+            return pairs
+        for points in (points_for(count), MOST_POINTS):
+            direct = DirectProduct(self._mesh, self._kernel, points, compress=True)
+            pairs = solve(direct)
+            error = direct.interpolation_error(_hardest(pairs, count))
+            if error <= _INTERPOLATION_ERROR or len(direct) > 0.9 * MOST_POINTS:
+                break
+        self._judge(direct.separation, error)
+        return pairs
+
+    def _on_grid(
+        self, solve: Callable[[GridProduct], eigen.Eigenpairs], count: int, largest: int
+    ) -> eigen.Eigenpairs | None:
+        """The pairs from the first grid that resolves ``count`` of them, or ``None`` if none will do."""
         metric = self._kernel._metric(self._mesh.dim)
         if not self._kernel._stationary or metric is None:
             return None
         grid = first_grid(self._mesh, metric, count)
-        while grid.is_affordable:
+        while grid.size <= min(largest, _LARGEST_GRID):
             product = GridProduct(self._mesh, self._kernel, grid)
-            pairs = eigen.leading_eigenpairs(product, self._mass, count)
-            factors = product.refinement(pairs)
+            pairs = solve(product)
+            factors = product.refinement(_hardest(pairs, count))
             if np.all(factors == 1):
                 return pairs
             grid = grid.refined(factors)
         return None
 
-    def _direct(self, count: int, *, compress: bool) -> DirectProduct:
-        product = DirectProduct(self._mesh, self._kernel, count, compress=compress)
-        if product.separation > _COARSEST_SEPARATION:
-            self.doubt = f"points that lie {product.separation:.2g} correlation lengths apart"
-        elif compress and len(product) < _FEWEST_POINTS_A_TERM * count:
-            self.doubt = f"only {len(product) // count} points a term"
-        return product
+    def _judge(self, separation: float, interpolation_error: float) -> None:
+        if separation > _COARSEST_SEPARATION:
+            self.doubt = f"points that lie {separation:.2g} correlation lengths apart"
+        elif interpolation_error > _INTERPOLATION_ERROR:
+            self.doubt = "too few points to resolve the last modes"
 
     def basis(self, count: int) -> "NodalBasis":
         """The first ``count`` eigenfunctions of the latest solve."""
@@ -80,6 +110,17 @@ class Galerkin:
             self._pairs, count, lambda k: self._mass.matrix @ probes(self._mesh, self._mesh.points, k)
         )
         return NodalBasis(self._mesh, pairs.vectors)
+
+
+def _hardest(pairs: eigen.Eigenpairs, count: int) -> Array:
+    """The modes that test a resolution: the last of the first ``count`` that carry any variance.
+
+    There are none if the eigenvalues are all alike, as for white noise, since any modes then serve as well.
+    """
+    values = pairs.values[: max(count, eigen.BLOCK)]
+    if values[-1] > 0.99 * values[0]:
+        return pairs.vectors[:0]
+    return pairs.vectors[np.flatnonzero(values > 1e-9 * values[0])[-16:]]
 
 
 class NodalBasis:

@@ -1,7 +1,6 @@
 """The Galerkin matrix of a stationary kernel as a product: spread to a grid, convolve by FFT, gather."""
 
 import math
-from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -9,20 +8,19 @@ from scipy import fft, sparse
 
 from stochfem._types import Array
 from stochfem.fields.kl.quadrature import affordable_orders, quadrature, rows_of
-from stochfem.fields.kl.symbol import SPREAD_WIDTH, spline_weights, symbol
+from stochfem.fields.kl.symbol import SPREAD_WIDTH, Symbol, spline_weights
 from stochfem.kernels import Kernel
-from stochfem.linalg.eigen import Eigenpairs
+from stochfem.linalg.eigen import BLOCK
 from stochfem.mesh import Mesh
 from stochfem.mesh.geometry import chunks, corners_of
 
 _PHASE_STEP = 0.55  # Radians of the last mode in one interval.
 _FEWEST_INTERVALS = 12
 _SMALLEST_GRID = {1: 2**12, 2: 2**13, 3: 2**13}  # Anything coarser would save no time worth having.
-_LARGEST_GRID = 2**21
 _MOST_QUADRATURE_POINTS = 2**23
 _NUMBERS_AT_ONCE = 2**18
-# Share of an eigenvalue that may come from the upper half of the grid's frequencies. Less is lost beyond.
-_UPPER_SHARE = 2e-3
+# Share of an eigenvalue that may come from the grid's highest frequencies. About as much is lost beyond.
+_TAIL_SHARE = 5e-4
 
 
 class Grid(NamedTuple):
@@ -43,8 +41,8 @@ class Grid(NamedTuple):
         return self.intervals + SPREAD_WIDTH - 1
 
     @property
-    def is_affordable(self) -> bool:
-        return math.prod(self.shape.tolist()) <= _LARGEST_GRID
+    def size(self) -> int:
+        return math.prod(self.shape.tolist())
 
     def positions(self, offsets: Array) -> Array:
         """Where offsets from the mesh's first point lie, in intervals from the box's corner."""
@@ -86,50 +84,51 @@ class GridProduct:
         self._shape = tuple(grid.shape.tolist())
         self._gather = _spline_integrals(mesh, grid)
         to_lags = np.linalg.inv(grid.axes)
-        self._symbol, self._padded = symbol(
-            lambda lags: kernel._at_lags(lags @ to_lags), grid.spacing, grid.shape
-        )
+        self._symbol = Symbol(lambda lags: kernel._at_lags(lags @ to_lags), grid.spacing, grid.shape)
 
     def __call__(self, columns: Array) -> Array:
         """``C @ columns``."""
         loads = np.ascontiguousarray((self._gather.T @ columns).T)
-        step = max(_NUMBERS_AT_ONCE // self._symbol.size, 1)
+        step = max(_NUMBERS_AT_ONCE // self._symbol.values.size, 1)
         for part in np.split(loads, range(step, len(loads), step)):
             spectrum = self._transform(part)
-            spectrum *= self._symbol
+            spectrum *= self._symbol.values
             part[:] = self._transform_back(spectrum)
         return self._gather @ loads.T
 
-    def refinement(self, pairs: Eigenpairs) -> Array:
+    def matrix(self) -> Array:
+        """``C`` itself."""
+        size = self._gather.shape[0]
+        return np.hstack([self(np.eye(size, min(BLOCK, size - i), -i)) for i in range(0, size, BLOCK)])
+
+    def refinement(self, vectors: Array) -> Array:
         """How much finer each axis must be for these modes: all ones if the grid resolved them.
 
         Fast oscillation, a jump at the boundary and a thin part of the domain all show as high frequencies.
         """
-        significant = np.flatnonzero(pairs.values > 1e-9 * pairs.values[0])
         shares = np.zeros(len(self._shape))
-        for vector in pairs.vectors[significant[-16:]]:
-            power = np.abs(self._transform((self._gather.T @ vector)[None])[0]) ** 2 * self._symbol
-            power[..., 1:] *= 2  # The real FFT leaves out the mirror images.
-            for axis, size in enumerate(self._padded):
-                upper = np.abs(fft.fftfreq(size))[: power.shape[axis]] > 0.25
-                shares[axis] = max(shares[axis], power.compress(upper, axis).sum() / power.sum())
-        if shares.max() <= _UPPER_SHARE:
+        for vector in vectors:
+            power = np.abs(self._transform((self._gather.T @ vector)[None])[0]) ** 2
+            power[..., 1 : (self._symbol.padded[-1] + 1) // 2] *= 2  # The real FFT omits mirror images.
+            tails = np.array([np.vdot(power, tail) for tail in self._symbol.tails])
+            shares = np.maximum(shares, tails / np.vdot(power, self._symbol.values))
+        if shares.max() <= _TAIL_SHARE:
             return np.ones(len(shares))
-        # The share falls as the cube of the spacing. Aim well below the limit, so as to solve only once more.
-        return np.clip(np.cbrt(3 * shares / _UPPER_SHARE), 1.0, 4.0)
+        # The share falls at least as the cube of the spacing. Aim well below the limit, not just at it.
+        return np.clip(np.cbrt(3 * shares / _TAIL_SHARE), 1.0, 4 ** (1 / len(shares)))
 
     def _transform(self, rows: Array) -> Array:
         """Padding one axis at a time spares the transforms of lines that are all zero."""
-        spectrum = fft.rfft(rows.reshape(-1, *self._shape), self._padded[-1])
+        spectrum = fft.rfft(rows.reshape(-1, *self._shape), self._symbol.padded[-1])
         for axis in range(len(self._shape) - 1, 0, -1):
-            spectrum = fft.fft(spectrum, self._padded[axis - 1], axis, overwrite_x=True)
+            spectrum = fft.fft(spectrum, self._symbol.padded[axis - 1], axis, overwrite_x=True)
         return spectrum
 
     def _transform_back(self, spectrum: Array) -> Array:
         for axis in range(1, len(self._shape)):
             kept = (slice(None),) * axis + (slice(self._shape[axis - 1]),)
             spectrum = fft.ifft(spectrum, axis=axis, overwrite_x=True)[kept]
-        return fft.irfft(spectrum, self._padded[-1])[..., : self._shape[-1]].reshape(len(spectrum), -1)
+        return fft.irfft(spectrum, self._symbol.padded[-1])[..., : self._shape[-1]].reshape(len(spectrum), -1)
 
 
 def _spline_integrals(mesh: Mesh, grid: Grid) -> sparse.csr_array:
@@ -137,11 +136,14 @@ def _spline_integrals(mesh: Mesh, grid: Grid) -> sparse.csr_array:
     positions, spans = grid.positions(mesh.points - mesh.points[0]), np.empty(len(mesh.cells))
     for part in chunks(len(spans)):
         spans[part] = np.ptp(corners_of(positions, mesh.cells[part]), axis=0).max(axis=0)
-    orders = affordable_orders(mesh, 1 + 0.7 * spans, _MOST_QUADRATURE_POINTS)
+    # In 3D each further order is dear, and the grid itself is coarser.
+    orders = affordable_orders(
+        mesh, 1.5 + spans if mesh.dim < 3 else 1 + 0.4 * spans, _MOST_QUADRATURE_POINTS
+    )
     parts = (
         sparse.csr_array(nodes.loads().T) @ _splines(grid, nodes.points) for nodes in quadrature(mesh, orders)
     )
-    return reduce(lambda total, part: total + part, parts)
+    return sum(parts)
 
 
 def _splines(grid: Grid, offsets: Array) -> sparse.csr_array:
@@ -160,4 +162,4 @@ def _splines(grid: Grid, offsets: Array) -> sparse.csr_array:
         )
         first = first * size + interval
         stencil = np.add.outer(stencil * size, np.arange(SPREAD_WIDTH, dtype=np.int32)).ravel()
-    return rows_of(values.T, first[:, None] + stencil, grid.shape.prod())
+    return rows_of(values.T, first[:, None] + stencil, grid.size)

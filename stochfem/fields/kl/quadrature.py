@@ -19,7 +19,7 @@ from stochfem.mesh.shapes import Shape
 _POINTS_AT_ONCE = 2**17
 _HIGHEST_ORDER = {1: 1024, 2: 256, 3: 48}
 # Degrees of scikit-fem's symmetric rules with positive weights, by dimension and order.
-_SYMMETRIC = {(2, 2): 2, (2, 3): 4, (2, 4): 6, (3, 2): 2, (3, 3): 5}
+_SYMMETRIC = {(2, 2): 2, (2, 3): 4, (2, 4): 6, (3, 2): 2, (3, 3): 5, (3, 4): 7}
 
 
 class Nodes(NamedTuple):

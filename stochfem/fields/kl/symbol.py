@@ -7,6 +7,7 @@ So it is averaged with a B-spline first, and a filter then undoes the blur of al
 from collections.abc import Callable
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.polynomial import Polynomial
 from scipy import fft, sparse, special
 
@@ -30,21 +31,26 @@ def spline_weights(fractions: Array, width: int) -> Array:
     return weights
 
 
-def symbol(covariance: Callable[[Array], Array], spacing: Array, shape: Array) -> tuple[Array, list[int]]:
-    """The real FFT of the grid's kernel, and the padded shape on which the convolution does not wrap.
+class Symbol:
+    """The real FFT of the grid's kernel, on a ``padded`` shape where the convolution does not wrap.
 
-    ``spacing`` and the lags that ``covariance`` takes are in correlation lengths.
+    ``spacing`` and the lags that ``covariance`` takes are in correlation lengths. ``tails[axis]`` is the
+    part of ``values`` that the filter's last terms contribute: what the grid only just resolves.
     """
-    from scipy import ndimage
 
-    table = _averaged(covariance, spacing, shape - 1 + _FILTER_REACH)
-    for axis in range(len(shape)):
-        table = ndimage.convolve1d(table, _sharpening_filter(), axis)
-        table = table.take(range(_FILTER_REACH, table.shape[axis] - _FILTER_REACH), axis)
-    padded = [fft.next_fast_len(size, real=True) for size in table.shape]
-    wrapped = np.zeros(padded)
-    wrapped[np.ix_(*(np.arange(1 - size, size) for size in shape))] = table
-    return np.ascontiguousarray(fft.rfftn(wrapped).real), padded
+    def __init__(self, covariance: Callable[[Array], Array], spacing: Array, shape: Array) -> None:
+        self.padded = [fft.next_fast_len(2 * size - 1, real=True) for size in shape.tolist()]
+        table = _averaged(covariance, spacing, shape - 1 + _FILTER_REACH)
+        whole, tail, axes = _sharpening_filter(0), _sharpening_filter(_FILTER_REACH - 1), range(len(shape))
+        self.values = self._transform(table, [whole for _ in axes])
+        self.tails = [self._transform(table, [tail if a == axis else whole for a in axes]) for axis in axes]
+
+    def _transform(self, table: Array, filters: list[Array]) -> Array:
+        for axis, taps in enumerate(filters):
+            table = sliding_window_view(table, len(taps), axis) @ taps
+        wrapped = np.zeros(self.padded)
+        wrapped[np.ix_(*(np.arange(size) - size // 2 for size in table.shape))] = table
+        return np.ascontiguousarray(fft.rfftn(wrapped).real)
 
 
 def _averaged(covariance: Callable[[Array], Array], spacing: Array, reach: Array) -> Array:
@@ -88,14 +94,14 @@ def _along(matrix: sparse.csr_array, array: Array, axis: int) -> Array:
     return np.moveaxis((matrix @ moved.reshape(len(moved), -1)).reshape(-1, *moved.shape[1:]), 0, axis)
 
 
-def _sharpening_filter() -> Array:
+def _sharpening_filter(first_term: int) -> Array:
     """Taps that invert the splines' ``sinc(theta / 2)**width``, as a series in ``s = sin(theta / 2)``.
 
     All terms of ``(arcsin(s) / s)**width`` are positive, so the filtered kernel is still a covariance.
     """
     n = np.arange(_FILTER_REACH + 1)
     arcsine = Polynomial(special.comb(2 * n, n) / 4.0**n / (2 * n + 1))
-    series = (arcsine ** (_AVERAGE_WIDTH + 2 * SPREAD_WIDTH)).coef[n]
+    series = (arcsine ** (_AVERAGE_WIDTH + 2 * SPREAD_WIDTH)).coef[n] * (n >= first_term)
     taps = series[-1:]
     for coefficient in series[-2::-1]:
         taps = np.convolve(taps, [-0.25, 0.5, -0.25])

@@ -24,13 +24,13 @@ def enough_eigenvalues(solve: Callable[[int], Array], most_terms: int, energy: f
         if sums[-1] >= target:
             return values[: np.searchsorted(sums, target) + 1]
         if len(values) == most_terms or values[-1] == 0:
-            raise _out_of_reach(energy, f"all its {most_terms:,} modes keep {sums[-1] / total:.6g}")
+            raise _out_of_reach(energy, f"all {most_terms:,} keep {sums[-1] / total:.6g}")
         needed, reliable = _extrapolate(values, total - sums[-1], total - target)
         if reliable and needed > 1.5 * most_terms:
             raise _out_of_reach(
                 energy,
                 f"{count:,} modes keep {sums[-1] / total:.4g}, and at the rate they decay it takes "
-                f"about {needed:.2g}, of {most_terms:,}",
+                f"about {needed:.2g}, where {most_terms:,} is the limit",
             )
         count = min(math.ceil(min(1.1 * needed + 4, count * _GROWTH ** (1 + reliable))), most_terms)
 
@@ -49,6 +49,6 @@ def _extrapolate(values: Array, left: float, allowed: float) -> tuple[float, boo
 
 def _out_of_reach(energy: float, reason: str) -> InputError:
     return InputError(
-        f"energy={energy:g} needs more terms than the mesh can give: {reason}. "
+        f"energy={energy:.15g} needs more terms than there are: {reason}. "
         "Lower energy, refine the mesh, or use LU, which keeps all the variance."
     )
