@@ -23,7 +23,7 @@ from stochfem.flow.system import System
 from stochfem.mesh import Mesh, checked_mesh, simplices
 
 if TYPE_CHECKING:
-    from stochfem.linalg.ensemble import EnsembleSolver
+    from stochfem.linalg.ensemble import DirectSolver
 
 _Value = float | Callable[[Array], ArrayLike]
 
@@ -139,7 +139,7 @@ class Darcy(Frozen, BatchModel):
         return Network(self.mesh, self._space.mesh, self._conditions, supply)
 
     @cached_property
-    def _direct_solver(self) -> "EnsembleSolver":
-        from stochfem.linalg.ensemble import EnsembleSolver
+    def _direct_solver(self) -> "DirectSolver":
+        from stochfem.linalg.ensemble import DirectSolver
 
-        return EnsembleSolver(self._system.graph)
+        return DirectSolver(self._system.graph)

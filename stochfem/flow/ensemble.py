@@ -8,7 +8,7 @@ from stochfem.flow.coefficients import ASYMMETRY, check_physical
 from stochfem.flow.system import Answers, System
 from stochfem.linalg import assembly
 from stochfem.linalg.blocks import LANES, empty_block
-from stochfem.linalg.ensemble import EnsembleSolver, IterativeSolver
+from stochfem.linalg.ensemble import DirectSolver, choose_solver
 from stochfem.mesh import Mesh
 
 _BLOCK_VALUES = 2**16  # A small problem takes this many values a step, to spread the interpreter's cost.
@@ -32,15 +32,13 @@ def check_ensemble(mesh: Mesh, ks: Array, first: int) -> None:
 class LaneEngine:
     """Solves samples that resemble ``typical``, from any number of threads."""
 
-    def __init__(self, system: System, direct: EnsembleSolver, typical: Array) -> None:
+    def __init__(self, system: System, direct: DirectSolver, typical: Array) -> None:
         self._system, self._gradients = system, system.circuit.gradients
-        self._solver: EnsembleSolver | IterativeSolver = direct
         system.circuit.weights(typical)  # Built here, once, rather than by every thread.
+        self._solver = choose_solver(direct, lambda: self.conductances(np.stack([typical] * LANES)))
         groups = _BLOCK_VALUES // (LANES * (len(system.graph.low) + len(system.datum)))
-        self._step = LANES * (groups | 1)  # An odd row length spreads a column over the cache's sets.
-        if direct.prefers_iteration:
-            self._solver = IterativeSolver(direct, self.conductances(np.stack([typical] * LANES)))
-            self._step = LANES
+        # An odd row length spreads a column over the cache's sets.
+        self._step = LANES * (groups | 1) if self._solver is direct else LANES
 
     def run(self, ks: Array, first: int) -> Answers:
         """Solve for checked coefficients, whose samples count from ``first`` in messages."""

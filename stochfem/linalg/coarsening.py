@@ -3,14 +3,12 @@
 from typing import NamedTuple
 
 import numpy as np
-from pyamg.aggregation import standard_aggregation
 from scipy import sparse
 
 from stochfem._compile import compiled
 from stochfem._types import Array
+from stochfem.linalg.aggregation import aggregate_unknowns, membership
 from stochfem.linalg.lanes import lanes_of, splat
-
-_STRONG = 0.25
 
 
 class Pattern(NamedTuple):
@@ -41,30 +39,21 @@ class Coarsening(NamedTuple):
     """The strict lower triangle of ``P^T A P``."""
 
 
-def plan_coarsening(lower: Pattern, typical: Array) -> Coarsening:
-    """Group unknowns along the edges that are strong in a typical sample."""
-    size, edges = len(lower.starts) - 1, len(lower.indices)
-    numbered = sparse.csr_array(
-        (np.arange(1, edges + 1), lower.indices.astype(np.int32), lower.starts.astype(np.int32)),
-        shape=(size, size),
-    )
+def plan_coarsening(lower: Pattern, typical: Array) -> Coarsening | None:
+    """The patterns that a typical sample's conductances give, or ``None`` if no unknowns can be grouped."""
+    shape, (starts, indices) = (len(lower.starts) - 1,) * 2, (array.astype(np.int32) for array in lower)
+    numbered = sparse.csr_array((np.arange(1, len(indices) + 1), indices, starts), shape=shape)
     both = sparse.csr_array(numbered + numbered.T)
     neighbours, edge = Pattern.of(both), both.data - 1
-    rows, values = np.repeat(np.arange(size), np.diff(both.indptr)), typical[edge]
-    strongest = np.zeros(size)
-    np.maximum.at(strongest, rows, values)
-    strong = (values > 0) & (values >= _STRONG * strongest[rows])
-    mutual = strong & (values >= _STRONG * strongest[both.indices])
 
-    def flags(chosen: Array) -> sparse.csr_array:
-        ends = rows[chosen].astype(np.int32), both.indices[chosen].astype(np.int32)
-        return sparse.csr_array((np.ones(len(ends[0]), bool), ends), shape=(size, size))
+    def holding(values: Array) -> sparse.csr_array:
+        return sparse.csr_array((values, both.indices, both.indptr), shape=shape)
 
-    members = sparse.csr_array(standard_aggregation(sparse.csr_matrix(flags(mutual)))[0], dtype=bool)
-    members.eliminate_zeros()
-    aggregate = np.full(size, -1, np.int32)
-    aggregate[np.diff(members.indptr) > 0] = members.indices
-    prolongator = sparse.csr_array(members + flags(strong) @ members)
+    aggregate, strong = aggregate_unknowns(holding(typical[edge]))
+    if aggregate.max() < 0:
+        return None
+    members = membership(aggregate)
+    prolongator = sparse.csr_array(members + holding(strong) @ members)
     coarse = sparse.csr_array(prolongator.T) @ (prolongator + both.astype(bool) @ prolongator)
     patterns = Pattern.of(prolongator), Pattern.of(sparse.csr_array(sparse.tril(coarse, -1)))
     return Coarsening(neighbours, edge.astype(np.uint32), strong, aggregate, *patterns)

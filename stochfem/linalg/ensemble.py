@@ -19,7 +19,7 @@ from stochfem.linalg.symbolic import Analysis
 # A cost model in floating-point operations. Only its ratios matter, and it is no measurement,
 # so that every run and every worker makes the same choice.
 _PER_FACTOR_ENTRY, _PER_EDGE_STEP, _PER_NODE_STEP, _USUAL_STEPS = 60, 130, 450, 22
-_LEAST_STEPS, _MOST_STEPS = 60, 2000
+_LEAST_STEPS, _MOST_STEPS, _TRIAL_BELOW = 60, 2000, 150
 # Shares of the machine's memory: for all threads' workspaces together, and for a factor as the last resort.
 _WORKSPACE_SHARE, _LAST_RESORT_SHARE = 0.25, 0.6
 
@@ -44,7 +44,7 @@ class _Pool:
             self._spare.append(workspace)
 
 
-class EnsembleSolver:
+class DirectSolver:
     """Solves a graph's systems by the lane Cholesky factorisation. It is safe to share between threads."""
 
     def __init__(self, graph: Graph) -> None:
@@ -54,12 +54,6 @@ class EnsembleSolver:
         direct = analysis.flops + _PER_FACTOR_ENTRY * analysis.factor_size
         self.steps_of_equal_cost = direct / max(_PER_EDGE_STEP * graph.inner + _PER_NODE_STEP * graph.size, 1)
         self._direct: tuple[Cholesky, _Pool] | None = None
-
-    @property
-    def prefers_iteration(self) -> bool:
-        """Whether multigrid would be faster, or the factor too large."""
-        too_large = self.factor_bytes > _WORKSPACE_SHARE * _checks.memory_limit()
-        return too_large or self.steps_of_equal_cost > _USUAL_STEPS
 
     def diagonal(self, conductances: Array) -> Array:
         """The matrices' diagonals, a sample a column."""
@@ -81,7 +75,7 @@ class EnsembleSolver:
 class IterativeSolver:
     """Multigrid for eight samples like ``typical``. One that does not converge goes to the direct solver."""
 
-    def __init__(self, direct: EnsembleSolver, typical: Array) -> None:
+    def __init__(self, direct: DirectSolver, typical: Array) -> None:
         from stochfem.linalg.multigrid import Multigrid
 
         self._direct = direct
@@ -91,8 +85,16 @@ class IterativeSolver:
         worthwhile = 2 * direct.steps_of_equal_cost if self._can_fall_back else _MOST_STEPS
         self._limit = int(np.clip(worthwhile, _LEAST_STEPS, _MOST_STEPS))
 
+    def converges_within(self, steps: int, conductances: Array) -> bool:
+        """Whether these samples take so few steps, under a uniform load."""
+        b, diagonal = np.ones((self._direct.graph.size, LANES)), self._direct.diagonal(conductances)
+        with self._pool.borrow() as workspace:
+            return bool(
+                self._multigrid.solve(workspace, conductances, diagonal, b, b.copy(), steps).min() >= 0
+            )
+
     def solve(self, conductances: Array, x: Array) -> None:
-        """As ``EnsembleSolver.solve``."""
+        """As ``DirectSolver.solve``."""
         b = x.copy()
         with self._pool.borrow() as workspace:
             steps = self._multigrid.solve(
@@ -107,3 +109,17 @@ class IterativeSolver:
                 )
             self._direct.solve(conductances, b)
             x[:, failed] = b[:, failed]
+
+
+def choose_solver(direct: DirectSolver, typical: Callable[[], Array]) -> DirectSolver | IterativeSolver:
+    """The faster solver that fits in memory. ``typical`` gives eight lanes of one sample's conductances."""
+    fits = direct.factor_bytes <= _WORKSPACE_SHARE * _checks.memory_limit()
+    if fits and direct.steps_of_equal_cost <= _USUAL_STEPS:
+        return direct
+    conductances = typical()
+    iterative = IterativeSolver(direct, conductances)
+    if fits and direct.steps_of_equal_cost < _TRIAL_BELOW:  # Thin cells or anisotropy may tip the balance.
+        return (
+            iterative if iterative.converges_within(int(direct.steps_of_equal_cost), conductances) else direct
+        )
+    return iterative

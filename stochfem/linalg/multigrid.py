@@ -69,7 +69,7 @@ class Multigrid:
         self._patterns, self._plans = [Pattern.of(lower)], []
         while len(diagonal) > _COARSEST:
             plan = plan_coarsening(self._patterns[-1], conductances[:, 0])
-            if plan.aggregate.max() < 0:
+            if plan is None:
                 break
             conductances, diagonal = _Level.allocate(plan).compute(plan, conductances, diagonal)
             self._plans.append(plan)

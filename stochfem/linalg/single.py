@@ -11,15 +11,15 @@ from stochfem import _checks
 from stochfem._errors import InputError, SolverError
 from stochfem._types import Array
 
-_DIRECT_UP_TO = {1: np.inf, 2: 400_000, 3: 8_000}
-_TOLERANCE, _ITERATIONS = 1e-12, 600
+_DIRECT_UP_TO = {1: np.inf, 2: 150_000, 3: 8_000}
+_TOLERANCE, _ITERATIONS, _COARSEST = 1e-12, 600, 600
 
 
 class SingleSolver:
     """A sparse factorisation where that is cheap; else multigrid, with the factorisation as its fallback."""
 
     def __init__(self, matrix: sparse.csr_array, dim: int) -> None:
-        self._scale = matrix.diagonal().max(initial=np.finfo(float).tiny)  # PyAMG has absolute thresholds.
+        self._scale = matrix.diagonal().max(initial=np.finfo(float).tiny)  # Keeps squares from underflow.
         self._matrix = sparse.csr_matrix(matrix / self._scale)
         self._iterate = matrix.shape[0] > _DIRECT_UP_TO[dim]
 
@@ -48,19 +48,19 @@ class SingleSolver:
 
     @cached_property
     def _preconditioner(self) -> Any:
-        import pyamg
+        from pyamg import MultilevelSolver
+        from pyamg.relaxation.smoothing import change_smoothers
 
-        # The default weighting estimates an eigenvalue from NumPy's global random state.
-        smooth = ("jacobi", {"weighting": "local", "filter_entries": True})
-        strength = ("classical", {"theta": 0.25, "norm": "min"})
-        hierarchy = pyamg.smoothed_aggregation_solver(
-            self._matrix,
-            strength=strength,
-            smooth=smooth,
-            improve_candidates=None,
-            max_coarse=500,
-            coarse_solver="splu",
-        )
+        levels = [MultilevelSolver.Level()]
+        levels[0].A = self._matrix
+        while (fine := levels[-1]).A.shape[0] > _COARSEST and (
+            prolongator := _prolongator(fine.A)
+        ) is not None:
+            fine.P, fine.R = prolongator, prolongator.T.tocsr()
+            levels.append(MultilevelSolver.Level())
+            levels[-1].A = fine.R @ fine.A @ fine.P
+        hierarchy = MultilevelSolver(levels, coarse_solver="splu")
+        change_smoothers(hierarchy, *(("gauss_seidel", {"sweep": way}) for way in ("forward", "backward")))
         return hierarchy.aspreconditioner()
 
     def _conjugate_gradients(self, b: Array) -> Array:
@@ -69,3 +69,18 @@ class SingleSolver:
         x, failed = linalg.cg(self._matrix, b, rtol=_TOLERANCE, maxiter=_ITERATIONS, M=self._preconditioner)
         self._iterate = not failed and np.isfinite(x).all()
         return x
+
+
+def _prolongator(matrix: sparse.csr_matrix) -> sparse.csr_matrix | None:
+    """Smoothed aggregates. PyAMG's own choice of them takes hundreds of steps on thin cells."""
+    from stochfem.linalg.aggregation import aggregate_unknowns, membership
+
+    lower = -sparse.tril(matrix, -1)
+    conductances = sparse.csr_array(lower + lower.T)
+    aggregate, strong = aggregate_unknowns(conductances)
+    if aggregate.max() < 0:
+        return None
+    conductances.data *= strong
+    members, ones = membership(aggregate).astype(float), np.ones(len(aggregate))
+    diagonal = conductances @ ones + np.maximum(matrix @ ones, 0) + 1e-12 * matrix.diagonal()
+    return sparse.csr_matrix(members / 3 + sparse.diags_array(2 / 3 / diagonal) @ (conductances @ members))

@@ -93,10 +93,11 @@ def test_samples_may_come_in_any_form():
 @pytest.fixture
 def iterating(monkeypatch):
     """Choose multigrid on a small mesh. The list collects the calls that reached the factorisation."""
-    calls, solve = [], ensemble.EnsembleSolver.solve
+    calls, solve = [], ensemble.DirectSolver.solve
     monkeypatch.setattr(ensemble, "_USUAL_STEPS", 0)
+    monkeypatch.setattr(ensemble, "_TRIAL_BELOW", 0)
     monkeypatch.setattr(ensemble, "_LEAST_STEPS", 400)
-    monkeypatch.setattr(ensemble.EnsembleSolver, "solve", lambda *args: calls.append(solve(*args)))
+    monkeypatch.setattr(ensemble.DirectSolver, "solve", lambda *args: calls.append(solve(*args)))
     return calls
 
 
@@ -122,6 +123,26 @@ def test_multigrid_stays_right(jittered, iterating, name, kind, cells):
         reference(mesh, ks[2]), rel=1e-5 if name == "channels" else 1e-8
     )
     assert abs(sum(solutions[2].outflow.values()) - 1) < 1e-9 * abs(solutions[2].outflow["xmax"])
+
+
+@pytest.mark.parametrize("simplex", [False, True])
+def test_thin_layers_need_few_steps(iterating, monkeypatch, simplex):
+    monkeypatch.setattr(ensemble, "_MOST_STEPS", 60)
+    mesh = sf.box_mesh((100, 100, 1), (12, 12, 12), simplex=simplex)
+    k = np.exp(np.random.default_rng(8).normal(size=13)[(12 * mesh.centroids[:, 2]).astype(int)])
+    found = sf.Darcy(mesh, head=SIDES, source=1).solve_many([k])[0].head
+    assert iterating == []
+    assert found == pytest.approx(reference(mesh, k), rel=1e-8)
+
+
+def test_multigrid_is_chosen_only_where_its_trial_is_quick(jittered):
+    mesh = jittered("tetra", 11)
+    system = sf.Darcy(mesh, head=SIDES)._system
+    direct = ensemble.DirectSolver(system.graph)
+    direct.steps_of_equal_cost = 25
+    for k, iterates in ((np.ones(len(mesh.cells)), True), (hard_cases(mesh, "anisotropy")[0], False)):
+        typical = np.repeat(system.circuit.conductances(k)[:, None], 8, axis=1)
+        assert (ensemble.choose_solver(direct, typical.copy) is not direct) == iterates
 
 
 @pytest.mark.parametrize("iterate", [False, True])

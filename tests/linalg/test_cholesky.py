@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from stochfem.linalg.ensemble import EnsembleSolver
+from stochfem.linalg.ensemble import DirectSolver
 from stochfem.linalg.graph import Graph
 
 
@@ -15,7 +15,7 @@ def check(size, density, seed, samples=8):
     graph = Graph(low.astype(np.int32), high.astype(np.int32), rng.uniform(0.1, 1, size))
     conductances, b = rng.lognormal(size=(len(low), samples)), rng.standard_normal((size, samples))
     x = b.copy()
-    EnsembleSolver(graph).solve(conductances, x)
+    DirectSolver(graph).solve(conductances, x)
     drop = np.eye(size + 2)[low, :size] - np.eye(size + 2)[high, :size]
     for s in (0, samples - 1):
         matrix = np.diag(graph.ground) + drop.T @ (conductances[:, s, None] * drop)
@@ -36,6 +36,6 @@ def test_an_indefinite_sample_spoils_only_its_own_lane():
     graph = Graph(np.array([0], np.int32), np.array([1], np.int32), np.ones(2))
     conductances, x = np.ones((1, 8)), np.ones((2, 8))
     conductances[0, 3] = -5
-    EnsembleSolver(graph).solve(conductances, x)
+    DirectSolver(graph).solve(conductances, x)
     assert np.isnan(x[:, 3]).all()
     assert np.delete(x, 3, axis=1) == pytest.approx(1)
