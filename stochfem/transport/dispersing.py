@@ -1,0 +1,143 @@
+"""The compiled steps of ``dx_i = v_i dt + sum_n sqrt(lambda_n) f_n(x) db_in``."""
+
+from typing import Any, NamedTuple
+
+from stochfem._compile import inlined
+from stochfem._types import Array
+from stochfem.transport.compiling import without_allocation
+from stochfem.transport.expansion import Expansion, Nodal
+from stochfem.transport.modes import displacement, linear_sum, plus
+from stochfem.transport.records import NONE
+from stochfem.transport.walking import (
+    along,
+    drift,
+    follow,
+    jump,
+    locate,
+    offset,
+    record,
+    stretched,
+    weights_of,
+)
+
+
+class Steps(NamedTuple):
+    """A run of steps for some realisations."""
+
+    times: Array
+    """``(steps + 1,)``."""
+    slots: Array
+    """``(steps,)``: where the position after each step is kept, or ``NONE``."""
+    increments: Array
+    """``(realisations, steps, dim, terms)``."""
+    integrals: Array
+    """``(realisations, steps, dim * terms, dim * terms)``, and empty for Euler's scheme."""
+    fluxes: Array
+    """``(realisations, particles, 3)``, and empty if the particles follow the flow in the cells."""
+
+
+@inlined
+def _moved(w: Any, amount: float, change: Any) -> Any:
+    return (
+        w[0] + amount * change[0],
+        w[1] + amount * change[1],
+        w[2] + amount * change[2],
+        w[3] + amount * change[3],
+    )
+
+
+@inlined
+def _inside(w: Any) -> bool:
+    return (w[0] >= 0) & (w[1] >= 0) & (w[2] >= 0) & (w[3] >= 0)
+
+
+@inlined
+def _linger(
+    particle: Any,
+    cell: Any,
+    flow: Any,
+    flux: Any,
+    nodal: Nodal,
+    steps: Steps,
+    sample: int,
+    step: int,
+    path: Array,
+) -> int:
+    """Take Euler steps for as long as they stay in one simplex, and return the first that would not.
+
+    Most steps do, and here they cost a third as much, since the state stays in registers.
+    """
+    nodes, values = nodal.nodes[particle.cell], nodal.values
+    at_corners = values[nodes[0]], values[nodes[1]], values[nodes[2]], values[nodes[3]]
+    w, increments = weights_of(particle), steps.increments[sample]
+    while step < len(steps.slots):
+        duration = steps.times[step + 1] - steps.times[step]
+        growth, change = drift(w, flow)
+        carried = _moved(w, stretched(duration, growth), change)
+        move = plus(linear_sum(w, at_corners, increments, step), duration, flux)
+        new = _moved(carried, 1.0, along(cell, move))
+        if not (_inside(carried) & _inside(new)):
+            break
+        w, slot = new, steps.slots[step]
+        if slot != NONE:
+            for k in range(3):
+                if k < path.shape[1]:
+                    path[slot, k] = cell.corners[0, k] + offset(w, cell, k)
+        step += 1
+    for j in range(4):
+        particle.weights[j] = w[j]
+    locate(particle, cell)
+    return step
+
+
+@inlined
+def _velocity(steps: Steps, sample: int, number: int, flow: Any) -> Any:
+    still = 0.0, 0.0, 0.0
+    return plus(still, 1 / flow.porosity, steps.fluxes[sample, number]) if len(steps.fluxes) else still
+
+
+@without_allocation
+def disperse(
+    particles: Array,
+    order: Array,
+    cells: Array,
+    flows: Array,
+    sinks: Array,
+    expansion: Expansion,
+    steps: Steps,
+    positions: Array,
+    scratch: tuple[Array, Array, Array],
+) -> None:
+    """Step ``particles (realisations, particles)``, writing to ``positions (..., slots, dim)``.
+
+    With ``steps.fluxes``, drift and noise make one straight move. Without, a particle follows ``flows`` for
+    the whole step, and the noise then acts at once. Either way the noise is that of the place where the step
+    began, as Ito's integral asks.
+    """
+    nodal, count = expansion.nodal, len(steps.slots)
+    linear_euler = len(nodal.nodes) > 0 and len(nodal.reference) == 0 and steps.integrals.shape[2] == 0
+    for sample in range(len(particles)):
+        for number in order:
+            particle, path, step = particles[sample, number], positions[sample, number], 0
+            while step < count:
+                if particle.exit == NONE:
+                    cell, flow = cells[particle.cell], flows[particle.cell]
+                    velocity = _velocity(steps, sample, number, flow)
+                    if linear_euler and flow.sink == NONE:
+                        step = _linger(particle, cell, flow, velocity, nodal, steps, sample, step, path)
+                        if step == count:
+                            break
+                    start, stop = steps.times[step], steps.times[step + 1]
+                    increments, integrals = steps.increments[sample, step], steps.integrals[sample, step]
+                    noise = displacement(particle, cell, expansion, increments, integrals, scratch)
+                    move = plus(noise, stop - start, velocity)
+                    if not len(steps.fluxes):
+                        follow(particle, cells, flows, sinks, start, stop)
+                        start = stop
+                    if particle.exit == NONE:
+                        jump(particle, cells, flows, move, start, stop)
+                    if particle.exit == NONE:
+                        locate(particle, cells[particle.cell])
+                if steps.slots[step] != NONE:
+                    record(particle, steps.times[step + 1], path, steps.slots[step])
+                step += 1

@@ -1,0 +1,63 @@
+"""A velocity that is a constant vector or a function of points."""
+
+import reprlib
+from typing import Any
+
+import numpy as np
+
+from stochfem import _checks
+from stochfem._errors import InputError
+from stochfem._types import Array
+from stochfem.transport.records import NONE
+
+
+class Drift:
+    """The user's flux, or its reverse if ``sign`` is -1, at the particles that are still moving."""
+
+    def __init__(self, velocity: Any, dim: int, sign: float) -> None:
+        self.varies, self._dim, self._sign = callable(velocity), dim, sign
+        self._velocity: Any = velocity if self.varies else constant_velocity(velocity)
+        if not self.varies and len(self._velocity) != dim:
+            raise InputError(
+                f"velocity must have {dim} components, like the mesh of noise, got {len(self._velocity)}."
+            )
+
+    def at(self, particles: Array) -> Array:
+        """``(..., 3)`` for ``PARTICLE`` records of shape ``(...)``."""
+        fluxes, moving = np.zeros((*particles.shape, 3)), particles["exit"] == NONE
+        if not self.varies:
+            fluxes[..., : self._dim] = self._velocity
+        elif moving.any():
+            fluxes[moving, : self._dim] = self._called(particles["place"][moving, : self._dim])
+        return self._sign * fluxes
+
+    def _called(self, points: Array) -> Array:
+        values = _checks.floats("The result of velocity", self._velocity(points.copy()))
+        if self._dim == 1 and values.ndim < 2:
+            values = values.reshape(-1, 1) if values.size > 1 else values.ravel()
+        if values.shape not in (points.shape, points.shape[1:]):
+            raise InputError(
+                f"velocity must return one vector for each row of its {points.shape} points, "
+                f"got shape {values.shape}. Use np.column_stack to join components."
+            )
+        values = np.broadcast_to(values, points.shape)
+        if len(bad := np.flatnonzero(~np.isfinite(values).all(axis=1))):
+            raise InputError(
+                f"velocity must be finite, but is {_checks.point_text(values[bad[0]])} "
+                f"at {_checks.point_text(points[bad[0]])}."
+            )
+        return values
+
+
+def constant_velocity(velocity: Any) -> Array:
+    """The checked vector."""
+    try:
+        vector = np.atleast_1d(_checks.floats("velocity", velocity))
+    except InputError:
+        vector = np.zeros(0)
+    if vector.shape not in ((1,), (2,), (3,)):
+        raise InputError(
+            "velocity must be a solution from Darcy.solve, a vector of 1 to 3 components or a function of "
+            f"points, got {reprlib.repr(velocity)}."
+        )
+    return _checks.finite("velocity", vector)

@@ -1,0 +1,244 @@
+"""Moving one particle from simplex to simplex.
+
+A particle is a cell and its barycentric weights there. Crossing a side only permutes the weights, so no
+point is ever searched for, no hole is jumped, and large coordinates cost no digits.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from stochfem._compile import inlined, subroutine
+from stochfem._types import Array
+from stochfem.transport.records import NONE
+
+_PARALLEL = 1e-12  # A displacement this close to parallel to a side does not cross it.
+_LONGEST_GROWTH = 30.0
+_CROSSINGS_AT_A_POINT = 256
+
+
+@inlined
+def weights_of(particle: Any) -> Any:
+    """The weights as a tuple, which can stay in registers."""
+    return particle.weights[0], particle.weights[1], particle.weights[2], particle.weights[3]
+
+
+@inlined
+def offset(weights: Any, cell: Any, axis: int) -> float:
+    """How far the point with these weights lies from the cell's first corner."""
+    corners = cell.corners
+    return (
+        weights[1] * (corners[1, axis] - corners[0, axis])
+        + weights[2] * (corners[2, axis] - corners[0, axis])
+        + weights[3] * (corners[3, axis] - corners[0, axis])
+    )
+
+
+@inlined
+def locate(particle: Any, cell: Any) -> None:
+    """Set the particle's place from its weights. Moving it does not, until it leaves."""
+    weights = weights_of(particle)
+    for k in range(3):
+        particle.place[k] = cell.corners[0, k] + offset(weights, cell, k)
+
+
+@inlined
+def _move(particle: Any, change: Any, amount: float) -> None:
+    for j in range(4):
+        particle.weights[j] = max(particle.weights[j] + amount * change[j], 0.0)
+
+
+@inlined
+def _cross(particle: Any, cell: Any, side: int) -> None:
+    weights, order = particle.weights, cell.order
+    weights[side] = 0.0
+    new = weights[order[side, 0]], weights[order[side, 1]], weights[order[side, 2]], weights[order[side, 3]]
+    scale = 1 / (new[0] + new[1] + new[2] + new[3])
+    for j in range(4):
+        weights[j] = scale * new[j]
+    particle.cell = cell.neighbour[side]
+
+
+@subroutine
+def _leave(particle: Any, cell: Any, side: int, number: int, time: float) -> None:
+    """Stop the particle on a side, measuring from a corner of that side so that it lies exactly on it."""
+    base = 1 if side == 0 else 0
+    particle.weights[side] = 0.0
+    for k in range(3):
+        distance = 0.0
+        for j in range(4):
+            distance += particle.weights[j] * (cell.corners[j, k] - cell.corners[base, k])
+        particle.place[k] = cell.corners[base, k] + distance
+    particle.exit, particle.exit_time = number, time
+
+
+@subroutine
+def _free(particle: Any, cell: Any, crossings: int) -> None:
+    """Push a particle that circles a vertex or an edge into its cell, a little more at each try."""
+    push = min(1e-12 * 1e3 ** min(crossings // _CROSSINGS_AT_A_POINT, 4), 1e-2)
+    total = 0.0
+    for j in range(4):
+        if cell.slopes[j, 0] != 0 or cell.slopes[j, 1] != 0 or cell.slopes[j, 2] != 0:
+            particle.weights[j] += push
+        total += particle.weights[j]
+    for j in range(4):
+        particle.weights[j] /= total
+
+
+@inlined
+def _watch(particle: Any, cell: Any, change: Any, amount: float, idle: Any) -> Any:
+    """Update ``idle``: the crossings since the particle last moved a tenth of a cell, and its progress."""
+    crossings = idle[0] + 1
+    moved = idle[1] + amount * (abs(change[0]) + abs(change[1]) + abs(change[2]) + abs(change[3]))
+    if moved > 0.1:
+        return 0, 0.0
+    if crossings % _CROSSINGS_AT_A_POINT == 0:
+        _free(particle, cell, crossings)
+    return crossings, moved
+
+
+@subroutine
+def _capture(particle: Any, cell: Any, sink: Any, time: float) -> bool:
+    """Send the particle straight to the well, if it is in the part of the cell that feeds it."""
+    for j in range(4):
+        if particle.weights[j] < sink.limits[j]:
+            return False
+    locate(particle, cell)
+    squared = 0.0
+    for k in range(3):
+        squared += (sink.point[k] - particle.place[k]) ** 2
+    slowness = sink.slowness[int(particle.place[0] > sink.point[0])]
+    duration = slowness * squared ** (sink.dim / 2) if squared > 0 else 0.0
+    if duration == np.inf:
+        return False
+    for k in range(3):
+        particle.approach[k] = (sink.point[k] - particle.place[k]) / duration if duration > 0 else 0.0
+        particle.place[k] = sink.point[k]
+    particle.exit, particle.exit_time = sink.exit, time + duration
+    return True
+
+
+@inlined
+def stretched(time: float, growth: float) -> float:
+    """``(exp(growth * time) - 1) / growth``: the clock by which motion in a cell is uniform."""
+    x = growth * time
+    return time * (1 + x / 2) if abs(x) < 1e-8 else np.expm1(min(x, _LONGEST_GROWTH)) / growth
+
+
+@inlined
+def _unstretched(clock: float, growth: float) -> float:
+    x = growth * clock
+    return clock * (1 - x / 2) if abs(x) < 1e-8 else np.log1p(max(x, -1.0)) / growth
+
+
+@inlined
+def drift(w: Any, flow: Any) -> Any:
+    """The ``growth``, which is the sum of the cell's rates, and ``dw_j / dt = growth * w_j - rates_j``."""
+    rates = flow.rates
+    # The total is 1. Writing it out keeps round-off in it from growing.
+    growth, total = (rates[0] + rates[1]) + (rates[2] + rates[3]), (w[0] + w[1]) + (w[2] + w[3])
+    return growth, (
+        growth * w[0] - rates[0] * total,
+        growth * w[1] - rates[1] * total,
+        growth * w[2] - rates[2] * total,
+        growth * w[3] - rates[3] * total,
+    )
+
+
+@inlined
+def _course(particle: Any, flow: Any, duration: float) -> Any:
+    """The :func:`drift`, and the clock and the side at which the particle leaves the cell, if it does.
+
+    Its path there is straight, and can only end on a side with a positive rate.
+    """
+    w, rates = weights_of(particle), flow.rates
+    growth, change = drift(w, flow)
+    clock, side = stretched(duration, growth), NONE
+    for j in range(4):
+        if (rates[j] > 0) & (w[j] + clock * change[j] < 0):
+            clock, side = -w[j] / change[j], j
+    if side == NONE and growth * duration >= _LONGEST_GROWTH:  # It sits where the flow springs from.
+        change = 0.0, 0.0, 0.0, 0.0
+    return growth, change, clock, side
+
+
+@inlined
+def follow(particle: Any, cells: Array, flows: Array, sinks: Array, start: float, stop: float) -> None:
+    """Carry the particle exactly along a Raviart-Thomas field, from one time to another."""
+    time, idle = start, (0, 0.0)
+    while True:
+        cell, flow = cells[particle.cell], flows[particle.cell]
+        if flow.sink != NONE and _capture(particle, cell, sinks[flow.sink], time):
+            return
+        growth, change, clock, side = _course(particle, flow, stop - time)
+        _move(particle, change, clock)
+        if side == NONE:
+            return
+        time = min(time + _unstretched(clock, growth), stop)
+        if flow.exit[side] != NONE:
+            _leave(particle, cell, side, flow.exit[side], time)
+            return
+        _cross(particle, cell, side)
+        idle = _watch(particle, cells[particle.cell], change, clock, idle)
+
+
+@inlined
+def outlook(particle: Any, cell: Any, flow: Any, duration: float) -> Any:
+    """The particle's velocity, the growth in its cell, and for how much of ``duration`` it stays there."""
+    growth, change, clock, side = _course(particle, flow, duration)
+    velocity = offset(change, cell, 0), offset(change, cell, 1), offset(change, cell, 2)
+    return velocity, growth, duration if side == NONE else _unstretched(clock, growth)
+
+
+@inlined
+def _rise(cell: Any, j: int, vector: Any) -> float:
+    return cell.slopes[j, 0] * vector[0] + cell.slopes[j, 1] * vector[1] + cell.slopes[j, 2] * vector[2]
+
+
+@inlined
+def along(cell: Any, vector: Any) -> Any:
+    """The change of weights that a displacement makes."""
+    return _rise(cell, 0, vector), _rise(cell, 1, vector), _rise(cell, 2, vector), _rise(cell, 3, vector)
+
+
+@inlined
+def _mirrored(vector: Any, cell: Any, side: int) -> Any:
+    normal = cell.slopes[side, 0], cell.slopes[side, 1], cell.slopes[side, 2]
+    twice = 2 * _rise(cell, side, vector) / _rise(cell, side, normal)
+    return vector[0] - twice * normal[0], vector[1] - twice * normal[1], vector[2] - twice * normal[2]
+
+
+@inlined
+def jump(particle: Any, cells: Array, flows: Array, vector: Any, start: float, stop: float) -> None:
+    """Move the particle by ``vector`` at a steady pace, reflecting it at closed sides."""
+    left, idle = 1.0, (0, 0.0)
+    while True:
+        cell, w = cells[particle.cell], particle.weights
+        change = along(cell, vector)
+        least = -_PARALLEL * (abs(change[0]) + abs(change[1]) + abs(change[2]) + abs(change[3]))
+        share, side = left, NONE
+        for j in range(4):
+            if (change[j] < least) & (w[j] + share * change[j] < 0):
+                share, side = -w[j] / change[j], j
+        _move(particle, change, share)
+        if side == NONE:
+            return
+        left = max(left - share, 0.0)
+        number = flows[particle.cell].exit[side]
+        if number != NONE:
+            _leave(particle, cell, side, number, stop - left * (stop - start))
+            return
+        if cell.neighbour[side] == NONE:
+            vector = _mirrored(vector, cell, side)
+        else:
+            _cross(particle, cell, side)
+        idle = _watch(particle, cells[particle.cell], change, share, idle)
+
+
+@inlined
+def record(particle: Any, time: float, path: Array, slot: int) -> None:
+    """Write where the particle is at ``time``. Only one that nears a well has an ``approach``."""
+    early = max(particle.exit_time - time, 0.0) if particle.exit != NONE else 0.0
+    for k in range(3):
+        if k < path.shape[1]:
+            path[slot, k] = particle.place[k] - early * particle.approach[k]
