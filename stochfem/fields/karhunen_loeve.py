@@ -11,14 +11,14 @@ from numpy.typing import ArrayLike
 from stochfem import _checks
 from stochfem._errors import InputError, warn
 from stochfem._types import Array
-from stochfem.fields.conditioning import Data, Kriging, blocks
+from stochfem.fields.conditioning import Data, Kriging
 from stochfem.fields.gaussian import GaussianField
 from stochfem.fields.kl.analytic import Analytic, CosineBasis
-from stochfem.fields.kl.galerkin import Galerkin, NodalBasis, probes
+from stochfem.fields.kl.galerkin import Galerkin, NodalBasis
+from stochfem.fields.kl.kriged import CellCovariance, diagonalised, kriged_modes
 from stochfem.fields.kl.quadrature import quadrature, rows_of
 from stochfem.fields.kl.truncation import enough_eigenvalues
 from stochfem.kernels import Kernel, as_kernel, check_covariance
-from stochfem.linalg import eigen
 from stochfem.linalg.products import rowwise_product
 from stochfem.mesh import Mesh
 
@@ -66,8 +66,8 @@ class KarhunenLoeve(GaussianField):
             self.eigenvalues = problem.eigenvalues(terms)[:terms]
         if problem.doubt:
             warn(
-                f"The kernel could be sampled at {problem.doubt}, so the eigenvalues may be off by several "
-                "percent or more. Built-in kernels allow far finer sampling, and LU needs none."
+                f"The kernel could be sampled only at {problem.doubt}, so the eigenvalues may be off by "
+                "several percent or more. Built-in kernels allow far finer sampling, and LU needs none."
             )
         self.dimension = len(self.eigenvalues)
         self.energy = _share(self.eigenvalues.sum(), total)
@@ -136,14 +136,12 @@ class ConditionedKarhunenLoeve(KarhunenLoeve):
                 "Condition before pickling, or define the kernel at the top level of a module."
             )
         self._prior, self._data = prior, data
-        kriging = Kriging(
-            data, prior.mean, lambda cells: kernel._matrix(mesh.centroids[cells], mesh.centroids)
-        )
+        full = CellCovariance(mesh, kernel)
+        kriging = Kriging(data, prior.mean, full.rows, full.combine)
         GaussianField.__init__(self, mesh, kriging.mean)
         self.dimension = prior.dimension + len(kriging.noisy)
-        self.eigenvalues, self._modes = _diagonalised(mesh, _kriged_modes(prior._modes, kriging))
-        left = np.maximum(kernel._diagonal(mesh.centroids) - kriging.explained_variance(), 0.0)
-        self.energy = _share(self.eigenvalues.sum(), left @ mesh.volumes)
+        self.eigenvalues, self._modes = diagonalised(mesh, kriged_modes(prior._modes, kriging))
+        self.energy = _share(self.eigenvalues.sum(), full.integrated_variance(kriging))
 
     def _functions(self, points: Array, cells: Array) -> Array:
         return (
@@ -167,29 +165,10 @@ class ConditionedKarhunenLoeve(KarhunenLoeve):
         return ConditionedKarhunenLoeve(self._prior, self._data.joined(data))
 
     def __repr__(self) -> str:
-        return f"{self._prior!r} conditioned on {len(self._data.cells):,} data"
-
-
-def _kriged_modes(modes: Array, kriging: Kriging) -> Array:
-    """What kriging leaves of each mode, and then one mode for each measurement error."""
-    terms, errors = len(modes), len(kriging.noisy)
-    nbytes = 24 * (terms + errors) * modes.shape[1]
-    _checks.fits_in_memory(f"Adding a mode for each of {errors:,} noisy data", nbytes, "Use LU.")
-    result = np.pad(modes, [(0, errors), (0, 0)])
-    inputs = np.eye(terms + errors, errors, -terms)
-    for part in blocks(*result.shape):
-        result[part] = kriging.fluctuation(result[part], inputs[part])
-    return result
-
-
-def _diagonalised(mesh: Mesh, modes: Array) -> tuple[Array, Array]:
-    """Eigenvalues, and modes with the same covariance that are orthogonal over the mesh."""
-    values, rotation = np.linalg.eigh((modes * mesh.volumes) @ modes.T)
-    pairs = eigen.Eigenpairs(eigen.without_round_off(values[::-1]), rotation.T[::-1])
-    pairs = eigen.canonical(
-        pairs, len(modes), lambda k: modes @ (mesh.volumes[:, None] * probes(mesh, mesh.centroids, k))
-    )
-    return pairs.values, pairs.vectors @ modes
+        return (
+            f"{self._prior!r} conditioned on {len(self._data.cells):,} data, "
+            f"keeping {self.energy:.1%} of the variance they leave"
+        )
 
 
 def _checked_truncation(terms: Any, energy: Any) -> tuple[int | None, float]:
@@ -209,9 +188,8 @@ def _checked_truncation(terms: Any, energy: Any) -> tuple[int | None, float]:
 def _integrated_variance(mesh: Mesh, kernel: Kernel) -> float:
     if kernel._stationary:
         return kernel._diagonal(mesh.points[:1])[0] * mesh.volumes.sum()
-    return sum(
-        kernel._diagonal(nodes.points + mesh.points[0]) @ nodes.weights for nodes in quadrature(mesh, 2)
-    )
+    parts = [kernel._diagonal(nodes.points + mesh.points[0]) @ nodes.weights for nodes in quadrature(mesh, 2)]
+    return float(np.sum(parts))
 
 
 def _expandable(mesh: Mesh, kernel: Kernel, total: float, energy: float) -> Kernel:

@@ -165,7 +165,7 @@ class Combination(Kernel):
         known = [metric for part in self._parts if (metric := part._metric(dim)) is not None]
         if len(known) < 2:
             return known[0] if known else None
-        return np.linalg.qr(np.hstack(known).T, mode="r").T
+        return np.linalg.qr(np.hstack(known).T).R.T
 
     def _dim(self) -> int | None:
         return next(filter(None, (part._dim() for part in self._parts)), None)

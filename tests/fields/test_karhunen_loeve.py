@@ -332,6 +332,14 @@ class TestConditioning:
         functions = field.eigenfunctions(self.mesh.centroids) * roots
         assert functions @ functions.T == pytest.approx(np.eye(field.dimension), abs=1e-10)
 
+    def test_many_data_are_kriged_in_blocks_to_the_same_field(self, monkeypatch):
+        _, whole = self.conditioned(6, 0.1)
+        monkeypatch.setattr("stochfem.fields.conditioning._NUMBERS_KEPT", 0)
+        monkeypatch.setattr("stochfem.fields.conditioning._NUMBERS_AT_ONCE", 500)
+        _, field = self.conditioned(6, 0.1)
+        assert field.sample(2, seed=3) == pytest.approx(whole.sample(2, seed=3))
+        assert field.energy == pytest.approx(whole.energy)
+
     def test_in_two_steps_as_in_one(self):
         prior, field = self.conditioned(10)
         points = self.mesh.centroids[self.cells]

@@ -18,7 +18,7 @@ from stochfem.kernels import Kernel
 def separations(kernel: Kernel, sets: Array) -> Array:
     """``-log(correlation)`` between the pairs of points in each set ``(b, m, dim)``, as ``(b, pairs)``.
 
-    For an exponential kernel that is their distance in correlation lengths. It needs only the kernel's values.
+    For an exponential kernel that is their distance in correlation lengths. It suits any kernel.
     """
     blocks = kernel._blocks(sets)
     deviations = np.sqrt(np.abs(np.einsum("bii->bi", blocks)))

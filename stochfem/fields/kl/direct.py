@@ -92,7 +92,7 @@ class DirectProduct:
     def interpolation_error(self, vectors: Array) -> float:
         """About the largest share of an eigenvalue that the proxies lose, for these eigenvectors.
 
-        If a share ``s`` of a wave's square is in its slopes within clusters, ``s**2 / 5`` is in its curvature.
+        If a share ``s`` of a wave's square is in slopes within clusters, its curvature has ``s**2 / 5``.
         """
         if not self._compressed or not len(vectors):
             return 0.0

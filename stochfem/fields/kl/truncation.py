@@ -15,7 +15,7 @@ _GROWTH = 4
 def enough_eigenvalues(solve: Callable[[int], Array], most_terms: int, energy: float, total: float) -> Array:
     """The fewest leading eigenvalues that add up to ``energy * total``.
 
-    ``solve(count)`` gives at least ``count`` of them, at a cost that grows fast, so each try predicts the next.
+    ``solve(count)`` gives at least ``count`` of them, at a steep cost, so each try predicts the next.
     """
     count, target = min(_FIRST_COUNT, most_terms), energy * total * (1 - 1e-12)
     while True:
