@@ -52,9 +52,9 @@ def embed(kernel: Kernel, shape: Array, spacing: Array) -> tuple[tuple[int, ...]
     good_enough = max(min(trial.error for trial in trials), _SMALL_ERROR)
     periods, continuation, error = next(trial for trial in trials if trial.error <= good_enough)
     problem = (
-        f"{kernel!r} has no valid circulant embedding of up to {math.prod(trials[-1].periods):,} points: it is "
-        "too long or too smooth for this box. Clipping the negative eigenvalues changes the covariance by "
-        f"{error:.1g} of the variance. Use LU or KarhunenLoeve."
+        f"{kernel!r} has no valid circulant embedding of up to {math.prod(trials[-1].periods):,} points: "
+        "it is too long or too smooth for this box. Clipping the negative eigenvalues changes the "
+        f"covariance by {error:.1g} of the variance. Use LU or KarhunenLoeve."
     )
     if error > _LARGEST_ERROR:
         raise InputError(problem)

@@ -98,8 +98,8 @@ class _Level:
     """
 
     def __init__(self, sites: Array, width: int, variance: float) -> None:
-        ends, index = np.unique(_stretches(sites, width), return_inverse=True)
-        self._index = index.ravel().astype(np.int32)
+        ends, index = _ranked(_stretches(sites, width).ravel())
+        self._index = index.astype(np.int32)
         self._shape = len(sites), len(ends)
         opened, closed = (np.bincount(self._index[side::2], minlength=len(ends)) for side in (0, 1))
         self._used = np.flatnonzero(np.cumsum(opened - closed) > 0).astype(np.int32) + 1
@@ -130,6 +130,14 @@ def _stretches(sites: Array, width: int) -> Array:
     strides = np.cumprod([width, *(cell.max(axis=0)[:-1] + 2)])
     origin = (cell[:, None] + (crossing[:, None] <= shifts[:, :-1, None])) @ strides
     return np.stack([origin + shifts[:, :-1], origin + shifts[:, 1:]], axis=-1)
+
+
+def _ranked(positions: Array) -> tuple[Array, Array]:
+    """The distinct positions, and each one's rank among them. Where they lie densely, no sort is needed."""
+    if positions.max() > 4 * len(positions):
+        return np.unique(positions, return_inverse=True)
+    taken = np.bincount(positions) > 0
+    return np.flatnonzero(taken), (np.cumsum(taken) - 1)[positions]
 
 
 def _level_shares(base: float, beta: float, span: int) -> tuple[dict[int, float], float]:

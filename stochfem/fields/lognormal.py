@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from stochfem import _checks
 from stochfem._errors import InputError
 from stochfem._frozen import Frozen
-from stochfem._protocols import RandomField
+from stochfem._protocols import RandomField, input_rows
 from stochfem._types import Array
 from stochfem.fields.arguments import checked_tensor, positive_per_cell
 from stochfem.fields.conditioning import Data, located
@@ -97,7 +97,7 @@ class LogNormal(Frozen, RandomField):
 
     def realize(self, xi: ArrayLike) -> Array:
         """Map inputs ``(n, dimension)`` to ``(n, cells)``, or to ``(n, cells, d, d)`` with ``anisotropy``."""
-        return self._exponential(self.gaussian.realize(xi))
+        return self._exponential(self.gaussian.realize(input_rows(xi, self.dimension)))
 
     def sample(self, n: int, *, seed: int | None = None, start: int = 0) -> Array:
         """Realisations ``start ... start + n - 1``: the exponentials of those of ``gaussian``."""

@@ -1,7 +1,8 @@
 """Gaussian fields from a triangular factor of the covariance at the cell centroids."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from functools import reduce
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,6 +13,8 @@ from stochfem._types import Array
 from stochfem.fields.correlations import Correlations
 from stochfem.fields.gaussian import MatrixFreeField
 from stochfem.kernels import Kernel, as_kernel, check_covariance
+from stochfem.kernels.base import Sum
+from stochfem.linalg.blocks import LANES
 from stochfem.linalg.pivoted import DenseFactor
 
 if TYPE_CHECKING:
@@ -19,7 +22,8 @@ if TYPE_CHECKING:
 
 _DENSE_CELLS = 4096
 # A few rows understate the largest error of all rows, so the aim is well inside the promise.
-_PROMISED_ERROR, _AIMED_ERROR = 0.02, 0.011
+_PROMISED_ERROR, _AIMED_ERROR = 0.02, 0.013
+_PROBES, _SEARCH_ROUNDS = 64, 3
 _TOLERANCES = (2e-3, 8e-4, 3e-4)
 
 
@@ -44,44 +48,38 @@ class LU(MatrixFreeField):
         kernel, points = as_kernel(kernel, mesh.dim), mesh.centroids
         neighbors = None if neighbors is None else _checks.integer("neighbors", neighbors)
         check_covariance(kernel, points)
-        dense = neighbors is None and len(points) <= _DENSE_CELLS
-        # White noise would stop near neighbours from screening far ones, so it gets inputs of its own.
-        smooth, nugget = kernel._split_nugget()
-        if dense or smooth is None:
-            smooth, nugget = kernel, 0.0
-        correlations = Correlations(smooth, points)
-        self._deviation, self._nugget = correlations.deviation, nugget
-        self._factor: DenseFactor | SparseFactor
         try:
-            if dense:
-                self._factor = DenseFactor(correlations.rows(np.arange(len(points))))
-                form = "dense"
+            if neighbors is None and len(points) <= _DENSE_CELLS:
+                correlations = Correlations(kernel, points)
+                factor = DenseFactor(correlations.rows(np.arange(len(points))))
+                self._terms, self._nugget, form = [_Term(correlations.deviation, factor)], 0.0, "dense"
             else:
-                self._factor, error = _sparse_factor(correlations, neighbors)
-                form = f"sparse with {self._factor.neighbors:.0f} neighbors, covariance error {error:.1g}"
-                _warn_if_inaccurate(kernel, error, neighbors)
+                parts, self._nugget = _independent_parts(kernel)
+                self._terms = [_sparse_term(part, points, neighbors) for part in parts]
+                count = sum(term.neighbors for term in self._terms)
+                error = max(term.error for term in self._terms)
+                form = f"sparse with {count:.0f} neighbors, covariance error {error:.2g}"
         except np.linalg.LinAlgError:
             raise InputError(
                 f"The kernel {kernel!r} is not a valid covariance: it is not positive semidefinite at the "
                 "cell centroids. Use a built-in kernel, or sums and products of valid ones."
             ) from None
-        self.dimension = self._factor.inputs + (len(points) if nugget else 0)
+        self._ends = np.cumsum([term.factor.inputs for term in self._terms])
+        self.dimension = int(self._ends[-1]) + (len(points) if self._nugget else 0)
         self._description = f"{len(points):,} cells, {kernel!r}, {form}"
 
     def _fluctuation(self, xi: Array) -> Array:
-        correlated, white = np.hsplit(xi, [self._factor.inputs])
-        values = self._factor.times(correlated)
-        values *= self._deviation
+        *inputs, white = np.hsplit(xi, self._ends)
+        values = reduce(np.add, (term.times(own) for term, own in zip(self._terms, inputs, strict=True)))
         if self._nugget:
             values += np.sqrt(self._nugget) * white
         return values
 
     def _variance(self) -> Array:
-        return self._deviation**2 * self._factor.variance() + self._nugget
+        return self._nugget + reduce(np.add, (term.variance() for term in self._terms))
 
     def _combine(self, cells: Array, weights: Array) -> Array:
-        values = self._factor.covariance_times(cells, weights * self._deviation[cells])
-        values *= self._deviation
+        values = reduce(np.add, (term.combine(cells, weights) for term in self._terms))
         values[:, cells] += self._nugget * weights
         return values
 
@@ -89,36 +87,83 @@ class LU(MatrixFreeField):
         return f"LU({self._description})"
 
 
-def _sparse_factor(correlations: Correlations, neighbors: int | None) -> tuple["SparseFactor", float]:
-    """The factor and its measured error. Without ``neighbors``, it takes more until the error is small."""
+class _Term(NamedTuple):
+    """One independent part of the field: its deviation times a factor of its correlation."""
+
+    deviation: Array
+    factor: "DenseFactor | SparseFactor"
+    neighbors: float = 0.0
+    error: float = 0.0
+
+    def times(self, xi: Array) -> Array:
+        values = self.factor.times(xi)
+        values *= self.deviation
+        return values
+
+    def variance(self) -> Array:
+        return self.deviation**2 * self.factor.variance()
+
+    def combine(self, cells: Array, weights: Array) -> Array:
+        return self.deviation * self.factor.covariance_times(cells, weights * self.deviation[cells])
+
+
+def _independent_parts(kernel: Kernel) -> tuple[list[Kernel], float]:
+    """The terms of a sum, and the variance of its white noise.
+
+    Near neighbours screen far ones only under one scale and one metric, so each term gets its own factor.
+    """
+    smooth, nugget = kernel._split_nugget()
+    if smooth is None:
+        return [kernel], 0.0
+    return smooth._parts if isinstance(smooth, Sum) else [smooth], nugget
+
+
+def _sparse_term(kernel: Kernel, points: Array, neighbors: int | None) -> _Term:
+    """Without ``neighbors``, take more of them until the measured error is small."""
     from stochfem.linalg import vecchia
     from stochfem.linalg.maximin import Maximin
 
+    correlations = Correlations(kernel, points)
     maximin = Maximin(correlations.isotropic_points())
-    # Probe both the coarse cells, which reach into corners, and the fine ones, which are most.
-    count = len(maximin.order)
-    places = np.r_[np.geomspace(1, count, 32), np.linspace(count, 1, 32, endpoint=False)]
-    probes = maximin.order[np.unique(places.astype(int)) - 1]
     counts: list[int] = []
     for tolerance in _TOLERANCES:
         wanted = vecchia.neighbor_counts(maximin, correlations.triangles, neighbors, tolerance)
-        if wanted == counts:
-            continue
-        counts = wanted
-        factor = vecchia.SparseFactor(maximin, correlations.triangles, counts)
-        error = max(
-            np.abs(factor.covariance_times(cells, np.eye(len(cells))) - correlations.rows(cells)).max()
-            for cells in np.array_split(probes, -(-len(probes) // 8))
-        )
+        if wanted != counts:
+            counts, factor = wanted, vecchia.SparseFactor(maximin, correlations.triangles, wanted)
+            error = _largest_error(factor, correlations, maximin.order, _PROBES)
         if error <= _AIMED_ERROR:
             break
-    return factor, error
-
-
-def _warn_if_inaccurate(kernel: Kernel, error: float, neighbors: int | None) -> None:
+    if _AIMED_ERROR < error <= _PROMISED_ERROR:
+        error = max(error, _largest_error(factor, correlations, maximin.order, 8 * _PROBES))
     if error > _PROMISED_ERROR:
         more = "" if neighbors is None else f"Give more than neighbors={neighbors}, or leave it out. "
         warn(
             f"The sparse form of LU misses the covariance of {kernel!r} by {error:.2g} of the variance. "
-            f"{more}For a very smooth kernel use KarhunenLoeve, or Circulant on a box mesh."
+            f"{more}Very smooth, oscillating and separable kernels suit KarhunenLoeve better, "
+            "or Circulant on a box mesh."
         )
+    return _Term(correlations.deviation, factor, factor.neighbors, error)
+
+
+def _largest_error(factor: "SparseFactor", correlations: Correlations, order: Array, rows: int) -> float:
+    """A search for the worst entry. By symmetry, a row's worst column is a good row to try next."""
+
+    def errors(cells: Array) -> Array:
+        return np.abs(factor.covariance_times(cells, np.eye(len(cells))) - correlations.rows(cells))
+
+    # Start from coarse cells, which reach into corners, and from fine ones, which are most.
+    places = np.r_[np.geomspace(1, len(order), rows // 2), np.linspace(1, len(order), rows // 2)]
+    probes = order[np.unique(places.astype(int)) - 1]
+    worst, tried = np.zeros(len(order)), np.zeros(len(order), bool)
+    for _ in range(_SEARCH_ROUNDS):
+        leads = []
+        for start in range(0, len(probes), LANES):
+            block = errors(probes[start : start + LANES])
+            np.maximum(worst, block.max(axis=0), out=worst)
+            leads.append(block.argmax(axis=1))
+        tried[probes] = True
+        fresh = np.setdiff1d(np.concatenate(leads), np.flatnonzero(tried))
+        probes = fresh[np.argsort(-worst[fresh], kind="stable")[: rows // 2]]
+        if not len(probes):
+            break
+    return float(worst.max())

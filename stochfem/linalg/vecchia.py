@@ -43,8 +43,9 @@ def neighbor_counts(maximin: Maximin, triangles: Triangles, fixed: int | None, t
     for level in runs[1:]:
         pilots = level[np.linspace(0, len(level) - 1, _PILOTS).astype(int)]
         # Coarse levels have few points, so accuracy is cheap there.
-        allowed = tolerance * max((level[-1] / len(maximin.order)) ** 0.25, 0.3)
-        enough = (m for m in _LADDER[:-1] if _misfit(maximin, triangles, pilots, m) <= allowed)
+        coarseness = min((len(maximin.order) / level[-1]) ** 0.25, 3.3)
+        allowed, ladder = tolerance / coarseness, (m for m in _LADDER[:-1] if m >= 13 * coarseness)
+        enough = (m for m in ladder if _misfit(maximin, triangles, pilots, m) <= allowed)
         counts.append(next(enough, _LADDER[-1]))
     return counts
 

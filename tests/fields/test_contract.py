@@ -1,0 +1,182 @@
+"""What every provider promises, checked on each."""
+
+import pickle
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+
+import numpy as np
+import pytest
+
+import stochfem as sf
+
+MESH = sf.box_mesh((120.0, 70.0), (9, 5), origin=(5e5, 7e6)).with_regions(
+    west=lambda x: x[:, 0] < 500_040, east=lambda x: x[:, 0] >= 500_040
+)
+CELLS = len(MESH.cells)
+KERNEL = sf.Exponential(variance=2.0, length=(50, 20), angles=0.4)
+WELLS = MESH.centroids[[3, 17, 40]]
+
+
+def trend(points):
+    return (points[:, 0] - 5e5) / 60
+
+
+class Plane(sf.RandomField):
+    """A user's provider."""
+
+    def __init__(self):
+        self.mesh, self.dimension = MESH, 2
+
+    def realize(self, xi):
+        return xi[:, :1] + xi[:, 1:] * trend(MESH.centroids)
+
+
+def conditioned(build):
+    return lambda: build().condition(WELLS, [1.0, -0.5, 2.0], noise=[0.0, 0.3, 0.0])
+
+
+def lu():
+    return sf.LU(MESH, KERNEL, mean=trend)
+
+
+def germ():
+    return sf.LU(MESH, KERNEL)
+
+
+PRIORS = {
+    "dense LU": lu,
+    "sparse LU": lambda: sf.LU(MESH, KERNEL, mean=1.0, neighbors=14),
+    "sparse LU of a sum": lambda: sf.LU(MESH, KERNEL + sf.Matern(length=30) + sf.Nugget(0.2), neighbors=25),
+    "LU of a lambda": lambda: sf.LU(MESH, lambda x, y: np.outer(trend(x), trend(y)) + KERNEL(x, y)),
+    "Labtran": lambda: sf.Labtran(MESH, beta=0.5, variance=2.0, mean=trend),
+    "Circulant": lambda: sf.Circulant(MESH, KERNEL, mean=np.arange(CELLS)),
+    "Galerkin KL": lambda: sf.KarhunenLoeve(MESH, KERNEL, terms=8, mean=trend),
+    "analytic KL": lambda: sf.KarhunenLoeve(
+        MESH, sf.SeparableExponential(length=50), terms=8, method="analytic"
+    ),
+}
+GAUSSIAN = PRIORS | {f"conditioned {name}": conditioned(build) for name, build in PRIORS.items()}
+OTHERS = {
+    "user": (Plane, ()),
+    "LogNormal": (lambda: sf.LogNormal(lu(), median=1e-18), ()),
+    "LogNormal of a user's": (lambda: sf.LogNormal(Plane(), strength=trend), ()),
+    "LogNormal tensor": (lambda: sf.LogNormal(lu(), anisotropy=(3, 1)).condition(WELLS, [1, 2, 3]), (2, 2)),
+    "Zoned": (lambda: sf.Zoned(MESH, {"west": lu(), "east": Plane()}), ()),
+    "MaxEntTensor": (lambda: sf.MaxEntTensor(germ(), mean=np.diag([2.0, 1.0]), alpha=20), (2, 2)),
+    "MaxEntDiffusion": (lambda: sf.MaxEntDiffusion(germ(), gradient=np.positive, size=2), (2,)),
+    "IsotropicElasticity": (lambda: sf.IsotropicElasticity(germ()), (6, 6)),
+    "Zoned without dimension": (
+        lambda: sf.Zoned(MESH, {"west": sf.IsotropicElasticity(germ()), "east": 2.0}),
+        (6, 6),
+    ),
+}
+ALL = {name: (build, ()) for name, build in GAUSSIAN.items()} | OTHERS
+
+every = pytest.mark.parametrize("name", ALL)
+every_gaussian = pytest.mark.parametrize("name", GAUSSIAN)
+
+
+@cache
+def built(name):
+    return ALL[name][0]()
+
+
+@every
+def test_shapes(name):
+    field, shape = built(name), (CELLS, *ALL[name][1])
+    assert field.mesh is MESH
+    assert field.sample(0).shape == (0, *shape)
+    values = field.sample(3)
+    assert values.shape == (3, *shape)
+    assert values.dtype == np.float64
+    assert np.isfinite(values).all()
+    if field.dimension is not None:
+        assert field.realize(np.zeros((2, field.dimension))).shape == (2, *shape)
+
+
+@every
+def test_a_realisation_depends_on_its_seed_and_number_alone(name):
+    field = built(name)
+    whole = field.sample(19, seed=7, start=55)
+    np.testing.assert_array_equal(field.sample(1, seed=7, start=64), whole[9:10])
+    np.testing.assert_array_equal(field.sample(9, seed=7, start=58), whole[3:12])
+    assert not np.array_equal(whole[0], whole[1])
+    assert not np.array_equal(field.sample(1, seed=8, start=55)[0], whole[0])
+    assert not np.array_equal(field.sample(1), field.sample(1))
+
+
+@every
+def test_pickled_and_rebuilt_fields_draw_the_same(name):
+    expected = built(name).sample(2, seed=1)
+    for twin in (pickle.loads(pickle.dumps(built(name))), ALL[name][0]()):
+        np.testing.assert_array_equal(twin.sample(2, seed=1), expected)
+
+
+@every
+def test_threads_share_a_field(name):
+    field = built(name)
+    with ThreadPoolExecutor(3) as pool:
+        parts = list(pool.map(lambda start: field.sample(2, seed=1, start=start), range(0, 12, 2)))
+    np.testing.assert_array_equal(np.concatenate(parts), field.sample(12, seed=1))
+
+
+@pytest.mark.parametrize("name", [name for name in ALL if name != "user"])
+def test_immutable_and_checked(name):
+    field = built(name)
+    assert " object at " not in repr(field)
+    with pytest.raises(AttributeError, match="immutable"):
+        field.mesh = None
+    with pytest.raises(sf.InputError, match="dimension" if field.dimension is None else "shape"):
+        field.realize(np.zeros((2, (field.dimension or 0) + 1)))
+    with pytest.raises(sf.InputError, match="n must be"):
+        field.sample(-1)
+
+
+@every_gaussian
+def test_stated_moments_are_exactly_those_of_the_map(name):
+    field = built(name)
+    inputs = np.eye(field.dimension)
+    factor = field.realize(inputs) - field.mean
+    np.testing.assert_array_equal(inputs, np.eye(field.dimension))
+    np.testing.assert_array_equal(field.realize(0 * inputs[:1])[0], field.mean)
+    np.testing.assert_allclose(field.covariance(range(CELLS)), factor.T @ factor, rtol=0, atol=1e-11)
+    np.testing.assert_allclose(field.covariance([7, 3, 7]), factor.T[[7, 3, 7]] @ factor, rtol=0, atol=1e-11)
+    np.testing.assert_allclose(field.variance, np.square(factor).sum(axis=0), rtol=0, atol=1e-11)
+    assert not field.mean.flags.writeable
+    assert not field.variance.flags.writeable
+
+
+@every_gaussian
+def test_sample_moments(name):
+    field, count = built(name), 4000
+    deviations = field.sample(count, seed=3) - field.mean
+    covariance = field.covariance(range(CELLS))
+    # Five standard errors: the chance that one of a thousand entries exceeds them is 0.0006.
+    assert np.all(np.abs(deviations.mean(axis=0)) <= 5 * np.sqrt(field.variance / count))
+    error = np.sqrt((np.outer(field.variance, field.variance) + covariance**2) / count)
+    assert np.all(np.abs(deviations.T @ deviations / count - covariance) <= 5 * error)
+
+
+@pytest.mark.parametrize("name", PRIORS)
+def test_exact_data_are_honoured_and_noisy_data_add_inputs(name):
+    field = built(f"conditioned {name}")
+    assert field.dimension == built(name).dimension + 1
+    values = field.sample(5, seed=1)
+    np.testing.assert_allclose(values[:, [3, 40]], [[1.0, 2.0]] * 5, rtol=0, atol=1e-8)
+    assert 0 < field.variance[17] < 0.3
+
+
+@pytest.mark.parametrize("name", PRIORS)
+def test_conditioning_in_steps_equals_conditioning_at_once(name):
+    once = built(f"conditioned {name}")
+    twice = built(name).condition(WELLS[:2], [1.0, -0.5], noise=[0, 0.3]).condition(WELLS[2], 2.0)
+    np.testing.assert_allclose(twice.sample(3, seed=1), once.sample(3, seed=1), rtol=0, atol=1e-10)
+
+
+@pytest.mark.parametrize(
+    ("cells", "message"),
+    [([CELLS], "between 0 and 44"), ([-1], "got -1"), ([0.5], "locate"), ([[1]], "list of cell numbers")],
+)
+def test_covariance_refuses_what_is_no_cell(cells, message):
+    with pytest.raises(sf.InputError, match=message):
+        built("dense LU").covariance(cells)
