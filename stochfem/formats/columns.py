@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Iterable
-from itertools import pairwise
 from numbers import Integral
 from typing import Any
 
@@ -10,7 +9,7 @@ from stochfem import _checks
 from stochfem._errors import InputError
 from stochfem.formats.headings import Role, role, simplified
 from stochfem.formats.notation import any_reading
-from stochfem.formats.table import Table, holds_number
+from stochfem.formats.table import Table, are_row_numbers, stands_for_number
 
 
 def choose_columns(table: Table, coordinates: Any, value: Any) -> tuple[list[int], int]:
@@ -69,7 +68,7 @@ def _find(table: Table, what: str, key: Any) -> int:
 def _numeric(table: Table) -> list[int]:
     """The columns with any number in them. A gap must be reported, not shift the choice."""
     width = len(table.rows[0].fields)
-    return [i for i in range(width) if any(holds_number(row.fields[i]) for row in table.rows)]
+    return [i for i in range(width) if any(stands_for_number(row.fields[i]) for row in table.rows)]
 
 
 def _by_name(table: Table, axes: list[int] | None, chosen: int | None) -> tuple[list[int] | None, int | None]:
@@ -92,7 +91,7 @@ def _by_name(table: Table, axes: list[int] | None, chosen: int | None) -> tuple[
     if axes is None and not named_axes:
         # The line may be only a title, so a column of numbers is not dropped for its name alone.
         labels = [i for i in numeric if roles[i] == "label" and i != chosen]
-        if not all(_counts([row.fields[i] for row in table.rows]) for i in labels):
+        if not all(are_row_numbers([row.fields[i] for row in table.rows]) for i in labels):
             return None, None
         return _unnamed_axes(rest, roles, chosen)
     if chosen is None:
@@ -139,14 +138,14 @@ def _by_position(
     if table.stray_header or not rest:
         return None, None
     if axes is not None:
-        rest = rest[1:] if len(rest) > 1 and _counts(columns[0]) else rest
+        rest = rest[1:] if len(rest) > 1 and are_row_numbers(columns[0]) else rest
         return axes, rest[0] if len(rest) == 1 else None
     if chosen is None:
         chosen = rest.pop()
     if len(rest) == 3:
-        if _could_label(columns[0]) and not all(map(_all_whole, columns[1:3])):
-            return rest[1:] if _counts(columns[0]) else None, chosen
-        if _counts(columns[0]):
+        if _could_label(columns[0]) and not any(map(_all_whole, columns[1:3])):
+            return rest[1:] if are_row_numbers(columns[0]) else None, chosen
+        if are_row_numbers(columns[0], least=2):
             return None, chosen
         if all(any_reading(field) == 0 for field in columns[2]):  # input_cond.dat pads 2D data with z = 0.
             return rest[:2], chosen
@@ -159,10 +158,3 @@ def _all_whole(fields: list[str]) -> bool:
 
 def _could_label(fields: list[str]) -> bool:
     return _all_whole(fields) and len(set(fields)) == len(fields)
-
-
-def _counts(fields: list[str]) -> bool:
-    """Whether the fields run 0, 1, 2 ... or 1, 2, 3 ..."""
-    if not _all_whole(fields) or int(fields[0]) > 1:
-        return False
-    return all(int(after) == int(before) + 1 for before, after in pairwise(fields))

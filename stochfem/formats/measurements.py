@@ -45,6 +45,10 @@ def _numbers(table: Table, columns: list[int]) -> Array:
     notation = Notation((row.fields[i] for row in table.rows for i in columns), table.separator)
     numbers = np.array([[notation.value(row.fields[i]) for i in columns] for row in table.rows], float)
     faulty = np.isnan(numbers)
+    if (
+        table.separator == "\t" and table.names is None
+    ):  # Nothing tells whether "10 200" is one number or two.
+        faulty |= np.array([[" " in row.fields[i] for i in columns] for row in table.rows])
     if faulty.any():
         row, place = np.argwhere(faulty)[0]
         line, fields = table.rows[row]
@@ -62,7 +66,7 @@ def _fault(field: str) -> str:
         return "is empty. Fill it in or remove the row."
     if any_reading(field) is not None:
         return (
-            f"holds {field!r}, whose mark may be a decimal one or separate thousands. "
+            f"holds {field!r}, which can be read in two ways. "
             "Save the table with decimal points and no thousands separators."
         )
     if holds_number(field):

@@ -30,6 +30,17 @@ def holds_number(field: str) -> bool:
     return any_reading(field.lstrip("<>=~\u2264\u2265 ")) is not None
 
 
+def stands_for_number(field: str) -> bool:
+    """Whether a field is a number, a bound, or a mark such as ``ND`` in place of one."""
+    return holds_number(field) or bool(field and _NO_VALUE.fullmatch(field))
+
+
+def are_row_numbers(fields: list[str], least: int = 3) -> bool:
+    """Whether the fields run 0, 1, 2 ... or 1, 2, 3 ..., for long enough to be no accident."""
+    runs = ([str(first + i) for i in range(len(fields))] for first in (0, 1))
+    return len(fields) >= least and fields in runs
+
+
 def find_table(lines: list[str]) -> Table:
     """The table in a file that may also hold a title, comments, units and closing notes."""
     rows, separator = split_rows(lines)
@@ -142,9 +153,7 @@ def _as_names(fields: list[str], text: str, body: list[Row], width: int, separat
         return None
     body = body[:_SAMPLE]
     labels = [row.fields[0] for row in body]
-    counting = labels == [str(i) for i in range(1, len(body) + 1)] or labels == list(
-        map(str, range(len(body)))
-    )
+    counting = are_row_numbers(labels)
     if len(fields) == width - 1 and body[0].fields[-1] and (counting or not any(map(holds_number, labels))):
         return ["", *fields]  # R gives no name to its column of row names.
     filled = min(len(_trimmed(row.fields)) for row in body)

@@ -1,12 +1,10 @@
 """Abaqus input files, flat or with parts and instances.
 
-meshio's reader keeps only the last *NODE block, ignores instances and surfaces, and misplaces element sets.
+meshio's reader keeps only the last *NODE block, and ignores instances and surfaces.
 """
 
 import re
 from pathlib import Path
-
-import numpy as np
 
 from stochfem._errors import InputError
 from stochfem.mesh.reading.abaqus_cards import Card, cards
@@ -15,6 +13,7 @@ from stochfem.mesh.reading.raw import RawMesh
 from stochfem.mesh.reading.scanning import check_open_ending
 from stochfem.mesh.reading.source import CUT_SHORT
 
+_FEW = 5  # So many nodes in no element may be reference points.
 _GENERATORS = ("ngen", "nfill", "ncopy", "nmap", "elgen", "elcopy")
 
 
@@ -31,8 +30,7 @@ def parse(data: bytes, path: Path) -> RawMesh:
     for name, (_, part_cards) in instances.items():
         model.read_sets(part_cards, name, lambda word: len(instances) > 1 or word.upper() in taken)
     model.read_sets(own, "", lambda word: False)
-    labels = (labels for instance in model.instances.values() for labels in instance.labels.values())
-    _check_ending(raw, all_cards[-1], data, max(own.sorted.max(initial=0) for own in labels))
+    _check_ending(model, all_cards[-1], data)
     return raw
 
 
@@ -65,22 +63,20 @@ def _structure(all_cards: list[Card]) -> tuple[list[Card], dict[str, tuple[list[
     return own, instances or {name: ([], part) for name, part in parts.items()}
 
 
-def _check_ending(raw: RawMesh, last: Card, data: bytes, largest: int) -> None:
-    """The format has no closing word, so a cut shows only by its traces. No label exceeds ``largest``."""
+def _check_ending(model: Model, last: Card, data: bytes) -> None:
+    """The format has no closing word, so a cut shows only by its traces."""
     if last.keyword in ("endpart", "endassembly", "endstep", "end"):
         return
     lists = last.keyword in ("element", "nset", "elset", "surface")
     if lists and not last.body.strip():
         raise InputError(f"it ends right after *{last.keyword.upper()}. {CUT_SHORT}")
-    ending = re.search(rb"[\s,](\d+)\Z", data[-30:])
-    settled = ending is not None and 10 * int(ending[1]) > largest if lists else bool(last.body.strip())
-    raw.doubts += check_open_ending(data, could_be_longer=not settled)
-    if last.keyword == "element" and not raw.high_order:
-        used = np.zeros(len(raw.points), bool)
-        for block in raw.blocks:
-            used[block.corners] = True
-        if not used.all():
-            raw.doubts.append(
-                f"The file ends within its elements, and {np.count_nonzero(~used):,} of its nodes are in "
-                "none. Check that it is not cut short."
-            )
+    remark = re.search(rb"[\r\n]\*\*[^\r\n]*\s*\Z", data[-500:])
+    if not remark:
+        number = re.search(rb"[\s,](\d+)\Z", data[-30:])
+        settled = number and 10 * int(number[1]) > model.largest_label() if lists else last.body.strip()
+        model.raw.doubts += check_open_ending(data, could_be_longer=not settled)
+    if last.keyword == "element" and (spare := model.spare_nodes()):
+        trace = f"ends within its elements, and {spare:,} of its nodes are in none"
+        if not remark and (spare > _FEW or not data[-1:].isspace()):
+            raise InputError(f"it {trace}, so it seems cut short. If it is whole, add a last line of **.")
+        model.raw.doubts.append(f"The file {trace}. Check that it is not cut short.")

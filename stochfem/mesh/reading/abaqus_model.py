@@ -8,7 +8,7 @@ import numpy as np
 from stochfem._errors import InputError
 from stochfem._types import Array
 from stochfem.mesh.reading.abaqus_cards import Card
-from stochfem.mesh.reading.raw import SHAPES, Labels, RawMesh, joined
+from stochfem.mesh.reading.raw import Labels, RawMesh, joined
 from stochfem.mesh.reading.scanning import whole
 from stochfem.mesh.reading.source import CUT_SHORT
 
@@ -77,6 +77,7 @@ class _Instance:
         )
         self.raw = RawMesh(_placed(rows[:, 1:], placement))
         self.labels = {"nset": Labels(whole(rows[:, 0]), "node")}
+        self.spare = np.ones(len(rows), bool)
         labels = [self.add_elements(card) for card in own if card.keyword == "element"]
         self.labels["elset"] = Labels(np.concatenate([_NONE, *labels]), "element")
 
@@ -102,8 +103,9 @@ class _Instance:
             if len(values) % (width + 1) or not card.has_records_of(width + 1):
                 raise InputError(f"an element of type {name} does not have {width} nodes. {CUT_SHORT}")
             rows = values.reshape(-1, width + 1)
-            nodes = rows[:, [1, 3, 2]] if SHAPES[kind].dim == 1 and width == 3 else rows[:, 1:]
-            self.raw.add(kind, self.labels["nset"].find(nodes))
+            nodes = self.labels["nset"].find(rows[:, 1:])
+            self.spare[nodes] = False
+            self.raw.add(kind, nodes[:, [0, 2, 1]] if (kind, width) == ("line", 3) else nodes)
             labels = kept = rows[:, 0]
         if "elset" in card.options:
             self.defined.append(("elset", card.options["elset"], labels))
@@ -133,6 +135,15 @@ class Model:
     def join(self) -> RawMesh:
         self.raw = joined([instance.raw for instance in self.instances.values()])
         return self.raw
+
+    def largest_label(self) -> int:
+        return max(
+            own.sorted.max(initial=0) for one in self.instances.values() for own in one.labels.values()
+        )
+
+    def spare_nodes(self) -> int:
+        """How many nodes belong to no element."""
+        return sum(int(instance.spare.sum()) for instance in self.instances.values())
 
     def read_sets(self, own: list[Card], scope: str, is_ambiguous: Callable[[str], bool]) -> None:
         """Add the sets of an instance. A name that could be another's is shown as ``instance.name``."""

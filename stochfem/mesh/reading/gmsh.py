@@ -1,6 +1,6 @@
 """Gmsh's MSH 2.2, 4.0 and 4.1, text and binary.
 
-meshio's reader keeps one group of a cell that has several, and fails on files saved with ``SaveAll``.
+meshio's reader fails on files that are partitioned or saved with ``SaveAll``, and accepts some cut files.
 """
 
 import re

@@ -36,7 +36,7 @@ POLYHEDRA = (
 _MATERIALS = (
     *("gmshphysical", "materialids", "materialid", "matid", "meditref", "material", "materials"),
     *("cellentityids", "elementblockids", "objectid", "celltags", "nametoread"),
-    *("subdomains", "subdomain", "regions", "region", "zones", "zone"),
+    *("subdomains", "subdomain", "regions", "region", "zones", "zone", "facies"),
 )
 # The arrays that come from Gmsh, and the number by which each says that a cell is in no group.
 _UNGROUPED = {"gmshphysical": 0, "cellentityids": -1}

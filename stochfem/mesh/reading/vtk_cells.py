@@ -93,7 +93,7 @@ def check_grid_size(shape: Sequence[int]) -> None:
     if len(shape) != 3 or min(shape) < 1:
         raise InputError(f"its grid has {list(shape)} points along its axes. {CUT_SHORT}")
     count, dim = math.prod(shape), sum(length > 1 for length in shape)
-    _checks.fits_in_memory(f"its grid of {count:,} points", 130 * dim**2 * count, "Use a coarser one.")
+    _checks.fits_in_memory(f"its grid of {count:,} points", 60 * dim**2 * count, "Use a coarser one.")
 
 
 def grid_points(ticks: Sequence[Array]) -> Array:

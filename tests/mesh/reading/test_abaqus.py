@@ -124,6 +124,14 @@ def test_a_cut_within_a_part_or_an_assembly_is_refused(tmp_path, surviving_cuts)
     assert list(surviving_cuts(tmp_path / "a.inp")) == [between - 1, between, len(ASSEMBLY) - 1]
 
 
+def test_many_nodes_left_over_at_the_end_mean_a_cut(read_text):
+    text = NODES + "".join(f"{label}, {label}, 5\n" for label in range(20, 30)) + CELLS
+    with pytest.raises(sf.InputError, match="10 of its nodes are in none, so it seems cut short"):
+        read_text(".inp", text)
+    with pytest.warns(UserWarning, match="10 of its nodes"):
+        assert len(read_text(".inp", text + "**").points) == 6
+
+
 def test_a_cut_in_a_flat_file_is_refused_or_warned_of(tmp_path, surviving_cuts):
     (tmp_path / "a.inp").write_text(NODES + CELLS)
     assert all(warned for _, warned in surviving_cuts(tmp_path / "a.inp").values())
