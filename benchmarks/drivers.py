@@ -144,9 +144,10 @@ class Inputs(sf.RandomField):
 
 
 def _chaospy_fit(chaospy, xi, values):
-    inputs = chaospy.Iid(chaospy.Normal(), xi.shape[1])
-    surrogate = chaospy.fit_regression(chaospy.generate_expansion(2, inputs, normed=True), xi.T, values)
-    return chaospy.E(surrogate, inputs), chaospy.Var(surrogate, inputs)
+    """The variance comes from the coefficients, since chaospy.Var takes minutes for a single output."""
+    expansion = chaospy.generate_expansion(2, chaospy.Iid(chaospy.Normal(), xi.shape[1]), normed=True)
+    coefficients = chaospy.fit_regression(expansion, xi.T, values, retall=1)[1]
+    return (coefficients[1:] ** 2).sum(axis=0)
 
 
 def _openturns_fit(ot, xi, values):
@@ -182,12 +183,11 @@ def fitting():
         report("largest difference from OpenTURNS's indices", np.abs(their_indices - indices).max())
         report(f"OpenTURNS ({theirs:.2f} s) over ours", theirs / seconds, "x", least=1)
     if chaospy := peer("chaospy"):
+        capped = 2000
+        print(f"chaospy is capped: its time is for {capped:,} of the 10,000 outputs, without indices")
         with warnings.catch_warnings(action="ignore"):
-            theirs, (_, their_variance) = timed(
-                functools.partial(_chaospy_fit, chaospy, xi, values[:, :1]), 1
-            )
-        report("relative difference from chaospy's variance", abs(their_variance[0] / variance[0] - 1))
-        print("chaospy is capped: it fits 1 output of the 10,000, with moments but no indices")
+            theirs, found = timed(functools.partial(_chaospy_fit, chaospy, xi, values[:, :capped]), 1)
+        report("relative difference from chaospy's variances", np.abs(found / variance[:capped] - 1).max())
         report(f"chaospy ({theirs:.1f} s) over ours, at least", theirs / seconds, "x", least=20)
 
 

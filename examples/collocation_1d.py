@@ -34,7 +34,7 @@ def main(output: Path = Path("output"), cells: int = 100, samples: int = 10_000)
 
     # The surrogate passes through the solves, so it gives them back at the collocation points.
     unit = np.eye(3)
-    points = np.sqrt(3) * np.vstack([np.zeros(3), unit, -unit, 1 - unit])
+    points = np.sqrt(3) * np.vstack([np.zeros(3), unit, -unit, unit - 1])
     realisations = [solution.head for solution in flow.solve_many(whole.sample(min(samples, 1000), seed=1))]
     draw(x, realisations, chaos.predict(points)["head"], chaos, sampled, output / "collocation_1d.png")
     return found

@@ -16,16 +16,16 @@ RESISTANCE = 0.5
 
 
 class BuriedChannel(sf.RandomField):
-    """Transmissivity 1, raised along a band of uncertain position, direction and strength."""
+    """Transmissivity 1, raised along a band of uncertain position, width and strength."""
 
     def __init__(self, mesh: sf.Mesh):
         self.mesh, self.dimension = mesh, 3
 
     def realize(self, xi):
-        position, direction, strength = np.asarray(xi).T[:, :, None]
-        x, y = self.mesh.centroids.T
-        axis = 0.5 + 0.05 * position + 0.04 * direction * x
-        return np.exp((2 + 0.3 * strength) * np.exp(-(((y - axis) / 0.2) ** 2)))
+        position, width, strength = np.asarray(xi).T[:, :, None]
+        offset = self.mesh.centroids[:, 1] - (0.3 + 0.05 * position)
+        band = np.exp(-((offset / (0.15 * np.exp(0.2 * width))) ** 2))
+        return np.exp((2 + 0.3 * strength) * band)
 
 
 def leaky_aquifer(mesh: sf.Mesh):
@@ -54,7 +54,7 @@ def main(output: Path = Path("output"), cells: int = 24, samples: int = 512) -> 
     shares = chaos["river loss"].total_sobol()
     print(sampled, chaos, sep="\n\n")
     print(
-        "\nShares of the river loss's variance: position {:.0%}, direction {:.0%}, strength {:.0%}".format(
+        "\nShares of the river loss's variance: position {:.0%}, width {:.0%}, strength {:.0%}".format(
             *shares
         )
     )

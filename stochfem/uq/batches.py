@@ -3,6 +3,7 @@
 The cuts depend neither on the workers nor on the clock, so neither does the round-off of a result.
 """
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -11,7 +12,6 @@ LANES = 8
 
 _VALUES_AT_ONCE = 2**22
 _LARGEST = 1024
-_LEAST_PIECES = 256
 _LEAST_INTERVAL = 32  # Sobol replicates are then of equal size at every check.
 
 
@@ -41,7 +41,7 @@ class Batches:
         while start < stop:
             size = min(start, _LARGEST, _VALUES_AT_ONCE // values_per_sample)
             if self.python:
-                size = min(size, start // 16, self.total // _LEAST_PIECES)
+                size = min(size, start // 16, math.isqrt(self.total) // 2)
             if self.checked:
                 size = min(size, check_interval(start))
             size = max(power_of_two_below(size), self.least)

@@ -22,7 +22,6 @@ from stochfem.uq.study import Study
 _ROUND_OFF = 1e-11
 _LARGE_ERROR = 0.1  # As a share of the variance.
 _VALUES_AT_ONCE = 2**18
-_FIRST_LOOK = 8
 
 
 def collocation(
@@ -67,7 +66,6 @@ def collocation(
     solves = Solves(points)
 
     with Run(study, plan, solves) as run:
-        run.until(min(_FIRST_LOOK, points.total))  # The size of the outputs then sets that of the batches.
         run.until(points.total)
     statistics = {
         name: _expansion(points, solves.values.pop(name), name in study.declared) for name in run.shapes

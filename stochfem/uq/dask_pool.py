@@ -1,17 +1,19 @@
 """Running tasks on a Dask cluster. This module is imported only when a client is given."""
 
 import secrets
+import threading
 import time
 from collections.abc import Sequence
 from concurrent.futures import BrokenExecutor
 from typing import Any
 
-from distributed import KilledWorker, WorkerPlugin, get_worker
+from distributed import KilledWorker, Reschedule, WorkerPlugin, get_worker
 
 from stochfem.uq.blas import single_threaded_blas
 from stochfem.uq.pools import ThreadPool, Work, pack, unpack
 
 _RECOUNT_SECONDS = 1.0
+_opening = threading.Lock()
 
 
 class _Shared(WorkerPlugin):
@@ -23,8 +25,9 @@ class _Shared(WorkerPlugin):
 
     def open(self) -> Any:
         # Not in setup(): there, a failure would stop a joining worker instead of reaching the user.
-        if self.thing is None:
-            self.thing = unpack(self.contents)
+        with _opening:
+            if self.thing is None:
+                self.thing = unpack(self.contents)
         return self.thing
 
 
@@ -66,7 +69,7 @@ class DaskPool(ThreadPool):
 def _work_on_plugins(work: Work, task: Any, names: Sequence[str]) -> Any:
     plugins = get_worker().plugins
     if not all(name in plugins for name in names):
-        return None  # The study has ended, and nobody waits for this answer.
+        raise Reschedule  # Either the plugin is on its way, or the study has ended and cancelled this.
     things = [plugins[name].open() for name in names]
     with single_threaded_blas():
         return work(task, *things)

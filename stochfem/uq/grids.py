@@ -47,9 +47,10 @@ def most_probable_points(basis: Basis) -> Grid:
     """Comeau's design: one point for each term.
 
     With the roots z_0, z_1, ... of He_(d+1) by falling probability, term a has the point (z_a1, ..., z_aN).
+    Of two equally probable roots, the negative one comes first.
     """
     roots = gauss_rule(basis.degree + 1)[0]
-    roots = roots[np.lexsort((-roots, np.abs(roots)))]
+    roots = roots[np.argsort(np.abs(roots), kind="stable")]
     points = [tuple((index, roots[k]) for index, k in term) for term in basis.terms]
     return Grid(points, basis.dimension, roots[0], _interpolation(basis, roots))
 

@@ -56,8 +56,10 @@ class Lars:
             coefficients, residuals = zip(*map(self._fit_one, values.T), strict=True)
             return np.column_stack(coefficients), np.column_stack(residuals)
         mean = values.mean(axis=0)
+        # Every value counts alike, except those that vary by round-off alone.
         scale = values.std(axis=0)
-        scores, strengths, patterns = np.linalg.svd((values - mean) / np.where(scale > 0, scale, 1), False)
+        scale += _EPSILON**0.5 * scale.max() or 1.0
+        scores, strengths, patterns = np.linalg.svd((values - mean) / scale, full_matrices=False)
         patterns *= strengths[:, None] * scale
         remaining = np.cumsum(strengths[::-1] ** 2)[::-1]
         weights = np.zeros((self.matrix.shape[1], len(strengths)))

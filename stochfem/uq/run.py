@@ -86,16 +86,19 @@ class Run:
     def __exit__(self, *_: Any) -> None:
         self.stack.close()
 
-    def until(self, stop: int, reducer: Reducer | None = None, enough: Callable[[], bool] = bool) -> None:
+    def until(
+        self, stop: int, reducer: Reducer | None = None, enough: Callable[[], bool] | None = None
+    ) -> None:
         """Solve the samples before ``stop``, or until ``enough()``. Workers apply ``reducer`` to answers."""
         handles = [self.handle] if reducer is None else [self.handle, self.pool.share(reducer)]
-        size = self.input_size + sum(map(math.prod, self.shapes.values()))
+        # Until a sample is in, assume that it gives a head and a flux.
+        size = self.input_size + (sum(map(math.prod, self.shapes.values())) or 3 * self.input_size)
         tasks = (self._task(*batch) for batch in self.batches.between(self.ledger.count, stop, size))
         try:
             with closing(self.pool.map(_solve, tasks, handles)) as answers:
                 for answer in answers:
                     self._take(answer)
-                    if enough():
+                    if enough and enough():
                         return
         except BrokenExecutor as error:
             raise SolverError(

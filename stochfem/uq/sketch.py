@@ -5,7 +5,7 @@ knots is cut into equal bins, with an open bin at each end. So bins hold similar
 distribution, however skewed, and counts are integers that add exactly in any order.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 import numpy as np
 from scipy.special import exprel, ndtr, ndtri
@@ -36,11 +36,11 @@ def bin_count(size: int) -> int:
     return (KNOTS - 1) * parts_per_span(size) + 2
 
 
-def place_knots(pilot: Sequence[Array]) -> Array:
-    """Knots ``(KNOTS, size)`` from batches ``(n, size)`` that hold ``PILOT`` samples in all."""
-    knots = np.empty((KNOTS, pilot[0].shape[1]))
+def place_knots(pilot: Array) -> Array:
+    """Knots ``(KNOTS, size)`` from the first samples, ``(PILOT, size)``."""
+    knots = np.empty((KNOTS, pilot.shape[1]))
     for block in column_blocks(knots.shape[1]):
-        ordered = np.sort(np.concatenate([rows[:, block] for rows in pilot]), axis=0)
+        ordered = np.sort(pilot[:, block], axis=0)
         inner = ordered[_RANKS]
         # A tail's scale is the width of the last two spans, unless their samples are all equal.
         scales = np.array([inner[2] - inner[0], inner[-1] - inner[-3]])

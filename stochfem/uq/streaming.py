@@ -71,7 +71,7 @@ class Stream:
 
     def start_sketch(self) -> None:
         """Fit the bins to the kept samples, count those, and keep no more."""
-        pilot = self.batches
+        pilot = self.rows()
         self.sketched = {
             "knots": sketch.place_knots(pilot),
             "sums": np.repeat([[0.0], [0.0], [np.inf], [-np.inf]], self.size, axis=1),
@@ -79,9 +79,7 @@ class Stream:
             "replicate_sums": np.zeros((self.replicates, self.size)),
         }
         self.batches, self.count = [], 0
-        whole = np.concatenate(pilot)
-        pilot.clear()
-        self.add(whole)
+        self.add(pilot)
 
     def _merge(self, summary: Summary) -> None:
         from stochfem.uq import sketch_loops

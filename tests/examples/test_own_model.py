@@ -9,4 +9,5 @@ def test_own_model_and_provider(run_example):
     sampled, chaos = found["sampled"], found["chaos"]
     assert chaos.mean == pytest.approx(sampled.mean, abs=3 * sampled.error)
     assert chaos.mean > 1.3 * found["without channel"]
-    assert chaos.total_sobol()[2] > 0.9
+    position, width, strength = chaos.total_sobol()
+    assert position < 0.1 * min(width, strength)  # A shift hardly changes what the channel carries.

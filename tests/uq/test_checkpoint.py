@@ -45,7 +45,8 @@ def test_resuming_after_ctrl_c(normals, mixed_model, assert_same, path, driver, 
         driver(counted(model, stop_at), normals(3), checkpoint=path, **options)
     rest = counted(model)
     result = driver(rest, normals(3), checkpoint=path, **options)  # The seed comes from the file.
-    assert rest.calls == result.solves - (stop_at - 1) + 1
+    # Only the interrupted batch, of at most four, and the sample that identifies the study are repeated.
+    assert 1 <= rest.calls - (result.solves - stop_at + 1) <= 4
     assert_same(result, driver(model, normals(3), seed=result.seed, **options))
 
 
@@ -114,7 +115,7 @@ def test_resuming_after_a_disaster(assert_same, path, disaster):
         assert list(path.parent.iterdir()) == [path]
     field, rest = sf.LU(sf.box_mesh(1.0, 70), sf.Exponential()), counted(lambda k: k)
     result = sf.monte_carlo(rest, field, samples=60, seed=1, checkpoint=path)
-    assert rest.calls == 60 - 39 + 1
+    assert rest.calls == 60 - 38 + 1  # Sample 39 is in a batch with 38.
     assert_same(result, sf.monte_carlo(lambda k: k, field, samples=60, seed=1))
 
 

@@ -49,7 +49,7 @@ def test_polynomials_are_recovered(normals, design, dimension, degree):
 @pytest.mark.parametrize(("dimension", "degree"), [(1, 3), (2, 2), (3, 1), (3, 2), (3, 3), (4, 2), (3, 4)])
 def test_points_are_those_of_comeaus_literal_rule(normals, dimension, degree):
     roots = hermite_e.hermegauss(degree + 1)[0]
-    roots = np.array(sorted(roots, key=lambda z: (round(abs(z), 9), -z)))
+    roots = np.array(sorted(roots, key=lambda z: (round(abs(z), 9), z)))
     ranked = sorted(
         itertools.product(range(degree + 1), repeat=dimension),
         key=lambda a: (round(np.sum(roots[list(a)] ** 2), 9), sum(a)),
@@ -246,7 +246,7 @@ def test_bad_designs_are_refused_before_any_solve(normals, options, message):
 
 def test_outputs_that_cannot_fit_are_refused(normals, monkeypatch):
     monkeypatch.setattr(_checks, "memory_limit", lambda: 10**9)
-    with pytest.raises(sf.InputError, match="5,151 solves.*50,000 output values needs 2.1 GB"):
+    with pytest.raises(sf.InputError, match=r"5,151 solves.*50,000 output values needs 2.1 GB"):
         sf.collocation(lambda k: np.zeros(50_000), normals(100))
 
 

@@ -29,7 +29,7 @@ def test_the_first_failure_is_named_and_earlier_work_kept(
         return output
 
     with pytest.raises(
-        sf.SolverError, match="sample 1203: (ZeroDivisionError|'field' is (nan|inf) at .7.)"
+        sf.SolverError, match=r"sample 1203: (ZeroDivisionError|'field' is (nan|inf) at .7.)"
     ) as caught:
         sf.monte_carlo(model, field, **options)
     assert "field.sample(1, seed=5, start=1203)" in str(caught.value) and caught.value.sample == 1203

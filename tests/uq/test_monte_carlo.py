@@ -242,8 +242,8 @@ def test_a_field_without_dimension_needs_the_random_sampler():
 
     assert sf.monte_carlo(np.sum, Counter(), samples=101)["value"].mean == 50
     with pytest.raises(
-        sf.InputError, match="Counter has no dimension. Use monte_carlo with sampler='random'"
+        sf.InputError, match=r"Counter has no dimension. Use monte_carlo with sampler='random'"
     ):
         sf.monte_carlo(np.sum, Counter(), samples=5, sampler="sobol")
-    with pytest.raises(sf.InputError, match="Counter has no dimension. Use monte_carlo"):
+    with pytest.raises(sf.InputError, match=r"Counter has no dimension. Use monte_carlo"):
         sf.collocation(np.sum, Counter())

@@ -169,7 +169,7 @@ def test_a_crashed_process_is_reported(normals):
 
 def test_a_model_that_cannot_travel_is_refused(normals):
     lock = threading.Lock()
-    with pytest.raises(sf.InputError, match="cannot be sent to other processes.*ThreadPoolExecutor"):
+    with pytest.raises(sf.InputError, match=r"cannot be sent to other processes.*ThreadPoolExecutor"):
         sf.monte_carlo(lambda k: lock.locked(), normals(1), samples=5, workers=2)
 
 
