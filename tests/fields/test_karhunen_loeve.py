@@ -196,6 +196,18 @@ class TestHardDomains:
         field = sf.KarhunenLoeve(mesh, kernel, terms=10)
         assert field.eigenvalues == pytest.approx(analytic(mesh, kernel, 10).eigenvalues, rel=tolerance)
 
+    def test_layers_far_thicker_than_the_vertical_length(self):
+        """The problem separates, so its eigenvalues are products of those on the three axes' own meshes."""
+        sides, cells, lengths = (1000, 1000, 1), (10, 10, 4), (500, 400, 0.03)
+        factors = [
+            sf.KarhunenLoeve(sf.box_mesh(side, n), sf.Exponential(length=length), terms=5).eigenvalues
+            for side, n, length in zip(sides, cells, lengths, strict=True)
+        ]
+        field = sf.KarhunenLoeve(sf.box_mesh(sides, cells), sf.SeparableExponential(length=lengths), terms=8)
+        assert field.eigenvalues == pytest.approx(
+            np.sort(np.einsum("i,j,k", *factors), axis=None)[:-9:-1], rel=2e-3
+        )
+
     def test_graded_mesh(self):
         mesh = moved(sf.box_mesh((1, 1), (40, 40), simplex=True), lambda points: points**4)
         ratios = (
@@ -370,7 +382,7 @@ LINE, SQUARE = sf.box_mesh(1, 10), sf.box_mesh((1, 1), (3, 3))
         (LINE, SEPARABLE, {"terms": 2.5}, "integer"),
         (LINE, SEPARABLE, {"terms": 12}, "11 points has at most 11"),
         (LINE, SEPARABLE, {"energy": 95}, r"\(0, 1\], got 95"),
-        (LINE, SEPARABLE, {"energy": 0.999}, "all 11 keep 0.9"),
+        (LINE, SEPARABLE, {"energy": 0.999}, "all 11 leave out 0.04"),
         (sf.box_mesh(1, 5000), SEPARABLE, {"energy": 0.999999}, "at the rate they decay"),
         (LINE, SEPARABLE, {"energy": 1, "method": "analytic"}, "more terms than"),
         (LINE, SEPARABLE, {"terms": 10**13, "method": "analytic"}, "GB of memory"),

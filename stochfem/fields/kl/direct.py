@@ -9,13 +9,13 @@ from scipy import sparse
 from stochfem import _checks
 from stochfem._types import Array
 from stochfem.fields.kl.clusters import Clusters, separations
-from stochfem.fields.kl.quadrature import affordable_orders, point_count, quadrature
+from stochfem.fields.kl.quadrature import affordable_orders, along_axes, point_count, quadrature
 from stochfem.kernels import Kernel
 from stochfem.mesh import Mesh
 from stochfem.mesh.geometry import chunks
 
-SEPARATION = 0.4
-"""The distance between neighbouring points, in correlation lengths, that keeps errors near 1%."""
+SEPARATION = {1: 0.05, 2: 0.4, 3: 0.4}
+"""The distance wanted between neighbouring points, in correlation lengths, by dimension."""
 MOST_POINTS = 16_000
 """Half the matrix of so many points takes 1 GB."""
 
@@ -40,16 +40,17 @@ def points_for(count: int) -> int:
 
 
 def _diameters(mesh: Mesh, kernel: Kernel) -> Array:
-    """Each cell's size in correlation lengths, probed on a copy a quarter its size."""
-    result = np.empty(len(mesh.cells))
-    for part in chunks(len(result)):
+    """Each cell's size ``(cells, dim)`` in correlation lengths, probed on a copy a quarter as large."""
+    edges = np.empty((len(mesh.cells), mesh.dim))
+    for part in chunks(len(edges)):
         centres = mesh.centroids[part, None]
-        result[part] = 4 * separations(kernel, centres + (mesh.points[mesh.cells[part]] - centres) / 4).max(1)
-    return result
+        corners = centres + (mesh.points[mesh.cells[part]] - centres) / 4
+        edges[part] = 4 * along_axes(mesh._shape, separations(kernel, corners))
+    return edges if mesh._shape.is_simplex else edges * np.sqrt(mesh.dim)
 
 
 def _orders(mesh: Mesh, diameters: Array, least: int, most_points: int) -> Array:
-    return affordable_orders(mesh, np.maximum(diameters / SEPARATION, least), most_points)
+    return affordable_orders(mesh, np.maximum(diameters / SEPARATION[mesh.dim], least), most_points)
 
 
 class DirectProduct:
@@ -71,7 +72,7 @@ class DirectProduct:
         self._kernel, self._compressed = kernel, False
         self._points = np.concatenate([nodes.points for nodes in parts]) + mesh.points[0]
         self._loads = sparse.csr_array(sparse.vstack([nodes.loads() for nodes in parts]))
-        self.separation = float(np.average(diameters / orders, weights=mesh.volumes))
+        self.separation = float(np.average((diameters / orders).max(axis=1), weights=mesh.volumes))
         if compress and len(self) > max(wanted, min(2 * wanted, MOST_POINTS)):
             weights = np.concatenate([nodes.weights for nodes in parts])
             regions = _region_numbers(mesh)[np.concatenate([nodes.cells for nodes in parts])]
@@ -79,10 +80,11 @@ class DirectProduct:
 
     def _compress(self, clusters: Clusters, wanted: int) -> None:
         """Replace the points by ``wanted`` proxies, or by more if the kernel decays between them."""
+        dim = self._points.shape[1]
         while wanted < len(self):
-            clusters = clusters.divided(self._kernel, wanted // (self._points.shape[1] + 1))
+            clusters = clusters.divided(self._kernel, wanted // (dim + 1))
             proxies = clusters.proxies(self._kernel)
-            if proxies.separation <= SEPARATION or wanted >= MOST_POINTS:
+            if proxies.separation <= SEPARATION[dim] or wanted >= MOST_POINTS:
                 self._points, self.separation = proxies.points, max(proxies.separation, self.separation)
                 self._loads = sparse.csr_array(proxies.interpolation.T @ self._loads)
                 self._compressed = True

@@ -56,7 +56,8 @@ class Galerkin:
             return eigen.dense_eigenpairs(product.matrix(), self._mass)
 
         direct = DirectProduct(self._mesh, self._kernel, points_for(count), compress=False)
-        if direct.separation > SEPARATION and (pairs := self._on_grid(solve, count, _MOST_GRID_WORK // size)):
+        coarse = direct.separation > SEPARATION[self._mesh.dim]
+        if coarse and (pairs := self._on_grid(solve, count, _MOST_GRID_WORK // size)):
             return eigen.Eigenpairs(*(part[: count + eigen.BLOCK] for part in pairs))
         self._judge(direct.separation, 0.0)
         return solve(direct)

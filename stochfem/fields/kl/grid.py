@@ -7,17 +7,19 @@ import numpy as np
 from scipy import fft, sparse
 
 from stochfem._types import Array
-from stochfem.fields.kl.quadrature import affordable_orders, quadrature, rows_of
+from stochfem.fields.kl.quadrature import affordable_orders, along_axes, quadrature, rows_of
 from stochfem.fields.kl.symbol import SPREAD_WIDTH, Symbol, spline_weights
 from stochfem.kernels import Kernel
 from stochfem.linalg.eigen import BLOCK
 from stochfem.mesh import Mesh
 from stochfem.mesh.geometry import chunks, corners_of
 
-_PHASE_STEP = 0.55  # Radians of the last mode in one interval.
+_PHASE_STEP = 0.68  # Radians of the last mode in one interval.
 _FEWEST_INTERVALS = 12
 _SMALLEST_GRID = {1: 2**12, 2: 2**13, 3: 2**13}  # Anything coarser would save no time worth having.
-_MOST_QUADRATURE_POINTS = 2**23
+_MOST_QUADRATURE_POINTS = 2**22
+# Quadrature orders, as base + slope * intervals spanned. They are lower in 3D, where each one is dear.
+_ORDER_BY_SPAN = {"tetra": (1.0, 0.4), "hexahedron": (1.0, 0.8)}
 _NUMBERS_AT_ONCE = 2**18
 # Share of an eigenvalue that may come from the grid's highest frequencies. About as much is lost beyond.
 _TAIL_SHARE = 5e-4
@@ -133,13 +135,13 @@ class GridProduct:
 
 def _spline_integrals(mesh: Mesh, grid: Grid) -> sparse.csr_array:
     """``S``, as ``(mesh points, grid points)``, by rules that resolve the grid inside large cells."""
-    positions, spans = grid.positions(mesh.points - mesh.points[0]), np.empty(len(mesh.cells))
+    positions, spans = grid.positions(mesh.points - mesh.points[0]), np.empty((len(mesh.cells), mesh.dim))
+    first, second = np.triu_indices(mesh.cells.shape[1], 1)
     for part in chunks(len(spans)):
-        spans[part] = np.ptp(corners_of(positions, mesh.cells[part]), axis=0).max(axis=0)
-    # In 3D each further order is dear, and the grid itself is coarser.
-    orders = affordable_orders(
-        mesh, 1.5 + spans if mesh.dim < 3 else 1 + 0.4 * spans, _MOST_QUADRATURE_POINTS
-    )
+        corners = corners_of(positions, mesh.cells[part])
+        spans[part] = along_axes(mesh._shape, np.abs(corners[first] - corners[second]).max(axis=1).T)
+    base, slope = _ORDER_BY_SPAN.get(mesh.cell_type, (1.5, 1.0))
+    orders = affordable_orders(mesh, base + slope * spans, _MOST_QUADRATURE_POINTS)
     parts = (
         sparse.csr_array(nodes.loads().T) @ _splines(grid, nodes.points) for nodes in quadrature(mesh, orders)
     )

@@ -24,7 +24,9 @@ def enough_eigenvalues(solve: Callable[[int], Array], most_terms: int, energy: f
         if sums[-1] >= target:
             return values[: np.searchsorted(sums, target) + 1]
         if len(values) == most_terms or values[-1] == 0:
-            raise _out_of_reach(energy, f"all {most_terms:,} keep {sums[-1] / total:.6g}")
+            raise _out_of_reach(
+                energy, f"all {most_terms:,} leave out {1 - sums[-1] / total:.2g} of the variance"
+            )
         needed, reliable = _extrapolate(values, total - sums[-1], total - target)
         if reliable and needed > 1.5 * most_terms:
             raise _out_of_reach(
@@ -32,7 +34,14 @@ def enough_eigenvalues(solve: Callable[[int], Array], most_terms: int, energy: f
                 f"{count:,} modes keep {sums[-1] / total:.4g}, and at the rate they decay it takes "
                 f"about {needed:.2g}, where {most_terms:,} is the limit",
             )
-        count = min(math.ceil(min(1.1 * needed + 4, count * _GROWTH ** (1 + reliable))), most_terms)
+        count = min(_next_count(count, math.ceil(1.1 * needed) + 4, reliable), most_terms)
+
+
+def _next_count(count: int, goal: int, reliable: bool) -> int:
+    """The goal if it is near enough to trust. Otherwise a step that costs little beside the last."""
+    if goal <= count * (2 * _GROWTH if reliable else _GROWTH):
+        return goal
+    return min(max(goal // _GROWTH, 2 * count), _GROWTH * count)
 
 
 def _extrapolate(values: Array, left: float, allowed: float) -> tuple[float, bool]:
@@ -50,5 +59,5 @@ def _extrapolate(values: Array, left: float, allowed: float) -> tuple[float, boo
 def _out_of_reach(energy: float, reason: str) -> InputError:
     return InputError(
         f"energy={energy:.15g} needs more terms than there are: {reason}. "
-        "Lower energy, refine the mesh, or use LU, which keeps all the variance."
+        "Lower energy, refine the mesh, or use LU, which keeps it all."
     )
