@@ -57,10 +57,10 @@ class Lars:
             return np.column_stack(coefficients), np.column_stack(residuals)
         mean = values.mean(axis=0)
         # Every value counts alike, except those that vary by round-off alone.
-        scale = values.std(axis=0)
-        scale += _EPSILON**0.5 * scale.max() or 1.0
+        spread = values.std(axis=0)
+        scale = spread + (_EPSILON**0.5 * spread.max() or 1.0)
         scores, strengths, patterns = np.linalg.svd((values - mean) / scale, full_matrices=False)
-        patterns *= strengths[:, None] * scale
+        patterns *= strengths[:, None] * np.where(spread > 0, scale, 0)
         remaining = np.cumsum(strengths[::-1] ** 2)[::-1]
         weights = np.zeros((self.matrix.shape[1], len(strengths)))
         missed = _EXACT * remaining[0]

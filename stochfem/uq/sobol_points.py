@@ -11,6 +11,7 @@ from stochfem._types import Array
 # Fewer would converge faster, but their means are skewed: 16 make a 95% interval cover only 91%.
 REPLICATES = 32
 
+_MOST_INPUTS = 1024
 _BITS = 30
 _SCRAMBLE_KEY = 0x50B01
 
@@ -18,14 +19,14 @@ _SCRAMBLE_KEY = 0x50B01
 class SobolPoints:
     """Sample ``i`` is point ``i // replicates`` of replicate ``i % replicates``.
 
-    Inputs beyond the 21,201 for which SciPy has direction numbers are independent normals.
+    Inputs after the first 1,024 are independent normals: they gain little, and scrambling them is slow.
     """
 
     def __init__(self, dimension: int, seed: int, replicates: int = REPLICATES) -> None:
         from scipy.stats import qmc
 
         self.dimension, self.seed = dimension, seed
-        self.covered = min(dimension, qmc.Sobol.MAXDIM)
+        self.covered = min(dimension, _MOST_INPUTS)
         self.engines = [
             qmc.Sobol(self.covered, bits=_BITS, seed=_streams.stream(seed, _SCRAMBLE_KEY, replicate))
             for replicate in range(replicates)

@@ -6,6 +6,7 @@ import pytest
 from scipy import stats
 
 import stochfem as sf
+from stochfem.uq import sobol_points
 
 
 @pytest.mark.parametrize("samples", [2, 7, 32, 33, 777, 2500])
@@ -52,17 +53,18 @@ def test_darcy_agrees_with_single_solves(darcy_study, samples):
 
 @pytest.mark.parametrize("sampler", ["random", "sobol"])
 def test_intervals_cover_a_known_mean(normals, sampler):
-    # Each input is a study of its own, as each is drawn or scrambled independently: 1,600 in all.
-    results = [
-        sf.monte_carlo(lambda k: np.exp(k / 2), normals(400), samples=256, seed=seed, sampler=sampler)[
-            "value"
-        ]
-        for seed in range(4)
-    ]
-    low, high = np.hstack([item.interval(0.95) for item in results])
-    exact = np.exp(1 / 8)
-    # The count's own deviation is 0.0055, and skewness costs up to 0.02.
-    assert 0.92 < np.mean((low < exact) & (exact < high)) < 0.965
+    def model(k):
+        return {"symmetric": k + np.roll(k, 1) ** 3 / 10, "skewed": np.exp(k / 2)}
+
+    # Each input is a study of its own, as each is drawn or scrambled independently: 3,200 in all.
+    results = [sf.monte_carlo(model, normals(400), samples=256, seed=s, sampler=sampler) for s in range(8)]
+    coverage = {}
+    for name, exact in {"symmetric": 0, "skewed": np.exp(1 / 8)}.items():
+        low, high = np.hstack([result[name].interval(0.95) for result in results])
+        coverage[name] = np.mean((low < exact) & (exact < high))
+    # A coverage has a deviation of 0.004. Skewness costs what the manual states.
+    assert coverage["symmetric"] == pytest.approx(0.95, abs=0.012)
+    assert coverage["skewed"] == pytest.approx({"random": 0.944, "sobol": 0.923}[sampler], abs=0.012)
 
 
 @pytest.mark.parametrize("sampler", ["random", "sobol"])
@@ -96,8 +98,8 @@ def test_sobol_replicates_are_stratified_and_beat_random(normals):
     assert (sobol.error < random.error / 5).all()
 
 
-def test_sobol_takes_more_inputs_than_it_has_directions(normals, monkeypatch):
-    monkeypatch.setattr(stats.qmc.Sobol, "MAXDIM", 2)
+def test_sobol_leaves_the_last_of_many_inputs_random(normals, monkeypatch):
+    monkeypatch.setattr(sobol_points, "_MOST_INPUTS", 2)
     field = normals(4)
     result = sf.monte_carlo(lambda k: k, field, samples=40, seed=1, sampler="sobol")
     np.testing.assert_array_equal(result["value"].samples[:, 2:], field.sample(40, seed=1)[:, 2:])
