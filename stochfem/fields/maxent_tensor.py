@@ -21,6 +21,8 @@ from stochfem.fields.maxent_tables import log_quantile, log_transport, tabulate
 from stochfem.fields.principal import principal_root
 from stochfem.mesh import Mesh
 
+_SMALLEST_ALPHA, _LARGEST_MULTIPLIER = 1e-6, 1e14
+
 
 class MaxEntTensor(Frozen, RandomField):
     """Positive definite ``K = N H H^T N^T``, with ``N N^T = mean`` and samples ``(n, cells, d, d)``.
@@ -44,6 +46,7 @@ class MaxEntTensor(Frozen, RandomField):
         dim = means.shape[-1]
         self._alpha = _compact(positive_per_cell(self.mesh, "alpha", alpha))
         taus = _taus(self.mesh, tau, dim)
+        _require_resolvable(self._alpha, taus)
         self._germs = Germs(
             germ, dim * (dim + 1) // 2, each="entry of H", if_silent="the tensor equals its mean there"
         )
@@ -115,6 +118,20 @@ class MaxEntTensor(Frozen, RandomField):
             f"MaxEntTensor(mean={text(self.mean, 2)}, alpha={text(self.alpha, 0)}, tau={text(self.tau, 1)}, "
             f"cells={len(self.mesh.cells):,}, dimension={self.dimension})"
         )
+
+
+def _require_resolvable(alpha: Array, tau: Array) -> None:
+    if alpha.min() < _SMALLEST_ALPHA:
+        raise InputError(
+            f"alpha must be at least {_SMALLEST_ALPHA:g}, where nearly every tensor is already singular to "
+            f"round-off; got {alpha.min():g}."
+        )
+    for name, values in (("alpha", alpha), ("tau", tau)):
+        if values.max() > _LARGEST_MULTIPLIER:
+            raise InputError(
+                f"{name} must be at most {_LARGEST_MULTIPLIER:g}, where the scatter is already 1e-7; "
+                f"got {values.max():g}. It has no units."
+            )
 
 
 def _compact(values: Array) -> Array:

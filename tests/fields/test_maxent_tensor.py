@@ -296,6 +296,8 @@ def test_fit_refuses_bad_samples(germ, tensors, message):
         ({"mean": [[1, np.nan], [np.nan, 1]]}, "finite"),
         ({"mean": {"lift": 1.0, "right": 1.0}}, "Did you mean 'left'"),
         ({"alpha": 0}, "alpha must be positive, got 0"),
+        ({"alpha": 1e-12}, "alpha must be at least 1e-06"),
+        ({"tau": 1e20}, r"tau must be at most 1e\+14"),
         ({"tau": (1, -2)}, "tau must be zero or positive, got -2"),
         ({"tau": (1, 2, 3)}, "one for each eigenvalue"),
         ({"germ": sf.SincSquared()}, "must be a Gaussian field"),
