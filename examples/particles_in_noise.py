@@ -15,7 +15,7 @@ import stochfem as sf
 VARIANCES, LENGTHS = (0.002, 0.03), (0.1, 0.5, 5.0)
 
 
-def main(output: Path = Path("output"), steps: int = 400, realizations: int = 500) -> dict:
+def main(output: Path = Path("output"), steps: int = 200, realizations: int = 300) -> dict:
     output.mkdir(parents=True, exist_ok=True)
     starts = {
         1: np.linspace(-0.8, -0.4, 9),

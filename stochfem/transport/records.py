@@ -51,6 +51,7 @@ PARTICLE = np.dtype(
         ("approach", "f8", 3),  # The velocity with which a captured particle nears its well.
         ("cell", "i4"),
         ("exit", "i4"),
+        ("circling", "?"),  # Whether a step was cut short on a closed loop.
     ],
     align=True,
 )

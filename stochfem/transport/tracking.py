@@ -176,6 +176,11 @@ def _paths(
     seed: int | None,
 ) -> Paths:
     """Without noise, one realisation stands for all."""
+    if particles["circling"].any():
+        warn(
+            "Some particles circle in closed loops and were held there. The discrete flow has such loops "
+            "where cells are too coarse or skewed for the anisotropy; refine the mesh if those paths matter."
+        )
     left = particles["exit_time"] <= schedule.time  # A captured particle may still be on its way to the well.
     shape = (realizations, particles.shape[-1])
     return Paths(

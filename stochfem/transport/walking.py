@@ -15,6 +15,8 @@ from stochfem.transport.records import NONE
 _PARALLEL = 1e-12  # A displacement this close to parallel to a side does not cross it.
 _LONGEST_GROWTH = 30.0
 _CROSSINGS_AT_A_POINT = 256
+# A spiral in 3D may take thousands of laps to pass a cell. A particle known to circle gets few.
+_MOST_LAPS, _FEW_LAPS = 20_000, 10
 
 
 @inlined
@@ -97,6 +99,18 @@ def _watch(particle: Any, cell: Any, change: Any, amount: float, idle: Any) -> A
     return crossings, moved
 
 
+@inlined
+def _count_laps(cell: Any, circuit: Any) -> Any:
+    """Update ``circuit``: all crossings, a marked cell, and the returns to it.
+
+    The mark moves at powers of two, so it comes to lie on any loop (Brent's cycle detection).
+    """
+    crossings, marked, laps = circuit[0] + 1, circuit[1], circuit[2]
+    if crossings & (crossings - 1) == 0:
+        return crossings, cell, 0
+    return crossings, marked, laps + (cell == marked)
+
+
 @subroutine
 def _capture(particle: Any, cell: Any, sink: Any, time: float) -> bool:
     """Send the particle straight to the well, if it is in the part of the cell that feeds it."""
@@ -165,7 +179,7 @@ def _course(particle: Any, flow: Any, duration: float) -> Any:
 @inlined
 def follow(particle: Any, cells: Array, flows: Array, sinks: Array, start: float, stop: float) -> None:
     """Carry the particle exactly along a Raviart-Thomas field, from one time to another."""
-    time, idle = start, (0, 0.0)
+    time, idle, circuit = start, (0, 0.0), (0, np.int64(particle.cell), 0)
     while True:
         cell, flow = cells[particle.cell], flows[particle.cell]
         if flow.sink != NONE and _capture(particle, cell, sinks[flow.sink], time):
@@ -180,6 +194,10 @@ def follow(particle: Any, cells: Array, flows: Array, sinks: Array, start: float
             return
         _cross(particle, cell, side)
         idle = _watch(particle, cells[particle.cell], change, clock, idle)
+        circuit = _count_laps(np.int64(particle.cell), circuit)
+        if circuit[2] == (_FEW_LAPS if particle.circling else _MOST_LAPS):
+            particle.circling = True
+            return
 
 
 @inlined

@@ -207,7 +207,7 @@ def test_solution_that_does_not_conserve_mass_warns_and_still_arrives(element):
 
 @pytest.mark.parametrize("dim", [2, 3])
 def test_particle_on_the_axis_of_a_vortex_is_not_trapped_in_an_endless_loop(dim):
-    """No Darcy flow of a sane tensor circles a vertex, but round-off can, so the flows are set by hand."""
+    """The flows are set by hand, so that the vortex is about a known vertex or edge."""
     mesh = sf.box_mesh((2.0, 2.0, 1.0)[:dim], (2, 2, 2)[:dim], origin=(-1.0, -1.0, 0.0)[:dim], simplex=True)
     solution = solve(mesh, head={"all": 0.0})
     corners = mesh.points[mesh.cells]
@@ -218,3 +218,13 @@ def test_particle_on_the_axis_of_a_vortex_is_not_trapped_in_an_endless_loop(dim)
     solution._facet_flows = lambda: flows
     paths = sf.track(solution, np.zeros(dim), time=0.01, steps=1)
     assert paths.positions[0, -1, 0] == pytest.approx([0, 0, 0.5][:dim], abs=0.03)
+
+
+def test_closed_loops_of_the_discrete_flow_warn_instead_of_running_for_ever():
+    mesh = sf.box_mesh((1.0, 1.0), (12, 12), simplex=True)
+    axes = np.random.default_rng(5).standard_normal((len(mesh.cells), 2, 1))
+    solution = solve(mesh, axes @ axes.swapaxes(1, 2) + 1e-4 * np.eye(2), head={"xmin": 1.0, "xmax": 0.0})
+    with pytest.warns(UserWarning, match="closed loops"):
+        paths = sf.track(solution, np.vstack([mesh.points, mesh.centroids]), time=1e30, steps=2)
+    assert 0.5 < paths.breakthrough(1e30) < 1
+    assert mesh.locate(paths.positions[0, -1]).min() >= 0

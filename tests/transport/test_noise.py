@@ -1,5 +1,7 @@
 """The KL-Wiener term, against its covariance, a literal scheme, and the laws of Brownian motion."""
 
+from functools import cache
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -8,6 +10,7 @@ import stochfem as sf
 from stochfem.transport.brownian import Wiener
 
 
+@cache
 def expansion(dim, method="galerkin", simplex=False, variance=0.3, terms=6):
     mesh = sf.box_mesh((2.0,) * dim, (7, 5, 3)[:dim], origin=-1.0, simplex=simplex)
     kernel = sf.SeparableExponential(variance=variance, length=0.7)
