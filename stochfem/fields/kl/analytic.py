@@ -86,14 +86,7 @@ class CosineBasis:
 
     def at(self, points: Array, cells: Array) -> Array:
         """``f`` as ``(terms, n)``. The cells that hold the points do not matter."""
-        return self._cosines(self.heights, points)
-
-    def modes(self, points: Array) -> Array:
-        """``sqrt(lambda) f`` as ``(terms, n)``."""
-        return self._cosines(self.amplitudes, points)
-
-    def _cosines(self, factors: Array, points: Array) -> Array:
-        result = np.repeat(factors[:, None], len(points), axis=1)
+        result = np.repeat(self.heights[:, None], len(points), axis=1)
         for axis, x in enumerate((points - self.origin).T):
             _, first, which = np.unique(self.axis_index[:, axis], return_index=True, return_inverse=True)
             waves = np.cos(np.outer(self.wavenumbers[first, axis], x) - self.phases[first, axis, None])
