@@ -71,8 +71,8 @@ class Galerkin:
         def solve(product: GridProduct | DirectProduct) -> eigen.Eigenpairs:
             return eigen.leading_eigenpairs(product, self._mass, count)
 
-        if pairs := self._on_grid(solve, count, _LARGEST_GRID):
-            return pairs
+        if on_grid := self._on_grid(solve, count, _LARGEST_GRID):
+            return on_grid
         for points in (points_for(count), MOST_POINTS):
             direct = DirectProduct(self._mesh, self._kernel, points, compress=True)
             pairs = solve(direct)

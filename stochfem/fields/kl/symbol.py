@@ -4,6 +4,7 @@ Sampling a kernel at the grid's lags would alias its cusp, and add a constant to
 So it is averaged with a B-spline first, and a filter then undoes the blur of all the splines.
 """
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -59,7 +60,7 @@ def _averaged(covariance: Callable[[Array], Array], spacing: Array, reach: Array
     lags, averages = zip(
         *(_axis_rule(*axis, order) for axis in zip(spacing, reach, strict=True)), strict=True
     )
-    slabs, count = [], np.prod([len(axis) for axis in lags]) // _LAGS_AT_ONCE + 1
+    slabs, count = [], math.prod(len(axis) for axis in lags) // _LAGS_AT_ONCE + 1
     for first in np.array_split(lags[0], min(count, len(lags[0]))):
         slab = covariance(
             np.moveaxis(np.array(np.meshgrid(first, *lags[1:], indexing="ij", copy=False)), 0, -1)
@@ -101,7 +102,7 @@ def _sharpening_filter(first_term: int) -> Array:
     """
     n = np.arange(_FILTER_REACH + 1)
     arcsine = Polynomial(special.comb(2 * n, n) / 4.0**n / (2 * n + 1))
-    series = (arcsine ** (_AVERAGE_WIDTH + 2 * SPREAD_WIDTH)).coef[n] * (n >= first_term)
+    series: Array = (arcsine ** (_AVERAGE_WIDTH + 2 * SPREAD_WIDTH)).coef[n] * (n >= first_term)
     taps = series[-1:]
     for coefficient in series[-2::-1]:
         taps = np.convolve(taps, [-0.25, 0.5, -0.25])
