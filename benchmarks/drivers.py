@@ -86,7 +86,7 @@ def comeau():
 def scaling():
     """What the driver adds to drawing and solving at 10,000 nodes, and what a second worker gives."""
     flow, field = square_study(unstructured(10_000), 40)
-    samples = 1536
+    samples = 3072
 
     def unreduced():
         for start in range(0, samples, 32):
@@ -104,7 +104,7 @@ def scaling():
         return sum(i % 7 for i in range(2_000_000)) * k[0]
 
     one, two = (
-        timed(lambda n=n: sf.monte_carlo(python_model, field, samples=160, seed=1, workers=n), 1)[0]
+        timed(lambda n=n: sf.monte_carlo(python_model, field, samples=240, seed=1, workers=n), 1)[0]
         for n in (1, 2)
     )
     report(f"a Python function ({one:.0f} s in all): two processes over one", one / two, "x", least=1.7)
