@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from stochfem import _checks
 from stochfem._errors import InputError
 from stochfem._frozen import Frozen
-from stochfem._protocols import Batch, BatchModel
+from stochfem._protocols import BatchModel
 from stochfem._types import Array
 from stochfem.flow.coefficients import check_physical, many_coefficients, one_coefficient
 from stochfem.flow.conditions import Conditions
@@ -23,6 +23,7 @@ from stochfem.flow.system import System
 from stochfem.mesh import Mesh, checked_mesh, simplices
 
 if TYPE_CHECKING:
+    from stochfem.flow.runner import Runner
     from stochfem.linalg.ensemble import DirectSolver
 
 _Value = float | Callable[[Array], ArrayLike]
@@ -86,7 +87,13 @@ class Darcy(Frozen, BatchModel):
     def solve_many(self, ks: Any) -> Sequence[Solution]:
         """Solve for many coefficients, samples first, sharing all work that depends on the mesh alone."""
         ks = many_coefficients(self.mesh, ks)
-        return self._runner(ks[0])(ks, 0).outputs if len(ks) else ()
+        if not len(ks):
+            return ()
+        runner = next((runner for runner in self._last_runner if runner.suits(ks[0])), None)
+        runner = runner or self._runner(ks[0].copy())
+        solutions = runner(ks, 0).outputs
+        self._last_runner[:] = [runner]
+        return solutions
 
     def __repr__(self) -> str:
         conditions = self._conditions
@@ -117,10 +124,15 @@ class Darcy(Frozen, BatchModel):
     def _locations(self) -> Mapping[str, Literal["points", "cells"]]:
         return {"head": "cells" if self.element == "mixed" else "points", "flux": "cells"}
 
-    def _runner(self, typical: Array) -> Callable[[Array, int], Batch]:
+    def _runner(self, typical: Array) -> "Runner":
         from stochfem.flow.runner import Runner
 
         return Runner(self, typical)
+
+    @cached_property
+    def _last_runner(self) -> list["Runner"]:
+        """Holds the runner of the last ``solve_many``, so that a loop of calls sets up only once."""
+        return []
 
     @cached_property
     def _system(self) -> System:

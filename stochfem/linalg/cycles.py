@@ -1,23 +1,35 @@
 """Compiled steps of multigrid and conjugate gradients, on ``(n, 8)`` blocks.
 
-A matrix is its diagonal and the conductances of its strict lower triangle, in CSR order. Each pass
-uses an entry for both triangles, since reading the matrix is what takes the time.
+A matrix is its diagonal and the conductances of its strict lower triangle, in CSR order. Reading
+memory is what takes the time, so each pass uses an entry for both triangles, and sums ride along.
 """
 
 from stochfem._compile import compiled
 from stochfem._types import Array
-from stochfem.linalg.lanes import lanes_of, splat
+from stochfem.linalg.lanes import lanes_of, prefetch, splat
+
+_AHEAD = 16
 
 
 @compiled
-def multiply(
-    starts: Array, low: Array, conductances: Array, diagonal: Array, x: Array, out: Array, energy: Array
+def turn(
+    starts: Array,
+    low: Array,
+    conductances: Array,
+    diagonal: Array,
+    keep: Array,
+    x: Array,
+    search: Array,
+    energy: Array,
 ) -> None:
-    """``out = A x`` and ``energy = x . A x``."""
-    c, d, v, y, total = lanes_of(conductances), lanes_of(diagonal), lanes_of(x), lanes_of(out), splat(0.0)
+    """``x = search + keep * x``, then ``search = A x`` and ``energy = x . A x``."""
+    c, d, v, y = lanes_of(conductances), lanes_of(diagonal), lanes_of(x), lanes_of(search)
+    beta, total = lanes_of(keep)[0], splat(0.0)
     for i in range(len(x)):
-        own, pull = v[i], splat(0.0)
+        v[i] = own = y[i] + beta * v[i]
+        pull = splat(0.0)
         for e in range(starts[i], starts[i + 1]):
+            prefetch(c + (e + 4 * _AHEAD))
             pull += c[e] * v[low[e]]
             y[low[e]] -= c[e] * own
         y[i] = d[i] * own - pull
@@ -38,23 +50,39 @@ def sweep_forward(
         v[i] = own = total * (1.0 / d[i])
         r[i] = 0.0
         for e in range(starts[i], starts[i + 1]):
+            prefetch(c + (e + 4 * _AHEAD))
             r[low[e]] += c[e] * own
 
 
 @compiled
 def sweep_backward(
-    starts: Array, low: Array, conductances: Array, diagonal: Array, b: Array, x: Array, above: Array
+    starts: Array,
+    low: Array,
+    conductances: Array,
+    diagonal: Array,
+    b: Array,
+    x: Array,
+    above: Array,
+    sums: Array,
 ) -> None:
-    """One backward Gauss-Seidel sweep. ``above`` starts at zero, and collects each row's upper triangle."""
+    """One backward Gauss-Seidel sweep, which leaves ``b . x`` and ``x . x`` in ``sums``.
+
+    ``above`` starts at zero, and collects each row's upper triangle.
+    """
     c, d, right, v, r = lanes_of(conductances), lanes_of(diagonal), lanes_of(b), lanes_of(x), lanes_of(above)
+    bx = xx = splat(0.0)
     for i in range(len(x) - 1, -1, -1):
-        total, first, count = right[i], starts[i], starts[i + 1] - starts[i]
-        for n in range(count):
-            e = first + count - 1 - n
+        total = right[i]
+        for e in range(starts[i + 1] - 1, starts[i] - 1, -1):  # Downwards too, for the prefetcher.
             total += c[e] * v[low[e]]
+        prefetch(d + (i - _AHEAD))
+        prefetch(right + (i - _AHEAD))
         v[i] = own = (total + r[i]) * (1.0 / d[i])
+        bx, xx = bx + right[i] * own, xx + own * own
         for e in range(starts[i], starts[i + 1]):
+            prefetch(c + (e - 4 * _AHEAD))
             r[low[e]] += c[e] * own
+    lanes_of(sums)[0], lanes_of(sums)[1] = bx, xx
 
 
 @compiled
@@ -81,33 +109,12 @@ def prolong(starts: Array, index: Array, weights: Array, coarse: Array, fine: Ar
 
 
 @compiled
-def advance(step: Array, direction: Array, image: Array, x: Array, residual: Array) -> None:
-    """``x += step * direction`` and ``residual -= step * image``."""
-    alpha, p, q, v, r = (
-        lanes_of(step)[0],
-        lanes_of(direction),
-        lanes_of(image),
-        lanes_of(x),
-        lanes_of(residual),
-    )
+def advance(step: Array, direction: Array, image: Array, x: Array, residual: Array, size: Array) -> None:
+    """``x += step * direction``, ``residual -= step * image`` and ``size = x . x``."""
+    p, q, v, r = lanes_of(direction), lanes_of(image), lanes_of(x), lanes_of(residual)
+    alpha, total = lanes_of(step)[0], splat(0.0)
     for i in range(len(x)):
-        v[i] += alpha * p[i]
+        v[i] = own = v[i] + alpha * p[i]
         r[i] -= alpha * q[i]
-
-
-@compiled
-def measure(residual: Array, search: Array, x: Array, out: Array) -> None:
-    """``out`` = ``residual . search``, ``search . search`` and ``x . x``."""
-    r, z, v, sums = lanes_of(residual), lanes_of(search), lanes_of(x), lanes_of(out)
-    rz = zz = xx = splat(0.0)
-    for i in range(len(x)):
-        rz, zz, xx = rz + r[i] * z[i], zz + z[i] * z[i], xx + v[i] * v[i]
-    sums[0], sums[1], sums[2] = rz, zz, xx
-
-
-@compiled
-def turn(keep: Array, search: Array, direction: Array) -> None:
-    """``direction = search + keep * direction``."""
-    beta, z, p = lanes_of(keep)[0], lanes_of(search), lanes_of(direction)
-    for i in range(len(search)):
-        p[i] = z[i] + beta * p[i]
+        total += own * own
+    lanes_of(size)[0] = total

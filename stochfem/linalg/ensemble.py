@@ -18,7 +18,7 @@ from stochfem.linalg.symbolic import Analysis
 
 # A cost model in floating-point operations. Only its ratios matter, and it is no measurement,
 # so that every run and every worker makes the same choice.
-_PER_FACTOR_ENTRY, _PER_EDGE_STEP, _PER_NODE_STEP, _USUAL_STEPS = 60, 130, 450, 22
+_PER_FACTOR_ENTRY, _PER_EDGE_STEP, _PER_NODE_STEP, _USUAL_STEPS = 60, 130, 450, 18
 _LEAST_STEPS, _MOST_STEPS, _TRIAL_BELOW = 60, 2000, 150
 # Shares of the machine's memory: for all threads' workspaces together, and for a factor as the last resort.
 _WORKSPACE_SHARE, _LAST_RESORT_SHARE = 0.25, 0.6
@@ -80,6 +80,9 @@ class IterativeSolver:
 
         self._direct = direct
         self._multigrid = Multigrid(direct.graph.lower(typical[:, 0]), typical, direct.diagonal(typical))
+        graph = direct.graph
+        self._leakage = graph.ground.sum()
+        self._grounded = np.flatnonzero((graph.low < graph.size) & (graph.high >= graph.size))
         self._pool = _Pool(self._multigrid.workspace, self._multigrid.workspace_bytes)
         self._can_fall_back = direct.factor_bytes <= _LAST_RESORT_SHARE * _checks.memory_limit()
         worthwhile = 2 * direct.steps_of_equal_cost if self._can_fall_back else _MOST_STEPS
@@ -100,6 +103,8 @@ class IterativeSolver:
             steps = self._multigrid.solve(
                 workspace, conductances, self._direct.diagonal(conductances), b, x, self._limit
             )
+            # The best uniform shift. It can only lower the error, and it makes the residuals sum to zero.
+            x += workspace.net_residual() / (self._leakage + conductances[self._grounded].sum(axis=0))
         if (failed := steps < 0).any():
             if not self._can_fall_back:
                 raise SolverError(

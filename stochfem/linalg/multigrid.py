@@ -18,7 +18,7 @@ from stochfem.linalg.coarsening import (
 )
 from stochfem.linalg.symbolic import Analysis
 
-_COARSEST, _TOLERANCE = 600, 1e-11
+_COARSEST, _TOLERANCE, _REPEAT_SHARE = 600, 1e-11, 0.3
 
 
 @dataclass
@@ -31,6 +31,7 @@ class _Level:
     diagonal: Array
     b: Array
     x: Array
+    first_x: Array
 
     @classmethod
     def allocate(cls, plan: Coarsening) -> "_Level":
@@ -49,7 +50,7 @@ def _level_sizes(plan: Coarsening) -> list[int]:
         len(plan.aggregate),
         len(plan.prolongator.indices),
         len(plan.coarse.indices),
-        *[len(plan.coarse.starts) - 1] * 3,
+        *[len(plan.coarse.starts) - 1] * 4,
     ]
 
 
@@ -60,6 +61,11 @@ class Workspace:
     levels: list[_Level]
     coarsest: tuple[Array, ...]
     vectors: list[Array]
+    sums: Array
+
+    def net_residual(self) -> Array:
+        """The sum of each sample's residual after a solve."""
+        return np.einsum("ij->j", self.vectors[0])
 
 
 class Multigrid:
@@ -79,29 +85,43 @@ class Multigrid:
             Analysis(sparse.csr_array((np.ones(len(index)), index, starts), shape=(len(diagonal),) * 2))
         )
         self._size = lower.shape[0]
+        self._repeated: list[int] = []
+        """Levels cheap enough to visit twice, which keeps the count of steps from growing with the mesh."""
+        for depth, pattern in enumerate(self._patterns[:-1]):
+            if 2 ** (len(self._repeated) + 1) * len(pattern.indices) < _REPEAT_SHARE * lower.nnz:
+                self._repeated.append(depth)
         lanes = 3 * self._size + sum(sum(_level_sizes(plan)) for plan in self._plans)
         self.workspace_bytes = LANE_BYTES * lanes + self._coarsest.workspace_bytes
 
     def workspace(self) -> Workspace:
         """Memory for one thread."""
         levels = [_Level.allocate(plan) for plan in self._plans]
-        return Workspace(levels, self._coarsest.workspace(), [empty_block(self._size) for _ in range(3)])
+        return Workspace(
+            levels, self._coarsest.workspace(), [empty_block(self._size) for _ in range(3)], empty_block(2)
+        )
 
-    def _cycle(
-        self, work: Workspace, depth: int, conductances: Array, diagonal: Array, b: Array, x: Array
-    ) -> None:
+    def _cycle(self, work: Workspace, depth: int, matrix: tuple[Array, ...], b: Array, x: Array) -> None:
+        """Approximate ``A^-1 b`` in ``x``, and leave ``b . x`` and ``x . x`` in the workspace's sums."""
         if depth == len(self._plans):
             x[:] = b
             self._coarsest.solve_again(work.coarsest, x)
+            if not depth:
+                work.sums[:] = (b * x).sum(axis=0), (x * x).sum(axis=0)
             return
-        matrix = (*self._patterns[depth], conductances, diagonal)
         level = work.levels[depth]
         transfer = (*self._plans[depth].prolongator, level.prolongator)
+        coarse = (*self._patterns[depth + 1], level.conductances, level.diagonal)
         cycles.sweep_forward(*matrix, b, x, level.residual)
         cycles.restrict(*transfer, level.residual, level.b)
-        self._cycle(work, depth + 1, level.conductances, level.diagonal, level.b, level.x)
+        self._cycle(work, depth + 1, coarse, level.b, level.x)
+        if depth + 1 in self._repeated:
+            level.first_x[:] = 0
+            cycles.turn(*coarse, np.zeros((1, LANES)), level.first_x, level.x, work.sums)
+            level.b -= level.x
+            self._cycle(work, depth + 1, coarse, level.b, level.x)
+            level.x += level.first_x
         cycles.prolong(*transfer, level.x, x)
-        cycles.sweep_backward(*matrix, b, x, level.residual)
+        cycles.sweep_backward(*matrix, b, x, level.residual, work.sums)
 
     def solve(
         self, work: Workspace, conductances: Array, diagonal: Array, b: Array, x: Array, limit: int
@@ -116,23 +136,21 @@ class Multigrid:
             system = level.compute(plan, *system)
         self._coarsest.solve(work.coarsest, *system, np.zeros(system[1].shape))
 
-        residual, search, direction = work.vectors
+        matrix, (residual, search, direction) = (*self._patterns[0], conductances, diagonal), work.vectors
         residual[:], direction[:], x[:] = b, 0, 0
-        sums, energy, previous = np.empty((3, LANES)), np.empty((1, LANES)), np.ones(LANES)
+        energy, size, previous = np.empty((1, LANES)), np.zeros((1, LANES)), np.ones(LANES)
         steps, active = np.full(LANES, -1), np.ones(LANES, bool)
         with np.errstate(all="ignore"):
             for step in range(limit + 1):
-                self._cycle(work, 0, conductances, diagonal, residual, search)
-                cycles.measure(residual, search, x, sums)
-                error, change, size = sums
+                self._cycle(work, 0, matrix, residual, search)
+                error, change = work.sums.copy()
                 if step == 0:
                     goal = _TOLERANCE**2 * error
-                steps[active & (error >= 0) & (error <= goal) & (change <= _TOLERANCE**2 * size)] = step
+                steps[active & (error >= 0) & (error <= goal) & (change <= _TOLERANCE**2 * size[0])] = step
                 active &= (steps < 0) & (error > 0)
                 if not active.any():
                     break
-                cycles.turn(np.where(active, error / previous, 0)[None], search, direction)
-                cycles.multiply(*self._patterns[0], conductances, diagonal, direction, search, energy)
-                cycles.advance(np.where(active, error / energy, 0), direction, search, x, residual)
-                previous = error.copy()
+                cycles.turn(*matrix, np.where(active, error / previous, 0)[None], direction, search, energy)
+                cycles.advance(np.where(active, error / energy, 0), direction, search, x, residual, size)
+                previous = error
         return steps

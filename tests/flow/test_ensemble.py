@@ -1,6 +1,7 @@
 """``solve_many`` against scikit-fem's own assembly and SciPy's direct solver."""
 
 from concurrent.futures import ThreadPoolExecutor
+from itertools import pairwise
 
 import numpy as np
 import pytest
@@ -135,6 +136,19 @@ def test_thin_layers_need_few_steps(iterating, monkeypatch, simplex):
     assert found == pytest.approx(reference(mesh, k), rel=1e-8)
 
 
+def test_a_preconditioner_is_kept_only_for_similar_samples(jittered):
+    mesh = jittered("triangle", 9)
+    flow, similar = (
+        sf.Darcy(mesh, head=SIDES),
+        np.random.default_rng(9).lognormal(size=(2, 1, len(mesh.cells))),
+    )
+    runners = []
+    for ks in (*similar, hard_cases(mesh, "channels"), hard_cases(mesh, "anisotropy")):
+        flow.solve_many(ks)
+        runners += flow._last_runner
+    assert [a is b for a, b in pairwise(runners)] == [True, False, False]
+
+
 def test_multigrid_is_chosen_only_where_its_trial_is_quick(jittered):
     mesh = jittered("tetra", 11)
     system = sf.Darcy(mesh, head=SIDES)._system
@@ -167,7 +181,7 @@ def test_multigrid_that_stalls_falls_back_or_raises(jittered, iterating, monkeyp
     assert iterating
     monkeypatch.setattr(_checks, "memory_limit", lambda: 10**5)
     with pytest.raises(sf.SolverError, match="did not converge in 2 steps"):
-        flow.solve_many(ks)
+        sf.Darcy(mesh, head=SIDES, source=1).solve_many(ks)
 
 
 @pytest.mark.parametrize("steps", [2, 600])
