@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from stochfem._compile import compiled, inlined
+from stochfem._compile import inlined, without_allocation
 from stochfem._types import Array
 from stochfem.linalg.blocks import LANE_BYTES, LANES, empty_block
 from stochfem.linalg.dense import factor_front, less_dot
@@ -102,7 +102,7 @@ def _backward(fronts: Fronts, s: int, panel: Any, y: Any) -> None:
         _subtract_multiple(own, panel + i * width, own[i], i)
 
 
-@compiled
+@without_allocation
 def _solve(
     fronts: Fronts,
     factor: Array,

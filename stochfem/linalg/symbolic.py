@@ -173,7 +173,7 @@ def _postorder(parent: Array) -> Array:
 def _cycles(width: int, height: int) -> float:
     """A front's cost: arithmetic, memory traffic of the factor, passing the update on, and loop overhead."""
     arithmetic = width * (height * height + width * height + width * width / 3) / 2
-    return arithmetic + 14.0 * width * (width + height) + 2.0 * height * height + 300.0
+    return arithmetic + 20.0 * width * (width + height) + 2.0 * height * height + 250.0
 
 
 @compiled

@@ -2,9 +2,8 @@
 
 from typing import Any
 
-from stochfem._compile import inlined
+from stochfem._compile import inlined, without_allocation
 from stochfem._types import Array
-from stochfem.transport.compiling import without_allocation
 from stochfem.transport.records import NONE
 from stochfem.transport.walking import follow, locate, outlook, record, stretched
 

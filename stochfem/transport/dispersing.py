@@ -2,9 +2,8 @@
 
 from typing import Any, NamedTuple
 
-from stochfem._compile import inlined
+from stochfem._compile import inlined, without_allocation
 from stochfem._types import Array
-from stochfem.transport.compiling import without_allocation
 from stochfem.transport.expansion import Expansion, Nodal
 from stochfem.transport.modes import displacement, linear_sum, plus
 from stochfem.transport.records import NONE

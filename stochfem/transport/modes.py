@@ -4,9 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from stochfem._compile import inlined, subroutine
+from stochfem._compile import inlined, subroutine, vector_sum
 from stochfem._types import Array
-from stochfem.transport.compiling import vector_sum
 from stochfem.transport.expansion import Cosines, Expansion, Nodal
 
 # ``modes`` is (4, terms): row 0 holds the values at a particle, and row 1 + k the derivatives along axis k.

@@ -7,9 +7,6 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-LANES = 8
-"""A ``BatchModel`` wastes no work on batches of a multiple of this."""
-
 _VALUES_AT_ONCE = 2**22
 _LARGEST = 1024
 _LEAST_INTERVAL = 32  # Sobol replicates are then of equal size at every check.

@@ -11,7 +11,8 @@ import numpy as np
 
 from stochfem._errors import InputError, SolverError
 from stochfem._types import Array
-from stochfem.uq.batches import LANES, Batches
+from stochfem.linalg.blocks import LANES
+from stochfem.uq.batches import Batches
 from stochfem.uq.checkpoint import mesh_digest
 from stochfem.uq.evaluation import Answer, Evaluator, Failure, Shapes, Task, changed_shapes, draw
 from stochfem.uq.storage import State
