@@ -1,6 +1,5 @@
 """The Karhunen-Loeve expansion, and its conditioned form."""
 
-import pickle
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any
@@ -37,7 +36,6 @@ class KarhunenLoeve(GaussianField):
     energy: float
     """The share of variance kept: the sum of the eigenvalues over the integral of ``k(x, x)``."""
 
-    _kernel: Kernel | None
     _modes: Array  # sqrt(lambda) f at the centroids, (terms, cells)
 
     def __init__(
@@ -54,7 +52,6 @@ class KarhunenLoeve(GaussianField):
         terms, energy = _checked_truncation(terms, energy)
         self._method = _checks.choice("method", method, ("galerkin", "analytic"))
         self._kernel = kernel = as_kernel(kernel, mesh.dim)
-        self._kernel_text = repr(kernel)
         check_covariance(kernel, mesh.centroids)
         total = _integrated_variance(mesh, kernel)
         problem = (Galerkin if method == "galerkin" else Analytic)(
@@ -106,18 +103,9 @@ class KarhunenLoeve(GaussianField):
     def _conditioned(self, data: Data) -> GaussianField:
         return ConditionedKarhunenLoeve(self, data)
 
-    def __getstate__(self) -> dict[str, Any]:
-        """A kernel that cannot be pickled, such as a lambda, stays behind. Only conditioning needs it."""
-        state = super().__getstate__()
-        try:
-            pickle.dumps(state.get("_kernel"))
-        except (pickle.PicklingError, AttributeError, TypeError):
-            state["_kernel"] = None
-        return state
-
     def __repr__(self) -> str:
         return (
-            f"KarhunenLoeve({self._kernel_text}, {self._method}, {self.dimension:,} terms keeping "
+            f"KarhunenLoeve({self._kernel!r}, {self._method}, {self.dimension:,} terms keeping "
             f"{self.energy:.1%} of the variance, {len(self.mean):,} cells)"
         )
 
@@ -129,14 +117,8 @@ class ConditionedKarhunenLoeve(KarhunenLoeve):
     """
 
     def __init__(self, prior: KarhunenLoeve, data: Data) -> None:
-        kernel, mesh = prior._kernel, prior.mesh
-        if kernel is None:
-            raise InputError(
-                f"This field's kernel, {prior._kernel_text}, could not be pickled with it. "
-                "Condition before pickling, or define the kernel at the top level of a module."
-            )
-        self._prior, self._data = prior, data
-        full = CellCovariance(mesh, kernel)
+        self._prior, self._data, mesh = prior, data, prior.mesh
+        full = CellCovariance(mesh, prior._kernel)
         kriging = Kriging(data, prior.mean, full.rows, full.combine)
         GaussianField.__init__(self, mesh, kriging.mean)
         self.dimension = prior.dimension + len(kriging.noisy)

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from stochfem import _checks, _streams
 from stochfem._errors import InputError
 from stochfem._frozen import Frozen
+from stochfem._portable import Portable
 from stochfem._protocols import RandomField, sample_arguments
 from stochfem._types import Array
 from stochfem.fields.gaussian import GaussianField
@@ -55,7 +56,7 @@ class MaxEntDiffusion(Frozen, RandomField):
         self.mesh, self.dimension = self._germs.mesh, None
         if not callable(gradient):
             raise InputError(f"gradient must be a function of the state, got {reprlib.repr(gradient)}.")
-        self._function, self._takes_points = gradient, _takes_points(gradient)
+        self._function, self._takes_points = Portable(gradient), _takes_points(gradient)
         self._initial = _initial_state(initial, len(self.mesh.cells), self.size)
         self._plan = make_plan(
             self._gradient,

@@ -10,6 +10,7 @@ import numpy as np
 from stochfem import _checks
 from stochfem._errors import InputError
 from stochfem._frozen import read_only
+from stochfem._portable import Portable
 from stochfem._types import Array
 from stochfem.kernels.base import Kernel, Nugget
 from stochfem.kernels.stationary import Stationary, squared_norm
@@ -45,7 +46,8 @@ class Function(Kernel):
     _trusted = False
 
     def __init__(self, function: Callable[[Array, Array], Any]) -> None:
-        self._function = function
+        self._function = Portable(function)
+        self._name: str = getattr(function, "__name__", type(function).__name__)
 
     def _matrix(self, x: Array, y: Array) -> Array:
         call = f"The kernel {self!r}, called with points of shapes {x.shape} and {y.shape},"
@@ -83,7 +85,7 @@ class Function(Kernel):
         return result
 
     def __repr__(self) -> str:
-        return getattr(self._function, "__name__", type(self._function).__name__)
+        return self._name
 
 
 class GSToolsModel(Stationary):

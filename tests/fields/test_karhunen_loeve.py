@@ -308,8 +308,7 @@ class TestRealisations:
             copy = pickle.loads(pickle.dumps(each))
             assert np.array_equal(copy.sample(3, seed=1), each.sample(3, seed=1))
             assert repr(copy) == repr(each)
-            with pytest.raises(sf.InputError, match="Condition before pickling"):
-                copy.condition([0.2], [0.0])
+            assert np.array_equal(copy.condition([0.2], [0.3]).mean, each.condition([0.2], [0.3]).mean)
 
 
 class TestConditioning:

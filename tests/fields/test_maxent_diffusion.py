@@ -98,6 +98,13 @@ def test_realisations_do_not_depend_on_the_batch(white):
         field.realize(np.zeros((1, 1)))
 
 
+def test_a_lambda_pickles_even_if_it_refers_to_its_field():
+    study = {"stiffness": 4.0}
+    study["field"] = sf.MaxEntDiffusion(line_germ(), gradient=lambda u: study["stiffness"] * u, size=1)
+    copy = pickle.loads(pickle.dumps(pickle.loads(pickle.dumps(study["field"]))))
+    assert np.array_equal(copy.sample(2, seed=1), study["field"].sample(2, seed=1))
+
+
 def test_gradient_may_change_its_argument(white):
     def in_place(u):
         u *= 4
