@@ -36,7 +36,7 @@ def brownian_sheet(x, y):
         sf.Exponential(variance=0.0),
         brownian_sheet,
     ],
-    ids=repr,
+    ids=["rotated", "smooth", "with nugget", "white", "no variance", "function"],
 )
 def test_exact_when_dense_or_given_every_neighbor(kernel, neighbors, form):
     field = sf.LU(SMALL, kernel, neighbors=neighbors)
