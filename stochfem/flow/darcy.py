@@ -23,6 +23,7 @@ from stochfem.flow.system import System
 from stochfem.mesh import Mesh, checked_mesh, simplices
 
 if TYPE_CHECKING:
+    from stochfem.flow.ensemble import LaneEngine
     from stochfem.flow.runner import Runner
     from stochfem.linalg.ensemble import DirectSolver
 
@@ -86,14 +87,17 @@ class Darcy(Frozen, BatchModel):
 
     def solve_many(self, ks: Any) -> Sequence[Solution]:
         """Solve for many coefficients, samples first, sharing all work that depends on the mesh alone."""
+        from stochfem.flow.ensemble import LaneEngine, check_ensemble
+
         ks = many_coefficients(self.mesh, ks)
         if not len(ks):
             return ()
-        runner = next((runner for runner in self._last_runner if runner.suits(ks[0])), None)
-        runner = runner or self._runner(ks[0].copy())
-        solutions = runner(ks, 0).outputs
-        self._last_runner[:] = [runner]
-        return solutions
+        check_ensemble(self.mesh, ks, 0)
+        ks = self._on_solved_cells(ks)
+        engine = next((engine for engine in self._last_engine if engine.suits(ks[0])), None)
+        engine = engine or LaneEngine(self._system, self._direct_solver, ks[0])
+        self._last_engine[:] = [engine]
+        return Solutions(self, self._recovery.fields(ks, engine.run(ks, 0)))
 
     def __repr__(self) -> str:
         conditions = self._conditions
@@ -130,8 +134,8 @@ class Darcy(Frozen, BatchModel):
         return Runner(self, typical)
 
     @cached_property
-    def _last_runner(self) -> list["Runner"]:
-        """Holds the runner of the last ``solve_many``, so that a loop of calls sets up only once."""
+    def _last_engine(self) -> list["LaneEngine"]:
+        """Holds the engine of the last ``solve_many``, so that a loop of calls sets up only once."""
         return []
 
     @cached_property

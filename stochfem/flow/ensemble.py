@@ -12,6 +12,7 @@ from stochfem.linalg.ensemble import DirectSolver, choose_solver
 from stochfem.mesh import Mesh
 
 _BLOCK_VALUES = 2**16  # A small problem takes this many values a step, to spread the interpreter's cost.
+_LOG_DEVIATION, _LOG_RANGE = 2.0, 16.0  # Two log-normal fields of variance 1 are this alike.
 
 
 def _rows(ks: Array) -> Array:
@@ -34,11 +35,21 @@ class LaneEngine:
 
     def __init__(self, system: System, direct: DirectSolver, typical: Array) -> None:
         self._system, self._gradients = system, system.circuit.gradients
+        self._typical = typical.copy()
         system.circuit.weights(typical)  # Built here, once, rather than by every thread.
         self._solver = choose_solver(direct, lambda: self.conductances(np.stack([typical] * LANES)))
         groups = _BLOCK_VALUES // (LANES * (len(system.graph.low) + len(system.datum)))
         # An odd row length spreads a column over the cache's sets.
         self._step = LANES * (groups | 1) if self._solver is direct else LANES
+
+    def suits(self, k: Array) -> bool:
+        """Whether ``k`` is so near ``typical`` that a new preconditioner would not repay its set-up."""
+        if k.shape != self._typical.shape:
+            return False
+        with np.errstate(all="ignore"):
+            ratios = k / self._typical
+            logs = np.log(ratios if k.ndim == 1 else ratios.diagonal(axis1=1, axis2=2))
+            return bool(logs.std() < _LOG_DEVIATION and np.ptp(logs) < _LOG_RANGE)
 
     def run(self, ks: Array, first: int) -> Answers:
         """Solve for checked coefficients, whose samples count from ``first`` in messages."""

@@ -4,8 +4,6 @@ import threading
 from functools import cached_property
 from typing import TYPE_CHECKING
 
-import numpy as np
-
 from stochfem import _checks
 from stochfem._frozen import Frozen
 from stochfem._protocols import Batch
@@ -18,7 +16,6 @@ if TYPE_CHECKING:
     from stochfem.flow.darcy import Darcy
 
 _SET_UP = threading.Lock()
-_LOG_DEVIATION, _LOG_RANGE = 2.0, 16.0  # Two log-normal fields of variance 1 are this alike.
 
 
 class Runner(Frozen):
@@ -38,15 +35,6 @@ class Runner(Frozen):
         return LaneEngine(
             self._flow._system, self._flow._direct_solver, self._prepared(self._typical[None], 0)[0]
         )
-
-    def suits(self, k: Array) -> bool:
-        """Whether ``k`` is so near ``typical`` that a new preconditioner would not repay its set-up."""
-        if k.shape != self._typical.shape:
-            return False
-        with np.errstate(all="ignore"):
-            ratios = k / self._typical
-            logs = np.log(ratios if k.ndim == 1 else ratios.diagonal(axis1=1, axis2=2))
-            return bool(logs.std() < _LOG_DEVIATION and np.ptp(logs) < _LOG_RANGE)
 
     def __call__(self, ks: Array, first: int) -> Batch:
         flow, ks = self._flow, self._prepared(ks, first)

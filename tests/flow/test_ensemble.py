@@ -1,5 +1,7 @@
 """``solve_many`` against scikit-fem's own assembly and SciPy's direct solver."""
 
+import gc
+import weakref
 from concurrent.futures import ThreadPoolExecutor
 from itertools import pairwise
 
@@ -142,11 +144,11 @@ def test_a_preconditioner_is_kept_only_for_similar_samples(jittered):
         sf.Darcy(mesh, head=SIDES),
         np.random.default_rng(9).lognormal(size=(2, 1, len(mesh.cells))),
     )
-    runners = []
+    engines = []
     for ks in (*similar, hard_cases(mesh, "channels"), hard_cases(mesh, "anisotropy")):
         flow.solve_many(ks)
-        runners += flow._last_runner
-    assert [a is b for a, b in pairwise(runners)] == [True, False, False]
+        engines += flow._last_engine
+    assert [a is b for a, b in pairwise(engines)] == [True, False, False]
 
 
 def test_multigrid_is_chosen_only_where_its_trial_is_quick(jittered):
@@ -193,3 +195,15 @@ def test_a_large_single_solve_iterates_and_falls_back(jittered, monkeypatch, ste
     found = sf.Darcy(mesh, head=SIDES, source=1e-18).solve(1e-18 * k).head
     assert np.array_equal(state, np.random.get_state()[1])  # noqa: NPY002
     assert found == pytest.approx(reference(mesh, k), rel=1e-8)
+
+
+def test_a_dropped_problem_frees_its_factor_at_once():
+    flow = sf.Darcy(sf.box_mesh((1, 1), (3, 3)), head=SIDES)
+    flow.solve_many([1.0])
+    solver = weakref.ref(flow._direct_solver)
+    gc.disable()
+    try:
+        del flow
+        assert solver() is None
+    finally:
+        gc.enable()
