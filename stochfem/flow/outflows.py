@@ -48,7 +48,7 @@ class Ledger:
                 boundary.areas[:, None],
             )
         shares = np.divide(areas, areas.sum(axis=0), out=areas, where=areas > 0)
-        self._shares = sparse.csr_array(shares)
+        self._shares, self._pins = sparse.csr_array(shares), np.flatnonzero(~shares.any(axis=0))
         self._corner_cells, self._corner_map = _corner_terms(circuit, conditions, shares)
 
     def leaks(self, x: Array) -> Array:
@@ -76,6 +76,7 @@ class Ledger:
         outflow = self._shares @ reactions + self._leak_names @ leaks
         gross = self._gross_load + np.abs(reactions).sum(axis=0) + np.abs(leaks).sum(axis=0)
         missing = np.abs(outflow.sum(axis=0) - self._net_load) + doubt
+        missing += np.abs(reactions[self._pins]).sum(axis=0)  # The pin of a closed part must take no water.
         return (outflow + self._given).T, missing / np.maximum(gross, np.finfo(float).tiny)
 
     def settle_corners(self, flux: Array, outflow: Array) -> None:

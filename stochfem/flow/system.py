@@ -16,7 +16,7 @@ from stochfem.linalg.blocks import empty_block
 from stochfem.linalg.graph import Graph
 
 # As shares of the flow: the imbalance that starts a correction, and the one that is an error after them all.
-_CORRECT_ABOVE, _FAIL_ABOVE, _CORRECTIONS = 1e-10, 1e-6, 8
+_CORRECT_ABOVE, _FAIL_ABOVE, _CORRECTIONS = 1e-10, 1e-6, 20
 # A closed part may be out of balance by this share of its supplies: quadrature, or rounded input.
 _CLOSED_BALANCE = 1e-5
 
@@ -129,15 +129,9 @@ class System:
         # Round-off at two boundaries can cancel in the balance, so its likely size is counted as well.
         gross = np.abs(conductances[self._rim :] * self._rim_heads).sum(axis=0) + self.ledger.gross_drive
         out.outflow[:], imbalance = self.ledger.balance(flows, leaks, np.finfo(float).eps * gross)
-        correction = None
-        if not (imbalance <= _CORRECT_ABOVE).all():
-            correction, out.outflow[:] = self._correct(engine, conductances, x, imbalance, first)
         self._write(engine, ks, x, out.heads, out.flux)
-        if correction is not None:
-            heads, flux = np.empty_like(out.heads), np.empty_like(out.flux)
-            self._write(engine, ks, correction, heads, flux)
-            out.heads[:] += heads - self.datum
-            out.flux[:] += flux
+        if not (imbalance <= _CORRECT_ABOVE).all():
+            _check_solved(self._correct(engine, ks, conductances, x, imbalance, out), out.heads, first)
         self.ledger.settle_corners(out.flux, out.outflow)
 
     def _write(self, engine: Engine, ks: Array, x: Array, heads: Array, flux: Array) -> None:
@@ -146,35 +140,39 @@ class System:
             heads -= (self._part_means @ x)[self.circuit.part].T
 
     def _correct(
-        self, engine: Engine, conductances: Array, x: Array, imbalance: Array, first: int | None
-    ) -> tuple[Array, Array]:
-        """Iterative refinement of the samples whose water does not balance. Gives corrections and outflows.
+        self, engine: Engine, ks: Array, conductances: Array, x: Array, imbalance: Array, out: Answers
+    ) -> Array:
+        """Iterative refinement, in ``out``, of samples whose water does not balance. Gives what is left.
 
-        At high contrast the drop across a conductive cell is below the last digit of the head. So the
+        At high contrast the drop across a conductive cell is below the last digit of the head. So a
         correction is never added to ``x``: flows are formed from each, and those are added.
         """
         free, drop = self.circuit.free, self.circuit.incidence()
-        total = np.zeros(x.shape)
+        heads, flux = np.empty_like(out.heads), np.empty_like(out.flux)
         with np.errstate(invalid="ignore"):
             flows, leaks = conductances * (drop @ x), self.ledger.leaks(x)
             for _ in range(_CORRECTIONS):
                 step = self.ledger.supply(leaks) - drop.T @ flows
                 step[free:] = step[:, imbalance <= _CORRECT_ABOVE] = 0
                 engine.solve(conductances, step[:free])
-                total += step
+                self._write(engine, ks, step, heads, flux)
+                out.heads[:] += heads - self.datum
+                out.flux[:] += flux
                 flows += conductances * (drop @ step)
                 leaks += self.ledger.leak_changes(step)
-                outflow, imbalance = self.ledger.balance(flows[self._rim :], leaks)
+                out.outflow[:], imbalance = self.ledger.balance(flows[self._rim :], leaks)
                 if not (imbalance > _CORRECT_ABOVE).any():
                     break
-        if len(failed := np.flatnonzero(~(imbalance <= _FAIL_ABOVE) | ~np.isfinite(total).all(axis=0))):
-            which = "" if first is None else f" of sample {first + failed[0]}"
-            raise SolverError(
-                f"The flow equations{which} are singular "
-                "in double precision. The usual cause is a contrast in conductivity or conductance "
-                "beyond about 1e14: bound the extreme values."
-            )
-        return total, outflow
+        return imbalance
+
+
+def _check_solved(imbalance: Array, heads: Array, first: int | None) -> None:
+    if len(failed := np.flatnonzero(~(imbalance <= _FAIL_ABOVE) | ~np.isfinite(heads).all(axis=1))):
+        which = "" if first is None else f" of sample {first + failed[0]}"
+        raise SolverError(
+            f"The flow equations{which} are singular in double precision. The usual cause is a contrast "
+            "in conductivity or conductance beyond about 1e12: bound the extreme values."
+        )
 
 
 def _datum(circuit: Circuit, conditions: Conditions) -> Array:

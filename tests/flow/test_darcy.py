@@ -194,3 +194,16 @@ def test_a_single_solve_never_loads_the_compiler():
         "print('numba' in sys.modules)"
     )
     assert subprocess.check_output([sys.executable, "-c", program], text=True).strip() == "False"
+
+
+@pytest.mark.parametrize("contrast", [1e8, 1e12])
+@pytest.mark.parametrize(
+    "outlet", [{"inflow": {"xmin": 1, "xmax": -1}}, {"inflow": {"xmin": 1}, "leakage": {"xmax": (1, 0)}}]
+)
+def test_layers_that_no_fixed_head_touches_carry_the_given_flux(element, contrast, outlet):
+    mesh = sf.box_mesh((1, 1), (10, 10), simplex=True)
+    k = np.where((5 * mesh.centroids[:, 0]).astype(int) % 2, contrast, 1.0)
+    flow = sf.Darcy(mesh, element=element, **outlet)
+    for solution in (flow.solve(k), flow.solve_many([k])[0]):
+        assert np.abs(solution.flux - [1, 0]).max() < 1e-8
+        assert -np.diff(solution.head_at([(0, 0.5), (1, 0.5)])) == pytest.approx(np.mean(1 / k), rel=1e-9)
