@@ -17,6 +17,8 @@ from stochfem.linalg.single import SingleSolver
 from stochfem.mesh import Mesh, checked_mesh
 
 _NAMES = ("dirichlet", "neumann")
+# The relative change in a pass that ends refinement, and the one that is an error after them all.
+_SETTLED, _FAIL_ABOVE, _PASSES = 1e-9, 1e-6, 12
 
 
 class ApparentPermeability(Frozen, Mapping[str, Array]):
@@ -76,12 +78,25 @@ def _dissipation(circuit: Circuit, k: Array, heads: Array, supply: Array) -> Arr
     mesh, free, drop = circuit.space.mesh, circuit.free, circuit.incidence()
     conductances = circuit.conductances(k)
     solver = SingleSolver(Graph(circuit.low, circuit.high, np.zeros(free)).matrix(conductances), mesh.dim)
-    for _ in range(2):  # The second pass recovers the digits that a high contrast costs the first.
-        heads[:free] += solver.solve((supply - drop.T @ (conductances[:, None] * (drop @ heads)))[:free])
-    drops = drop @ heads
-    result = drops.T @ (conductances[:, None] * drops) / mesh.volumes.sum()
-    if not np.isfinite(result).all():
+    flows, result = conductances[:, None] * (drop @ heads), np.full((mesh.dim, mesh.dim), np.inf)
+    for _ in range(_PASSES):  # Later passes recover the digits that a high contrast costs the first.
+        heads[:free] += solver.solve((supply - drop.T @ flows)[:free])
+        drops = drop @ heads
+        flows = conductances[:, None] * drops
+        before, result = result, drops.T @ flows / mesh.volumes.sum()
+        sizes = np.sqrt(np.abs(result.diagonal()))
+        change = (np.abs(result - before) / np.outer(sizes, sizes)).max()
+        if not change > _SETTLED:
+            break
+    # Where round-off has grounded a conductive body, passes change nothing, but water goes missing.
+    residual = supply - drop.T @ flows
+    missing, gross = (
+        np.abs(residual[:free].sum(axis=0)),
+        (np.abs(supply).sum(axis=0) + np.abs(residual[free:]).sum(axis=0)),
+    )
+    if not (change <= _FAIL_ABOVE and (missing <= _FAIL_ABOVE * gross).all()):
         raise SolverError(
-            "The flow equations are singular in double precision. Bound the extreme values of k."
+            "The flow equations are singular in double precision. The usual cause is a contrast "
+            "beyond about 1e12: bound the extreme values of k."
         )
     return (result + result.T) / 2

@@ -42,3 +42,13 @@ def test_it_is_a_model():
     result = sf.monte_carlo(lambda k: sf.apparent_permeability(mesh, k), field, samples=10, seed=1)
     harmonic = 1 / np.mean(1 / field.sample(10, seed=1), axis=1)
     assert result["dirichlet"].mean == pytest.approx(np.full((1, 1), harmonic.mean()))
+
+
+def test_extreme_layers_are_right_or_refused():
+    mesh = sf.box_mesh((1, 1), (20, 20))
+    is_sand = (5 * mesh.centroids[:, 0]).astype(int) % 2
+    k = np.where(is_sand, 1e-8, 1e-20)
+    assert sf.apparent_permeability(mesh, k).neumann[0, 0] * np.mean(1 / k) == pytest.approx(1, rel=1e-9)
+    for contrast in (1e16, 1e22):
+        with pytest.raises(sf.SolverError, match="contrast"):
+            sf.apparent_permeability(mesh, np.where(is_sand, contrast, 1))
