@@ -1,0 +1,33 @@
+"""The API page is the promise; the package must match it."""
+
+import inspect
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import stochfem as sf
+
+PAGE = (Path(__file__).parent.parent / "docs" / "api.md").read_text(encoding="utf-8")
+SIGNATURES = dict(re.findall(r"^    (\w+)(\(.*?\))$", PAGE, re.DOTALL | re.MULTILINE))
+
+
+@pytest.mark.parametrize("name", SIGNATURES)
+def test_signatures_are_as_documented(name):
+    parameters = inspect.signature(getattr(sf, name)).parameters.values()
+    actual = inspect.Signature([parameter.replace(annotation=parameter.empty) for parameter in parameters])
+    assert str(actual) == " ".join(SIGNATURES[name].split())
+
+
+def test_every_public_name_is_documented():
+    assert [name for name in sf.__all__ if name not in SIGNATURES and f"`{name}`" not in PAGE] == []
+
+
+def test_importing_loads_no_heavy_library():
+    heavy = {"numba", "skfem", "meshio", "h5py", "pyvista", "matplotlib", "pyamg", "scipy.stats"}
+    loaded = subprocess.check_output(
+        [sys.executable, "-c", "import sys, stochfem; print(*sys.modules)"], text=True
+    )
+    assert heavy.isdisjoint(loaded.split())
