@@ -22,6 +22,7 @@ class Ledger:
         self._given = np.array([-conditions.inflows.get(name, 0.0) for name in names]).reshape(-1, 1)
 
         leaky = conditions.leaky
+        self._outlets = list({names.index(boundary.name) for boundary in (*conditions.fixed, *leaky)})
         rows = [boundary.mass.sum(axis=2) for boundary in leaky]
         drives = [b.load + row * (b.level - datum[b.dofs]) for b, row in zip(leaky, rows, strict=True)]
         self._leak_dofs = circuit.number[_joined([b.dofs for b in leaky], int)]
@@ -77,6 +78,8 @@ class Ledger:
         gross = self._gross_load + np.abs(reactions).sum(axis=0) + np.abs(leaks).sum(axis=0)
         missing = np.abs(outflow.sum(axis=0) - self._net_load) + doubt
         missing += np.abs(reactions[self._pins]).sum(axis=0)  # The pin of a closed part must take no water.
+        if len(self._outlets) == 1:  # It takes the whole supply, which round-off must not make random.
+            outflow[self._outlets] = self._net_load
         return (outflow + self._given).T, missing / np.maximum(gross, np.finfo(float).tiny)
 
     def settle_corners(self, flux: Array, outflow: Array) -> None:

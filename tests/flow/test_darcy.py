@@ -207,3 +207,13 @@ def test_layers_that_no_fixed_head_touches_carry_the_given_flux(element, contras
     for solution in (flow.solve(k), flow.solve_many([k])[0]):
         assert np.abs(solution.flux - [1, 0]).max() < 1e-8
         assert -np.diff(solution.head_at([(0, 0.5), (1, 0.5)])) == pytest.approx(np.mean(1 / k), rel=1e-9)
+
+
+def test_the_only_outlet_has_no_noise_to_hold_up_a_study():
+    mesh = sf.box_mesh((1, 1), (5, 5))
+    flow = sf.Darcy(mesh, head={"all": lambda x: x[:, 0]})
+    field = sf.LogNormal(sf.LU(mesh, sf.Exponential()))
+    centre = {"centre": lambda solution: solution.head_at([0.5, 0.5])[0]}
+    result = sf.monte_carlo(flow, field, samples=2000, tolerance=0.05, seed=1, quantities=centre)
+    assert result.solves == 64
+    assert not result["outflow:all"].samples.any()
