@@ -1,6 +1,7 @@
 """Reading a million cells, beside meshio's parse of the same file.
 
-``read_mesh`` also finds the facets, orients the cells and looks for folds and open seams; meshio only parses.
+The mesh names its boundary and its region, as real ones do. ``read_mesh`` also checks those, orients the
+cells and looks for folds and open seams; meshio only parses.
 """
 
 import harness  # isort: skip
@@ -31,13 +32,28 @@ FORMATS = {
 
 
 def triangles(count):
-    """The Delaunay triangulation of a grid whose inner points are moved at random."""
+    """The Delaunay triangulation of a grid whose inner points are moved at random, and its outline."""
     side = round(np.sqrt(count / 2))
     points = sf.box_mesh((side, side), side).points.copy()
     inner = ((points > 0) & (points < side)).all(axis=1)
     points[inner] += np.random.default_rng(0).uniform(-0.3, 0.3, (inner.sum(), 2))
-    cells = Delaunay(points).simplices.astype(np.int64)
-    return meshio.Mesh(np.pad(points, ((0, 0), (0, 1))), [("triangle", cells)])
+    delaunay = Delaunay(points)
+    cells = {"line": delaunay.convex_hull.astype(np.int64), "triangle": delaunay.simplices.astype(np.int64)}
+    return np.pad(points, ((0, 0), (0, 1))), cells
+
+
+def tagged(points, cells, suffix):
+    """A meshio mesh whose lines are group 1 and whose triangles are group 2, as each format marks them."""
+    tags = [np.full(len(block), tag) for tag, block in enumerate(cells.values(), 1)]
+    if suffix == ".inp":
+        lines, faces, none = np.arange(len(tags[0])), np.arange(len(tags[1])), np.arange(0)
+        return meshio.Mesh(points, cells, cell_sets={"1": [lines, none], "2": [none, faces]})
+    if suffix != ".msh":
+        return meshio.Mesh(points, cells, cell_data={"MaterialIDs": tags})
+    entities = np.full((len(points), 2), 2)
+    entities[cells["line"]] = 1
+    groups = {"gmsh:physical": tags, "gmsh:geometrical": tags}
+    return meshio.Mesh(points, cells, point_data={"gmsh:dim_tags": entities}, cell_data=groups)
 
 
 @contextlib.contextmanager
@@ -45,7 +61,7 @@ def written(mesh, name):
     file, module, options = FORMATS[name]
     with tempfile.TemporaryDirectory() as folder:
         with contextlib.redirect_stderr(io.StringIO()):  # meshio remarks on every text file.
-            module.write(str(Path(folder) / file), mesh, **options)
+            module.write(str(Path(folder) / file), tagged(*mesh, Path(file).suffix), **options)
         yield Path(folder) / file
 
 
@@ -54,7 +70,8 @@ def compare(mesh, name):
         theirs, parsed = harness.timed(lambda: FORMATS[name][1].read(str(path)), 2)
         ours, read = harness.timed(lambda: sf.read_mesh(path), 2)
         parse, _ = harness.timed(lambda: files._parse(source.load(path), path), 1)
-    assert np.array_equal(np.sort(read.cells), np.sort(parsed.cells[0].data))
+    assert np.array_equal(np.sort(read.cells), np.sort(parsed.cells_dict["triangle"]))
+    assert len(read.boundaries["1"]) == len(parsed.cells_dict["line"])
     harness.report(f"{name}: meshio's parse", theirs, "s")
     harness.report(f"{name}: our parse", parse, "s")
     harness.report(f"{name}: read_mesh", ours, "s")

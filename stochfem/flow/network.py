@@ -12,7 +12,7 @@ class Network:
     """Shared by all solutions of one problem. ``conditions`` and ``supply`` are on the mesh ``solved``."""
 
     def __init__(self, mesh: Mesh, solved: Mesh, conditions: Conditions, supply: Array | None) -> None:
-        chosen = {f"{i}": facets for i, facets in enumerate(conditions.facets.values())}
+        chosen = {f"{i}": solved.facets[facets] for i, facets in enumerate(conditions.facets.values())}
         self.mesh, self._solved_cell = simplices(solved._with(boundaries=chosen))
         self.parent = self._solved_cell if solved is mesh else simplices(mesh)[1]
         self.names = tuple(conditions.facets)

@@ -39,6 +39,7 @@ class Mesh(Frozen):
     points: Array
     cells: Array
     _boundaries: Mapping[str, Array]
+    """Rows of vertices, one row a facet, so that facets need not be numbered until a boundary is used."""
     _regions: Mapping[str, Array]
     _cell_data: Mapping[str, Array]
     _frame: Frame
@@ -67,7 +68,7 @@ class Mesh(Frozen):
             for name, choice in validation.named("regions", regions).items()
         }
         self._boundaries = {
-            name: naming.chosen_facets(self, name, choice, renumber)
+            name: self.facets[naming.chosen_facets(self, name, choice, renumber)]
             for name, choice in validation.named("boundaries", boundaries).items()
         }
 
@@ -90,6 +91,7 @@ class Mesh(Frozen):
         """
         mesh = type(self).__new__(type(self))
         mesh.__dict__.update(self.__dict__ | {f"_{name}": part for name, part in parts.items()})
+        mesh.__dict__.pop("_boundary_numbers", None)
         return mesh
 
     def _cut_into(
@@ -104,10 +106,7 @@ class Mesh(Frozen):
                 "into smaller cells. Remesh there, or use a mesh of triangles or tetrahedra."
             )
         return child._with(
-            boundaries={
-                name: np.sort(child._topology.find(cut_facets(self.facets[facets])))
-                for name, facets in self._boundaries.items()
-            },
+            boundaries={name: cut_facets(rows) for name, rows in self._boundaries.items()},
             regions={name: np.flatnonzero(np.isin(parent, old)) for name, old in self._regions.items()},
             cell_data={name: values[parent] for name, values in self._cell_data.items()},
             frame=self._frame,
@@ -142,7 +141,7 @@ class Mesh(Frozen):
     @property
     def boundaries(self) -> Mapping[str, Array]:
         """Name -> indices into :attr:`facets`."""
-        return _read_only_mapping(self._boundaries)
+        return _read_only_mapping(self._boundary_numbers)
 
     @property
     def regions(self) -> Mapping[str, Array]:
@@ -161,7 +160,9 @@ class Mesh(Frozen):
         holds. If there are none, it selects the interior facets along which it holds, such as a river.
         Indices into :attr:`facets`, or a mask of them, may stand in its place.
         """
-        added = {name: naming.chosen_facets(self, name, choice) for name, choice in predicates.items()}
+        added = {
+            name: self.facets[naming.chosen_facets(self, name, choice)] for name, choice in predicates.items()
+        }
         return self._with(boundaries={**self._boundaries, **added})
 
     def with_regions(self, /, **predicates: Any) -> "Mesh":
@@ -215,6 +216,10 @@ class Mesh(Frozen):
                 "Remove the extra cells or remesh there."
             )
         return topology
+
+    @cached_property
+    def _boundary_numbers(self) -> dict[str, Array]:
+        return {name: np.sort(self._topology.find(rows)) for name, rows in self._boundaries.items()}
 
     @cached_property
     def _lattice(self) -> Lattice | None:

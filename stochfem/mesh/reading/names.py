@@ -7,8 +7,10 @@ import numpy as np
 from stochfem import _checks
 from stochfem._types import Array
 from stochfem.mesh.core import Mesh
+from stochfem.mesh.geometry import chunks
 from stochfem.mesh.reading.raw import SHAPES, RawMesh
 from stochfem.mesh.reading.report import Report, counted, listed
+from stochfem.mesh.topology import Topology
 
 _HALVES_OF_QUAD = [[0, 1, 2], [0, 2, 3], [0, 1, 3], [1, 2, 3]]
 
@@ -38,7 +40,8 @@ class _Lower(NamedTuple):
 
 def with_names(mesh: Mesh, raw: RawMesh, origins: Origins, report: Report) -> Mesh:
     """``mesh`` with the file's names. Elements and sets that give neither kind of name are reported."""
-    lower = _lower_elements(mesh, raw, origins.node_of)
+    topology = _topology_near_names(mesh, raw, origins.node_of)
+    lower = _lower_elements(mesh, topology, raw, origins.node_of)
     row_of = np.full(raw.count, -1)
     row_of[lower.numbers] = np.arange(len(lower.numbers))
     pieces = np.bincount(origins.source, minlength=raw.count)
@@ -54,8 +57,24 @@ def with_names(mesh: Mesh, raw: RawMesh, origins: Origins, report: Report) -> Me
         if len(facets := _distinct(facets[facets >= 0])):
             boundaries[name] = facets
     _report_left_out(mesh, raw, lower, members, report)
-    _add_node_sets(mesh, raw, origins.node_of, boundaries, regions, report)
-    return mesh._with(boundaries=boundaries, regions=regions)
+    _add_node_sets(mesh, topology, raw, origins.node_of, boundaries, regions, report)
+    vertices = {name: topology.facets[facets] for name, facets in boundaries.items()}
+    return mesh._with(boundaries=vertices, regions=regions)
+
+
+def _topology_near_names(mesh: Mesh, raw: RawMesh, node_of: Array) -> Topology:
+    """The facets of the cells that touch a lower-dimensional element or a node set.
+
+    Every facet at such a node has all its cells there. Numbering all facets would cost more than the
+    rest of reading.
+    """
+    marked = np.zeros(len(mesh.points) + 1, bool)  # The last entry answers for dropped nodes.
+    lower = [block.corners for block in raw.blocks if SHAPES[block.kind].dim < mesh.dim]
+    for nodes in [*lower, *raw.node_sets.values()]:
+        marked[node_of[nodes]] = True
+    near = np.concatenate([marked.take(mesh.cells[part].T).any(axis=0) for part in chunks(len(mesh.cells))])
+    near[0] = True  # A topology needs a cell.
+    return Topology(mesh._shape, mesh.cells[np.flatnonzero(near)], len(mesh.points))
 
 
 def _distinct(values: Array) -> Array:
@@ -73,13 +92,10 @@ def _ranges(starts: Array, lengths: Array) -> Array:
     return np.repeat(starts - np.cumsum(lengths) + lengths, lengths) + np.arange(lengths.sum())
 
 
-def _lower_elements(mesh: Mesh, raw: RawMesh, node_of: Array) -> _Lower:
+def _lower_elements(mesh: Mesh, topology: Topology, raw: RawMesh, node_of: Array) -> _Lower:
     none = np.empty(0, np.int64)
     parts = [_Lower(none, none, none, none.reshape(0, 4), none.astype(bool))]
-    if all(SHAPES[block.kind].dim == mesh.dim for block in raw.blocks):
-        return parts[0]  # Numbering the facets costs more than all the rest, so it waits until it is needed.
-    topology = mesh._topology
-    on_boundary = np.zeros(len(mesh.points) + 1, bool)  # The last entry answers for dropped nodes.
+    on_boundary = np.zeros(len(mesh.points) + 1, bool)
     on_boundary[topology.facets[topology.outer]] = True
     for dim in range(mesh.dim):
         for _, corners, numbers in raw.merged(dim):
@@ -131,6 +147,7 @@ def _report_left_out(
 
 def _add_node_sets(
     mesh: Mesh,
+    topology: Topology,
     raw: RawMesh,
     node_of: Array,
     boundaries: dict[str, Array],
@@ -143,7 +160,7 @@ def _add_node_sets(
         chosen = np.zeros(len(mesh.points) + 1, bool)
         chosen[node_of[nodes]] = True
         chosen[-1] = False
-        facets, cells = _spanned(mesh, chosen[:-1])
+        facets, cells = _spanned(mesh, topology, chosen[:-1])
         if len(cells):
             regions.setdefault(name, cells)
         elif not len(facets):
@@ -154,9 +171,9 @@ def _add_node_sets(
         report.add(f"Node sets that span no side of a cell are left out: {listed(unusable)}.", warn=True)
 
 
-def _spanned(mesh: Mesh, chosen: Array) -> tuple[Array, Array]:
+def _spanned(mesh: Mesh, topology: Topology, chosen: Array) -> tuple[Array, Array]:
     """The facets and the cells that a mask of points stands for; at least one of the two is empty."""
-    topology, none = mesh._topology, np.empty(0, np.int64)
+    none = np.empty(0, np.int64)
     outer = topology.outer[chosen[topology.facets[topology.outer]].all(axis=1)]
     # Outer facets come first: a set that turns a corner also holds the chord across it.
     inside = chosen.copy()

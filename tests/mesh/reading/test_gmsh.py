@@ -33,6 +33,14 @@ def test_every_version_keeps_every_group(version, data, middles):
     check_strip(sf.read_mesh(data / f"strip_{version}.msh"), middles)
 
 
+def test_facets_are_numbered_only_when_a_boundary_is_used(data, middles):
+    mesh = sf.read_mesh(data / "strip_41.msh")
+    assert "drain" in repr(mesh)
+    assert "_topology" not in vars(mesh)
+    assert middles(mesh, "drain") == [[1, 0.5]]
+    assert middles(mesh.with_boundaries(drain=lambda p: p[:, 0] == 3), "drain") == [[3, 0.5]]
+
+
 def test_second_order_is_reduced_to_corners(data, middles):
     with pytest.warns(UserWarning, match="second or higher order"):
         mesh = sf.read_mesh(data / "strip_41_order_2.msh")
