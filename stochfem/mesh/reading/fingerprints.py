@@ -22,8 +22,14 @@ def may_repeat(cells: Array, node_count: int) -> bool:
     weights, prints = _weights(node_count), np.empty(len(cells), np.int64)
     for part in chunks(len(cells)):
         prints[part] = weights.take(cells[part].T).sum(axis=0)
-    prints.sort()
-    return bool(np.any(prints[1:] == prints[:-1]))
+    # Most cells get a slot of a table to themselves, so that only the rest need sorting.
+    table, own = np.empty(4 << len(cells).bit_length(), np.int32), np.arange(len(cells), dtype=np.int32)
+    slots = prints & (len(table) - 1)
+    table[slots] = own
+    holders = table.take(slots)
+    ousted = np.flatnonzero(holders != own)
+    rest = np.sort(prints[ousted])
+    return bool(np.any(prints[ousted] == prints[holders[ousted]]) or np.any(rest[1:] == rest[:-1]))
 
 
 def outer_and_folded(mesh: Mesh) -> tuple[Array, Array]:

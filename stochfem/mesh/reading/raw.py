@@ -183,11 +183,14 @@ class Labels:
 
     def find(self, labels: Array) -> Array:
         """The position in the file of each label."""
-        labels = labels.astype(np.int64, copy=False)
+        labels = labels.astype(np.int64, order="C")  # A private copy, and quicker to sweep than a slice.
         if not labels.size:
             return labels
         if len(self.sorted) and self.sorted[0] <= labels.min() and labels.max() <= self.sorted[-1]:
-            ranks = labels - self.sorted[0] if self.gapless else np.searchsorted(self.sorted, labels)
+            if self.gapless:
+                ranks = np.subtract(labels, self.sorted[0], out=labels)
+            else:
+                ranks = np.searchsorted(self.sorted, labels)
             if self.gapless or np.array_equal(self.sorted[ranks], labels):
                 return ranks if self.ascending else self.order[ranks]
         missing = np.setdiff1d(labels, self.sorted)[0]
