@@ -196,8 +196,15 @@ class _File:
             return self.stored_array(text, shape)
         order = ">" if _option(item, "Endian") == "big" else "<"
         dtype = np.dtype(f"{order}{letter}{item.get('Precision', 4)}")
-        data = (self.folder / text).read_bytes()
+        data = self.companion(text).read_bytes()
         return np.frombuffer(data, dtype, math.prod(shape), int(item.get("Seek", 0))).reshape(shape)
+
+    def companion(self, name: str) -> Path:
+        """The file that holds arrays. meshio gives its path from where the program ran, not from here."""
+        for path in (self.folder / name, self.folder / Path(name).name):
+            if path.is_file():
+                return path
+        raise InputError(f"its arrays are in {name!r}, which is missing. Keep the two files together.")
 
     def stored_array(self, address: str, shape: list[int]) -> Array:
         """The array at ``file.h5:/path``, to which OpenGeoSys appends ``|starts:strides:counts:shape``."""
@@ -205,9 +212,7 @@ class _File:
 
         address, _, slab = address.partition("|")
         name, _, inner = address.rpartition(":")
-        if not (self.folder / name).is_file():
-            raise InputError(f"its arrays are in {name!r}, which is missing. Keep the two files together.")
-        with h5py.File(self.folder / name, "r") as file:
+        with h5py.File(self.companion(name), "r") as file:
             dataset = file[inner]
             if slab:
                 return dataset[_slices(*(map(int, part.split()) for part in slab.split(":")[:3]))].reshape(

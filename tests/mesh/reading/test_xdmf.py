@@ -36,6 +36,13 @@ def test_mixed_cells_in_every_storage(storage, tmp_path, monkeypatch, middles):
     assert middles(mesh, "4") == [[0, 0.5]]
 
 
+def test_binary_arrays_are_found_when_meshio_wrote_to_a_relative_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "out").mkdir()
+    meshio.xdmf.write("out/a.xdmf", meshio.Mesh(POINTS, [("triangle", TRIANGLES)]), data_format="Binary")
+    np.testing.assert_array_equal(sf.read_mesh("out/a.xdmf").cells, TRIANGLES)
+
+
 def test_a_time_series_gives_its_first_step(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     with meshio.xdmf.TimeSeriesWriter("a.xdmf") as writer:
