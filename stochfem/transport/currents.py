@@ -12,6 +12,7 @@ from stochfem.transport.domain import Domain
 from stochfem.transport.records import FLOW, NONE, SINK
 
 _UNIT_BALL = {1: 2.0, 2: np.pi, 3: 4 * np.pi / 3}
+_BALANCED = 1e-10
 
 
 class Currents(NamedTuple):
@@ -68,6 +69,20 @@ def darcy_currents(domain: Domain, solution: Any, porosity: Any, sign: float) ->
         sinks.append(sink)
     wells = tuple(f"well:{number}" for number in range(len(network.well_rates)))
     return Currents(flows, np.array(sinks, SINK), domain.names + wells)
+
+
+def dead_ends(currents: Currents, solution: Any, cells: Array) -> Array:
+    """Those of ``cells`` that water enters and cannot leave, although no sink or well takes it.
+
+    Only round-off makes them: where heads differ by less than their last digit, neighbours disagree on
+    the direction of the flow between them.
+    """
+    rates = currents.flows["rates"][cells]
+    closed = cells[(rates.max(axis=1) <= 0) & (rates.min(axis=1) < 0)]
+    if not len(closed):
+        return closed
+    outflows = solution._facet_flows()[closed]
+    return closed[np.abs(outflows.sum(axis=1)) <= _BALANCED * np.abs(outflows).sum(axis=1)]
 
 
 def _drained_cells(network: Any, pumping: Array, conservative: bool) -> Iterator[tuple[int, int, float]]:

@@ -14,7 +14,7 @@ from stochfem.fields.karhunen_loeve import KarhunenLoeve
 from stochfem.flow import Solution
 from stochfem.mesh import Mesh
 from stochfem.transport.brownian import default_substeps
-from stochfem.transport.currents import checked_porosity, darcy_currents, still_water
+from stochfem.transport.currents import Currents, checked_porosity, darcy_currents, dead_ends, still_water
 from stochfem.transport.domain import darcy_domain, free_particles, open_domain
 from stochfem.transport.drift import Drift, constant_velocity
 from stochfem.transport.expansion import expansion_on
@@ -90,6 +90,7 @@ def track(
         )
     if noise is None:
         run_exact(particles, domain, currents, schedule, positions[0])
+        _warn_of_dead_ends(particles, currents, velocity)
         return _paths(particles, positions, realizations, schedule, currents.names, mesh, None)
 
     particles = np.tile(particles, (realizations, 1))
@@ -164,6 +165,17 @@ def _history(points: Array, realizations: int, schedule: Schedule) -> Array:
     positions = np.empty((realizations, count, schedule.kept, dim))
     positions[:, :, 0] = points
     return positions
+
+
+def _warn_of_dead_ends(particles: Array, currents: Currents, solution: Solution) -> None:
+    inside = particles["cell"][particles["exit"] == NONE]
+    if solution._conservative and len(cells := dead_ends(currents, solution, inside)):
+        place = _checks.point_text(solution._network.mesh.centroids[cells[0]])
+        warn(
+            f"{len(cells):,} of {len(particles):,} particles are held where the flow is lost in round-off, "
+            f"the first near {place}. Heads differ too little there, as in a lens far more conductive than "
+            "all around it. Lower the contrast in conductivity if those paths matter."
+        )
 
 
 def _paths(

@@ -228,3 +228,11 @@ def test_closed_loops_of_the_discrete_flow_warn_instead_of_running_for_ever():
         paths = sf.track(solution, np.vstack([mesh.points, mesh.centroids]), time=1e30, steps=2)
     assert 0.5 < paths.breakthrough(1e30) < 1
     assert mesh.locate(paths.positions[0, -1]).min() >= 0
+
+
+def test_dead_end_made_by_round_off_warns():
+    """The flows are set by hand: each cell balances, but the last two disagree on their common side."""
+    solution = solve(sf.box_mesh(3.0, 3), head={"xmin": 1.0, "xmax": 0.0})
+    solution._facet_flows = lambda: np.array([[1.0, -1.0], [1.0, -1.0], [-0.5, 0.5]])
+    with pytest.warns(UserWarning, match=r"1 of 1 particles are held .* round-off, the first near \(1.5"):
+        sf.track(solution, [0.5], time=100.0, steps=1)
