@@ -22,7 +22,8 @@ class Ledger:
         self._given = np.array([-conditions.inflows.get(name, 0.0) for name in names]).reshape(-1, 1)
 
         leaky = conditions.leaky
-        self._outlets = list({names.index(boundary.name) for boundary in (*conditions.fixed, *leaky)})
+        outlets = {b.name for b in conditions.fixed} | {b.name for b in leaky}
+        self._outlets = [names.index(name) for name in outlets]
         rows = [boundary.mass.sum(axis=2) for boundary in leaky]
         drives = [b.load + row * (b.level - datum[b.dofs]) for b, row in zip(leaky, rows, strict=True)]
         self._leak_dofs = circuit.number[_joined([b.dofs for b in leaky], int)]
