@@ -20,7 +20,7 @@ from stochfem.linalg.pivoted import DenseFactor
 if TYPE_CHECKING:
     from stochfem.linalg.vecchia import SparseFactor
 
-_DENSE_CELLS = 4096
+_DENSE_CELLS, _FULLY_CHECKED_CELLS = 4096, 8192
 # A few rows understate the largest error of all rows, so the aim is well inside the promise.
 _PROMISED_ERROR, _AIMED_ERROR = 0.02, 0.013
 _PROBES, _SEARCH_ROUNDS = 64, 3
@@ -134,7 +134,8 @@ def _sparse_term(kernel: Kernel, points: Array, neighbors: int | None) -> _Term:
         if error <= _AIMED_ERROR:
             break
     if _AIMED_ERROR < error <= _PROMISED_ERROR:
-        error = max(error, _largest_error(factor, correlations, maximin.order, 8 * _PROBES))
+        rows = len(points) if len(points) <= _FULLY_CHECKED_CELLS else 8 * _PROBES
+        error = max(error, _largest_error(factor, correlations, maximin.order, rows))
     if error > _PROMISED_ERROR:
         more = "" if neighbors is None else f"Give more than neighbors={neighbors}, or leave it out. "
         warn(
@@ -153,7 +154,7 @@ def _largest_error(factor: "SparseFactor", correlations: Correlations, order: Ar
 
     # Start from coarse cells, which reach into corners, and from fine ones, which are most.
     places = np.r_[np.geomspace(1, len(order), rows // 2), np.linspace(1, len(order), rows // 2)]
-    probes = order[np.unique(places.astype(int)) - 1]
+    probes = order if rows >= len(order) else order[np.unique(places.astype(int)) - 1]
     worst, tried = np.zeros(len(order)), np.zeros(len(order), bool)
     for _ in range(_SEARCH_ROUNDS):
         leads = []

@@ -84,6 +84,13 @@ def test_the_stated_error_is_close_to_the_largest_of_all_rows():
     assert 0.6 < stated / largest_error(field, kernel, rows=2450) < 1.05  # It has two digits.
 
 
+def test_an_error_just_above_the_promise_in_very_few_rows_warns():
+    """Comparing all entries gives 0.0203. A search from 512 rows finds only 0.016."""
+    mesh, kernel = sf.box_mesh((4000, 3000), (90, 70)), sf.SeparableExponential(length=20_000)
+    with pytest.warns(UserWarning, match="misses the covariance"):
+        sf.LU(mesh, kernel, neighbors=20)
+
+
 def test_the_default_sparse_form_kriges_nearly_as_the_kernel_does():
     mesh, kernel = sf.box_mesh((1.0, 1.0), (70, 70)), sf.Exponential(length=0.2)
     prior, cells = sf.LU(mesh, kernel), np.random.default_rng(1).choice(4900, 30, replace=False)
