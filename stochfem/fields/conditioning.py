@@ -127,6 +127,10 @@ class Kriging:
             total += np.einsum("ij,ij->j", gain, gain)
         return total
 
+    def explained_by(self, cross: Array) -> Array:
+        """Part of that diagonal from the same columns of ``C[obs, :]``, where those are cheap to form."""
+        return np.square(self._whitener @ cross).sum(axis=0)
+
     def _times_gain(self, white: Array) -> Array:
         if self._combine is None:
             return rowwise_product(white, self._gain)

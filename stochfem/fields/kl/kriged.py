@@ -31,7 +31,7 @@ class CellCovariance:
         """The integral of the variance that ``kriging`` leaves, in one pass over the kernel."""
         cells, left = kriging.data.cells, self._kernel._diagonal(self._centroids)
         for part in blocks(len(left), len(cells)):
-            left[part] -= np.square(kriging._whitener @ self.rows(cells, part)).sum(axis=0)
+            left[part] -= kriging.explained_by(self.rows(cells, part))
         return float(np.maximum(left, 0.0) @ self._volumes)
 
 
