@@ -8,6 +8,8 @@ from stochfem._errors import InputError
 from stochfem._types import Array
 from stochfem.mesh import Mesh
 
+_ASYMMETRY = 1e-6  # Of the largest entry. Like Darcy, it admits tensors rotated in single precision.
+
 
 def scalar_per_cell(mesh: Mesh, name: str, value: Any) -> Array:
     """A new ``(cells,)`` array from a number, an array, a mapping by region or a function of points."""
@@ -22,20 +24,23 @@ def positive_per_cell(mesh: Mesh, name: str, value: Any, *, or_zero: bool = Fals
     values = scalar_per_cell(mesh, name, value)
     cell = np.argmin(values)
     if values[cell] < 0 or (values[cell] == 0 and not or_zero):
+        where = f" in cell {cell}" if np.ptp(values) else ""
         raise InputError(
-            f"{name} must be {'zero or ' if or_zero else ''}positive, got {values[cell]:g} in cell {cell}."
+            f"{name} must be {'zero or ' if or_zero else ''}positive, got {values[cell]:g}{where}."
         )
     return values
 
 
-def checked_tensor(name: str, value: Array, dim: int, count: int) -> Array:
+def checked_tensor(name: str, value: Array, dim: int, count: int, *, each: str = "cell") -> Array:
     """A copy of a symmetric positive definite ``(dim, dim)`` or ``(count, dim, dim)`` array."""
     if value.shape not in ((dim, dim), (count, dim, dim)):
         raise InputError(f"{name} must have shape {(dim, dim)} or {(count, dim, dim)}, got {value.shape}.")
     transposed = value.swapaxes(-1, -2)
-    lopsided = np.abs(value - transposed).max(axis=(-1, -2)) > 1e-10 * np.abs(value).max(axis=(-1, -2))
-    bad = lopsided | (np.linalg.eigvalsh(value)[..., 0] <= 0)
+    lopsided = np.abs(value - transposed).max(axis=(-1, -2)) > _ASYMMETRY * np.abs(value).max(axis=(-1, -2))
+    symmetric = (value + transposed) / 2
+    bad = lopsided | (np.linalg.eigvalsh(symmetric)[..., 0] <= 0)
     if bad.any():
-        first = value.reshape(-1, dim, dim)[np.argmax(bad)]
-        raise InputError(f"{name} must be symmetric and positive definite, got {first.tolist()}.")
-    return (value + transposed) / 2
+        index = np.argmax(bad)
+        first, where = value.reshape(-1, dim, dim)[index], f" in {each} {index}" if value.ndim == 3 else ""
+        raise InputError(f"{name} must be symmetric and positive definite, got {first.tolist()}{where}.")
+    return symmetric

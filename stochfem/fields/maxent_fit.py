@@ -54,7 +54,7 @@ def _checked(tensors: ArrayLike) -> Array:
     flat = array.reshape(-1, dim, dim)
     if len(flat) < 3:
         raise InputError(f"tensors must hold at least 3 samples to show a dispersion, got {len(flat)}.")
-    return checked_tensor("tensors", flat, dim, len(flat)).reshape(len(array), -1, dim, dim)
+    return checked_tensor("tensors", flat, dim, len(flat), each="tensor").reshape(len(array), -1, dim, dim)
 
 
 def _standard_error(values: Array) -> Array:

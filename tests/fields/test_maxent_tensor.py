@@ -279,7 +279,7 @@ def test_fit_refuses_dispersions_out_of_reach(germ):
 
 @pytest.mark.parametrize(
     ("tensors", "message"),
-    [(np.eye(2), "shape"), ([np.eye(2)], "at least 3"), ([np.diag([1, -1])] * 3, "positive definite")],
+    [(np.eye(2), "shape"), ([np.eye(2)], "at least 3"), ([np.diag([1, -1])] * 3, "definite.*in tensor 0")],
 )
 def test_fit_refuses_bad_samples(germ, tensors, message):
     with pytest.raises(sf.InputError, match=message):
@@ -291,11 +291,12 @@ def test_fit_refuses_bad_samples(germ, tensors, message):
     [
         ({"mean": [[1, 0.5], [0, 1]]}, "symmetric and positive definite"),
         ({"mean": [[1e-18, 2e-18], [2e-18, 1e-18]]}, "symmetric and positive definite"),
+        ({"mean": lambda x: np.where(np.arange(len(x)) == 3, -1.0, 1.0)}, r"definite, got .* in cell 3\."),
         ({"mean": -1.0}, "positive definite"),
         ({"mean": np.eye(4)}, "2 x 2 or 3 x 3"),
         ({"mean": [[1, np.nan], [np.nan, 1]]}, "finite"),
         ({"mean": {"lift": 1.0, "right": 1.0}}, "Did you mean 'left'"),
-        ({"alpha": 0}, "alpha must be positive, got 0"),
+        ({"alpha": 0}, r"alpha must be positive, got 0\."),
         ({"alpha": 1e-12}, "alpha must be at least 1e-06"),
         ({"tau": 1e20}, r"tau must be at most 1e\+14"),
         ({"tau": (1, -2)}, "tau must be zero or positive, got -2"),
@@ -307,6 +308,13 @@ def test_fit_refuses_bad_samples(germ, tensors, message):
 def test_bad_input(germ, change, message):
     with pytest.raises(sf.InputError, match=message):
         sf.MaxEntTensor(**{"germ": germ, "mean": PAPER_MEAN, "alpha": 5.0} | change)
+
+
+def test_a_mean_rotated_in_single_precision(germ):
+    mean = np.float32([[2.0, 0.3], [np.nextafter(np.float32(0.3), np.float32(1)), 1.0]])
+    field = sf.MaxEntTensor(germ, mean=mean, alpha=5.0)
+    assert np.array_equal(field.mean, field.mean.T)
+    np.testing.assert_allclose(field.mean, mean, rtol=1e-7)
 
 
 def test_bad_lists_of_germs(germ):
