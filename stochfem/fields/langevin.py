@@ -45,7 +45,14 @@ class Chains:
     def gradient(self, position: Array) -> Array:
         """The user's function, which sees ``(copies, cells, size)`` and may do what it likes with it."""
         argument = position.copy().swapaxes(1, 2)
-        result = _checks.floats("The result of gradient", self._gradient(argument))
+        try:
+            answer = self._gradient(argument)
+        except (TypeError, ValueError, IndexError) as error:
+            raise InputError(
+                f"gradient, called with shape (n, cells, size) = {argument.shape}, failed: {error}. "
+                "It must return that shape; the components are on the last axis."
+            ) from error
+        result = _checks.floats("The result of gradient", answer)
         if result.shape != argument.shape:
             raise InputError(
                 f"gradient must return the shape that it is given, (n, cells, size) = {argument.shape}, "

@@ -160,6 +160,7 @@ def test_potential_that_does_not_settle_is_an_error(gradient, message, monkeypat
     ("change", "message"),
     [
         ({"gradient": lambda u: u.sum(axis=-1)}, r"must return the shape.*\(128, 8, 2\).*\(128, 8\)"),
+        ({"gradient": lambda u: np.eye(2) @ u}, r"called with shape.*\(128, 8, 2\), failed"),
         ({"gradient": lambda u: None}, "real numbers"),
         ({"gradient": lambda u: 1 / u}, "not finite at the initial state"),
         ({"gradient": 3.0}, "must be a function"),
