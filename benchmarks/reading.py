@@ -44,7 +44,7 @@ def triangles(count):
 
 def tagged(points, cells, suffix):
     """A meshio mesh whose lines are group 1 and whose triangles are group 2, as each format marks them."""
-    tags = [np.full(len(block), tag) for tag, block in enumerate(cells.values(), 1)]
+    tags = [np.full(len(block), 1 if kind == "line" else 2) for kind, block in cells.items()]
     if suffix == ".inp":
         lines, faces, none = np.arange(len(tags[0])), np.arange(len(tags[1])), np.arange(0)
         return meshio.Mesh(points, cells, cell_sets={"1": [lines, none], "2": [none, faces]})
@@ -65,13 +65,14 @@ def written(mesh, name):
         yield Path(folder) / file
 
 
-def compare(mesh, name):
+def compare(mesh, name, remark=""):
     with written(mesh, name) as path:
         theirs, parsed = harness.timed(lambda: FORMATS[name][1].read(str(path)), 2)
         ours, read = harness.timed(lambda: sf.read_mesh(path), 2)
         parse, _ = harness.timed(lambda: files._parse(source.load(path), path), 1)
     assert np.array_equal(np.sort(read.cells), np.sort(parsed.cells_dict["triangle"]))
-    assert len(read.boundaries["1"]) == len(parsed.cells_dict["line"])
+    assert len(read.boundaries.get("1", ())) == len(mesh[1].get("line", ()))
+    name += remark
     harness.report(f"{name}: meshio's parse", theirs, "s")
     harness.report(f"{name}: our parse", parse, "s")
     harness.report(f"{name}: read_mesh", ours, "s")
@@ -82,6 +83,9 @@ def against_meshio():
     mesh = triangles(CELLS)
     for name in FORMATS:
         compare(mesh, name)
+    # meshio reads XDMF cells of one type far faster than mixed ones.
+    points, cells = mesh
+    compare((points, {"triangle": cells["triangle"]}), "XDMF", " with no boundary")
 
 
 def growth():
