@@ -71,14 +71,15 @@ def darcy_currents(domain: Domain, solution: Any, porosity: Any, sign: float) ->
     return Currents(flows, np.array(sinks, SINK), domain.names + wells)
 
 
-def dead_ends(currents: Currents, solution: Any, cells: Array) -> Array:
+def dead_ends(currents: Currents, solution: Any, cells: Array, time: float) -> Array:
     """Those of ``cells`` that water enters and cannot leave, although no sink or well takes it.
 
     Only round-off makes them: where heads differ by less than their last digit, neighbours disagree on
-    the direction of the flow between them.
+    the direction of the flow between them. One whose inflow would not fill it within ``time`` holds
+    nothing up, and is left out.
     """
     rates = currents.flows["rates"][cells]
-    closed = cells[(rates.max(axis=1) <= 0) & (rates.min(axis=1) < 0)]
+    closed = cells[(rates.max(axis=1) <= 0) & (rates.sum(axis=1) < -1 / time)]
     if not len(closed):
         return closed
     outflows = solution._facet_flows()[closed]

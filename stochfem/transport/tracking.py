@@ -90,7 +90,7 @@ def track(
         )
     if noise is None:
         run_exact(particles, domain, currents, schedule, positions[0])
-        _warn_of_dead_ends(particles, currents, velocity)
+        _warn_of_dead_ends(particles, currents, velocity, schedule.time)
         return _paths(particles, positions, realizations, schedule, currents.names, mesh, None)
 
     particles = np.tile(particles, (realizations, 1))
@@ -167,14 +167,14 @@ def _history(points: Array, realizations: int, schedule: Schedule) -> Array:
     return positions
 
 
-def _warn_of_dead_ends(particles: Array, currents: Currents, solution: Solution) -> None:
+def _warn_of_dead_ends(particles: Array, currents: Currents, solution: Solution, time: float) -> None:
     inside = particles["cell"][particles["exit"] == NONE]
-    if solution._conservative and len(cells := dead_ends(currents, solution, inside)):
+    if solution._conservative and len(cells := dead_ends(currents, solution, inside, time)):
         place = _checks.point_text(solution._network.mesh.centroids[cells[0]])
         warn(
             f"{len(cells):,} of {len(particles):,} particles are held where the flow is lost in round-off, "
-            f"the first near {place}. Heads differ too little there, as in a lens far more conductive than "
-            "all around it. Lower the contrast in conductivity if those paths matter."
+            f"the first near {place}. Heads differ too little there, as in stagnant water or in a lens far "
+            "more conductive than all around it. Lower that contrast if those paths matter."
         )
 
 

@@ -236,3 +236,4 @@ def test_dead_end_made_by_round_off_warns():
     solution._facet_flows = lambda: np.array([[1.0, -1.0], [1.0, -1.0], [-0.5, 0.5]])
     with pytest.warns(UserWarning, match=r"1 of 1 particles are held .* round-off, the first near \(1.5"):
         sf.track(solution, [0.5], time=100.0, steps=1)
+    sf.track(solution, [1.5], time=0.1, steps=1)  # Too short for the dead end to matter.
