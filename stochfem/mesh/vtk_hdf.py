@@ -1,5 +1,6 @@
 """VTKHDF files, in which all steps of a series share one copy of the mesh."""
 
+import io
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,33 @@ from stochfem.mesh.vtk_arrays import Grid, Steps
 _DIVISION_SLASH, _DOT_LEADER = "\u2215", "\u2024"
 
 
+class _PatientFile(io.FileIO):
+    """Raises a failed write only on closing. HDF5 does not survive a full disk in the middle of its work."""
+
+    _failure: OSError | None = None
+
+    def write(self, data: Any) -> int:
+        rest = whole = memoryview(data).cast("B")
+        try:
+            while rest and not self._failure:
+                rest = rest[super().write(rest) :]
+        except OSError as error:
+            self._failure = error.with_traceback(None)  # The traceback would keep HDF5's buffer in use.
+        return len(whole)
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self._failure = self._failure or error
+            return 0
+
+    def __exit__(self, *_: Any) -> None:
+        self.close()
+        if self._failure:
+            raise self._failure
+
+
 def write_hdf(
     path: Path,
     grid: Grid,
@@ -23,8 +51,7 @@ def write_hdf(
     """Write a series, or a single step if there are no ``times``."""
     import h5py
 
-    # Through a Python file, a full disk is an OSError and not a failure inside HDF5.
-    with path.open("wb+") as stream, h5py.File(stream, "w") as file:
+    with _PatientFile(path, "wb+") as stream, h5py.File(stream, "w") as file:
         root = file.create_group("VTKHDF")
         root.attrs["Version"] = (2, 0)
         root.attrs["Type"] = np.bytes_("UnstructuredGrid")
