@@ -16,6 +16,7 @@ from stochfem.kernels import Kernel, as_kernel, check_covariance
 from stochfem.kernels.base import Sum
 from stochfem.linalg.blocks import LANES
 from stochfem.linalg.pivoted import DenseFactor
+from stochfem.mesh import Mesh
 
 if TYPE_CHECKING:
     from stochfem.linalg.vecchia import SparseFactor
@@ -24,7 +25,15 @@ _DENSE_CELLS, _FULLY_CHECKED_CELLS = 4096, 8192
 # A few rows understate the largest error of all rows, so the aim is well inside the promise.
 _PROMISED_ERROR, _AIMED_ERROR = 0.02, 0.013
 _PROBES, _SEARCH_ROUNDS = 64, 3
-_TOLERANCES = (2e-3, 8e-4, 3e-4)
+# Tolerances for choosing neighbours, each with the error at which to stop. The last ones are dear,
+# but cells that face each other across a hole in the mesh can need them.
+_ATTEMPTS = (
+    (2e-3, _AIMED_ERROR),
+    (8e-4, _AIMED_ERROR),
+    (3e-4, _PROMISED_ERROR),
+    (1e-4, _PROMISED_ERROR),
+    (2e-5, _PROMISED_ERROR),
+)
 
 
 class LU(MatrixFreeField):
@@ -55,7 +64,7 @@ class LU(MatrixFreeField):
                 self._terms, self._nugget, form = [_Term(correlations.deviation, factor)], 0.0, "dense"
             else:
                 parts, self._nugget = _independent_parts(kernel)
-                self._terms = [_sparse_term(part, points, neighbors) for part in parts]
+                self._terms = [_sparse_term(part, mesh, neighbors) for part in parts]
                 count = sum(term.neighbors for term in self._terms)
                 error = max(term.error for term in self._terms)
                 form = f"sparse with {count:.0f} neighbors, covariance error {error:.2g}"
@@ -118,24 +127,27 @@ def _independent_parts(kernel: Kernel) -> tuple[list[Kernel], float]:
     return smooth._parts if isinstance(smooth, Sum) else [smooth], nugget
 
 
-def _sparse_term(kernel: Kernel, points: Array, neighbors: int | None) -> _Term:
+def _sparse_term(kernel: Kernel, mesh: Mesh, neighbors: int | None) -> _Term:
     """Without ``neighbors``, take more of them until the measured error is small."""
     from stochfem.linalg import vecchia
     from stochfem.linalg.maximin import Maximin
 
-    correlations = Correlations(kernel, points)
-    maximin = Maximin(correlations.isotropic_points())
+    correlations = Correlations(kernel, mesh.centroids)
+    points, rim = correlations.isotropic_points(), _rim_cells(mesh)
+    maximin = Maximin(points)
+    if len(rim):  # In this order, even a small hole has a cell among the first few.
+        rim = rim[Maximin(points[rim]).order]
     counts: list[int] = []
-    for tolerance in _TOLERANCES:
+    for tolerance, accepted in _ATTEMPTS:
         wanted = vecchia.neighbor_counts(maximin, correlations.triangles, neighbors, tolerance)
         if wanted != counts:
             counts, factor = wanted, vecchia.SparseFactor(maximin, correlations.triangles, wanted)
-            error = _largest_error(factor, correlations, maximin.order, _PROBES)
-        if error <= _AIMED_ERROR:
+            error = _largest_error(factor, correlations, maximin.order, rim, _PROBES)
+        if _AIMED_ERROR < error <= accepted:
+            rows = len(points) if len(points) <= _FULLY_CHECKED_CELLS else 8 * _PROBES
+            error = max(error, _largest_error(factor, correlations, maximin.order, rim, rows))
+        if error <= accepted:
             break
-    if _AIMED_ERROR < error <= _PROMISED_ERROR:
-        rows = len(points) if len(points) <= _FULLY_CHECKED_CELLS else 8 * _PROBES
-        error = max(error, _largest_error(factor, correlations, maximin.order, rows))
     if error > _PROMISED_ERROR:
         more = "" if neighbors is None else f"Give more than neighbors={neighbors}, or leave it out. "
         warn(
@@ -146,15 +158,24 @@ def _sparse_term(kernel: Kernel, points: Array, neighbors: int | None) -> _Term:
     return _Term(correlations.deviation, factor, factor.neighbors, error)
 
 
-def _largest_error(factor: "SparseFactor", correlations: Correlations, order: Array, rows: int) -> float:
+def _rim_cells(mesh: Mesh) -> Array:
+    """The cells on the boundary, unless the mesh is a full box. Errors are largest across holes and bays."""
+    if mesh.volumes.sum() >= (1 - 1e-6) * np.ptp(mesh.points, axis=0).prod():
+        return np.empty(0, np.int64)
+    return np.unique(mesh._topology.facet_cells[mesh._topology.outer, 0])
+
+
+def _largest_error(
+    factor: "SparseFactor", correlations: Correlations, order: Array, rim: Array, rows: int
+) -> float:
     """A search for the worst entry. By symmetry, a row's worst column is a good row to try next."""
 
     def errors(cells: Array) -> Array:
         return np.abs(factor.covariance_times(cells, np.eye(len(cells))) - correlations.rows(cells))
 
-    # Start from coarse cells, which reach into corners, and from fine ones, which are most.
+    # Start from coarse cells, which reach into corners, from fine ones, which are most, and from the rim.
     places = np.r_[np.geomspace(1, len(order), rows // 2), np.linspace(1, len(order), rows // 2)]
-    probes = order if rows >= len(order) else order[np.unique(places.astype(int)) - 1]
+    probes = order if rows >= len(order) else np.union1d(order[places.astype(int) - 1], rim[:rows])
     worst, tried = np.zeros(len(order)), np.zeros(len(order), bool)
     for _ in range(_SEARCH_ROUNDS):
         leads = []

@@ -77,6 +77,25 @@ def test_sparse_error_stays_small_on_a_large_mesh():
     np.testing.assert_allclose(field.variance[cells], field.covariance(cells)[:, cells].diagonal(), rtol=1e-7)
 
 
+def test_a_small_hole_is_not_overlooked():
+    """The neighbours that suit all other cells leave an error of 0.027 across it."""
+    box, kernel = sf.box_mesh((1, 1), (120, 120)), sf.Exponential(length=0.1)
+    distance = np.linalg.norm(box.centroids - (0.3, 0.6), axis=1)
+    used, corners = np.unique(box.cells[distance > 0.04], return_inverse=True)
+    mesh = sf.Mesh(box.points[used], corners.reshape(-1, 4))
+    rim = np.flatnonzero(distance[distance > 0.04] < 0.055)
+    expected = kernel(mesh.centroids[rim], mesh.centroids)
+    assert np.abs(sf.LU(mesh, kernel).covariance(rim) - expected).max() < 0.02
+
+
+def test_a_wide_hole_gets_enough_neighbors(meshes):
+    mesh = sf.read_mesh(meshes / "aquifer.msh")
+    kernel = sf.Exponential(length=(900, 300))
+    rim = np.flatnonzero(np.isin(mesh.cells, mesh.facets[mesh.boundaries["outcrop"]]).any(axis=1))
+    expected = kernel(mesh.centroids[rim], mesh.centroids)
+    assert np.abs(sf.LU(mesh, kernel).covariance(rim) - expected).max() < 0.02
+
+
 def test_the_stated_error_is_close_to_the_largest_of_all_rows():
     kernel = sf.Matern(length=0.1)
     field = sf.LU(graded(35, 2, 2.0), kernel, neighbors=40)
