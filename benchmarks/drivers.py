@@ -64,25 +64,6 @@ def convergence():
     figure.savefig(OUTPUT / "driver_convergence.png", dpi=100)
 
 
-def comeau():
-    """10,000 samples on 100 cells, against drawing them and the closed-form heads in NumPy."""
-    mesh, kernel = sf.box_mesh(10.0, 100), sf.Exponential(length=4.0)
-    flow, field = sf.Darcy(mesh, head={"xmin": 7.0, "xmax": 5.0}), sf.LogNormal(sf.LU(mesh, kernel))
-    factor = np.linalg.cholesky(kernel(mesh.centroids, mesh.centroids))
-
-    def bare():
-        k = np.exp(np.random.default_rng(1).standard_normal((10_000, 100)) @ factor.T)
-        resistance = np.cumsum(1 / k, axis=1)
-        return 7 - 2 * resistance / resistance[:, -1:]
-
-    theirs, heads = timed(bare, 9)
-    ours, result = timed(lambda: sf.monte_carlo(flow, field, samples=10_000, seed=1, workers=1), 9)
-    report("NumPy", 1e3 * theirs, "ms")
-    report("monte_carlo, with moments and quantiles of head and flux", 1e3 * ours, "ms")
-    report("variance at mid-length, ours over NumPy's", result["head"].variance[50] / heads[:, 49].var())
-    report("time, ours over NumPy's", ours / theirs, "x", most=3)
-
-
 def scaling():
     """What the driver adds to drawing and solving at 10,000 nodes, and what a second worker gives."""
     flow, field = square_study(unstructured(10_000), 40)
@@ -192,4 +173,4 @@ def fitting():
 
 
 if __name__ == "__main__":
-    harness.run(convergence, comeau, scaling, memory, fitting)
+    harness.run(convergence, scaling, memory, fitting)

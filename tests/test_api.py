@@ -26,7 +26,7 @@ def test_every_public_name_is_documented():
 
 
 def test_importing_loads_no_heavy_library():
-    heavy = {"numba", "skfem", "meshio", "h5py", "pyvista", "matplotlib", "pyamg", "scipy.stats"}
+    heavy = {"numba", "skfem", "meshio", "h5py", "pyvista", "matplotlib", "pyamg", "scipy.stats", "scipy.fft"}
     loaded = subprocess.check_output(
         [sys.executable, "-c", "import sys, stochfem; print(*sys.modules)"], text=True
     )

@@ -5,8 +5,8 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
-from scipy import fft
 
 from stochfem._errors import InputError
 from stochfem._types import Array
@@ -57,16 +57,16 @@ class Circulant(MatrixFreeField):
     def _in_cells(self, waves: Array) -> Array:
         """The inverse transform, axis by axis, dropping the padding of each before the next."""
         for axis, count in enumerate(self._shape[:-1], start=1):
-            waves = fft.ifft(waves, axis=axis, norm="forward", overwrite_x=True)
+            waves = scipy.fft.ifft(waves, axis=axis, norm="forward", overwrite_x=True)
             waves = waves[(slice(None),) * axis + (slice(count),)]
-        grid = fft.irfft(waves, self._periods[-1], norm="forward")[..., : self._shape[-1]]
+        grid = scipy.fft.irfft(waves, self._periods[-1], norm="forward")[..., : self._shape[-1]]
         return grid.reshape(len(grid), -1).take(self._index, axis=1)
 
     def _variance(self) -> Array:
         return np.full(len(self.mean), (self._spectrum * multiplicity(self._periods[-1])).sum())
 
     def _covariance(self, cells: Array) -> Array:
-        table = fft.irfftn(self._spectrum, self._periods, norm="forward")
+        table = scipy.fft.irfftn(self._spectrum, self._periods, norm="forward")
         rows = np.empty((len(cells), len(self.mean)))
         positions = np.transpose(np.unravel_index(self._index[cells], self._shape))
         for row, position in zip(rows, positions, strict=True):
@@ -79,7 +79,7 @@ class Circulant(MatrixFreeField):
         grid = np.zeros(self._shape)
         for row, own in zip(values, weights, strict=True):
             grid.flat[self._index[cells]] = own
-            row[:] = self._in_cells(fft.rfftn(grid, self._periods)[None] * self._spectrum)[0]
+            row[:] = self._in_cells(scipy.fft.rfftn(grid, self._periods)[None] * self._spectrum)[0]
         return values
 
     def __repr__(self) -> str:

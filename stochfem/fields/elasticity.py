@@ -5,7 +5,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy.special import digamma, polygamma
+import scipy
 
 from stochfem import _checks
 from stochfem._errors import InputError
@@ -90,7 +90,7 @@ def _multiplier(log_det: Array) -> Array:
     small = k < 1e4
     for _ in range(8):  # Newton's method in 1 / k, in which the sum is nearly linear.
         shapes = np.outer(k[small], _RANKS)
-        excess = (digamma(shapes) - np.log(shapes)) @ _RANKS - log_det[small]
-        slope = (shapes * polygamma(1, shapes) - 1) @ _RANKS
+        excess = (scipy.special.digamma(shapes) - np.log(shapes)) @ _RANKS - log_det[small]
+        slope = (shapes * scipy.special.polygamma(1, shapes) - 1) @ _RANKS
         k[small] /= 1 + excess / slope
     return k

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy import fft, special
+import scipy
 
 from stochfem import _checks
 from stochfem._errors import InputError, warn
@@ -27,7 +27,7 @@ _CONTINUATIONS: tuple[Continuation, ...] = (
     # Slowed to a halt, so that the periodic copies meet without a crease. It suits long, rough kernels.
     lambda t: (t - t**2 / 2, np.ones_like(t)),
     # Faded out smoothly. It suits smooth and rotated kernels.
-    lambda t: (t, special.expit(1 / np.maximum(t, 1e-9) - 1 / np.maximum(1 - t, 1e-9))),
+    lambda t: (t, scipy.special.expit(1 / np.maximum(t, 1e-9) - 1 / np.maximum(1 - t, 1e-9))),
 )
 
 
@@ -81,7 +81,7 @@ def _growing_periods(kernel: Kernel, shape: Array, spacing: Array) -> Iterator[t
             40 * wanted.prod(dtype=float),
             "Use LU, which needs no padding.",
         )
-        yield tuple(fft.next_fast_len(int(count), real=True) for count in wanted)
+        yield tuple(scipy.fft.next_fast_len(int(count), real=True) for count in wanted)
         reach *= _GROWTH
         wanted = np.maximum(least, np.ceil(reach * cells_a_length).astype(np.int64))
 
@@ -104,4 +104,4 @@ def _spectrum(
         grid = np.stack(np.meshgrid(lags[-1][part], *lags[-2::-1], indexing="ij")[::-1])
         fade = math.prod(np.ix_(weights[-1][part], *weights[-2::-1]))
         table[part] = kernel._at_lags(np.moveaxis(grid, 0, -1)) * fade
-    return fft.rfftn(table).real
+    return scipy.fft.rfftn(table).real

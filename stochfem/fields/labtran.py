@@ -5,9 +5,9 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
 from scipy.sparse import csr_array
-from scipy.spatial import KDTree
 
 from stochfem import _checks
 from stochfem._errors import InputError
@@ -159,7 +159,7 @@ def _finest_cell(mesh: Any) -> float:
     """The largest unit at which no two centroids can share a site, within what ``_sites`` can number."""
     points = mesh.centroids - mesh.centroids[0]
     extent = np.ptp(mesh.points, axis=0).max()
-    spacing = KDTree(points, balanced_tree=False).query(points, k=[2], p=np.inf)[0].min()
+    spacing = scipy.spatial.KDTree(points, balanced_tree=False).query(points, k=[2], p=np.inf)[0].min()
     return float(np.clip(spacing, 2 * extent / _widest(mesh.dim), extent))
 
 

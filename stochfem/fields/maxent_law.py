@@ -8,7 +8,7 @@ Large ``mu`` and ``tau`` nearly cancel, so all is written in ``t = ln g``, ``e =
 from typing import Any
 
 import numpy as np
-from scipy.special import ndtri
+import scipy
 
 from stochfem._errors import SolverError
 from stochfem._types import Array
@@ -81,4 +81,4 @@ def normal_scores(s: float, tau: float) -> tuple[Array, Array]:
     mass /= mass.sum()
     # Each tail is summed from its own end, which keeps its relative accuracy.
     below, above = np.cumsum(mass)[:-1], np.cumsum(mass[::-1])[::-1][1:]
-    return t[1:-1], np.sign(above - below) * ndtri(np.minimum(below, above))
+    return t[1:-1], np.sign(above - below) * scipy.special.ndtri(np.minimum(below, above))

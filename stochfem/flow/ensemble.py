@@ -11,7 +11,7 @@ from stochfem.linalg.blocks import LANES, empty_block
 from stochfem.linalg.ensemble import DirectSolver, choose_solver
 from stochfem.mesh import Mesh
 
-_BLOCK_VALUES = 2**16  # A small problem takes this many values a step, to spread the interpreter's cost.
+_BLOCK_VALUES = 2**17  # A small problem takes this many values a step, to spread the interpreter's cost.
 _LOG_DEVIATION, _LOG_RANGE = 2.0, 16.0  # Two log-normal fields of variance 1 are this alike.
 
 

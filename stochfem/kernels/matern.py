@@ -1,9 +1,9 @@
 """The Matern family, for any smoothness."""
 
 import numpy as np
+import scipy
 from numpy.polynomial import Polynomial
 from numpy.typing import ArrayLike
-from scipy import special
 
 from stochfem import _checks
 from stochfem._types import Array
@@ -37,7 +37,7 @@ class Matern(Stationary):
 
 def _by_definition(nu: float, z: Array) -> Array:
     with np.errstate(over="ignore", invalid="ignore"):
-        value = 2 / special.gamma(nu) * (z / 2) ** nu * special.kv(nu, z)
+        value = 2 / scipy.special.gamma(nu) * (z / 2) ** nu * scipy.special.kv(nu, z)
     return np.where(np.isfinite(value), np.minimum(value, 1.0), z < 1)
 
 
@@ -45,10 +45,10 @@ def _by_recurrence(nu: float, z: Array) -> Array:
     """Climb from the two lowest orders by ``f[n + 1] = f[n] + z**2 f[n - 1] / (4 n (n - 1))``."""
     if nu.is_integer():
         z = np.maximum(z, 1e-300)
-        order, lower = 2.0, z * special.k1(z)
+        order, lower = 2.0, z * scipy.special.k1(z)
         if nu == 1:
             return lower
-        upper = lower + z**2 * special.k0(z) / 2
+        upper = lower + z**2 * scipy.special.k0(z) / 2
     else:
         order, lower = 1.5, np.exp(-z)
         if nu == 0.5:

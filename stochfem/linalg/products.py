@@ -5,6 +5,7 @@ import numpy as np
 from stochfem._types import Array
 
 _TILE = 16
+_SMALL = 2**15  # Such a matrix is padded whole: the copy costs less than a second, narrow product.
 
 
 def rowwise_product(rows: Array, matrix: Array) -> Array:
@@ -14,13 +15,14 @@ def rowwise_product(rows: Array, matrix: Array) -> Array:
     The last columns are padded too, since on a ragged edge the order also depends on a row's place.
     """
     (count, width), columns = rows.shape, matrix.shape[1]
-    blocks, ragged = -(-count // _TILE), columns % _TILE
-    padded, product = np.zeros((blocks * _TILE, width)), np.empty((blocks, _TILE, columns))
-    padded[:count] = rows
-    tiles, whole = padded.reshape(blocks, _TILE, width), columns - ragged
+    blocks = -(-count // _TILE)
+    if count % _TILE:
+        rows = np.vstack([rows, np.zeros((-count % _TILE, width))])
+    tiles = np.ascontiguousarray(rows).reshape(blocks, _TILE, width)
+    whole = 0 if matrix.size < _SMALL else columns - columns % _TILE
+    edge = np.zeros((width, columns - whole + -columns % _TILE))
+    edge[:, : columns - whole] = matrix[:, whole:]
+    product = np.empty((blocks, _TILE, columns))
     np.matmul(tiles, matrix[:, :whole], out=product[..., :whole])
-    if ragged:
-        edge = np.zeros((width, _TILE))
-        edge[:, :ragged] = matrix[:, whole:]
-        product[..., whole:] = (tiles @ edge)[..., :ragged]
+    product[..., whole:] = (tiles @ edge)[..., : columns - whole]
     return product.reshape(blocks * _TILE, columns)[:count]

@@ -7,8 +7,8 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-_VALUES_AT_ONCE = 2**22
-_LARGEST = 1024
+_VALUES_AT_ONCE = 2**21
+_LARGEST = 256  # More samples of a small problem only leave the cache.
 _LEAST_INTERVAL = 32  # Sobol replicates are then of equal size at every check.
 
 

@@ -4,8 +4,8 @@ import itertools
 import math
 
 import numpy as np
+import scipy
 import scipy.sparse
-from scipy.special import roots_hermitenorm
 
 from stochfem._types import Array
 
@@ -30,7 +30,7 @@ def hermite(x: Array, degree: int) -> Array:
 
 def gauss_rule(count: int) -> tuple[Array, Array]:
     """The roots of ``He_count`` and their probabilities. The roots are symmetric to the last bit."""
-    roots, weights = roots_hermitenorm(count)
+    roots, weights = scipy.special.roots_hermitenorm(count)
     return (roots - roots[::-1]) / 2, weights / weights.sum()
 
 

@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from scipy.special import stdtrit
+import scipy
 
 from stochfem import _checks
 from stochfem._errors import InputError
@@ -48,7 +48,10 @@ class SampledStatistics(Statistics):
         if not 0 < _checks.number("level", level) < 1:
             raise InputError(f"level must be between 0 and 1, such as 0.95 for 95%, got {level}.")
         count = self._stream.count
-        half = stdtrit(min(self._stream.replicates or count, count) - 1, (1 + level) / 2) * self.error
+        half = (
+            scipy.special.stdtrit(min(self._stream.replicates or count, count) - 1, (1 + level) / 2)
+            * self.error
+        )
         return np.array([self.mean - half, self.mean + half])
 
     @property

@@ -8,7 +8,7 @@ distribution, however skewed, and counts are integers that add exactly in any or
 from collections.abc import Iterator
 
 import numpy as np
-from scipy.special import exprel, ndtr, ndtri
+import scipy
 
 from stochfem._types import Array
 
@@ -101,7 +101,11 @@ class _Histograms:
             (self.edges[:, 1:-1] <= value[:, None]).sum(axis=1)
         )
         share = _straightened(_ratio(value.clip(low, high) - low, high - low), bend)
-        return np.where(share > 0, (self.total * ndtr(first + share * (last - first))).clip(*ranks), ranks[0])
+        return np.where(
+            share > 0,
+            (self.total * scipy.special.ndtr(first + share * (last - first))).clip(*ranks),
+            ranks[0],
+        )
 
     def _bin(self, index: Array) -> tuple[Array, Array, Array, Array]:
         """The values, ranks and normal scores at both ends of a bin of each histogram, and its whole bend."""
@@ -114,18 +118,18 @@ class _Histograms:
         """From the median, an extreme, and the value halfway between them in normal score."""
         median, bends = self.value_at(self.total / 2), []
         for extreme, step in zip(extremes, self._score(0) * np.array([0.5, -0.5]), strict=True):
-            halfway = self.value_at(self.total * ndtr(step))
+            halfway = self.value_at(self.total * scipy.special.ndtr(step))
             growth = _ratio(extreme - halfway, halfway - median)
             bends.append(np.log(np.where(growth > 0, growth, 1)) / step)
         return np.clip(bends, -_MOST_BEND, _MOST_BEND)
 
     def _score(self, rank: Array | float) -> Array:
-        return ndtri(np.clip(rank, 0.5, self.total - 0.5) / self.total)
+        return scipy.special.ndtri(np.clip(rank, 0.5, self.total - 0.5) / self.total)
 
 
 def _bent(share: Array, bend: Array) -> Array:
     """``(exp(bend share) - 1) / (exp(bend) - 1)``."""
-    return share * exprel(bend * share) / exprel(bend)
+    return share * scipy.special.exprel(bend * share) / scipy.special.exprel(bend)
 
 
 def _straightened(share: Array, bend: Array) -> Array:

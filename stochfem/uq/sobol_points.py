@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from scipy.special import ndtri
+import scipy
 
 from stochfem import _streams
 from stochfem._types import Array
@@ -42,7 +42,7 @@ class SobolPoints:
             first, replicate = divmod(start + row, replicates)
             rows = xi[row::replicates, : self.covered]
             # Points lie on a lattice that includes 0; the middle of each step has a finite normal score.
-            rows[:] = ndtri(_points(self.engines[replicate], first, len(rows)) + 0.5**_BITS / 2)
+            rows[:] = scipy.special.ndtri(_points(self.engines[replicate], first, len(rows)) + 0.5**_BITS / 2)
         return xi
 
 

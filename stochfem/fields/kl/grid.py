@@ -4,7 +4,8 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy import fft, sparse
+import scipy
+from scipy import sparse
 
 from stochfem._types import Array
 from stochfem.fields.kl.quadrature import affordable_orders, along_axes, quadrature, rows_of
@@ -121,16 +122,18 @@ class GridProduct:
 
     def _transform(self, rows: Array) -> Array:
         """Padding one axis at a time spares the transforms of lines that are all zero."""
-        spectrum = fft.rfft(rows.reshape(-1, *self._shape), self._symbol.padded[-1])
+        spectrum = scipy.fft.rfft(rows.reshape(-1, *self._shape), self._symbol.padded[-1])
         for axis in range(len(self._shape) - 1, 0, -1):
-            spectrum = fft.fft(spectrum, self._symbol.padded[axis - 1], axis, overwrite_x=True)
+            spectrum = scipy.fft.fft(spectrum, self._symbol.padded[axis - 1], axis, overwrite_x=True)
         return spectrum
 
     def _transform_back(self, spectrum: Array) -> Array:
         for axis in range(1, len(self._shape)):
             kept = (slice(None),) * axis + (slice(self._shape[axis - 1]),)
-            spectrum = fft.ifft(spectrum, axis=axis, overwrite_x=True)[kept]
-        return fft.irfft(spectrum, self._symbol.padded[-1])[..., : self._shape[-1]].reshape(len(spectrum), -1)
+            spectrum = scipy.fft.ifft(spectrum, axis=axis, overwrite_x=True)[kept]
+        return scipy.fft.irfft(spectrum, self._symbol.padded[-1])[..., : self._shape[-1]].reshape(
+            len(spectrum), -1
+        )
 
 
 def _spline_integrals(mesh: Mesh, grid: Grid) -> sparse.csr_array:

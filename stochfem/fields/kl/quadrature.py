@@ -10,7 +10,8 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse, special
+import scipy
+from scipy import sparse
 
 from stochfem._types import Array
 from stochfem.linalg.eigen import Mass
@@ -67,7 +68,7 @@ def _rule(shape: Shape, order: tuple[int, ...]) -> tuple[Array, Array]:
         return (get_quadrature_tri if shape.dim == 2 else get_quadrature_tet)(_SYMMETRIC[order])
     # A simplex is a collapsed cube, whose Jacobian the Gauss-Jacobi weights absorb.
     powers = range(shape.dim) if shape.is_simplex else [0] * shape.dim
-    roots, weights = zip(*map(special.roots_jacobi, order, powers, [0] * shape.dim), strict=True)
+    roots, weights = zip(*map(scipy.special.roots_jacobi, order, powers, [0] * shape.dim), strict=True)
     points = (np.array(list(itertools.product(*roots))).T + 1) / 2
     if shape.is_simplex:
         for axis in range(1, shape.dim):

@@ -8,9 +8,10 @@ import math
 from collections.abc import Callable
 
 import numpy as np
+import scipy
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.polynomial import Polynomial
-from scipy import fft, sparse, special
+from scipy import sparse
 
 from stochfem._types import Array
 from stochfem.fields.kl.quadrature import rows_of
@@ -40,7 +41,7 @@ class Symbol:
     """
 
     def __init__(self, covariance: Callable[[Array], Array], spacing: Array, shape: Array) -> None:
-        self.padded = [fft.next_fast_len(2 * size - 1, real=True) for size in shape.tolist()]
+        self.padded = [scipy.fft.next_fast_len(2 * size - 1, real=True) for size in shape.tolist()]
         table = _averaged(covariance, spacing, shape - 1 + _FILTER_REACH)
         whole, tail, axes = _sharpening_filter(0), _sharpening_filter(_FILTER_REACH - 1), range(len(shape))
         self.values = self._transform(table, [whole for _ in axes])
@@ -51,7 +52,7 @@ class Symbol:
             table = sliding_window_view(table, len(taps), axis) @ taps
         wrapped = np.zeros(self.padded)
         wrapped[np.ix_(*(np.arange(size) - size // 2 for size in table.shape))] = table
-        return np.ascontiguousarray(fft.rfftn(wrapped).real)
+        return np.ascontiguousarray(scipy.fft.rfftn(wrapped).real)
 
 
 def _averaged(covariance: Callable[[Array], Array], spacing: Array, reach: Array) -> Array:
@@ -82,7 +83,7 @@ def _axis_rule(spacing: float, reach: int, order: int) -> tuple[Array, sparse.cs
     if spacing > 0.5:
         graded = 2 ** -np.arange(-1.5, np.log2(8 * spacing), 0.5)
         ends = np.unique(np.concatenate([ends, graded, -graded]))
-    roots, shares = special.roots_sh_legendre(order)
+    roots, shares = scipy.special.roots_sh_legendre(order)
     places = (ends[:-1, None] + np.outer(np.diff(ends), roots)).ravel()
     weights = spline_weights(places % 1, _AVERAGE_WIDTH) * np.outer(np.diff(ends), shares).ravel()
     columns = np.floor(places)[:, None] + half + np.arange(_AVERAGE_WIDTH)
@@ -101,7 +102,7 @@ def _sharpening_filter(first_term: int) -> Array:
     All terms of ``(arcsin(s) / s)**width`` are positive, so the filtered kernel is still a covariance.
     """
     n = np.arange(_FILTER_REACH + 1)
-    arcsine = Polynomial(special.comb(2 * n, n) / 4.0**n / (2 * n + 1))
+    arcsine = Polynomial(scipy.special.comb(2 * n, n) / 4.0**n / (2 * n + 1))
     series: Array = (arcsine ** (_AVERAGE_WIDTH + 2 * SPREAD_WIDTH)).coef[n] * (n >= first_term)
     taps = series[-1:]
     for coefficient in series[-2::-1]:
