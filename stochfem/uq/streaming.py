@@ -71,15 +71,20 @@ class Stream:
 
     def start_sketch(self) -> None:
         """Fit the bins to the kept samples, count those, and keep no more."""
-        pilot = self.rows()
+        pilot, end = np.empty((self.count, self.size)), self.count
+        while self.batches:  # Each is let go once it is copied, so that a large pilot is never held twice.
+            start = end - len(self.batches[-1])
+            pilot[start:end], end = self.batches.pop(), start
         self.sketched = {
             "knots": sketch.place_knots(pilot),
             "sums": np.repeat([[0.0], [0.0], [np.inf], [-np.inf]], self.size, axis=1),
             "counts": np.zeros((self.size, sketch.bin_count(self.size)), np.uint16),
             "replicate_sums": np.zeros((self.replicates, self.size)),
         }
-        self.batches, self.count = [], 0
-        self.add(pilot)
+        summary = summarise(pilot, self.sketched["knots"], self.replicates)
+        del pilot  # Before the histograms fill their memory.
+        self.count = 0
+        self.add(summary)
 
     def _merge(self, summary: Summary) -> None:
         from stochfem.uq import sketch_loops
