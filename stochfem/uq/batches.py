@@ -9,6 +9,8 @@ from dataclasses import dataclass
 
 _VALUES_AT_ONCE = 2**21
 _LARGEST = 256  # More samples of a small problem only leave the cache.
+# A loop in Python gains nothing from a batch beyond both of these, and memory would grow with the samples.
+_PYTHON_SAMPLES, _PYTHON_VALUES = 16, 2**15
 _LEAST_INTERVAL = 32  # Sobol replicates are then of equal size at every check.
 
 
@@ -39,6 +41,7 @@ class Batches:
             size = min(start, _LARGEST, _VALUES_AT_ONCE // values_per_sample)
             if self.python:
                 size = min(size, start // 16, math.isqrt(self.total) // 2)
+                size = min(size, max(_PYTHON_SAMPLES, _PYTHON_VALUES // values_per_sample))
             if self.checked:
                 size = min(size, check_interval(start))
             size = max(power_of_two_below(size), self.least)
