@@ -4,7 +4,7 @@ import difflib
 import math
 import os
 import reprlib
-from collections.abc import Collection, Iterable
+from collections.abc import Callable, Collection, Iterable
 from contextlib import suppress
 from numbers import Integral, Real
 from pathlib import Path
@@ -72,6 +72,19 @@ def points(name: str, value: Any, dim: int) -> Array:
     if array.ndim != 2 or array.shape[1] != dim:
         raise InputError(f"{name} must have shape (n, {dim}), one point a row, got shape {array.shape}.")
     return array
+
+
+def called(name: str, function: Callable[[Array], Any], at: Array) -> Any:
+    """What the user's function of points returns."""
+    try:
+        return function(at)
+    except TypeError as error:
+        if error.__traceback__ and error.__traceback__.tb_next:  # It arose inside, so the call was right.
+            raise
+        raise InputError(
+            f"{name} must be a function of one array of points, (n, {at.shape[1]}), "
+            f"such as lambda p: p[:, 0]. Calling it gave: {error}."
+        ) from None
 
 
 def choice(name: str, value: Any, options: Collection[str]) -> str:

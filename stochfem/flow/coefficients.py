@@ -30,7 +30,7 @@ def one_coefficient(mesh: Mesh, k: Any, what: str = "k") -> Array:
         raise InputError(
             f"{what} is a random field. Pass values drawn with its sample(n), or use monte_carlo."
         )
-    array = _checks.floats(what, k(mesh.centroids.copy()) if callable(k) else k)
+    array = _checks.floats(what, _checks.called(what, k, mesh.centroids.copy()) if callable(k) else k)
     return per_cell_rows(mesh, array[None], what)[0]
 
 

@@ -130,7 +130,7 @@ def _evaluate(what: str, value: Any, points: Array) -> Array:
     if not callable(value):
         return np.full(points.shape[:-1], _checks.number(what, value))
     flat = points.reshape(-1, points.shape[-1])
-    result = _checks.floats(f"The result of {what}", value(flat.copy()))
+    result = _checks.floats(f"The result of {what}", _checks.called(what, value, flat.copy()))
     if result.shape not in ((), (len(flat),), (len(flat), 1)):
         raise InputError(
             f"{what} must return one value for each row of its ({len(flat)}, {flat.shape[1]}) points, "

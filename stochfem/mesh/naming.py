@@ -71,7 +71,7 @@ def region(mesh: Mesh, name: Any, what: str) -> Array:
 
 
 def _holds(name: str, predicate: Callable[[Array], Any], points: Array) -> Array:
-    answer = np.asarray(predicate(points))
+    answer = np.asarray(_checks.called(f"The predicate for {name!r}", predicate, points))
     if answer.dtype != bool or answer.shape not in ((len(points),), (len(points), 1)):
         raise InputError(
             f"The predicate for {name!r} must return one bool for each row of its {points.shape} points, "
@@ -130,7 +130,7 @@ def per_cell(mesh: Mesh, what: str, value: Any, default: Any) -> Array:
     count = len(mesh.cells)
     if isinstance(value, Mapping):
         return _by_region(mesh, what, value, default)
-    array = _checks.finite(what, value(mesh.centroids) if callable(value) else value)
+    array = _checks.finite(what, _checks.called(what, value, mesh.centroids) if callable(value) else value)
     if array.ndim == 0:
         return np.full(count, array)
     if len(array) != count:

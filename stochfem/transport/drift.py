@@ -32,7 +32,9 @@ class Drift:
         return self._sign * fluxes
 
     def _called(self, points: Array) -> Array:
-        values = _checks.floats("The result of velocity", self._velocity(points.copy()))
+        values = _checks.floats(
+            "The result of velocity", _checks.called("velocity", self._velocity, points.copy())
+        )
         if self._dim == 1 and values.ndim < 2:
             values = values.reshape(-1, 1) if values.size > 1 else values.ravel()
         if values.shape not in (points.shape, points.shape[1:]):

@@ -15,6 +15,7 @@ def mesh():
         ({"head": {"Rivre": 1}}, "'Rivre'.*Did you mean 'river'"),
         ({"head": 3.0}, "must map boundary names"),
         ({"head": {"river": np.nan}}, r"head\['river'\] must be a finite number"),
+        ({"head": {"river": lambda x, y: x}}, "function of one array of points"),
         ({"head": {"river": lambda x: x}}, "one value for each row"),
         ({"head": {"river": lambda x: np.where(x[:, 1] > 1, np.inf, 0)}}, r"inf at \(0, 2\)"),
         ({"head": {"river": 1, "xmin": 2}}, "both apply to 2 facets"),
