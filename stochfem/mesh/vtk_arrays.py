@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -116,7 +117,7 @@ def _numbers(label: str, value: Any) -> Array:
 
 
 def _plain(values: Array) -> Array:
-    return values if values.ndim == 1 else values.reshape(len(values), np.prod(values.shape[1:]))
+    return values if values.ndim == 1 else values.reshape(len(values), math.prod(values.shape[1:]))
 
 
 def _converter(steps: Array, axes: Array) -> Callable[[Array], Array]:

@@ -137,9 +137,10 @@ class Model:
         return self.raw
 
     def largest_label(self) -> int:
-        return max(
+        largest = max(
             own.sorted.max(initial=0) for one in self.instances.values() for own in one.labels.values()
         )
+        return int(largest)
 
     def spare_nodes(self) -> int:
         """How many nodes belong to no element."""
