@@ -11,17 +11,9 @@ from stochfem.mesh import Mesh
 _ASYMMETRY = 1e-6  # Of the largest entry. Like Darcy, it admits tensors rotated in single precision.
 
 
-def scalar_per_cell(mesh: Mesh, name: str, value: Any) -> Array:
-    """A new ``(cells,)`` array from a number, an array, a mapping by region or a function of points."""
-    values = np.array(mesh._per_cell(name, value), dtype=float)
-    if values.ndim != 1:
-        raise InputError(f"{name} must be one number a cell, got shape {values.shape}.")
-    return values
-
-
 def positive_per_cell(mesh: Mesh, name: str, value: Any, *, or_zero: bool = False) -> Array:
-    """Like :func:`scalar_per_cell`, for numbers above zero."""
-    values = scalar_per_cell(mesh, name, value)
+    """One number above zero a cell."""
+    values = mesh._scalar_per_cell(name, value)
     cell = np.argmin(values)
     if values[cell] < 0 or (values[cell] == 0 and not or_zero):
         where = f" in cell {cell}" if np.ptp(values) else ""

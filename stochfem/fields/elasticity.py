@@ -12,7 +12,6 @@ from stochfem._errors import InputError
 from stochfem._frozen import Frozen
 from stochfem._protocols import RandomField, sample_arguments
 from stochfem._types import Array
-from stochfem.fields.arguments import scalar_per_cell
 from stochfem.fields.gaussian import GaussianField
 from stochfem.fields.germs import listed
 from stochfem.fields.maxent_diffusion import MaxEntDiffusion
@@ -44,7 +43,7 @@ class IsotropicElasticity(Frozen, RandomField):
         steps: int | None = None,
     ) -> None:
         self.mesh, self.dimension = listed(germ)[0].mesh, None
-        values = scalar_per_cell(self.mesh, "log_det", log_det)
+        values = self.mesh._scalar_per_cell("log_det", log_det)
         bad = values[(values >= 0) | (values < _WIDEST)]
         if bad.size:
             raise InputError(

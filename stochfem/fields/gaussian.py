@@ -13,7 +13,6 @@ from stochfem._errors import InputError
 from stochfem._frozen import Frozen, read_only
 from stochfem._protocols import RandomField, input_rows
 from stochfem._types import Array
-from stochfem.fields.arguments import scalar_per_cell
 from stochfem.fields.conditioning import Data, Kriging, blocks, located
 from stochfem.mesh import checked_mesh
 
@@ -30,7 +29,7 @@ class GaussianField(Frozen, RandomField, ABC):
 
     def __init__(self, mesh: Any, mean: ArrayLike | Callable[[Array], ArrayLike]) -> None:
         self.mesh = checked_mesh(mesh)
-        self.mean = scalar_per_cell(mesh, "mean", mean)
+        self.mean = mesh._scalar_per_cell("mean", mean)
 
     @abstractmethod
     def _fluctuation(self, xi: Array) -> Array:

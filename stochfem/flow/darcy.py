@@ -66,11 +66,7 @@ class Darcy(Frozen, BatchModel):
         solved, self._parent = simplices(mesh) if element == "mixed" else (mesh, np.arange(len(mesh.cells)))
         self._space = Hybrid(solved) if element == "mixed" else Lagrange(mesh, int(element[1]))
         if not callable(source):
-            source = mesh._per_cell("source", source, default=0.0)[self._parent]
-            if source.ndim != 1:
-                raise InputError(
-                    f"source must have one number for each cell, got shape {source.shape[1:]} for each."
-                )
+            source = mesh._scalar_per_cell("source", source, default=0.0)[self._parent]
         self._conditions = Conditions(self._space, head, inflow, leakage, source, wells)
         self._system  # noqa: B018  (Refuses an unbalanced problem now, not at the first solve.)
 

@@ -244,6 +244,13 @@ class Mesh(Frozen):
         """
         return naming.per_cell(self, what, value, default)
 
+    def _scalar_per_cell(self, what: str, value: Any, *, default: Any = None) -> Array:
+        """Like :meth:`_per_cell`, where each cell must have one number."""
+        values = self._per_cell(what, value, default=default)
+        if values.ndim != 1:
+            raise InputError(f"{what} must be one number a cell, got shape {values.shape}.")
+        return values
+
     def _cells_of(self, what: str, points: ArrayLike) -> Array:
         """The cell that holds each point. Points outside are refused."""
         points = _checks.points(what, points, self.dim)

@@ -36,9 +36,7 @@ def checked_porosity(values: Array) -> Array:
 
 
 def _blank_flows(domain: Domain, mesh: Mesh, porosity: Any) -> Array:
-    values = mesh._per_cell("porosity", porosity)
-    if values.ndim != 1:
-        raise InputError(f"porosity must be one number a cell, got shape {values.shape}.")
+    values = mesh._scalar_per_cell("porosity", porosity)
     flows = np.zeros(len(domain.cells), FLOW)
     flows["porosity"], flows["exit"], flows["sink"] = checked_porosity(values)[domain.parent], NONE, NONE
     return flows
