@@ -18,14 +18,14 @@ _CELLS_AT_ONCE = 2**16
 def one_coefficient(mesh: Mesh, k: Any, what: str = "k") -> Array:
     """``(cells,)`` or ``(cells, d, d)``, from any form that ``Darcy.solve`` takes. Values are not checked."""
     if isinstance(k, Mapping):
-        values = [_checks.finite(f"{what}[{name!r}]", value) for name, value in k.items()]
-        for name, value in zip(k, values, strict=True):
+        for name, given in k.items():
+            value = _checks.finite(f"{what}[{name!r}]", given)
             if value.shape not in ((), (mesh.dim, mesh.dim)):
                 raise InputError(
                     f"{what}[{name!r}] must be a number or a ({mesh.dim}, {mesh.dim}) tensor, "
                     f"got shape {value.shape}."
                 )
-        return mesh._per_cell(what, dict(zip(k, _alike(values, 0, mesh.dim), strict=True)))
+        return mesh._per_cell(what, k)
     if hasattr(k, "realize"):
         raise InputError(
             f"{what} is a random field. Pass values drawn with its sample(n), or use monte_carlo."
@@ -49,7 +49,7 @@ def many_coefficients(mesh: Mesh, ks: Any) -> Array:
             )
         return per_cell_rows(mesh, _checks.floats("ks", ks), "Each sample of ks")
     rows = [one_coefficient(mesh, k, f"ks[{i}]") for i, k in enumerate(ks)]
-    return np.array(_alike(rows, 1, dim)) if rows else np.zeros((0, cells))
+    return np.array(_alike(rows, dim)) if rows else np.zeros((0, cells))
 
 
 def per_cell_rows(mesh: Mesh, ks: Array, what: str) -> Array:
@@ -68,11 +68,11 @@ def per_cell_rows(mesh: Mesh, ks: Array, what: str) -> Array:
     )
 
 
-def _alike(values: list[Array], scalar_ndim: int, dim: int) -> list[Array]:
-    """Where one value is a tensor, the scalars as tensors too."""
-    if all(value.ndim == scalar_ndim for value in values):
+def _alike(values: list[Array], dim: int) -> list[Array]:
+    """Where one sample holds tensors, the scalar samples as tensors too."""
+    if all(value.ndim == 1 for value in values):
         return values
-    return [value[..., None, None] * np.eye(dim) if value.ndim == scalar_ndim else value for value in values]
+    return [value[..., None, None] * np.eye(dim) if value.ndim == 1 else value for value in values]
 
 
 def _tensor_faults(k: Array) -> dict[str, Any]:
