@@ -96,7 +96,7 @@ def factorisation():
     report("DGEMM", peak, "GFlop/s")
     for nodes, dim in ((10_000, 2), (100_000, 2), (12_000, 3)):
         solver = sf.Darcy(unstructured(nodes, dim), head=peers.SIDES)._direct_solver
-        from stochfem.linalg.blocks import empty_block
+        from stochfem.solvers.blocks import empty_block
 
         conductances, x = empty_block(len(solver.graph.low)), empty_block(solver.graph.size)
         conductances[:] = x[:] = 1

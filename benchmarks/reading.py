@@ -16,7 +16,8 @@ import numpy as np
 from scipy.spatial import Delaunay
 
 import stochfem as sf
-from stochfem.mesh.reading import files, source
+from stochfem.io import source
+from stochfem.io.readers import files
 
 CELLS = 1_000_000
 FORMATS = {

@@ -6,18 +6,21 @@ The names in ``__all__``, and their members without an underscore, are public. A
 from stochfem._errors import InputError, SolverError
 from stochfem._protocols import RandomField
 from stochfem._version import __version__ as __version__
-from stochfem.fields.circulant import Circulant
-from stochfem.fields.elasticity import IsotropicElasticity
-from stochfem.fields.gaussian import GaussianField
-from stochfem.fields.karhunen_loeve import KarhunenLoeve
-from stochfem.fields.labtran import Labtran
+from stochfem.fields.gaussian.base import GaussianField
+from stochfem.fields.gaussian.cholesky.lu import LU
+from stochfem.fields.gaussian.circulant import Circulant
+from stochfem.fields.gaussian.kl.expansion import KarhunenLoeve
+from stochfem.fields.gaussian.labtran import Labtran
 from stochfem.fields.lognormal import LogNormal
-from stochfem.fields.lu import LU
-from stochfem.fields.maxent_diffusion import MaxEntDiffusion
-from stochfem.fields.maxent_tensor import MaxEntTensor
+from stochfem.fields.maxent.diffusion import MaxEntDiffusion
+from stochfem.fields.maxent.elasticity import IsotropicElasticity
+from stochfem.fields.maxent.tensor import MaxEntTensor
 from stochfem.fields.zoned import Zoned
 from stochfem.flow import Darcy, Solution, apparent_permeability
-from stochfem.formats import read_labtran, read_measurements, write_labtran
+from stochfem.io.labtran.field_files import read_labtran, write_labtran
+from stochfem.io.readers import as_mesh, read_mesh
+from stochfem.io.tables.measurements import read_measurements
+from stochfem.io.vtk.writing import write_series, write_vtk
 from stochfem.kernels import (
     Exponential,
     Kernel,
@@ -29,7 +32,7 @@ from stochfem.kernels import (
     Spherical,
     SquaredExponential,
 )
-from stochfem.mesh import Mesh, as_mesh, box_mesh, read_mesh, write_series, write_vtk
+from stochfem.mesh import Mesh, box_mesh
 from stochfem.plot import plot
 from stochfem.transport import Paths, track
 from stochfem.uq import Result, collocation, load, monte_carlo
@@ -77,3 +80,28 @@ __all__ = [
     "write_series",
     "write_vtk",
 ]
+
+_HOMES = {
+    "Ensemble": "fields.ensemble",
+    "Inputs": "fields.inputs",
+    "LinearProblem": "forms",
+    "Observed": "uq.inverse",
+    "Parameter": "fem.parameter",
+    "Posterior": "uq.inverse",
+    "Transient": "flow.transient",
+    "Well": "flow",
+    "example_mesh": "io.example_meshes",
+    "infer": "uq.inverse",
+    "multilevel": "uq.multilevel",
+    "rare_event": "uq.rare",
+    "read_modflow": "flow.modflow",
+    "sensitivity": "uq.sampling.sensitivity",
+}
+
+
+def __getattr__(name: str) -> object:
+    import importlib
+
+    if name not in _HOMES:
+        raise AttributeError(f"module 'stochfem' has no attribute {name!r}")
+    return getattr(importlib.import_module(f"stochfem.{_HOMES[name]}"), name)

@@ -12,14 +12,15 @@ from typing import Any
 
 import numpy as np
 
+from stochfem._arrays import Masked, as_array
 from stochfem._errors import InputError
 from stochfem._types import Array
 
 
 def number(name: str, value: Any) -> float:
     """A finite real number."""
-    if isinstance(value, np.ndarray) and value.ndim == 0:
-        value = value.item()
+    if not isinstance(value, int | float | list | tuple) and (array := as_array(name, value)).ndim == 0:
+        value = array.item()
     if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
         raise InputError(f"{name} must be a finite number, got {reprlib.repr(value)}.")
     return float(value)
@@ -35,19 +36,17 @@ def positive(name: str, value: Any, *, or_zero: bool = False) -> float:
 
 def integer(name: str, value: Any, *, least: int = 1) -> int:
     """A whole number, no smaller than ``least``."""
-    if isinstance(value, bool) or not isinstance(value, Integral):
+    if isinstance(value, bool | np.timedelta64) or not isinstance(value, Integral):
         raise InputError(f"{name} must be an integer, got {reprlib.repr(value)}.")
     if int(value) < least:
         raise InputError(f"{name} must be at least {least}, got {value}.")
     return int(value)
 
 
-def floats(name: str, value: Any) -> Array:
+def floats(name: str, value: Any, *, masked: Masked = "refuse") -> Array:
     """An array of float64, which may share memory with ``value`` and may hold NaN."""
-    if np.ma.is_masked(value):
-        raise InputError(f"{name} has masked entries. Fill or remove them.")
+    array = as_array(name, value, masked=masked)
     with suppress(TypeError, ValueError):
-        array = np.asarray(value)
         if value is not None and array.dtype.kind in "biufO":
             return array.astype(np.float64, copy=False)
     raise InputError(f"{name} must be real numbers in a regular array, got {reprlib.repr(value)}.")

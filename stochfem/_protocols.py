@@ -1,8 +1,6 @@
-"""What the drivers know of fields and models, so that neither needs to know the other."""
+"""What the drivers know of a random field, so that any provider can plug in."""
 
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, Literal, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -83,31 +81,3 @@ def input_rows(xi: ArrayLike, dimension: int | None) -> Array:
             f"xi must have shape (n, {dimension}), one realisation a row, got shape {array.shape}."
         )
     return array
-
-
-class Batch(NamedTuple):
-    """A model's answer for several realisations."""
-
-    arrays: Mapping[str, Array]
-    """The reported quantities, samples first. They may be views with any strides."""
-    outputs: Sequence[Any]
-    """What a function in ``quantities`` receives, one item for each realisation."""
-
-
-class BatchModel(ABC):
-    """A model on a mesh that solves many realisations at once, without holding the GIL."""
-
-    mesh: Any
-
-    @abstractmethod
-    def _locations(self) -> Mapping[str, Literal["points", "cells"]]:
-        """Where each reported field lives on the mesh."""
-
-    @abstractmethod
-    def _runner(self, typical: Array) -> Callable[[Array, int], Batch]:
-        """A picklable, thread-safe function of ``(realisations, number of the first)``.
-
-        Preconditioners are tuned to the realisation ``typical``. With the same one on every worker,
-        a sample's answer depends neither on the worker nor on the rest of its batch.
-        Batches of a multiple of eight waste no work.
-        """

@@ -10,17 +10,17 @@ import numpy as np
 
 from stochfem import _checks
 from stochfem._errors import InputError, SolverError
-from stochfem.fields.circulant import Circulant
-from stochfem.fields.gaussian import GaussianField
-from stochfem.fields.karhunen_loeve import KarhunenLoeve
-from stochfem.fields.labtran import Labtran
-from stochfem.fields.lu import LU
-from stochfem.formats import write_labtran
-from stochfem.formats.entra import Request, read_entra
-from stochfem.formats.labtran import KINDS
+from stochfem.fields.gaussian.base import GaussianField
+from stochfem.fields.gaussian.cholesky.lu import LU
+from stochfem.fields.gaussian.circulant import Circulant
+from stochfem.fields.gaussian.kl.expansion import KarhunenLoeve
+from stochfem.fields.gaussian.labtran import Labtran
+from stochfem.io.labtran.entra import Request, read_entra
+from stochfem.io.labtran.field_files import KINDS, write_labtran
+from stochfem.io.repair.report import counted
+from stochfem.io.vtk.writing import write_series
 from stochfem.kernels import Exponential, Kernel, Matern, PowerLaw, SquaredExponential
-from stochfem.mesh import Mesh, box_mesh, write_series
-from stochfem.mesh.reading.report import counted
+from stochfem.mesh import Mesh, box_mesh
 
 SUMMARY = "write the Gaussian fields that an entra.in file asks for"
 _TERMS = 200

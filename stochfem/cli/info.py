@@ -4,10 +4,11 @@ import argparse
 import warnings
 from collections.abc import Iterator
 
-from stochfem.mesh import read_mesh
+from stochfem.io.readers import read_mesh
+from stochfem.io.repair.flatten import PLANES
+from stochfem.io.repair.report import counted
+from stochfem.mesh import cell_shape
 from stochfem.mesh.naming import extent_text
-from stochfem.mesh.reading.flatten import PLANES
-from stochfem.mesh.reading.report import counted
 
 SUMMARY = "print a mesh's size, names and repairs"
 
@@ -26,7 +27,7 @@ def run(arguments: argparse.Namespace) -> Iterator[str]:
     sections = {
         "dimension": [f"{mesh.dim}D"],
         "points": [f"{len(mesh.points):,}"],
-        "cells": [f"{len(mesh.cells):,} {mesh._shape.plural}"],
+        "cells": [f"{len(mesh.cells):,} {cell_shape(mesh).plural}"],
         "extent": [extent_text(mesh)],
         measure: [
             f"{mesh.volumes.sum():.10g}, in cells of {mesh.volumes.min():.3g} to {mesh.volumes.max():.3g}"

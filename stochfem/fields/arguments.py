@@ -6,14 +6,14 @@ import numpy as np
 
 from stochfem._errors import InputError
 from stochfem._types import Array
-from stochfem.mesh import Mesh
+from stochfem.mesh import Mesh, scalar_per_cell
 
 _ASYMMETRY = 1e-6  # Of the largest entry. Like Darcy, it admits tensors rotated in single precision.
 
 
 def positive_per_cell(mesh: Mesh, name: str, value: Any, *, or_zero: bool = False) -> Array:
     """One number above zero a cell."""
-    values = mesh._scalar_per_cell(name, value)
+    values = scalar_per_cell(mesh, name, value)
     cell = np.argmin(values)
     if values[cell] < 0 or (values[cell] == 0 and not or_zero):
         where = f" in cell {cell}" if np.ptp(values) else ""

@@ -12,8 +12,8 @@ from stochfem._frozen import Frozen
 from stochfem._protocols import RandomField, input_rows
 from stochfem._types import Array
 from stochfem.fields.arguments import checked_tensor, positive_per_cell
-from stochfem.fields.conditioning import Data, located
-from stochfem.fields.gaussian import GaussianField
+from stochfem.fields.gaussian.base import GaussianField
+from stochfem.fields.gaussian.kriging import Data, located
 
 
 class LogNormal(Frozen, RandomField):

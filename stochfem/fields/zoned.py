@@ -12,7 +12,7 @@ from stochfem._errors import InputError
 from stochfem._frozen import Frozen
 from stochfem._protocols import RandomField, input_rows, sample_arguments
 from stochfem._types import Array
-from stochfem.mesh import Mesh, checked_mesh, same_mesh
+from stochfem.mesh import Mesh, checked_mesh, region_cells, same_mesh
 
 
 class _Zone(NamedTuple):
@@ -35,7 +35,7 @@ class Zoned(Frozen, RandomField):
                 f"zones must map region names to fields or constants, got {reprlib.repr(zones)}."
             )
         self._zones = [
-            _Zone(name, mesh._region(name, "zones"), _source(mesh, name, source))
+            _Zone(name, region_cells(mesh, name, "zones"), _source(mesh, name, source))
             for name, source in zones.items()
         ]
         _check_cover(mesh, self._zones)

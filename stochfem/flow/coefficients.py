@@ -9,7 +9,7 @@ import numpy as np
 from stochfem import _checks
 from stochfem._errors import InputError
 from stochfem._types import Array
-from stochfem.mesh import Mesh
+from stochfem.mesh import Mesh, per_cell
 
 ASYMMETRY = 1e-6  # Of the diagonal; admits tensors that were rotated in single precision.
 _CELLS_AT_ONCE = 2**16
@@ -25,7 +25,7 @@ def one_coefficient(mesh: Mesh, k: Any, what: str = "k") -> Array:
                     f"{what}[{name!r}] must be a number or a ({mesh.dim}, {mesh.dim}) tensor, "
                     f"got shape {value.shape}."
                 )
-        return mesh._per_cell(what, k)
+        return per_cell(mesh, what, k)
     if hasattr(k, "realize"):
         raise InputError(
             f"{what} is a random field. Pass values drawn with its sample(n), or use monte_carlo."

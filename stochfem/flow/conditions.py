@@ -9,8 +9,8 @@ import numpy as np
 from stochfem import _checks
 from stochfem._errors import InputError
 from stochfem._types import Array
-from stochfem.flow.spaces import DATA_ORDER, FacetRule, Lagrange
-from stochfem.mesh import Mesh
+from stochfem.fem.spaces import DATA_ORDER, FacetRule, Lagrange
+from stochfem.mesh import Mesh, boundary_facets, cells_holding
 
 
 class Fixed(NamedTuple):
@@ -71,7 +71,7 @@ class Conditions:
         self.well_points, self.well_rates = _wells(wells, mesh.dim)
         self.well_cells = np.zeros(0, np.int64)
         if len(self.well_rates):
-            self.well_cells = mesh._cells_of("wells", self.well_points)
+            self.well_cells = cells_holding(mesh, "wells", self.well_points)
             shares = space.well_shares(self.well_points, self.well_cells)
             self._supply(space.dofs[self.well_cells], shares * self.well_rates[:, None])
             np.add.at(self.cell_supply, self.well_cells, self.well_rates)
@@ -106,7 +106,9 @@ def _mapping(kind: str, value: Any) -> Mapping[str, Any]:
 
 def _facets_of(mesh: Mesh, given: Mapping[str, Mapping[str, Any]]) -> dict[tuple[str, str], Array]:
     """The facets of each condition. A fixed head shares none, and ``"all"`` gives way to avoid that."""
-    facets = {(kind, name): mesh._boundary(name, kind) for kind, values in given.items() for name in values}
+    facets = {
+        (kind, name): boundary_facets(mesh, name, kind) for kind, values in given.items() for name in values
+    }
     for key in facets:
         rivals = [other for other in facets if other != key and "head" in (key[0], other[0])]
         for other in rivals:

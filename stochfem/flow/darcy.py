@@ -10,22 +10,21 @@ from numpy.typing import ArrayLike
 from stochfem import _checks
 from stochfem._errors import InputError
 from stochfem._frozen import Frozen
-from stochfem._protocols import BatchModel
+from stochfem._model import BatchModel, Description, Values
 from stochfem._types import Array
+from stochfem.fem.spaces import Hybrid, Lagrange
 from stochfem.flow.coefficients import check_physical, many_coefficients, one_coefficient
 from stochfem.flow.conditions import Conditions
-from stochfem.flow.network import Network
+from stochfem.flow.facet_fluxes import Network
 from stochfem.flow.plain import PlainEngine
 from stochfem.flow.recovery import MixedRecovery, NodalRecovery
 from stochfem.flow.solution import Solution, Solutions
-from stochfem.flow.spaces import Hybrid, Lagrange
 from stochfem.flow.system import System
-from stochfem.mesh import Mesh, checked_mesh, simplices
+from stochfem.mesh import Mesh, boundary_facets, checked_mesh, scalar_per_cell, simplices, topology_of
 
 if TYPE_CHECKING:
     from stochfem.flow.ensemble import LaneEngine
-    from stochfem.flow.runner import Runner
-    from stochfem.linalg.ensemble import DirectSolver
+    from stochfem.solvers.choice import DirectSolver
 
 _Value = float | Callable[[Array], ArrayLike]
 
@@ -66,7 +65,7 @@ class Darcy(Frozen, BatchModel):
         solved, self._parent = simplices(mesh) if element == "mixed" else (mesh, np.arange(len(mesh.cells)))
         self._space = Hybrid(solved) if element == "mixed" else Lagrange(mesh, int(element[1]))
         if not callable(source):
-            source = mesh._scalar_per_cell("source", source, default=0.0)[self._parent]
+            source = scalar_per_cell(mesh, "source", source, default=0.0)[self._parent]
         self._conditions = Conditions(self._space, head, inflow, leakage, source, wells)
         self._system  # noqa: B018  (Refuses an unbalanced problem now, not at the first solve.)
 
@@ -115,19 +114,20 @@ class Darcy(Frozen, BatchModel):
         """Whether ``name`` is a part of the outer boundary that no condition touches."""
         mesh = self._space.mesh
         try:
-            facets = mesh._boundary(name, "outflow")
+            facets = boundary_facets(mesh, name, "outflow")
         except InputError:
             return False
         is_open = any(np.isin(facets, others).any() for others in self._conditions.facets.values())
-        return not is_open and bool(np.isin(facets, mesh._topology.outer).all())
+        return not is_open and bool(np.isin(facets, topology_of(mesh).outer).all())
 
-    def _locations(self) -> Mapping[str, Literal["points", "cells"]]:
-        return {"head": "cells" if self.element == "mixed" else "points", "flux": "cells"}
+    def _describe(self) -> Description:
+        head: Literal["points", "cells"] = "cells" if self.element == "mixed" else "points"
+        return Description(frozenset({"k"}), {"head": head, "flux": "cells"})
 
-    def _runner(self, typical: Array) -> "Runner":
+    def _batch_solver(self, typical: Values) -> Any:
         from stochfem.flow.runner import Runner
 
-        return Runner(self, typical)
+        return Runner(self, typical["k"][0])
 
     @cached_property
     def _last_engine(self) -> list["LaneEngine"]:
@@ -152,6 +152,6 @@ class Darcy(Frozen, BatchModel):
 
     @cached_property
     def _direct_solver(self) -> "DirectSolver":
-        from stochfem.linalg.ensemble import DirectSolver
+        from stochfem.solvers.choice import DirectSolver
 
         return DirectSolver(self._system.graph)

@@ -4,12 +4,12 @@ import numpy as np
 
 from stochfem._frozen import read_only
 from stochfem._types import Array
+from stochfem.fem import assembly
 from stochfem.flow.coefficients import ASYMMETRY, check_physical
 from stochfem.flow.system import Answers, System
-from stochfem.linalg import assembly
-from stochfem.linalg.blocks import LANES, empty_block
-from stochfem.linalg.ensemble import DirectSolver, choose_solver
 from stochfem.mesh import Mesh
+from stochfem.solvers.blocks import LANES, empty_block
+from stochfem.solvers.choice import DirectSolver, choose_solver
 
 _BLOCK_VALUES = 2**17  # A small problem takes this many values a step, to spread the interpreter's cost.
 _LOG_DEVIATION, _LOG_RANGE = 2.0, 16.0  # Two log-normal fields of variance 1 are this alike.

@@ -4,7 +4,7 @@ import numpy as np
 
 from stochfem._types import Array
 from stochfem.flow.system import System
-from stochfem.linalg.single import SingleSolver
+from stochfem.solvers.scipy_backend import SingleSolver
 
 
 class PlainEngine:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 from stochfem import _checks
 from stochfem._frozen import Frozen
-from stochfem._protocols import Batch
+from stochfem._model import Batch, Values
 from stochfem._types import Array
 from stochfem.flow.coefficients import per_cell_rows
 from stochfem.flow.ensemble import LaneEngine, check_ensemble
@@ -36,8 +36,8 @@ class Runner(Frozen):
             self._flow._system, self._flow._direct_solver, self._prepared(self._typical[None], 0)[0]
         )
 
-    def __call__(self, ks: Array, first: int) -> Batch:
-        flow, ks = self._flow, self._prepared(ks, first)
+    def __call__(self, inputs: Values, first: int) -> Batch:
+        flow, ks = self._flow, self._prepared(inputs["k"], first)
         with _SET_UP:
             engine, recovery = self._engine, flow._recovery
         fields = recovery.fields(ks, engine.run(ks, first))

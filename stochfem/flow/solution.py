@@ -11,9 +11,10 @@ from stochfem import _checks
 from stochfem._errors import UnknownNameError
 from stochfem._frozen import Frozen, read_only
 from stochfem._types import Array, PathLike
-from stochfem.flow.network import Network
+from stochfem.flow.facet_fluxes import Network
 from stochfem.flow.recovery import Fields
-from stochfem.mesh import Mesh, write_vtk
+from stochfem.io.vtk.writing import write_vtk
+from stochfem.mesh import Mesh, cells_holding
 
 if TYPE_CHECKING:
     from stochfem.flow.darcy import Darcy
@@ -38,12 +39,12 @@ class Solution(Frozen):
     def head_at(self, points: ArrayLike) -> Array:
         """The head at ``(n, dim)`` points inside the mesh."""
         points = _checks.points("points", points, self.mesh.dim)
-        return self._flow._recovery.head_at(self._fields, points, self.mesh._cells_of("points", points))
+        return self._flow._recovery.head_at(self._fields, points, cells_holding(self.mesh, "points", points))
 
     def write(self, path: PathLike) -> None:
         """Write ``head`` and ``flux`` for ParaView."""
         data: dict[str, dict[str, Array]] = {"points": {}, "cells": {}}
-        for name, place in self._flow._locations().items():
+        for name, place in self._flow._describe().locations.items():
             data[place][name] = getattr(self, name)
         write_vtk(path, self.mesh, point_data=data["points"], cell_data=data["cells"])
 

@@ -8,12 +8,12 @@ from scipy import sparse
 from stochfem import _checks
 from stochfem._errors import InputError, SolverError
 from stochfem._types import Array
-from stochfem.flow.circuit import Circuit
+from stochfem.fem.spaces import Lagrange
+from stochfem.fem.stiffness import Circuit
 from stochfem.flow.conditions import Conditions
-from stochfem.flow.outflows import Ledger
-from stochfem.flow.spaces import Lagrange
-from stochfem.linalg.blocks import empty_block
-from stochfem.linalg.graph import Graph
+from stochfem.flow.water_balance import Ledger
+from stochfem.solvers.blocks import empty_block
+from stochfem.solvers.graph import Graph
 
 # As shares of the flow: the imbalance that starts a correction, and the one that is an error after them all.
 _CORRECT_ABOVE, _FAIL_ABOVE, _CORRECTIONS = 1e-10, 1e-6, 20

@@ -282,3 +282,43 @@ def checked_mesh(mesh: Any) -> Mesh:
             "Make one with read_mesh, box_mesh or as_mesh."
         )
     return mesh
+
+
+def topology_of(mesh: Mesh) -> Topology:
+    """The facets of a mesh, and the cells on either side of each."""
+    return mesh._topology
+
+
+def cell_shape(mesh: Mesh) -> Shape:
+    """The reference cell of a mesh."""
+    return mesh._shape
+
+
+def frame_of(mesh: Mesh) -> Frame:
+    """Where a mesh lies in the three dimensions of its file."""
+    return mesh._frame
+
+
+def boundary_facets(mesh: Mesh, name: str, what: str) -> Array:
+    """The facets of a boundary, of ``"all"`` or of a side like ``"xmin"``. Errors open with ``what``."""
+    return mesh._boundary(name, what)
+
+
+def region_cells(mesh: Mesh, name: str, what: str) -> Array:
+    """The cells of a region. Errors open with ``what``."""
+    return mesh._region(name, what)
+
+
+def per_cell(mesh: Mesh, what: str, value: Any, *, default: Any = None) -> Array:
+    """A new array ``(cells, ...)`` from a number, an array, a function of centroids or a mapping."""
+    return mesh._per_cell(what, value, default=default)
+
+
+def scalar_per_cell(mesh: Mesh, what: str, value: Any, *, default: Any = None) -> Array:
+    """Like :func:`per_cell`, where each cell must have one number."""
+    return mesh._scalar_per_cell(what, value, default=default)
+
+
+def cells_holding(mesh: Mesh, what: str, points: ArrayLike) -> Array:
+    """The cell that holds each point. Points outside are refused."""
+    return mesh._cells_of(what, points)

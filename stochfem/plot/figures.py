@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 
 from stochfem._files import replacing
 from stochfem._types import PathLike
-from stochfem.mesh.vtk import checked_suffix
+from stochfem.io.vtk.writing import checked_suffix
 
 _DPI = 130
 _PANEL_WIDTH = 5.6  # Inches, as are the margins, which hold the title, the ticks and a colour bar.

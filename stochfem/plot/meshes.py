@@ -14,7 +14,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from stochfem._types import Array
-from stochfem.mesh import Mesh
+from stochfem.mesh import Mesh, cell_shape, topology_of
 from stochfem.plot.figures import Panel, literal
 from stochfem.plot.scalars import MOST_POLYGONS, draw_map
 from stochfem.plot.space import INK, draw_faces, spatial_panel
@@ -27,7 +27,7 @@ _LEGEND_ROWS_AN_INCH = 5
 
 def mesh_panels(mesh: Mesh) -> list[Panel]:
     """One panel; in 3D two more, which show the boundaries from opposite sides."""
-    title = f"{len(mesh.cells):,} {mesh._shape.plural}, {len(mesh.points):,} points"
+    title = f"{len(mesh.cells):,} {cell_shape(mesh).plural}, {len(mesh.points):,} points"
     draw = (_draw_line, _draw_plane, _draw_solid)[mesh.dim - 1]
     panel = spatial_panel(title, mesh.points, partial(draw, mesh=mesh))
     if mesh.dim == 1:
@@ -118,8 +118,8 @@ def _draw_plane(axes: Any, mesh: Mesh) -> None:
 
 
 def _draw_solid(axes: Any, mesh: Mesh) -> None:
-    outer, fills = mesh._topology.outer, _fills(mesh)
-    owners = _owners(mesh.regions, len(mesh.cells))[mesh._topology.facet_cells[outer, 0]]
+    outer, fills = topology_of(mesh).outer, _fills(mesh)
+    owners = _owners(mesh.regions, len(mesh.cells))[topology_of(mesh).facet_cells[outer, 0]]
     draw_faces(axes, mesh, outer, fills[owners], wires=True)
     _add_legend(axes, _patches(mesh.regions, fills))
 
@@ -128,7 +128,7 @@ def _draw_surfaces(axes: Any, mesh: Mesh, view: str) -> None:
     """Unnamed outer faces are translucent, so that a named surface inside can be seen."""
     owners = _owners(mesh.boundaries, len(mesh.facets))
     colours = np.vstack([0.25 + 0.75 * _strokes(mesh), to_rgba(_UNNAMED, 0.2)])
-    shown = np.union1d(mesh._topology.outer, np.flatnonzero(owners < len(mesh.boundaries)))
+    shown = np.union1d(topology_of(mesh).outer, np.flatnonzero(owners < len(mesh.boundaries)))
     draw_faces(axes, mesh, shown, colours[owners[shown]])
     if view == "below":
         axes.view_init(elev=-axes.elev, azim=axes.azim + 180)

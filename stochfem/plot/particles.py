@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.colors import to_rgba
 
 from stochfem._types import Array
+from stochfem.mesh import topology_of
 from stochfem.mesh.geometry import bounds
 from stochfem.plot.figures import Panel, literal
 from stochfem.plot.space import INK, draw_faces, draw_outline, spatial_panel
@@ -67,7 +68,7 @@ def _draw_domain(axes: Any, paths: Paths) -> None:
     elif mesh is not None and mesh.dim == 2:
         draw_outline(axes, mesh)
     elif mesh is not None:
-        outer = mesh._topology.outer
+        outer = topology_of(mesh).outer
         draw_faces(axes, mesh, outer, np.tile(to_rgba("#c9d3da", 0.12), (len(outer), 1)))
 
 

@@ -9,7 +9,7 @@ from matplotlib.colors import LogNorm, Normalize
 from matplotlib.ticker import LogFormatterSciNotation, MaxNLocator
 
 from stochfem._types import Array
-from stochfem.mesh import Mesh, shape_values, simplices
+from stochfem.mesh import Mesh, shape_values, simplices, topology_of
 from stochfem.mesh.geometry import bounds
 from stochfem.plot.figures import Panel
 from stochfem.plot.space import draw_faces, draw_outline, sample_grid, spatial_panel
@@ -79,7 +79,7 @@ def draw_scalar(axes: Any, mesh: Mesh, values: Array, at_points: bool, scale: Sc
     if mesh.dim == 2:
         key = draw_map(axes, mesh, values, at_points, scale)
     else:
-        topology, key = mesh._topology, scale
+        topology, key = topology_of(mesh), scale
         outer = topology.outer
         on_faces = (
             values[mesh.facets[outer]].mean(axis=1) if at_points else values[topology.facet_cells[outer, 0]]

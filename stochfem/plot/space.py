@@ -8,7 +8,7 @@ from matplotlib.collections import LineCollection
 from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 
 from stochfem._types import Array
-from stochfem.mesh import Mesh
+from stochfem.mesh import Mesh, topology_of
 from stochfem.mesh.geometry import bounds
 from stochfem.plot.figures import Panel
 
@@ -45,7 +45,7 @@ def spatial_panel(title: str, points: Array, draw: Callable[[Any], None]) -> Pan
 
 def draw_outline(axes: Any, mesh: Mesh) -> None:
     """The outer edges of a 2D mesh."""
-    edges = mesh.points[mesh.facets[mesh._topology.outer]]
+    edges = mesh.points[mesh.facets[topology_of(mesh).outer]]
     axes.add_collection(
         LineCollection(list(edges), colors=INK, linewidths=0.7, capstyle="round"), autolim=False
     )

@@ -8,7 +8,7 @@ import numpy as np
 from stochfem import _checks
 from stochfem._errors import InputError
 from stochfem._protocols import RandomField
-from stochfem.fields.gaussian import GaussianField
+from stochfem.fields.gaussian.base import GaussianField
 from stochfem.fields.lognormal import LogNormal
 from stochfem.flow import Solution
 from stochfem.mesh import Mesh, checked_mesh

@@ -4,8 +4,8 @@ from typing import Any
 
 from stochfem._compile import inlined, without_allocation
 from stochfem._types import Array
+from stochfem.transport.cell_walk import follow, locate, outlook, record, stretched
 from stochfem.transport.records import NONE
-from stochfem.transport.walking import follow, locate, outlook, record, stretched
 
 # A smaller share of a cell's flow is the solver's round-off. Followed, it would lead a particle
 # that runs along a wall into dead corners.

@@ -4,10 +4,7 @@ from typing import Any, NamedTuple
 
 from stochfem._compile import inlined, without_allocation
 from stochfem._types import Array
-from stochfem.transport.expansion import Expansion, Nodal
-from stochfem.transport.modes import displacement, linear_sum, plus
-from stochfem.transport.records import NONE
-from stochfem.transport.walking import (
+from stochfem.transport.cell_walk import (
     along,
     drift,
     follow,
@@ -18,6 +15,9 @@ from stochfem.transport.walking import (
     stretched,
     weights_of,
 )
+from stochfem.transport.expansion import Expansion, Nodal
+from stochfem.transport.modes import displacement, linear_sum, plus
+from stochfem.transport.records import NONE
 
 
 class Steps(NamedTuple):

@@ -10,7 +10,7 @@ import numpy as np
 
 from stochfem._errors import InputError
 from stochfem._types import Array
-from stochfem.mesh import Mesh, simplices
+from stochfem.mesh import Mesh, cells_holding, simplices, topology_of
 from stochfem.mesh.geometry import corners_of, dual_basis
 from stochfem.transport.records import CELL, NONE, PARTICLE
 
@@ -38,7 +38,7 @@ class Domain:
         # A copy, since a cached value that refers to its key would keep both alive.
         self.mesh, self.parent, self.names = mesh._with(), parent, names
         self.expansions: WeakKeyDictionary[Any, Any] = WeakKeyDictionary()
-        topology, dim, count = mesh._topology, mesh.dim, len(mesh.cells)
+        topology, dim, count = topology_of(mesh), mesh.dim, len(mesh.cells)
         self.cells = cells = np.zeros(count, CELL)
         cells["neighbour"], cells["opening"], cells["order"] = NONE, NONE, np.arange(4)
 
@@ -57,7 +57,7 @@ class Domain:
     def particles(self, start: Array) -> Array:
         """``PARTICLE`` records at the points ``start``, which must lie in the mesh."""
         particles = free_particles(start)
-        particles["cell"] = self.mesh._cells_of("start", start)
+        particles["cell"] = cells_holding(self.mesh, "start", start)
         cells = self.cells[particles["cell"]]
         weights = np.einsum("njk,nk->nj", cells["slopes"], particles["place"] - cells["corners"][:, 0])
         weights[:, 0] += 1

@@ -6,8 +6,8 @@ import numpy as np
 
 from stochfem._errors import InputError, warn
 from stochfem._types import Array
-from stochfem.fields.karhunen_loeve import KarhunenLoeve
-from stochfem.mesh import Mesh, same_mesh, shape_values
+from stochfem.fields.gaussian.kl.expansion import KarhunenLoeve
+from stochfem.mesh import Mesh, cell_shape, same_mesh, shape_values
 from stochfem.transport.domain import Domain, remembered
 
 _TOLERATED_LOSS = 0.05
@@ -94,9 +94,9 @@ def _interpolated(noise: KarhunenLoeve, mesh: Mesh) -> Array:
 def _nodal(domain: Domain, mesh: Mesh, values: Array) -> Nodal:
     nodes = mesh.cells[domain.parent].astype(np.int32)
     padded = np.pad(nodes, [(0, 0), (0, -nodes.shape[1] % 4)], mode="edge")
-    if mesh._shape.is_simplex:
+    if cell_shape(mesh).is_simplex:
         return _NO_NODES._replace(values=values, nodes=padded)
-    corners = np.pad(mesh._shape.corners, [(0, 0), (0, 3 - mesh.dim)]).astype(float)
+    corners = np.pad(cell_shape(mesh).corners, [(0, 0), (0, 3 - mesh.dim)]).astype(float)
     reference = np.zeros((len(nodes), 4, 3), np.int8)
     reference[:, : mesh.dim + 1] = corners[np.argmax(domain.mesh.cells[:, :, None] == nodes[:, None], axis=2)]
     return Nodal(values, padded, reference, corners)

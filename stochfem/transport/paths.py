@@ -8,8 +8,8 @@ from numpy.typing import ArrayLike
 from stochfem import _checks
 from stochfem._frozen import Frozen, read_only
 from stochfem._types import Array, PathLike
+from stochfem.io.vtk.writing import write_polylines
 from stochfem.mesh import Mesh
-from stochfem.mesh.vtk import write_polylines
 
 
 class Paths(Frozen):

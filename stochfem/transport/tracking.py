@@ -10,17 +10,23 @@ from numpy.typing import ArrayLike
 from stochfem import _checks, _streams
 from stochfem._errors import InputError, warn
 from stochfem._types import Array
-from stochfem.fields.karhunen_loeve import KarhunenLoeve
+from stochfem.fields.gaussian.kl.expansion import KarhunenLoeve
 from stochfem.flow import Solution
 from stochfem.mesh import Mesh
 from stochfem.transport.brownian import default_substeps
-from stochfem.transport.currents import Currents, checked_porosity, darcy_currents, dead_ends, still_water
 from stochfem.transport.domain import darcy_domain, free_particles, open_domain
 from stochfem.transport.drift import Drift, constant_velocity
 from stochfem.transport.expansion import expansion_on
 from stochfem.transport.paths import Paths
+from stochfem.transport.pore_velocity import (
+    Currents,
+    checked_porosity,
+    darcy_currents,
+    dead_ends,
+    still_water,
+)
 from stochfem.transport.records import NONE, PARTICLE
-from stochfem.transport.running import Noise, NoisyRun, Schedule, run_exact, run_free
+from stochfem.transport.time_integration import Noise, NoisyRun, Schedule, run_exact, run_free
 
 
 def track(

@@ -11,12 +11,13 @@ from stochfem._errors import InputError, UnknownNameError
 from stochfem._frozen import Frozen
 from stochfem._protocols import input_rows
 from stochfem._types import Array, PathLike
-from stochfem.mesh import Mesh, mesh_from_state, mesh_state, write_vtk
+from stochfem.io.vtk.writing import write_vtk
+from stochfem.mesh import Mesh, mesh_from_state, mesh_state
 from stochfem.mesh.vtk_arrays import Componentwise
 from stochfem.uq import storage
-from stochfem.uq.expansion import ChaosStatistics
-from stochfem.uq.hermite import Basis
-from stochfem.uq.sampled import SampledStatistics
+from stochfem.uq.chaos.expansion import ChaosStatistics
+from stochfem.uq.chaos.hermite import Basis
+from stochfem.uq.sampling.sample_statistics import SampledStatistics
 from stochfem.uq.statistics import Statistics, range_text
 from stochfem.uq.storage import State
 

@@ -12,7 +12,7 @@ from skfem.helpers import dot, grad, mul
 
 import stochfem as sf
 from stochfem import _checks
-from stochfem.linalg import ensemble, single
+from stochfem.solvers import choice, scipy_backend
 
 SIDES = {"xmin": 2.0, "xmax": 1.0}
 
@@ -96,11 +96,11 @@ def test_samples_may_come_in_any_form():
 @pytest.fixture
 def iterating(monkeypatch):
     """Choose multigrid on a small mesh. The list collects the calls that reached the factorisation."""
-    calls, solve = [], ensemble.DirectSolver.solve
-    monkeypatch.setattr(ensemble, "_USUAL_STEPS", 0)
-    monkeypatch.setattr(ensemble, "_TRIAL_BELOW", 0)
-    monkeypatch.setattr(ensemble, "_LEAST_STEPS", 400)
-    monkeypatch.setattr(ensemble.DirectSolver, "solve", lambda *args: calls.append(solve(*args)))
+    calls, solve = [], choice.DirectSolver.solve
+    monkeypatch.setattr(choice, "_USUAL_STEPS", 0)
+    monkeypatch.setattr(choice, "_TRIAL_BELOW", 0)
+    monkeypatch.setattr(choice, "_LEAST_STEPS", 400)
+    monkeypatch.setattr(choice.DirectSolver, "solve", lambda *args: calls.append(solve(*args)))
     return calls
 
 
@@ -130,7 +130,7 @@ def test_multigrid_stays_right(jittered, iterating, name, kind, cells):
 
 @pytest.mark.parametrize("simplex", [False, True])
 def test_thin_layers_need_few_steps(iterating, monkeypatch, simplex):
-    monkeypatch.setattr(ensemble, "_MOST_STEPS", 60)
+    monkeypatch.setattr(choice, "_MOST_STEPS", 60)
     mesh = sf.box_mesh((100, 100, 1), (12, 12, 12), simplex=simplex)
     k = np.exp(np.random.default_rng(8).normal(size=13)[(12 * mesh.centroids[:, 2]).astype(int)])
     found = sf.Darcy(mesh, head=SIDES, source=1).solve_many([k])[0].head
@@ -154,11 +154,11 @@ def test_a_preconditioner_is_kept_only_for_similar_samples(jittered):
 def test_multigrid_is_chosen_only_where_its_trial_is_quick(jittered):
     mesh = jittered("tetra", 11)
     system = sf.Darcy(mesh, head=SIDES)._system
-    direct = ensemble.DirectSolver(system.graph)
+    direct = choice.DirectSolver(system.graph)
     direct.steps_of_equal_cost = 25
     for k, iterates in ((np.ones(len(mesh.cells)), True), (hard_cases(mesh, "anisotropy")[0], False)):
         typical = np.repeat(system.circuit.conductances(k)[:, None], 8, axis=1)
-        assert (ensemble.choose_solver(direct, typical.copy) is not direct) == iterates
+        assert (choice.choose_solver(direct, typical.copy) is not direct) == iterates
 
 
 @pytest.mark.parametrize("iterate", [False, True])
@@ -176,7 +176,7 @@ def test_a_sample_depends_on_neither_batch_nor_thread(jittered, request, iterate
 
 
 def test_multigrid_that_stalls_falls_back_or_raises(jittered, iterating, monkeypatch):
-    monkeypatch.setattr(ensemble, "_MOST_STEPS", 2)
+    monkeypatch.setattr(choice, "_MOST_STEPS", 2)
     mesh = jittered("triangle", 40)
     ks, flow = hard_cases(mesh, "variance 9"), sf.Darcy(mesh, head=SIDES, source=1)
     assert flow.solve_many(ks)[1].head == pytest.approx(reference(mesh, ks[1]), rel=1e-9)
@@ -188,8 +188,8 @@ def test_multigrid_that_stalls_falls_back_or_raises(jittered, iterating, monkeyp
 
 @pytest.mark.parametrize("steps", [2, 600])
 def test_a_large_single_solve_iterates_and_falls_back(jittered, monkeypatch, steps):
-    monkeypatch.setitem(single._DIRECT_UP_TO, 3, 0)
-    monkeypatch.setattr(single, "_ITERATIONS", steps)
+    monkeypatch.setitem(scipy_backend._DIRECT_UP_TO, 3, 0)
+    monkeypatch.setattr(scipy_backend, "_ITERATIONS", steps)
     mesh = jittered("tetra", 10)
     k, state = hard_cases(mesh, "variance 9")[0], np.random.get_state()[1].copy()  # noqa: NPY002
     found = sf.Darcy(mesh, head=SIDES, source=1e-18).solve(1e-18 * k).head

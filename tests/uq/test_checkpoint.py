@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import stochfem as sf
-from stochfem.uq import streaming
+from stochfem.uq.sampling import streaming
 
 
 @pytest.fixture
@@ -84,7 +84,7 @@ def test_a_run_that_met_its_tolerance_stays_finished(normals, path):
 STUDY = """
 import os, resource, signal, sys
 import stochfem as sf
-from stochfem.uq import checkpoint
+from stochfem.uq.execution import checkpoint
 
 checkpoint._LEAST_SECONDS, checkpoint._SHARE_OF_TIME = 0, 1e9  # Save after every batch.
 field = sf.LU(sf.box_mesh(1.0, 70), sf.Exponential())

@@ -9,8 +9,8 @@ from scipy import stats
 
 import stochfem as sf
 from stochfem import _checks
-from stochfem.uq import grids
-from stochfem.uq.hermite import Basis
+from stochfem.uq.chaos import grids
+from stochfem.uq.chaos.hermite import Basis
 
 DESIGNS = ["pcm", "sparse-grid", "regression", "lars"]
 

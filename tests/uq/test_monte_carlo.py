@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import stochfem as sf
-from stochfem.uq import sobol_points
+from stochfem.uq.sampling import sobol_points
 
 
 @pytest.mark.parametrize("samples", [2, 7, 32, 33, 777, 2500])

@@ -1,0 +1,131 @@
+"""The one door for arrays as users hold them: masked, in tables, with units, or as zeros and ones.
+
+NumPy's own conversion drops masks and units in silence, so no argument goes to it directly.
+"""
+
+import datetime
+import reprlib
+from typing import Literal, NoReturn
+
+import numpy as np
+
+from stochfem._errors import InputError
+from stochfem._types import Array
+
+Masked = Literal["refuse", "nan"]
+
+_PLAIN_NUMBERS = frozenset({float, int, bool, np.float64, np.float32, np.int64, np.int32})
+_TIME_TYPES = (datetime.timedelta, datetime.date, np.timedelta64, np.datetime64)
+_DEEPEST = 32  # No array has more axes, and a list that holds itself has no end.
+
+
+def as_array(name: str, value: object, *, masked: Masked = "refuse") -> Array:
+    """``value`` as a plain array of its own type, which may share its memory.
+
+    A table is its rows. Masked entries are refused, or become NaN with ``masked="nan"``.
+    Units and times are refused. A ragged list is refused too, but the type of the entries is not checked.
+    """
+    if type(value) is np.ndarray and value.dtype.kind in "biuf":
+        return value
+    try:
+        array = np.asarray(_unwrapped(name, value, masked, 0))
+    except InputError:
+        raise
+    except (TypeError, ValueError):
+        raise InputError(
+            f"{name} must be real numbers in a regular array, got {reprlib.repr(value)}."
+        ) from None
+    if array.dtype.kind in "mM":
+        _refuse_time(name)
+    return array
+
+
+def is_array_like(value: object) -> bool:
+    """Whether ``value`` is one block of numbers, such as a table, whose iteration may not give its rows."""
+    return hasattr(value, "__array__")
+
+
+def selection(name: str, value: object, count: int) -> Array:
+    """The indices among ``count`` things that a mask or a list of indices chooses, in the order given.
+
+    Zeros and ones, one for each thing, are a mask. Only ``[0]`` of one thing and ``[0, 1]`` or ``[1, 0]``
+    of two could also be distinct indices, and as integers they are taken so.
+    """
+    array = np.atleast_1d(as_array(name, value))
+    if is_mask(array, count):
+        return np.flatnonzero(array)
+    if array.dtype == bool:
+        raise InputError(f"{name} is a mask of shape {array.shape}, but needs shape ({count},).")
+    if array.ndim != 1 or (array.size and array.dtype.kind not in "iu"):
+        raise InputError(
+            f"{name} must be a mask of shape ({count},) or a list of indices, "
+            f"got {array.dtype} of shape {array.shape}."
+        )
+    outside = array[(array < 0) | (array >= count)]
+    if outside.size:
+        raise InputError(f"{name} must lie between 0 and {count - 1}, got {outside[0]}.")
+    return array.astype(np.int64)
+
+
+def is_mask(array: Array, count: int) -> bool:
+    """Whether ``array`` says yes or no to each of ``count`` things. See :func:`selection`."""
+    if array.shape != (count,) or array.dtype.kind not in "biuf":
+        return False
+    if array.dtype.kind in "iu" and count <= 2 and sorted(array) == list(range(count)):
+        return False
+    return bool(((array == 0) | (array == 1)).all())
+
+
+def _unwrapped(name: str, value: object, masked: Masked, depth: int) -> object:
+    """``value`` with nothing in it that NumPy would misread."""
+    if type(value) in _PLAIN_NUMBERS or isinstance(value, str | bytes) or depth > _DEEPEST:
+        return value
+    if isinstance(value, _TIME_TYPES):
+        _refuse_time(name)
+    _refuse_units(name, value)
+    if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
+        return _missing(name, masked, value)
+    if type(value).__name__ in ("NAType", "NaTType"):  # The missing values of pandas.
+        return _missing(name, masked, np.ma.masked)
+    if isinstance(value, list | tuple):
+        if _PLAIN_NUMBERS.issuperset(map(type, value)):
+            return value
+        return [_unwrapped(name, item, masked, depth + 1) for item in value]
+    if not is_array_like(value):
+        return value
+    array = np.asanyarray(value)  # A netCDF variable, for one, shows its mask only now.
+    if np.ma.is_masked(array):
+        return _missing(name, masked, array)
+    if array.dtype.kind in "mM":
+        _refuse_time(name)
+    if array.dtype == object and array.size:
+        return _unwrapped(name, array.tolist(), masked, depth + 1)
+    return array
+
+
+def _missing(name: str, masked: Masked, value: Array) -> Array:
+    if masked == "refuse":
+        raise InputError(f"{name} has masked entries. Fill or remove them.")
+    return np.where(np.ma.getmaskarray(value), np.nan, np.ma.getdata(value))
+
+
+def _refuse_units(name: str, value: object) -> None:
+    """Pint, unyt and Astropy mark a quantity by a unit object, perhaps inside an xarray's ``data``."""
+    holders = (value, value.data) if hasattr(value, "dims") and hasattr(value, "data") else (value,)
+    for holder in holders:
+        unit = getattr(holder, "units", None)
+        if unit is None:
+            unit = getattr(holder, "unit", None)
+        if unit is None or isinstance(unit, str) or is_array_like(unit):  # A label, or a table's column.
+            continue
+        raise InputError(
+            f"{name} has the unit {str(unit)!r}, but stochfem converts no units. "
+            "Convert every argument to one system, and pass plain numbers."
+        )
+
+
+def _refuse_time(name: str) -> NoReturn:
+    raise InputError(
+        f"{name} holds dates or time deltas, but needs plain numbers in the time unit of the conductivity. "
+        "Divide a time delta by that unit, as in delta / np.timedelta64(1, 'D')."
+    )

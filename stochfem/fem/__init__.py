@@ -1,0 +1,1 @@
+"""Finite-element spaces, and operators as linear maps of their coefficients."""

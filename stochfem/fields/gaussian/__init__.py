@@ -1,0 +1,1 @@
+"""Gaussian providers, and the kriging that conditions them on data."""

@@ -1,0 +1,1 @@
+"""The ``LU`` provider: dense and sparse triangular factors of a covariance matrix."""

@@ -1,0 +1,191 @@
+"""Gaussian fields from a triangular factor of the covariance at the cell centroids."""
+
+from collections.abc import Callable
+from functools import reduce
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from stochfem import _checks
+from stochfem._errors import InputError, warn
+from stochfem._types import Array
+from stochfem.fields.gaussian.base import MatrixFreeField
+from stochfem.fields.gaussian.cholesky.correlations import Correlations
+from stochfem.fields.gaussian.pivoted_cholesky import DenseFactor
+from stochfem.kernels import Kernel, as_kernel, check_covariance
+from stochfem.kernels.base import Sum
+from stochfem.mesh import Mesh, topology_of
+from stochfem.solvers.blocks import LANES
+
+if TYPE_CHECKING:
+    from stochfem.fields.gaussian.cholesky.vecchia import SparseFactor
+
+_DENSE_CELLS, _FULLY_CHECKED_CELLS = 4096, 8192
+# A few rows understate the largest error of all rows, so the aim is well inside the promise.
+_PROMISED_ERROR, _AIMED_ERROR = 0.02, 0.013
+_PROBES, _SEARCH_ROUNDS = 64, 3
+# Tolerances for choosing neighbours, each with the error at which to stop. The last ones are dear,
+# but cells that face each other across a hole in the mesh can need them.
+_ATTEMPTS = (
+    (2e-3, _AIMED_ERROR),
+    (8e-4, _AIMED_ERROR),
+    (3e-4, _PROMISED_ERROR),
+    (1e-4, _PROMISED_ERROR),
+    (2e-5, _PROMISED_ERROR),
+)
+
+
+class LU(MatrixFreeField):
+    """``Y = mean + L xi``, with ``L L^T`` the covariance at the cell centroids. Any mesh, any kernel.
+
+    Up to 4,096 cells ``L`` is dense and exact. Beyond that, or if ``neighbors`` is given, ``L`` has a sparse
+    inverse: cells are drawn from coarse to fine, each given its nearest earlier ``neighbors``. By default
+    their number is chosen to keep the covariance error under 0.02 of the variance. The error is measured
+    and shown by ``repr``, and a larger one warns.
+    """
+
+    def __init__(
+        self,
+        mesh: Any,
+        kernel: Any,
+        *,
+        mean: ArrayLike | Callable[[Array], ArrayLike] = 0.0,
+        neighbors: int | None = None,
+    ) -> None:
+        super().__init__(mesh, mean)
+        kernel, points = as_kernel(kernel, mesh.dim), mesh.centroids
+        neighbors = None if neighbors is None else _checks.integer("neighbors", neighbors)
+        check_covariance(kernel, points)
+        try:
+            if neighbors is None and len(points) <= _DENSE_CELLS:
+                correlations = Correlations(kernel, points)
+                factor = DenseFactor(correlations.rows(np.arange(len(points))))
+                self._terms, self._nugget, form = [_Term(correlations.deviation, factor)], 0.0, "dense"
+            else:
+                parts, self._nugget = _independent_parts(kernel)
+                self._terms = [_sparse_term(part, mesh, neighbors) for part in parts]
+                count = sum(term.neighbors for term in self._terms)
+                error = max(term.error for term in self._terms)
+                form = f"sparse with {count:.0f} neighbors, covariance error {error:.2g}"
+        except np.linalg.LinAlgError:
+            raise InputError(
+                f"The kernel {kernel!r} is not a valid covariance: it is not positive semidefinite at the "
+                "cell centroids. Use a built-in kernel, or sums and products of valid ones."
+            ) from None
+        self._ends = np.cumsum([term.factor.inputs for term in self._terms])
+        self.dimension = int(self._ends[-1]) + (len(points) if self._nugget else 0)
+        self._description = f"{len(points):,} cells, {kernel!r}, {form}"
+
+    def _fluctuation(self, xi: Array) -> Array:
+        *inputs, white = np.hsplit(xi, self._ends)
+        values = reduce(np.add, (term.times(own) for term, own in zip(self._terms, inputs, strict=True)))
+        if self._nugget:
+            values += np.sqrt(self._nugget) * white
+        return values
+
+    def _variance(self) -> Array:
+        return self._nugget + reduce(np.add, (term.variance() for term in self._terms))
+
+    def _combine(self, cells: Array, weights: Array) -> Array:
+        values = reduce(np.add, (term.combine(cells, weights) for term in self._terms))
+        values[:, cells] += self._nugget * weights
+        return values
+
+    def __repr__(self) -> str:
+        return f"LU({self._description})"
+
+
+class _Term(NamedTuple):
+    """One independent part of the field: its deviation times a factor of its correlation."""
+
+    deviation: Array
+    factor: "DenseFactor | SparseFactor"
+    neighbors: float = 0.0
+    error: float = 0.0
+
+    def times(self, xi: Array) -> Array:
+        values = self.factor.times(xi)
+        values *= self.deviation
+        return values
+
+    def variance(self) -> Array:
+        return self.deviation**2 * self.factor.variance()
+
+    def combine(self, cells: Array, weights: Array) -> Array:
+        return self.deviation * self.factor.covariance_times(cells, weights * self.deviation[cells])
+
+
+def _independent_parts(kernel: Kernel) -> tuple[list[Kernel], float]:
+    """The terms of a sum, and the variance of its white noise.
+
+    Near neighbours screen far ones only under one scale and one metric, so each term gets its own factor.
+    """
+    smooth, nugget = kernel._split_nugget()
+    if smooth is None:
+        return [kernel], 0.0
+    return smooth._parts if isinstance(smooth, Sum) else [smooth], nugget
+
+
+def _sparse_term(kernel: Kernel, mesh: Mesh, neighbors: int | None) -> _Term:
+    """Without ``neighbors``, take more of them until the measured error is small."""
+    from stochfem.fields.gaussian.cholesky import vecchia
+    from stochfem.fields.gaussian.cholesky.maximin import Maximin
+
+    correlations = Correlations(kernel, mesh.centroids)
+    points, rim = correlations.isotropic_points(), _rim_cells(mesh)
+    maximin = Maximin(points)
+    if len(rim):  # In this order, even a small hole has a cell among the first few.
+        rim = rim[Maximin(points[rim]).order]
+    counts: list[int] = []
+    for tolerance, accepted in _ATTEMPTS:
+        wanted = vecchia.neighbor_counts(maximin, correlations.triangles, neighbors, tolerance)
+        if wanted != counts:
+            counts, factor = wanted, vecchia.SparseFactor(maximin, correlations.triangles, wanted)
+            error = _largest_error(factor, correlations, maximin.order, rim, _PROBES)
+        if _AIMED_ERROR < error <= accepted:
+            rows = len(points) if len(points) <= _FULLY_CHECKED_CELLS else 8 * _PROBES
+            error = max(error, _largest_error(factor, correlations, maximin.order, rim, rows))
+        if error <= accepted:
+            break
+    if error > _PROMISED_ERROR:
+        more = "" if neighbors is None else f"Give more than neighbors={neighbors}, or leave it out. "
+        warn(
+            f"The sparse form of LU misses the covariance of {kernel!r} by {error:.2g} of the variance. "
+            f"{more}Very smooth, oscillating and separable kernels suit KarhunenLoeve better, "
+            "or Circulant on a box mesh."
+        )
+    return _Term(correlations.deviation, factor, factor.neighbors, error)
+
+
+def _rim_cells(mesh: Mesh) -> Array:
+    """The cells on the boundary, unless the mesh is a full box. Errors are largest across holes and bays."""
+    if mesh.volumes.sum() >= (1 - 1e-6) * np.ptp(mesh.points, axis=0).prod():
+        return np.empty(0, np.int64)
+    return np.unique(topology_of(mesh).facet_cells[topology_of(mesh).outer, 0])
+
+
+def _largest_error(
+    factor: "SparseFactor", correlations: Correlations, order: Array, rim: Array, rows: int
+) -> float:
+    """A search for the worst entry. By symmetry, a row's worst column is a good row to try next."""
+
+    def errors(cells: Array) -> Array:
+        return np.abs(factor.covariance_times(cells, np.eye(len(cells))) - correlations.rows(cells))
+
+    # Start from coarse cells, which reach into corners, from fine ones, which are most, and from the rim.
+    places = np.r_[np.geomspace(1, len(order), rows // 2), np.linspace(1, len(order), rows // 2)]
+    probes = order if rows >= len(order) else np.union1d(order[places.astype(int) - 1], rim[:rows])
+    worst, tried = np.zeros(len(order)), np.zeros(len(order), bool)
+    for _ in range(_SEARCH_ROUNDS):
+        leads = []
+        for start in range(0, len(probes), LANES):
+            block = errors(probes[start : start + LANES])
+            np.maximum(worst, block.max(axis=0), out=worst)
+            leads.append(block.argmax(axis=1))
+        tried[probes] = True
+        fresh = np.setdiff1d(np.concatenate(leads), np.flatnonzero(tried))
+        probes = fresh[np.argsort(-worst[fresh], kind="stable")[: rows // 2]]
+        if not len(probes):
+            break
+    return float(worst.max())

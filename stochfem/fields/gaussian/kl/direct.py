@@ -1,0 +1,157 @@
+"""The Galerkin matrix of any kernel, from its values at all pairs of a bounded set of points."""
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from stochfem import _checks
+from stochfem._types import Array
+from stochfem.fields.gaussian.kl.clusters import Clusters, separations
+from stochfem.fields.gaussian.kl.quadrature import affordable_orders, along_axes, point_count, quadrature
+from stochfem.kernels import Kernel
+from stochfem.mesh import Mesh, cell_shape
+from stochfem.mesh.geometry import chunks
+
+SEPARATION = {1: 0.05, 2: 0.4, 3: 0.4}
+"""The distance wanted between neighbouring points, in correlation lengths, by dimension."""
+MOST_POINTS = 16_000
+"""Half the matrix of so many points takes 1 GB."""
+
+_FINE_ORDER = {1: 8, 2: 4, 3: 3}
+_FEW_POINTS = 6_000
+_MOST_BEFORE_CLUSTERING = 1_000_000
+_POINTS_A_TERM = 80
+_PAIRS_AT_ONCE = 2**18
+
+
+def is_small(mesh: Mesh, kernel: Kernel) -> bool:
+    """Whether a fine quadrature has so few points that all their pairs take a moment."""
+    order = _FINE_ORDER[mesh.dim]
+    if point_count(mesh, order) > _FEW_POINTS:
+        return False
+    return point_count(mesh, _orders(mesh, _diameters(mesh, kernel), order, 2 * _FEW_POINTS)) <= _FEW_POINTS
+
+
+def points_for(count: int) -> int:
+    """How many points ``count`` modes call for."""
+    return max(min(_POINTS_A_TERM * count, MOST_POINTS), _FEW_POINTS, 6 * count)
+
+
+def _diameters(mesh: Mesh, kernel: Kernel) -> Array:
+    """Each cell's size ``(cells, dim)`` in correlation lengths, probed on a copy a quarter as large."""
+    edges = np.empty((len(mesh.cells), mesh.dim))
+    for part in chunks(len(edges)):
+        centres = mesh.centroids[part, None]
+        corners = centres + (mesh.points[mesh.cells[part]] - centres) / 4
+        edges[part] = 4 * along_axes(cell_shape(mesh), separations(kernel, corners))
+    return edges if cell_shape(mesh).is_simplex else edges * np.sqrt(mesh.dim)
+
+
+def _orders(mesh: Mesh, diameters: Array, least: int, most_points: int) -> Array:
+    return affordable_orders(mesh, np.maximum(diameters / SEPARATION[mesh.dim], least), most_points)
+
+
+class DirectProduct:
+    """``C = B^T K B``, with ``K`` the kernel at a set of points and ``B`` their weighted basis values.
+
+    The points are those of a quadrature, or about ``wanted`` proxies if ``compress`` allows it.
+    ``separation`` is their typical distance in correlation lengths, and ``len`` their number.
+    """
+
+    def __init__(self, mesh: Mesh, kernel: Kernel, wanted: int, *, compress: bool) -> None:
+        # Clusters take a good shape only if they are made of many points.
+        enough = 8 * wanted if compress else max(wanted // 2, _FEW_POINTS)
+        fine = _FINE_ORDER[mesh.dim]
+        least = next((order for order in range(2, fine) if point_count(mesh, order) > enough), fine)
+        diameters = _diameters(mesh, kernel)
+        most = _MOST_BEFORE_CLUSTERING if compress else max(2 * MOST_POINTS, point_count(mesh, least))
+        orders = _orders(mesh, diameters, least, most)
+        parts = list(quadrature(mesh, orders))
+        self._kernel, self._compressed = kernel, False
+        self._points = np.concatenate([nodes.points for nodes in parts]) + mesh.points[0]
+        self._loads = sparse.csr_array(sparse.vstack([nodes.loads() for nodes in parts]))
+        self.separation = float(np.average((diameters / orders).max(axis=1), weights=mesh.volumes))
+        if compress and len(self) > max(wanted, min(2 * wanted, MOST_POINTS)):
+            weights = np.concatenate([nodes.weights for nodes in parts])
+            regions = _region_numbers(mesh)[np.concatenate([nodes.cells for nodes in parts])]
+            self._compress(Clusters(self._points, weights, regions), wanted)
+
+    def _compress(self, clusters: Clusters, wanted: int) -> None:
+        """Replace the points by ``wanted`` proxies, or by more if the kernel decays between them."""
+        dim = self._points.shape[1]
+        while wanted < len(self):
+            clusters = clusters.divided(self._kernel, wanted // (dim + 1))
+            proxies = clusters.proxies(self._kernel)
+            if proxies.separation <= SEPARATION[dim] or wanted >= MOST_POINTS:
+                self._points, self.separation = proxies.points, max(proxies.separation, self.separation)
+                self._loads = sparse.csr_array(proxies.interpolation.T @ self._loads)
+                self._compressed = True
+                return
+            wanted = min(2 * wanted, MOST_POINTS)
+
+    def interpolation_error(self, vectors: Array) -> float:
+        """About the largest share of an eigenvalue that the proxies lose, for these eigenvectors.
+
+        If a share ``s`` of a wave's square is in slopes within clusters, its curvature has ``s**2 / 5``.
+        """
+        if not self._compressed or not len(vectors):
+            return 0.0
+        shape = (-1, self._points.shape[1] + 1, len(vectors))
+        loads = (self._loads @ vectors.T).reshape(shape)
+        volumes = self._loads.sum(axis=1).reshape(shape[:2]).sum(axis=1)
+        slopes = (1 / volumes) @ loads.var(axis=1) / ((1 / volumes) @ np.mean(loads**2, axis=1))
+        return float(slopes.max() ** 2 / 5)
+
+    def __len__(self) -> int:
+        return len(self._points)
+
+    def _panels(self) -> Iterator[tuple[slice, Array]]:
+        """Rows of ``L``, where ``K = L + L^T``. The columns beyond a panel's last row are zero."""
+        step = max(_PAIRS_AT_ONCE // len(self), 32)
+        for start in range(0, len(self), step):
+            rows = slice(start, min(start + step, len(self)))
+            panel = self._kernel._matrix(self._points[rows], self._points[: rows.stop])
+            panel[:, rows] /= 2
+            yield rows, panel
+
+    def matrix(self) -> Array:
+        """``C`` itself."""
+        size = self._loads.shape[1]
+        half, transposed = np.zeros((size, size)), sparse.csc_array(self._loads.T)
+        for rows, panel in self._panels():
+            loads = self._loads[rows]
+            touched = np.unique(loads.indices)
+            half[touched] += (transposed[:, : rows.stop] @ (loads[:, touched].T @ panel).T).T
+        return half + half.T
+
+    @cached_property
+    def _stored(self) -> Array | list[tuple[slice, Array]]:
+        """``C`` or the panels, whichever is smaller."""
+        if 2 * self._loads.shape[1] <= len(self):
+            return self.matrix()
+        _checks.fits_in_memory(
+            f"The kernel at {len(self):,} points", 4 * len(self) ** 2, "Ask for fewer terms, or use LU."
+        )
+        return list(self._panels())
+
+    def __call__(self, columns: Array) -> Array:
+        """``C @ columns``."""
+        if isinstance(self._stored, np.ndarray):
+            return self._stored @ columns
+        loads = self._loads @ columns
+        result = np.zeros_like(loads)
+        for rows, panel in self._stored:
+            result[rows] += panel @ loads[: rows.stop]
+            result[: rows.stop] += panel.T @ loads[rows]
+        return self._loads.T @ result
+
+
+def _region_numbers(mesh: Mesh) -> Array:
+    """Clusters start from the regions, since that is where a kernel is likely to jump."""
+    numbers = np.zeros(len(mesh.cells), np.int64)
+    if len(mesh.regions) < _FEW_POINTS // 20:
+        for number, cells in enumerate(mesh.regions.values(), 1):
+            numbers[cells] = number
+    return numbers

@@ -1,0 +1,192 @@
+"""The Karhunen-Loeve expansion, and its conditioned form."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from stochfem import _checks
+from stochfem._errors import InputError, warn
+from stochfem._types import Array
+from stochfem.fields.gaussian.base import GaussianField
+from stochfem.fields.gaussian.kl.analytic import Analytic, CosineBasis
+from stochfem.fields.gaussian.kl.galerkin import Galerkin, NodalBasis
+from stochfem.fields.gaussian.kl.kriged import CellCovariance, diagonalised, kriged_modes
+from stochfem.fields.gaussian.kl.quadrature import quadrature, rows_of
+from stochfem.fields.gaussian.kl.truncation import enough_eigenvalues
+from stochfem.fields.gaussian.kriging import Data, Kriging
+from stochfem.fields.gaussian.products import rowwise_product
+from stochfem.kernels import Kernel, as_kernel, check_covariance
+from stochfem.mesh import Mesh, cells_holding
+
+
+class KarhunenLoeve(GaussianField):
+    """The field ``mean + sum_n sqrt(lambda_n) f_n(x) xi_n``, read at each cell's centroid.
+
+    ``lambda_n`` and ``f_n`` are the largest eigenpairs of the covariance ``kernel`` over the mesh. Give
+    either their number, ``terms``, or the share of the variance that they must keep, ``energy``.
+    ``method`` is ``"galerkin"``, on the mesh's linear basis, or ``"analytic"``, for a
+    ``SeparableExponential`` on a box.
+    """
+
+    eigenvalues: Array
+    """``lambda_n`` in falling order. Those lost in round-off are zero."""
+    energy: float
+    """The share of variance kept: the sum of the eigenvalues over the integral of ``k(x, x)``."""
+
+    _modes: Array  # sqrt(lambda) f at the centroids, (terms, cells)
+
+    def __init__(
+        self,
+        mesh: Mesh,
+        kernel: Any,
+        *,
+        terms: int | None = None,
+        energy: float | None = None,
+        mean: ArrayLike | Callable[[Array], ArrayLike] = 0.0,
+        method: str = "galerkin",
+    ) -> None:
+        super().__init__(mesh, mean)
+        terms, energy = _checked_truncation(terms, energy)
+        self._method = _checks.choice("method", method, ("galerkin", "analytic"))
+        self._kernel = kernel = as_kernel(kernel, mesh.dim)
+        check_covariance(kernel, mesh.centroids)
+        total = _integrated_variance(mesh, kernel)
+        problem = (Galerkin if method == "galerkin" else Analytic)(
+            mesh, _expandable(mesh, kernel, total, energy)
+        )
+        if terms is None:
+            self.eigenvalues = enough_eigenvalues(problem.eigenvalues, problem.most_terms, energy, total)
+        else:
+            self.eigenvalues = problem.eigenvalues(terms)[:terms]
+        if problem.doubt:
+            warn(
+                f"The kernel could be sampled only at {problem.doubt}, so the eigenvalues may be off by "
+                "several percent or more. Built-in kernels allow far finer sampling, and LU needs none."
+            )
+        self.dimension = len(self.eigenvalues)
+        self.energy = _share(self.eigenvalues.sum(), total)
+        self._basis = problem.basis(self.dimension)
+        self._modes = self._basis.at(mesh.centroids, np.arange(len(mesh.cells)))
+        self._modes *= np.sqrt(self.eigenvalues)[:, None]
+
+    def eigenfunctions(self, points: ArrayLike) -> Array:
+        """The values ``(terms, n)`` of ``f_n`` at points in the mesh. They are orthonormal over it."""
+        where = _checks.points("points", points, self.mesh.dim)
+        return self._functions(where, cells_holding(self.mesh, "points", where))
+
+    def _functions(self, points: Array, cells: Array) -> Array:
+        return self._basis.at(points, cells)
+
+    @cached_property
+    def _nodal_modes(self) -> Array | None:
+        """``sqrt(lambda) f`` at the mesh's points, ``(points, terms)``, unless they are analytic."""
+        if isinstance(self._basis, NodalBasis):
+            return np.ascontiguousarray(self._basis.values.T * np.sqrt(self.eigenvalues))
+        return None
+
+    @property
+    def _analytic(self) -> CosineBasis | None:
+        return self._basis if isinstance(self._basis, CosineBasis) else None
+
+    def _fluctuation(self, xi: Array) -> Array:
+        return rowwise_product(xi, self._modes)
+
+    def _variance(self) -> Array:
+        return np.einsum("nc,nc->c", self._modes, self._modes)
+
+    def _covariance(self, cells: Array) -> Array:
+        return self._modes[:, cells].T @ self._modes
+
+    def _conditioned(self, data: Data) -> GaussianField:
+        return ConditionedKarhunenLoeve(self, data)
+
+    def __repr__(self) -> str:
+        return (
+            f"KarhunenLoeve({self._kernel!r}, {self._method}, {self.dimension:,} terms keeping "
+            f"{self.energy:.1%} of the variance, {len(self.mean):,} cells)"
+        )
+
+
+class ConditionedKarhunenLoeve(KarhunenLoeve):
+    """An expansion whose modes are kriged with the full kernel, and then made orthogonal again.
+
+    Data belong to cells, so these eigenfunctions are constant in each cell.
+    """
+
+    def __init__(self, prior: KarhunenLoeve, data: Data) -> None:
+        self._prior, self._data, mesh = prior, data, prior.mesh
+        full = CellCovariance(mesh, prior._kernel)
+        kriging = Kriging(data, prior.mean, full.rows, full.combine)
+        GaussianField.__init__(self, mesh, kriging.mean)
+        self.dimension = prior.dimension + len(kriging.noisy)
+        self.eigenvalues, self._modes = diagonalised(mesh, kriged_modes(prior._modes, kriging))
+        self.energy = _share(self.eigenvalues.sum(), full.integrated_variance(kriging))
+
+    def _functions(self, points: Array, cells: Array) -> Array:
+        return (
+            self._modes[:, cells] / np.sqrt(np.where(self.eigenvalues > 0, self.eigenvalues, np.inf))[:, None]
+        )
+
+    @cached_property
+    def _nodal_modes(self) -> Array:
+        """Each point takes the volume-weighted mean of its cells."""
+        cells = self.mesh.cells
+        weights = rows_of(
+            np.outer(self.mesh.volumes, np.ones(cells.shape[1])), cells, len(self.mesh.points)
+        ).T
+        return (weights @ self._modes.T) / weights.sum(axis=1)[:, None]
+
+    @property
+    def _analytic(self) -> None:
+        return None
+
+    def _conditioned(self, data: Data) -> GaussianField:
+        return ConditionedKarhunenLoeve(self._prior, self._data.joined(data))
+
+    def __repr__(self) -> str:
+        return (
+            f"{self._prior!r} conditioned on {len(self._data.cells):,} data, "
+            f"keeping {self.energy:.1%} of the variance they leave"
+        )
+
+
+def _checked_truncation(terms: Any, energy: Any) -> tuple[int | None, float]:
+    """``terms``, or ``None`` and the share to keep."""
+    if (terms is None) == (energy is None):
+        raise InputError(
+            f"Give either terms, the number of modes, or energy, the share of variance to keep, such as 0.9. "
+            f"Got terms={terms!r} and energy={energy!r}."
+        )
+    if energy is None:
+        return _checks.integer("terms", terms), 0.0
+    if not 0 < _checks.number("energy", energy) <= 1:
+        raise InputError(f"energy is a share of the variance and must lie in (0, 1], got {energy:g}.")
+    return None, float(energy)
+
+
+def _integrated_variance(mesh: Mesh, kernel: Kernel) -> float:
+    if kernel._stationary:
+        return kernel._diagonal(mesh.points[:1])[0] * mesh.volumes.sum()
+    parts = [kernel._diagonal(nodes.points + mesh.points[0]) @ nodes.weights for nodes in quadrature(mesh, 2)]
+    return float(np.sum(parts))
+
+
+def _expandable(mesh: Mesh, kernel: Kernel, total: float, energy: float) -> Kernel:
+    """The kernel without its nugget. White noise has no modes, so it counts as variance not kept."""
+    continuous = kernel._continuous()
+    if continuous is None:
+        raise InputError(f"{kernel!r} is white noise, which has no Karhunen-Loeve expansion. Use LU.")
+    share = 1.0 if continuous is kernel else _share(_integrated_variance(mesh, continuous), total)
+    if share < 1:
+        nugget = f"The kernel's nugget holds {1 - share:.1%} of the variance, and no mode can carry it."
+        if energy >= share:
+            raise InputError(f"{nugget} So energy={energy:g} is out of reach. Ask for less, or use LU.")
+        warn(f"{nugget} Realisations leave it out. Use LU to keep it.")
+    return continuous
+
+
+def _share(part: float, total: float) -> float:
+    return min(float(part / total), 1.0) if total > 0 else 1.0

@@ -1,0 +1,153 @@
+"""Eigenfunctions on the mesh's linear basis: ``C f = lambda M f``, by the cheapest route that is accurate."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from stochfem import _checks
+from stochfem._errors import InputError
+from stochfem._types import Array
+from stochfem.fields.gaussian.kl import eigen
+from stochfem.fields.gaussian.kl.direct import MOST_POINTS, SEPARATION, DirectProduct, is_small, points_for
+from stochfem.fields.gaussian.kl.grid import GridProduct, first_grid
+from stochfem.fields.gaussian.kl.quadrature import mass_matrix, rows_of
+from stochfem.kernels import Kernel
+from stochfem.mesh import Mesh, shape_values
+from stochfem.mesh.geometry import bounds
+
+_FEWER = "Ask for fewer terms or less energy, or use LU, which keeps all the variance."
+_COARSEST_SEPARATION = 1.0  # Points a correlation length apart overstate eigenvalues by several percent.
+_INTERPOLATION_ERROR = 0.02
+_LARGEST_GRID = 2**21
+_MOST_GRID_WORK = 2**27  # Grid points times columns, for assembling C one column at a time.
+
+
+class Galerkin:
+    """The eigenproblem of one kernel on one mesh. It keeps the pairs of its latest solve."""
+
+    def __init__(self, mesh: Mesh, kernel: Kernel) -> None:
+        self._mesh, self._kernel = mesh, kernel
+        self._mass = mass_matrix(mesh)
+        self._small = is_small(mesh, kernel)
+        self.most_terms = len(mesh.points)
+        self.doubt = ""
+        """Why the latest solve may be inaccurate, if it may."""
+
+    def eigenvalues(self, count: int) -> Array:
+        """At least ``count`` of the largest eigenvalues."""
+        size = self.most_terms
+        if count > size:
+            raise InputError(
+                f"terms is {count:,}, but a mesh of {size:,} points has at most {size:,}. "
+                "Ask for fewer, or refine the mesh."
+            )
+        self.doubt = ""
+        extended = count + eigen.BLOCK  # To see the end of a repeated eigenvalue.
+        dense = self._small or 2 * eigen.lanczos_vectors(extended) > size
+        self._pairs = self._dense(count) if dense else self._iterated(extended)
+        return self._pairs.values[: size if len(self._pairs.values) == size else count]
+
+    def _dense(self, count: int) -> eigen.Eigenpairs:
+        """All pairs, or as many as a grid was chosen for."""
+        size = self.most_terms
+        _checks.fits_in_memory(f"Finding {count:,} of {size:,} modes", 40 * size**2, _FEWER)
+
+        def solve(product: GridProduct | DirectProduct) -> eigen.Eigenpairs:
+            return eigen.dense_eigenpairs(product.matrix(), self._mass)
+
+        direct = DirectProduct(self._mesh, self._kernel, points_for(count), compress=False)
+        coarse = direct.separation > SEPARATION[self._mesh.dim]
+        if coarse and (pairs := self._on_grid(solve, count, _MOST_GRID_WORK // size)):
+            return eigen.Eigenpairs(*(part[: count + eigen.BLOCK] for part in pairs))
+        self._judge(direct.separation, 0.0)
+        return solve(direct)
+
+    def _iterated(self, count: int) -> eigen.Eigenpairs:
+        """The first ``count`` pairs, without forming ``C``."""
+        size, vectors = self.most_terms, eigen.lanczos_vectors(count)
+        nbytes = 8 * (size * (vectors + 2 * count) + count * len(self._mesh.cells) + 4 * vectors**2)
+        _checks.fits_in_memory(f"Finding {count - eigen.BLOCK:,} modes on {size:,} points", nbytes, _FEWER)
+
+        def solve(product: GridProduct | DirectProduct) -> eigen.Eigenpairs:
+            return eigen.leading_eigenpairs(product, self._mass, count)
+
+        if on_grid := self._on_grid(solve, count, _LARGEST_GRID):
+            return on_grid
+        for points in (points_for(count), MOST_POINTS):
+            direct = DirectProduct(self._mesh, self._kernel, points, compress=True)
+            pairs = solve(direct)
+            error = direct.interpolation_error(_hardest(pairs, count))
+            if error <= _INTERPOLATION_ERROR or len(direct) > 0.9 * MOST_POINTS:
+                break
+        self._judge(direct.separation, error)
+        return pairs
+
+    def _on_grid(
+        self, solve: Callable[[GridProduct], eigen.Eigenpairs], count: int, largest: int
+    ) -> eigen.Eigenpairs | None:
+        """The pairs from the first grid that resolves ``count`` of them, or ``None`` if none will do."""
+        metric = self._kernel._metric(self._mesh.dim)
+        if not self._kernel._stationary or metric is None:
+            return None
+        grid = first_grid(self._mesh, metric, count)
+        while grid.size <= min(largest, _LARGEST_GRID):
+            product = GridProduct(self._mesh, self._kernel, grid)
+            pairs = solve(product)
+            factors = product.refinement(_hardest(pairs, count))
+            if np.all(factors == 1):
+                return pairs
+            grid = grid.refined(factors)
+        return None
+
+    def _judge(self, separation: float, interpolation_error: float) -> None:
+        if separation > _COARSEST_SEPARATION:
+            self.doubt = f"points that lie {separation:.2g} correlation lengths apart"
+        elif interpolation_error > _INTERPOLATION_ERROR:
+            self.doubt = "too few points to resolve the last modes"
+
+    def basis(self, count: int) -> "NodalBasis":
+        """The first ``count`` eigenfunctions of the latest solve."""
+        pairs = eigen.canonical(
+            self._pairs, count, lambda k: self._mass.matrix @ probes(self._mesh, self._mesh.points, k)
+        )
+        return NodalBasis(self._mesh, pairs.vectors)
+
+
+def _hardest(pairs: eigen.Eigenpairs, count: int) -> Array:
+    """The modes that test a resolution: the last of the first ``count`` that carry any variance.
+
+    There are none if the eigenvalues are all alike, as for white noise, since any modes then serve as well.
+    """
+    values = pairs.values[: max(count, eigen.BLOCK)]
+    if values[-1] > 0.99 * values[0]:
+        return pairs.vectors[:0]
+    return pairs.vectors[np.flatnonzero(values > 1e-9 * values[0])[-16:]]
+
+
+class NodalBasis:
+    """Functions given by their values ``(terms, points)`` at the mesh's points."""
+
+    def __init__(self, mesh: Mesh, values: Array) -> None:
+        self._mesh, self.values = mesh, values
+
+    def at(self, points: Array, cells: Array) -> Array:
+        """Values ``(terms, n)`` at points that lie in ``cells``."""
+        weights = rows_of(
+            shape_values(self._mesh, points, cells), self._mesh.cells[cells], self.values.shape[1]
+        )
+        result = np.empty((len(self.values), len(points)))
+        for row, values in zip(result, self.values, strict=True):
+            row[:] = weights @ values
+        return result
+
+
+def probes(mesh: Mesh, points: Array, count: int) -> Array:
+    """Values ``(n, count)`` of fixed functions with no symmetry, against which modes take their signs.
+
+    They depend on position, not numbering, so that a finer mesh gives the same field for a seed.
+    The first peaks in the lowest corner, where the analytic modes are positive.
+    """
+    (low, high), dim = bounds(mesh.points), mesh.dim
+    unit = (points - low) / (high - low)
+    peaks = np.outer(np.arange(count), np.sqrt([2, 3, 5])[:dim]) % 1
+    return np.column_stack([1 / (0.02 + np.abs(unit - peak) @ np.sqrt([1, 2, 3])[:dim]) for peak in peaks])

@@ -1,0 +1,168 @@
+"""Measurements on cells, and the kriging that conditions every Gaussian provider on them."""
+
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.linalg import solve_triangular
+
+from stochfem import _checks
+from stochfem._errors import InputError, warn
+from stochfem._types import Array
+from stochfem.fields.gaussian.pivoted_cholesky import pivoted_cholesky
+from stochfem.fields.gaussian.products import rowwise_product
+from stochfem.mesh import cells_holding
+
+# A datum whose variance, given the others, is below this share of its own is fixed by them.
+_REDUNDANT = 1e-12
+_NUMBERS_KEPT = 2**25
+_NUMBERS_AT_ONCE = 2**23
+
+
+class Data(NamedTuple):
+    """Measured values, the cells that hold them, and the variances of their errors."""
+
+    cells: Array
+    values: Array
+    noise: Array
+
+    def joined(self, other: "Data") -> "Data":
+        """These data and then the others."""
+        return Data(*(np.concatenate(pair) for pair in zip(self, other, strict=True)))
+
+
+def located(mesh: Any, points: ArrayLike, values: ArrayLike, noise: ArrayLike) -> Data:
+    """The checked arguments of ``condition``."""
+    where = _checks.points("points", points, mesh.dim)
+    measured = np.atleast_1d(_checks.finite("values", values))
+    variances = _checks.finite("noise", noise)
+    count = len(where)
+    if measured.shape != (count,):
+        raise InputError(f"values must have shape ({count},), one for each point, got {measured.shape}.")
+    if variances.shape not in ((), (count,)):
+        raise InputError(f"noise must be one variance or {count}, got shape {variances.shape}.")
+    if np.any(variances < 0):
+        raise InputError(f"noise is a variance and must be zero or positive, got {variances.min():g}.")
+    return Data(cells_holding(mesh, "points", where), measured.copy(), np.full(count, variances))
+
+
+def merged(data: Data) -> Data:
+    """One datum a cell: the average of its exact data, or else the precision-weighted mean of all."""
+    cells, group = np.unique(data.cells, return_inverse=True)
+    least = np.full(len(cells), np.inf)
+    np.minimum.at(least, group, data.noise)
+    weights = np.divide(least[group], data.noise, out=np.ones(len(group)), where=data.noise > 0)
+    total = np.bincount(group, weights)
+    values = np.bincount(group, weights * data.values) / total
+    spread = np.abs(data.values - values[group])
+    differing = np.unique(data.cells[(data.noise == 0) & (spread > 1e-12 * np.abs(data.values))])
+    if len(differing):
+        warn(
+            f"Exact data that share a cell differ, and were averaged. This concerns {len(differing)} of "
+            f"{len(cells)} cells with data, the first being cell {differing[0]}. "
+            "Refine the mesh to part them, or give noise."
+        )
+    return Data(cells, values, least / total)
+
+
+def blocks(count: int, width: int) -> Iterator[slice]:
+    """Slices of ``count`` rows, short enough that rows of ``width`` numbers take little memory."""
+    step = max(_NUMBERS_AT_ONCE // max(width, 1) // 8, 1) * 8
+    return (slice(start, min(start + step, count)) for start in range(0, count, step))
+
+
+class Kriging:
+    """The weights ``W = C[:, obs] (C[obs, obs] + noise)^-1`` of one covariance and one set of data.
+
+    A field ``mean + Z`` becomes ``kriging.mean + kriging.fluctuation(Z, errors)``.
+    With ``L L^T = C[obs, obs] + noise``, the covariance drops by ``G^T G``, where ``G = L^-1 C[obs, :]``.
+
+    ``rows(cells)`` gives ``C[cells, :]``. If ``combine(cells, weights)`` gives ``weights @ C[cells, :]``
+    without those rows, a large ``G`` is never stored.
+    """
+
+    def __init__(
+        self,
+        data: Data,
+        mean: Array,
+        rows: Callable[[Array], Array],
+        combine: Callable[[Array, Array], Array] | None = None,
+    ) -> None:
+        self.data = data = merged(data)
+        self.exact = data.cells[data.noise == 0]
+        self.noisy = np.flatnonzero(data.noise > 0)
+        count, self._size = len(data.cells), len(mean)
+        stored = combine is None or count * self._size <= _NUMBERS_KEPT
+        _checks.fits_in_memory(
+            f"Conditioning on {count:,} data",
+            8 * count * (4 * count + 2 * stored * self._size),
+            "Thin the data, or use a coarser mesh.",
+        )
+        among = np.empty((count, count))
+        cross = np.empty((count if stored else 0, self._size))
+        for part in blocks(count, self._size):
+            block = rows(data.cells[part])
+            among[part] = block[:, data.cells]
+            if stored:
+                cross[part] = block
+        self._whitener = _whitener(among + np.diag(data.noise))
+        self._combine = None if stored else combine
+        self._gain = self._whitener @ cross if stored else np.empty(0)
+        self.mean = self._kriged(mean, np.sqrt(among.diagonal().max()))
+
+    def fluctuation(self, prior: Array, errors: Array) -> Array:
+        """``Z - W (Z[obs] + e)`` for zero-mean rows ``Z``, with ``e`` from one N(0, 1) per noisy datum."""
+        measured = prior[:, self.data.cells]
+        measured[:, self.noisy] += errors * np.sqrt(self.data.noise[self.noisy])
+        result = prior - self._interpolate(measured)
+        result[:, self.exact] = 0.0  # W is the identity there; this removes its round-off.
+        return result
+
+    def explained_variance(self) -> Array:
+        """The diagonal of ``G^T G``."""
+        total = np.zeros(self._size)
+        identity = np.eye(len(self._whitener))
+        for part in blocks(len(identity), self._size):
+            gain = self._gain[part] if self._combine is None else self._times_gain(identity[part])
+            total += np.einsum("ij,ij->j", gain, gain)
+        return total
+
+    def explained_by(self, cross: Array) -> Array:
+        """Part of that diagonal from the same columns of ``C[obs, :]``, where those are cheap to form."""
+        return np.square(self._whitener @ cross).sum(axis=0)
+
+    def _times_gain(self, white: Array) -> Array:
+        if self._combine is None:
+            return rowwise_product(white, self._gain)
+        return self._combine(self.data.cells, rowwise_product(white, self._whitener))
+
+    def _interpolate(self, residuals: Array) -> Array:
+        """``residuals @ W^T``."""
+        return self._times_gain(rowwise_product(residuals, self._whitener.T))
+
+    def _kriged(self, mean: Array, deviation: float) -> Array:
+        """The conditional mean, with a warning if the covariance cannot pass through the data."""
+        cells, values, noise = self.data
+        residuals = values - mean[cells]
+        shift = self._interpolate(residuals[None])[0]
+        scale = max(np.abs(residuals).max(), deviation)
+        misfit = np.abs(shift[cells] - residuals)[noise == 0].max(initial=0.0)
+        if misfit > 1e-3 * scale or np.abs(shift).max() > 10 * scale:
+            warn(
+                "The covariance is too smooth for these data. Exact data are kept in their own cells, "
+                f"but the field jumps by up to {misfit:.3g} there and strays by up to "
+                f"{np.abs(shift).max():.3g} elsewhere. Give noise, add a Nugget, or use a rougher kernel."
+            )
+        result = mean + shift
+        result[self.exact] = values[noise == 0]
+        return result
+
+
+def _whitener(covariance: Array) -> Array:
+    """``L^-1`` as ``(rank, data)``, with zero columns for data that the others already fix."""
+    factor, pivots = pivoted_cholesky(covariance, _REDUNDANT)
+    result = np.zeros((len(pivots), len(covariance)))
+    if len(pivots):
+        result[:, pivots] = solve_triangular(factor[pivots], np.eye(len(pivots)), lower=True)
+    return result

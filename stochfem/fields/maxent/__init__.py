@@ -1,0 +1,1 @@
+"""Non-Gaussian fields of maximum entropy: permeability tensors, Ito equations and elasticity."""

@@ -1,0 +1,162 @@
+"""A short run that finds how long a step may be, and how many steps forget the initial state.
+
+The law in a cell does not depend on the germs, so the pilot uses white noise, from a fixed seed.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from stochfem import _streams
+from stochfem._errors import InputError, SolverError, warn
+from stochfem._types import Array
+from stochfem.fields.maxent.langevin import Chains, Scheme, Unstable
+
+_CHAINS = 1024
+_WINDOW, _MOST_WINDOWS, _MOST_STEPS = 24, 60, 30_000
+# The angle that the stiffest oscillation turns through in a step: chosen, too coarse, and unstable.
+_CHOSEN_ANGLE, _COARSE_ANGLE, _UNSTABLE_ANGLE = 0.25, 1.0, 2.0
+# What is left of the initial state, in standard deviations: chosen, and too much.
+_CHOSEN_MEMORY, _POOR_MEMORY = 0.003, 0.1
+_OVERFLOW = 1e50
+
+
+class Plan(NamedTuple):
+    """How to draw a field."""
+
+    scheme: Scheme
+    steps: int
+    speed_limit: float
+    """A velocity beyond this shows an instability that the pilot did not meet."""
+
+
+class _Transient(NamedTuple):
+    steps: int
+    settled: bool
+    memory: float  # The mean gap that is left if not settled, in standard deviations.
+    speed: float
+
+
+def make_plan(
+    gradient: Callable[[Array], Array],
+    initial: Array,
+    step: float | None,
+    damping: float | None,
+    steps: int | None,
+) -> Plan:
+    """Choose the settings that are ``None``, and verify the others. ``initial`` is ``(size, cells)``."""
+    pilot = _Pilot(gradient, initial, step, damping)
+    # The first round brings the leading chains to the stationary law, where the second measures.
+    for _ in range(2):
+        pilot.tune()
+        taken, settled, memory, speed = pilot.transient(steps or _MOST_STEPS)
+        if steps is None and not settled:
+            raise SolverError(
+                f"The diffusion is not stationary after {taken:,} steps of {pilot.scheme.step:.3g}. "
+                f"{pilot.advice()} To accept a run of a given length, pass steps."
+            )
+    if pilot.scheme.step * pilot.frequency > _COARSE_ANGLE:
+        warn(
+            f"step={pilot.scheme.step:g} is close to unstable and may bias the field. "
+            f"Use about {_CHOSEN_ANGLE / pilot.frequency:.2g}, or leave step out."
+        )
+    if memory > _POOR_MEMORY:
+        warn(
+            f"The diffusion is not stationary after steps={steps} of {pilot.scheme.step:.3g}: it is still "
+            f"{memory:.2g} deviations from a settled one. Leave steps out to have enough chosen."
+        )
+    return Plan(pilot.scheme, steps or taken, 20 + 2 * speed)
+
+
+class _Pilot:
+    def __init__(
+        self, gradient: Callable[[Array], Array], initial: Array, step: float | None, damping: float | None
+    ) -> None:
+        self._gradient, self._initial, self._step, self._damping = gradient, initial, step, damping
+        self._random = _streams.stream(0)
+        self._leaders = self._fresh()
+        self.scheme, self.frequency = Scheme(step or 0.01, damping or 1.0), 0.0
+        with np.errstate(all="ignore"):
+            slope = self._leaders.gradient(self._leaders.position)
+        if not np.isfinite(slope).all():
+            raise InputError("gradient is not finite at the initial state. Pass another one as initial.")
+
+    def _fresh(self) -> Chains:
+        return Chains(self._gradient, self._initial, max(_CHAINS // self._initial.shape[1], 2))
+
+    def _noise(self) -> Array:
+        return self._random.standard_normal(self._leaders.position.shape)
+
+    def _measure_frequency(self) -> float:
+        """The root of the curvature ``|dg|^2 / |dg . du|`` along a few steps, in the stiffest cell."""
+        squares, products = np.zeros((2, self._initial.shape[1]))
+        before = self._leaders.advance(self.scheme, self._noise())
+        for _ in range(_WINDOW):
+            after = self._leaders.advance(self.scheme, self._noise())
+            self._leaders.checked_speed(self.scheme.step, _OVERFLOW)
+            moved, change = after[0] - before[0], after[1] - before[1]
+            squares += (change**2).sum(axis=(0, 1))
+            products += np.abs((change * moved).sum(axis=1)).sum(axis=0)
+            before = after
+        frequency = np.sqrt(np.max(squares / np.where(products > 0, products, np.inf)))
+        if self.scheme.step * frequency >= _UNSTABLE_ANGLE:
+            raise Unstable(
+                self.scheme.step, f"its curvature needs one below {_UNSTABLE_ANGLE / frequency:.2g}"
+            )
+        return frequency
+
+    def tune(self) -> None:
+        """Fit the free settings to the curvature that the chains meet, until they stop changing."""
+        for _ in range(_MOST_WINDOWS):
+            step, damping = self.scheme
+            try:
+                self.frequency = self._measure_frequency()
+            except Unstable:
+                if self._step:
+                    raise
+                self._leaders, self.scheme = self._fresh(), Scheme(step / 4, damping)
+                continue
+            # Where the potential is flat so far, longer steps find its walls.
+            frequency = max(self.frequency, _CHOSEN_ANGLE / (2 * step) if not self._step else 1e-3 / step)
+            self.scheme = Scheme(self._step or _CHOSEN_ANGLE / frequency, self._damping or 2 * frequency)
+            if np.allclose(self.scheme, (step, damping), rtol=0.2, atol=0):
+                return
+        if not self.frequency:
+            raise SolverError(
+                "No step suits this potential. gradient must be finite everywhere, and the potential must "
+                "grow in every direction."
+            )
+
+    def transient(self, most: int) -> _Transient:
+        """Drive fresh chains and the leaders with the same noise, until they agree or ``most`` steps pass."""
+        followers = self._fresh()
+        variance, speed, enough = np.zeros(self._initial.shape), 0.0, np.inf
+        for taken in range(1, most + 1):
+            noise = self._noise()
+            for chains in (self._leaders, followers):
+                chains.advance(self.scheme, noise)
+            speed = max(speed, followers.checked_speed(self.scheme.step, _OVERFLOW))
+            if taken % 4 and taken < most:
+                continue
+            self._leaders.checked_speed(self.scheme.step, _OVERFLOW)
+            # An average over time steadies the variance where a cell has few chains.
+            variance += (self._leaders.position.var(axis=0, ddof=1) - variance) / -(-taken // 4)
+            gap = np.abs(self._leaders.position - followers.position).mean(axis=0)
+            memory = np.max(gap / np.sqrt(np.maximum(variance, np.finfo(float).tiny)))
+            # Kinks in a potential keep the chains slightly apart for ever, so the decay is also extrapolated.
+            if memory <= _POOR_MEMORY:
+                enough = min(enough, 3 * taken)
+            if memory <= _CHOSEN_MEMORY or taken >= enough:
+                return _Transient(taken, True, 0.0, speed)
+        return _Transient(most, False, memory, speed)
+
+    def advice(self) -> str:
+        """The likely reason for a long transient."""
+        suited = 2 * self.frequency
+        if self._damping and suited and not 0.1 < self._damping / suited < 10:
+            return f"This potential suits damping={suited:.2g}; damping=None chooses that."
+        return (
+            "The potential may have wells that it cannot leave, very unequal scales, "
+            "or no minimum: check the sign of gradient."
+        )

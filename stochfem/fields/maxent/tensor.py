@@ -1,0 +1,179 @@
+"""Random permeability tensors of maximum entropy (Guilleminot, Soize and Ghanem 2012)."""
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from stochfem import _checks
+from stochfem._errors import InputError
+from stochfem._frozen import Frozen, read_only
+from stochfem._protocols import RandomField, input_rows
+from stochfem._types import Array
+from stochfem.fields.arguments import checked_tensor, positive_per_cell
+from stochfem.fields.gaussian.base import GaussianField
+from stochfem.fields.maxent.fit import fitted_parameters
+from stochfem.fields.maxent.germs import Germs, listed
+from stochfem.fields.maxent.law import multiplier_and_variance
+from stochfem.fields.maxent.principal import principal_root
+from stochfem.fields.maxent.tables import log_quantile, log_transport, tabulate
+from stochfem.mesh import Mesh, per_cell
+
+_SMALLEST_ALPHA, _LARGEST_MULTIPLIER = 1e-6, 1e14
+
+
+class MaxEntTensor(Frozen, RandomField):
+    """Positive definite ``K = N H H^T N^T``, with ``N N^T = mean`` and samples ``(n, cells, d, d)``.
+
+    ``H`` is lower triangular with independent rows. Row ``i``, from 1, has density proportional to
+    ``h_ii^(d - 1 - i + 2 alpha) exp(-mu_i |h|^2 - tau_i |h|^4)``, and is an exact function of ``i`` germs.
+
+    ``germ`` is a Gaussian field, or one for each of ``H_11, H_21, H_22, ...``. Only its correlation counts.
+    ``mean`` is a ``(d, d)`` tensor with ``d`` 2 or 3, or a number for an isotropic one.
+    A larger ``alpha`` calms the whole tensor; a larger ``tau[i]`` calms its component along the axis
+    of the mean's ``i``-th largest eigenvalue. One number for ``tau`` serves all axes.
+    All three may also be per-cell arrays, mappings by region or functions of points.
+    As attributes, they and ``mu`` have a first axis over cells only if they vary.
+    """
+
+    def __init__(
+        self, germ: GaussianField | Sequence[GaussianField], *, mean: Any, alpha: Any, tau: Any = 0.0
+    ) -> None:
+        self.mesh = listed(germ)[0].mesh
+        means = _means(self.mesh, mean)
+        dim = means.shape[-1]
+        self._alpha = _compact(positive_per_cell(self.mesh, "alpha", alpha))
+        taus = _taus(self.mesh, tau, dim)
+        _require_resolvable(self._alpha, taus)
+        self._germs = Germs(
+            germ, dim * (dim + 1) // 2, each="entry of H", if_silent="the tensor equals its mean there"
+        )
+        self.dimension = self._germs.dimension
+        self.mean, self.alpha, self.tau = _shown(means), _shown(self._alpha.copy()), _shown(taus)
+
+        self._roots = principal_root(means)
+        s = self._alpha[:, None] + (dim - 1) / 2
+        self._diagonal = tabulate(log_quantile, self._alpha[:, None] + np.arange(dim)[::-1] / 2, 0.0)
+        self._length = tabulate(log_transport, s, taus) if taus.any() else None
+
+    @classmethod
+    def fit(cls, germ: GaussianField | Sequence[GaussianField], tensors: ArrayLike) -> "MaxEntTensor":
+        """The field with the mean and the dispersions of ``tensors``, ``(n, d, d)`` or ``(n, cells, d, d)``.
+
+        ``alpha`` follows from how much their axes turn, and ``tau`` from how much they vary along
+        the axes of their mean. Dispersions that the model cannot reach are refused.
+        """
+        mean, alpha, tau = fitted_parameters(tensors)
+        return cls(germ, mean=mean, alpha=alpha, tau=tau)
+
+    @cached_property
+    def _moments(self) -> tuple[Array, Array]:
+        dim = self._roots.shape[-1]
+        s = self._alpha + (dim - 1) / 2
+        mu, variance = multiplier_and_variance(s[:, None], self.tau)
+        return read_only(mu), read_only(np.sqrt(variance.mean(axis=1) + (dim - 1) / (2 * s)))
+
+    @property
+    def mu(self) -> Array:
+        """The multiplier of each row, which makes the mean of ``G = H H^T`` the identity."""
+        return _shown(self._moments[0])
+
+    @property
+    def dispersion(self) -> Any:
+        """``delta_G``, the root of ``E |G - I|^2 / d`` in the Frobenius norm."""
+        return _shown(self._moments[1])
+
+    def realize(self, xi: ArrayLike) -> Array:
+        """Map inputs ``(n, dimension)``, one germ's after another's, to tensors ``(n, cells, d, d)``."""
+        rows, cells = input_rows(xi, self.dimension), len(self.mesh.cells)
+        _checks.fits_in_memory(
+            f"Drawing {len(rows):,} tensor fields",
+            8 * len(rows) * cells * (self._germs.count + self._roots[0].size),
+            "Draw them in parts, or let monte_carlo stream them.",
+        )
+        return self._tensors(self._germs.realize(rows))
+
+    def _tensors(self, germs: Array) -> Array:
+        """The pointwise map, from standard germs ``(n, entries of H, cells)``."""
+        from stochfem.fields.maxent.loops import tensors
+
+        bend = self._length is not None
+        result = tensors(
+            germs, self._roots, self._alpha, self._diagonal, self._length or self._diagonal, bend
+        )
+        silent = self._germs.silent
+        result[:, silent] = self.mean if self.mean.ndim == 2 else self.mean[silent]
+        return result
+
+    def __repr__(self) -> str:
+        def text(value: Any, ndim: int) -> str:
+            if np.ndim(value) > ndim:
+                return "by cell"
+            formatted = np.array2string(np.array(value), separator=", ", formatter={"all": "{:.4g}".format})
+            return formatted.replace("\n", "")
+
+        return (
+            f"MaxEntTensor(mean={text(self.mean, 2)}, alpha={text(self.alpha, 0)}, tau={text(self.tau, 1)}, "
+            f"cells={len(self.mesh.cells):,}, dimension={self.dimension})"
+        )
+
+
+def _require_resolvable(alpha: Array, tau: Array) -> None:
+    if alpha.min() < _SMALLEST_ALPHA:
+        raise InputError(
+            f"alpha must be at least {_SMALLEST_ALPHA:g}, where nearly every tensor is already singular to "
+            f"round-off; got {alpha.min():g}."
+        )
+    for name, values in (("alpha", alpha), ("tau", tau)):
+        if values.max() > _LARGEST_MULTIPLIER:
+            raise InputError(
+                f"{name} must be at most {_LARGEST_MULTIPLIER:g}, where the scatter is already 1e-7; "
+                f"got {values.max():g}. It has no units."
+            )
+
+
+def _compact(values: Array) -> Array:
+    """A copy of per-cell values, cut to the first if all are equal."""
+    return np.array(values[:1] if (values == values[0]).all() else values, order="C")
+
+
+def _shown(values: Array) -> Any:
+    """Compact values without their first axis, if they are the same in all cells."""
+    return values[0] if len(values) == 1 else values
+
+
+def _is_field(value: Any) -> bool:
+    return isinstance(value, Mapping) or callable(value)
+
+
+def _means(mesh: Mesh, mean: Any) -> Array:
+    """Checked tensors ``(cells or 1, d, d)``."""
+    values = per_cell(mesh, "mean", mean) if _is_field(mean) else _checks.finite("mean", mean)
+    given, cells = values.shape, len(mesh.cells)
+    if given in ((), (cells,)):
+        values = values[..., None, None] * np.eye(mesh.dim)
+    if values.shape[-2:] not in ((2, 2), (3, 3)):
+        raise InputError(
+            f"mean must be a 2 x 2 or 3 x 3 tensor, or one for each of the {cells:,} cells, "
+            f"got shape {given}. For a scalar coefficient, use LogNormal."
+        )
+    dim = values.shape[-1]
+    return _compact(checked_tensor("mean", values, dim, cells).reshape(-1, dim, dim))
+
+
+def _taus(mesh: Mesh, tau: Any, dim: int) -> Array:
+    """Checked multipliers ``(cells or 1, dim)``."""
+    values = per_cell(mesh, "tau", tau) if _is_field(tau) else _checks.finite("tau", tau)
+    cells = len(mesh.cells)
+    if values.shape not in ((), (dim,), (cells,), (cells, dim)):
+        raise InputError(
+            f"tau must be one number, or {dim} with one for each eigenvalue of the mean, or either of those "
+            f"for each of the {cells:,} cells; got shape {values.shape}."
+        )
+    if values.min() < 0:
+        raise InputError(f"tau must be zero or positive, got {values.min():g}.")
+    if values.shape == (cells,) and (_is_field(tau) or cells != dim):
+        values = values[:, None]
+    return _compact(np.atleast_2d(values * np.ones(dim)))

@@ -1,0 +1,1 @@
+"""Files: meshes in, VTK out, tables of measurements and Labtran's formats."""

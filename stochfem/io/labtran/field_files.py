@@ -1,0 +1,162 @@
+"""The field files of Borges (2022): a header, then each row of cells between its index and a flag."""
+
+import math
+import re
+from collections.abc import Iterator
+from contextlib import suppress
+from itertools import accumulate
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from stochfem import _checks
+from stochfem._errors import InputError, warn
+from stochfem._files import replacing
+from stochfem._types import Array, PathLike
+from stochfem.io.readers.scanning import numbers
+from stochfem.io.source import reading
+from stochfem.io.text import read_lines, to_number
+from stochfem.mesh import Mesh, box_mesh, checked_mesh, lattice
+
+KINDS = {1: "exponential", 2: "fractal", 3: "squared exponential", 4: "matern"}
+KIND_CODES = ", ".join(f"{code} ({name})" for code, name in KINDS.items())
+_FLAG = 192837465
+
+
+def read_labtran(path: PathLike) -> tuple[Mesh, Array, dict[str, Any]]:
+    """Read a 2D or 3D field file as a box mesh, one value for each cell, and the header.
+
+    The header holds ``"kind"`` (1 exponential, 2 fractal, 3 squared exponential, 4 Matern) and
+    ``"parameter"`` (the correlation length, or beta), so ``write_labtran(..., **header)`` writes it back.
+    """
+    with reading(path) as file:
+        words = _Words(read_lines(file))
+        # The ninth number is the index of the first row in 2D, and the first of two closing 2s in 3D.
+        dim = 2 if words.at(8, "its header") == 0 else 3
+        size = [words.positive(i, "a length") for i in range(dim)]
+        counts = [words.count(dim + i, "a number of cells") for i in range(dim)]
+        header = {"kind": words.count(2 * dim, "the kind"), "parameter": float(words.values[2 * dim + 1])}
+        values = np.concatenate(list(_rows(words, counts)))
+        return box_mesh(size, counts), values, header
+
+
+def _rows(words: "_Words", counts: list[int]) -> Iterator[Array]:
+    nx, ny, *layers = counts
+    position = 2 * len(counts) + 4
+    for layer in range(layers[0] if layers else 1):
+        of_layer = f" of layer {layer}" if layers else ""
+        if layers:
+            words.expect(position, layer, f"the index of layer {layer}")
+            position += 1
+        for row in range(ny):
+            words.expect(position, row, f"the index of row {row}{of_layer}")
+            end = position + nx + 1
+            words.expect(end, _FLAG, f"the flag {_FLAG} after the {nx} values of row {row}{of_layer}")
+            yield words.values[position + 1 : end]
+            position = end + 1
+    if position < len(words.values):
+        raise InputError(
+            f"line {words.line(position)} goes on after the {math.prod(counts):,} cells of its header."
+        )
+
+
+class _Words:
+    """The numbers of a file, and the line of each."""
+
+    def __init__(self, lines: list[str]) -> None:
+        self.lines = [line.partition("#")[0] for line in lines]
+        self.values = self.parsed()
+
+    def parsed(self) -> Array:
+        with suppress(InputError):
+            values = numbers("\n".join(self.lines).encode(), "f8")
+            if np.isfinite(values).all():
+                return values
+        slowly = []
+        for number, line in enumerate(self.lines, 1):
+            for word in line.split():
+                slowly.append(to_number(re.sub(r"(?<=\d),(?=\d)", ".", word)))
+                if slowly[-1] is None:
+                    raise InputError(f"line {number} has {word[:30]!r}, which is not a finite number.")
+        return np.array(slowly)
+
+    def line(self, position: int) -> int:
+        totals = accumulate(len(line.split()) for line in self.lines)
+        return next((number for number, total in enumerate(totals, 1) if total > position), 1)
+
+    def at(self, position: int, what: str) -> float:
+        if position >= len(self.values):
+            last = self.line(len(self.values) - 1)
+            raise InputError(
+                f"it ends at line {last}, and lacks {what}. It is cut short, or its header is wrong."
+            )
+        return float(self.values[position])
+
+    def refuse(self, position: int, what: str) -> InputError:
+        return InputError(
+            f"line {self.line(position)} has {self.values[position]:.10g} where {what} belongs."
+        )
+
+    def expect(self, position: int, value: int, what: str) -> None:
+        if self.at(position, what) != value:
+            raise self.refuse(position, what)
+
+    def positive(self, position: int, what: str) -> float:
+        if self.at(position, what) <= 0:
+            raise self.refuse(position, what)
+        return self.at(position, what)
+
+    def count(self, position: int, what: str) -> int:
+        if not self.positive(position, what).is_integer():
+            raise self.refuse(position, what)
+        return int(self.values[position])
+
+
+def write_labtran(
+    path: PathLike, mesh: Mesh, values: ArrayLike, *, kind: int | str, parameter: float
+) -> None:
+    """Write one value for each cell of a uniform 2D or 3D grid, with every digit.
+
+    Args:
+        path: the file.
+        mesh: a ``box_mesh``, or any mesh with the same cells in any order.
+        values: the Gaussian field, ``(cells,)``.
+        kind: 1 or ``"exponential"``, 2 or ``"fractal"``, 3 or ``"squared exponential"``, 4 or ``"matern"``.
+        parameter: the correlation length, or beta for a fractal field.
+    """
+    grid = lattice(checked_mesh(mesh))
+    if grid is None or mesh.dim == 1:
+        raise InputError(
+            f"A Labtran file holds a uniform 2D or 3D grid of boxes, as from box_mesh; got {mesh!r}."
+        )
+    values = _checks.finite("values", values)
+    if values.shape != (len(mesh.cells),):
+        raise InputError(
+            f"values must have shape ({len(mesh.cells)},), one field a file, got shape {values.shape}."
+        )
+    size = np.ptp(mesh.points, axis=0)
+    header = [*size.tolist(), *grid.shape, _kind_code(kind), _checks.positive("parameter", parameter), 2, 2]
+    if np.any(np.abs(grid.origin) > 1e-9 * size):
+        warn(f"A Labtran file has no origin: the grid at {_checks.point_text(grid.origin)} moves to zero.")
+    ordered = np.empty(len(values))
+    ordered[grid.index] = values
+    with replacing(path) as temporary, temporary.open("w", encoding="ascii", newline="\n") as file:
+        file.writelines(f"{number}\n" for number in header)
+        for layer, rows in enumerate(ordered.reshape(-1, grid.shape[1], grid.shape[0])):
+            if mesh.dim == 3:
+                file.write(f"{layer}\n")
+            for index, row in enumerate(rows):
+                file.write(f"{index}\n{' '.join(map(repr, row.tolist()))}\n{_FLAG}\n")
+
+
+def _kind_code(kind: Any) -> int:
+    codes = {name: code for code, name in KINDS.items()}
+    code = (
+        codes.get(re.sub("[-_]", " ", kind.lower()))
+        if isinstance(kind, str)
+        else _checks.integer("kind", kind)
+    )
+    if code is None or code not in KINDS:
+        raise InputError(f"kind must be one of {KIND_CODES}, got {kind!r}.")
+    return code

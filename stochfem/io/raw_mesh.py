@@ -1,0 +1,233 @@
+"""What a file says, before any repair: the form that every parser produces."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from stochfem._errors import InputError
+from stochfem._types import Array
+from stochfem.io.source import CUT_SHORT
+
+
+class Shape(NamedTuple):
+    dim: int
+    corners: int
+
+
+SHAPES = {
+    "vertex": Shape(0, 1),
+    "line": Shape(1, 2),
+    "triangle": Shape(2, 3),
+    "quad": Shape(2, 4),
+    "tetra": Shape(3, 4),
+    "pyramid": Shape(3, 5),
+    "wedge": Shape(3, 6),
+    "hexahedron": Shape(3, 8),
+}
+FACE_KINDS = {1: "vertex", 2: "line", 3: "triangle", 4: "quad"}
+POLYHEDRA = (
+    "it has polyhedra, or polygons of more than four sides, and there are no elements for those. "
+    "Split them first, for instance with ParaView's Tetrahedralize filter."
+)
+# Cell arrays that hold a material number, in lower case without punctuation. The first found names regions.
+_MATERIALS = (
+    *("gmshphysical", "materialids", "materialid", "matid", "meditref", "material", "materials"),
+    *("cellentityids", "elementblockids", "objectid", "celltags", "nametoread"),
+    *("subdomains", "subdomain", "regions", "region", "zones", "zone", "facies"),
+)
+# The arrays that come from Gmsh, and the number by which each says that a cell is in no group.
+_UNGROUPED = {"gmshphysical": 0, "cellentityids": -1}
+
+
+class Block(NamedTuple):
+    """Elements of one shape."""
+
+    kind: str
+    corners: Array
+    """``(elements, corners)`` rows of ``RawMesh.points``, in VTK's order."""
+    numbers: Array
+    """The place of each element among all those of the file."""
+
+
+@dataclass
+class RawMesh:
+    """Elements of any dimension, and the names and arrays that refer to them by number."""
+
+    points: Array
+    blocks: list[Block] = field(default_factory=list)
+    count: int = 0
+    groups: dict[str, list[Array]] = field(default_factory=lambda: defaultdict(list))
+    node_sets: dict[str, Array] = field(default_factory=dict)
+    cell_data: dict[str, Array] = field(default_factory=dict)
+    high_order: bool = False
+    model_dim: int = 0
+    """The dimension of the geometry that was meshed, if the file tells."""
+    marks_interfaces: bool = False
+    """Whether a facet inside the mesh is by custom a label, rather than a fracture to solve on."""
+    doubts: list[str] = field(default_factory=list)
+    """What the parser wants the user warned of."""
+
+    def add(self, kind: str, nodes: Array, numbers: Array | None = None) -> Array:
+        """Add elements whose corners come first in ``nodes``, and return their numbers."""
+        corners = SHAPES[kind].corners
+        if nodes.shape[1] < corners:
+            raise InputError(f"it has a {kind} with {nodes.shape[1]} nodes. {CUT_SHORT}")
+        if numbers is None:
+            numbers = np.arange(self.count, self.count + len(nodes))
+        if len(nodes):
+            self.count = max(self.count, int(numbers[-1]) + 1)
+            self.high_order |= nodes.shape[1] > corners
+            self.blocks.append(Block(kind, nodes[:, :corners].astype(np.int64, copy=False), numbers))
+        return numbers
+
+    def add_sides(self, numbers: Array, sides: Array, faces: Mapping[str, Sequence[Sequence[int]]]) -> Array:
+        """Add side ``sides[i]``, counted from 1 in ``faces``, of each element ``numbers[i]``."""
+        added = [np.empty(0, np.int64)]
+        for kind, corners, own in list(self.blocks):
+            rows = np.minimum(np.searchsorted(own, numbers), len(own) - 1)
+            held = own[rows] == numbers
+            for side, face in enumerate(faces.get(kind, ()) if held.any() else (), 1):
+                added.append(self.add(FACE_KINDS[len(face)], corners[rows[held & (sides == side)]][:, face]))
+        if sum(map(len, added)) != len(numbers):
+            raise InputError(f"it names a side that its element does not have. {CUT_SHORT}")
+        return np.concatenate(added)
+
+    def group_by(self, tags: Array, numbers: Array, names: Mapping[int, str] | None = None) -> None:
+        """Put each element in the group of its tag."""
+        for tag, where in positions_by_value(tags):
+            self.groups[(names or {}).get(tag, str(tag))].append(numbers[where])
+
+    def group_by_material(self, names: Mapping[tuple[int, int], str] | None = None) -> None:
+        """Make groups from the array that holds material numbers. ``names`` is by (dimension, number).
+
+        The masks ``region:<name>`` that ``write_vtk`` adds take its place, since they keep the names.
+        """
+        if masks := [name for name in self.cell_data if name.startswith("region:") and name != "region:"]:
+            for name in masks:
+                self.groups[name.removeprefix("region:")].append(np.flatnonzero(self.cell_data.pop(name)))
+            return
+        plain = {"".join(filter(str.isalpha, name.lower())): name for name in self.cell_data}
+        for key in filter(plain.__contains__, _MATERIALS):
+            tags = self.cell_data[plain[key]]
+            if tags.ndim == 1 and np.all(np.isfinite(tags)) and np.all(tags == np.rint(tags)):
+                break
+        else:
+            return
+        for kind, _, numbers in self.blocks:
+            if key in _UNGROUPED:
+                self.marks_interfaces = True
+                numbers = numbers[tags[numbers] != _UNGROUPED[key]]
+            own = {tag: name for (dim, tag), name in (names or {}).items() if dim == SHAPES[kind].dim}
+            self.group_by(tags[numbers].astype(np.int64), numbers, own)
+
+    def attach(self, name: str, values: Array) -> None:
+        """Keep an array with one row for each element."""
+        if len(values) != self.count:
+            raise InputError(f"its array {name!r} has {len(values):,} rows for {self.count:,} cells.")
+        if values.dtype.kind in "biuf":
+            native = values.astype(values.dtype.newbyteorder("="), copy=False)
+            self.cell_data[name] = native[:, 0] if native.shape[1:] == (1,) else native
+
+    def merged(self, dim: int) -> Iterator[Block]:
+        """The elements of a dimension, as one block for each shape."""
+        for kind in (kind for kind, shape in SHAPES.items() if shape.dim == dim):
+            blocks = [block for block in self.blocks if block.kind == kind]
+            if len(blocks) == 1:
+                yield blocks[0]
+            elif blocks:
+                numbers = np.concatenate([block.numbers for block in blocks])
+                order = np.argsort(numbers, kind="stable")
+                corners = np.concatenate([block.corners for block in blocks])
+                yield Block(kind, corners.take(order, axis=0), numbers[order])
+
+    def check_nodes(self) -> None:
+        """Refuse elements and sets that refer to nodes which the file does not have."""
+        for nodes in [*(block.corners for block in self.blocks), *self.node_sets.values()]:
+            for node in (nodes.min(), nodes.max()) if nodes.size else ():
+                if not 0 <= node < len(self.points):
+                    raise InputError(
+                        f"it refers to node {node}, counting from 0, of {len(self.points):,}. {CUT_SHORT}"
+                    )
+
+
+def positions_by_value(values: Array) -> Iterator[tuple[int, Array]]:
+    """Each distinct integer in ``values``, with the ascending positions that hold it."""
+    if len(values) and values.min() == values.max():
+        yield int(values[0]), np.arange(len(values))
+    elif len(values):
+        order = np.argsort(values, kind="stable")
+        for where in np.split(order, np.flatnonzero(np.diff(values[order])) + 1):
+            yield int(values[where[0]]), where
+
+
+def rows_at(values: Array, starts: Array, width: int) -> Array:
+    """The ``width`` values from each of ``starts``, as rows."""
+    return np.lib.stride_tricks.sliding_window_view(values, width)[starts]
+
+
+class Labels:
+    """The numbers by which a file calls its nodes or elements, which may have gaps and any order."""
+
+    def __init__(self, labels: Array, what: str) -> None:
+        self.what = what
+        self.order = np.argsort(labels, kind="stable")
+        self.sorted = labels[self.order].astype(np.int64)
+        steps = np.diff(self.sorted)
+        if not steps.all():
+            raise InputError(f"it defines {what} {self.sorted[np.argmin(steps)]} twice. Renumber the mesh.")
+        self.gapless = bool(np.all(steps == 1))
+        self.ascending = bool(np.all(labels[1:] > labels[:-1]))
+
+    def find(self, labels: Array) -> Array:
+        """The position in the file of each label."""
+        labels = labels.astype(np.int64, order="C")  # A private copy, and quicker to sweep than a slice.
+        if not labels.size:
+            return labels
+        if len(self.sorted) and self.sorted[0] <= labels.min() and labels.max() <= self.sorted[-1]:
+            if self.gapless:
+                ranks = np.subtract(labels, self.sorted[0], out=labels)
+            else:
+                ranks = np.searchsorted(self.sorted, labels)
+            if self.gapless or np.array_equal(self.sorted[ranks], labels):
+                return ranks if self.ascending else self.order[ranks]
+        missing = np.setdiff1d(labels, self.sorted)[0]
+        raise InputError(f"it refers to {self.what} {missing}, which it does not define. {CUT_SHORT}")
+
+
+def joined(pieces: Sequence[RawMesh]) -> RawMesh:
+    """The pieces side by side in one mesh, with the arrays that all of them have."""
+    width = max(piece.points.shape[1] for piece in pieces)
+    points = [np.pad(piece.points, ((0, 0), (0, width - piece.points.shape[1]))) for piece in pieces]
+    result, first_node = RawMesh(np.concatenate(points)), 0
+    for piece in pieces:
+        piece.check_nodes()
+        first = result.count
+        for kind, corners, numbers in piece.blocks:
+            result.add(kind, corners + first_node, numbers + first)
+        for name, parts in piece.groups.items():
+            result.groups[name] += [numbers + first for numbers in parts]
+        result.count, first_node = first + piece.count, first_node + len(piece.points)
+        result.high_order |= piece.high_order
+        result.doubts += piece.doubts
+    filled = [piece for piece in pieces if piece.count]
+    for name in filled[0].cell_data if filled else ():
+        if all(name in piece.cell_data for piece in filled):
+            result.attach(name, np.concatenate([piece.cell_data[name] for piece in filled]))
+    return result
+
+
+def welded(pieces: Sequence[RawMesh]) -> RawMesh:
+    """The partitions of one mesh put together again: each holds its own copy of the nodes on a seam."""
+    if len(pieces) == 1:
+        return pieces[0]
+    result = joined(pieces)
+    _, first, copy_of = np.unique(result.points, axis=0, return_index=True, return_inverse=True)
+    original = first[copy_of.ravel()]
+    # Nodes that coincide within one piece are the two sides of a slit, and stay apart.
+    piece_of = np.repeat(np.arange(len(pieces)), [len(piece.points) for piece in pieces])
+    original = np.where(piece_of[original] == piece_of, np.arange(len(original)), original)
+    result.blocks = [block._replace(corners=original[block.corners]) for block in result.blocks]
+    return result

@@ -1,0 +1,9 @@
+"""Meshes from files and from other libraries.
+
+A parser turns its format into a ``RawMesh``; ``assemble`` repairs, checks and names that, alike for all.
+"""
+
+from stochfem.io.readers.files import read_mesh
+from stochfem.io.readers.objects import as_mesh
+
+__all__ = ["as_mesh", "read_mesh"]

@@ -1,0 +1,144 @@
+"""Exodus II files. meshio's reader drops block names and side sets, and reads a cut file as zeros."""
+
+import io
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from stochfem import _checks
+from stochfem._errors import InputError
+from stochfem._types import Array
+from stochfem.io.raw_mesh import POLYHEDRA, RawMesh
+from stochfem.io.source import CUT_SHORT, decode
+
+# Exodus tells the type of an element by its first three letters.
+_KINDS = {
+    **dict.fromkeys(("SPH", "CIR"), "vertex"),
+    **dict.fromkeys(("BAR", "BEA", "TRU", "EDG", "LIN", "ROD"), "line"),
+    **{"TRI": "triangle", "QUA": "quad", "SHE": "quad", "TET": "tetra"},
+    **{"PYR": "pyramid", "WED": "wedge", "HEX": "hexahedron"},
+}
+_SIDES = {
+    "line": [[0], [1]],
+    "triangle": [[0, 1], [1, 2], [2, 0]],
+    "quad": [[0, 1], [1, 2], [2, 3], [3, 0]],
+    "tetra": [[0, 1, 3], [1, 2, 3], [0, 3, 2], [0, 2, 1]],
+    "pyramid": [[0, 1, 4], [1, 2, 4], [2, 3, 4], [3, 0, 4], [0, 3, 2, 1]],
+    "wedge": [[0, 1, 4, 3], [1, 2, 5, 4], [0, 3, 5, 2], [0, 2, 1], [3, 4, 5]],
+    "hexahedron": [[0, 1, 5, 4], [1, 2, 6, 5], [2, 3, 7, 6], [0, 4, 7, 3], [0, 3, 2, 1], [4, 5, 6, 7]],
+}
+
+
+def parse(data: bytes, path: Path) -> RawMesh:
+    """Blocks become regions; side sets and node sets become boundaries."""
+    with _variables(data) as variables:
+        if "coord" in variables:
+            points = _values(variables["coord"]).T
+        else:
+            points = np.column_stack(
+                [_values(variables[f"coord{x}"]) for x in "xyz" if f"coord{x}" in variables]
+            )
+        raw = RawMesh(points)
+        shells = _read_blocks(raw, variables)
+        _read_side_sets(raw, variables, shells)
+        for place, name in _entities(variables, "ns", "node_ns"):
+            raw.node_sets[name] = _values(variables[f"node_ns{place}"]).astype(np.int64) - 1
+    return raw
+
+
+@contextmanager
+def _variables(data: bytes) -> Iterator[Any]:
+    if data[:4] in (b"CDF\x01", b"CDF\x02"):  # SciPy reads the classic forms, and notices a cut.
+        from scipy.io import netcdf_file
+
+        with netcdf_file(io.BytesIO(data)) as file:
+            yield file.variables
+        return
+    if not data.startswith((b"CDF\x05", b"\x89HDF")):
+        raise InputError(f"it does not begin as a netCDF file does. {CUT_SHORT}")
+    try:
+        import netCDF4
+    except ImportError:
+        raise InputError("this form of Exodus needs netCDF4: pip install 'stochfem[exodus]'.") from None
+    with netCDF4.Dataset("mesh", memory=data) as file:
+        file.set_auto_maskandscale(False)
+        file.set_auto_chartostring(False)
+        yield file.variables
+
+
+def _values(variable: Any) -> Array:
+    _checks.fits_in_memory("one of its arrays", 24 * np.prod(variable.shape, dtype=float), CUT_SHORT)
+    return np.asarray(variable[:])
+
+
+def _names(variables: Any, key: str) -> list[str]:
+    rows = _values(variables[key]) if key in variables else ()
+    return [decode(row.tobytes().partition(b"\0")[0]).strip() for row in rows]
+
+
+def _entities(variables: Any, prefix: str, contents: str) -> Iterator[tuple[int, str]]:
+    """The place, from 1, and the name or number of each block or set that is not empty."""
+    names = dict(enumerate(_names(variables, f"{prefix}_names"), 1))
+    ids = dict(enumerate(_values(variables[f"{prefix}_prop1"]), 1)) if f"{prefix}_prop1" in variables else {}
+    for place in sorted(
+        int(match[1]) for key in variables if (match := re.fullmatch(contents + r"(\d+)", key))
+    ):
+        yield place, names.get(place) or str(ids.get(place, place))
+
+
+def _read_blocks(raw: RawMesh, variables: Any) -> Array:
+    """Add elements and arrays. Tell of each element whether it is a shell (1), may be (0) or not (-1)."""
+    if any(key.startswith(("facconn", "fbconn")) for key in variables):
+        raise InputError(POLYHEDRA)
+    shells, arrays = [np.empty(0, int)], []
+    for place, name in _entities(variables, "eb", "connect"):
+        connect = variables[f"connect{place}"]
+        label = connect.elem_type
+        label = (decode(label) if isinstance(label, bytes) else label).upper()
+        if (kind := _KINDS.get(label[:3])) is None:
+            raise InputError(
+                POLYHEDRA if label[:3] in ("NSI", "NFA") else f"it has elements of type {label}."
+            )
+        nodes = _values(connect)
+        if label[:3] == "SHE":
+            kind = {2: "line", 3: "triangle", 6: "triangle"}.get(nodes.shape[1], kind)
+        raw.groups[name].append(raw.add(kind, nodes - 1))
+        shell = 1 if "SHE" in label else 0 if kind == "triangle" and raw.points.shape[1] == 3 else -1
+        shells.append(np.full(len(nodes), shell))
+        arrays.append((len(nodes), _block_arrays(variables, place)))
+    for name in dict.fromkeys(name for _, held in arrays for name in held):
+        raw.attach(name, np.concatenate([held.get(name, np.full(count, np.nan)) for count, held in arrays]))
+    return np.concatenate(shells)
+
+
+def _block_arrays(variables: Any, place: int) -> dict[str, Array]:
+    """A block's attributes, and its variables at the first time step."""
+    arrays = {}
+    if f"attrib{place}" in variables:
+        names = dict(enumerate(_names(variables, f"attrib_name{place}")))
+        for i, column in enumerate(_values(variables[f"attrib{place}"]).T):
+            arrays[names.get(i) or f"attribute_{i + 1}"] = column
+    for i, name in enumerate(_names(variables, "name_elem_var"), 1):
+        steps = variables.get(f"vals_elem_var{i}eb{place}")
+        if steps is not None and steps.shape[0]:
+            arrays[name] = np.asarray(steps[0])
+    return arrays
+
+
+def _read_side_sets(raw: RawMesh, variables: Any, shells: Array) -> None:
+    """A shell's sides 1 and 2 are its two faces, and its edges follow."""
+    sets = [
+        (name, _values(variables[f"elem_ss{place}"]) - 1, _values(variables[f"side_ss{place}"]))
+        for place, name in _entities(variables, "ss", "elem_ss")
+    ]
+    # Triangles with three coordinates are shells by the standard, but some writers count their edges from 1.
+    used = {side for _, numbers, sides in sets for side in np.unique(sides[shells[numbers] == 0]).tolist()}
+    is_shell = shells > 0 if min(used, default=3) < 3 and max(used) <= 3 else shells >= 0
+    for name, numbers, sides in sets:
+        sides = sides - 2 * is_shell[numbers]
+        edges = (sides > 0) | ~is_shell[numbers]
+        raw.groups[name] += [numbers[~edges], raw.add_sides(numbers[edges], sides[edges], _SIDES)]

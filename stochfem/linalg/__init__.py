@@ -1,1 +1,0 @@
-"""Ensemble solvers, eigensolvers and all other compiled linear algebra."""

@@ -1,9 +1,0 @@
-"""Meshes from files and from other libraries.
-
-A parser turns its format into a ``RawMesh``; ``assemble`` repairs, checks and names that, alike for all.
-"""
-
-from stochfem.mesh.reading.files import read_mesh
-from stochfem.mesh.reading.objects import as_mesh
-
-__all__ = ["as_mesh", "read_mesh"]

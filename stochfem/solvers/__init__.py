@@ -1,0 +1,1 @@
+"""Solvers for many symmetric positive definite systems that share one sparsity pattern."""

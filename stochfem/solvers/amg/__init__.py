@@ -1,0 +1,1 @@
+"""Smoothed-aggregation multigrid, eight matrices at a time."""

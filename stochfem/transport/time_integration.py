@@ -1,0 +1,133 @@
+"""Running particles through time, in blocks that bound the memory used."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from stochfem._types import Array
+from stochfem.transport.brownian import NUMBERS_AT_ONCE, Wiener
+from stochfem.transport.domain import Domain
+from stochfem.transport.drift import Drift
+from stochfem.transport.expansion import Expansion
+from stochfem.transport.pore_velocity import Currents
+from stochfem.transport.records import NONE
+
+# A compiled call takes about this many steps at most, so that an interrupt is soon noticed.
+_STEPS_AT_ONCE = 2**22
+_FEW_PARTICLES = 256
+_NO_FLUXES = np.zeros((0, 0, 3))
+
+
+class Schedule(NamedTuple):
+    """Equal steps, of which every ``every``-th and the last are kept."""
+
+    time: float
+    steps: int
+    every: int
+
+    @property
+    def kept(self) -> int:
+        return -(-self.steps // self.every) + 1
+
+    def times(self, steps: Array) -> Array:
+        return np.where(steps >= self.steps, self.time, steps * (self.time / self.steps))
+
+    def kept_times(self) -> Array:
+        return self.times(np.arange(self.kept) * self.every)
+
+    def slots(self, steps: Array) -> Array:
+        """Where the position after each of ``steps`` is kept, or ``NONE``."""
+        return np.where((steps % self.every == 0) | (steps == self.steps), -(-steps // self.every), NONE)
+
+
+class Noise(NamedTuple):
+    """The stochastic term. ``substeps`` is ``None`` for Euler's scheme."""
+
+    expansion: Expansion
+    width: int
+    seed: int
+    substeps: int | None
+
+
+def run_free(particles: Array, drift: Drift, porosity: float, schedule: Schedule, positions: Array) -> None:
+    """Euler's scheme with no noise and no boundaries, filling ``positions (particles, kept, dim)``."""
+    dim = positions.shape[2]
+    if not drift.varies:
+        travelled = schedule.kept_times()[:, None] * (drift.at(particles[:1])[:, :dim] / porosity)
+        np.add(particles["place"][:, None, :dim], travelled, out=positions)
+        return
+    for step in range(1, schedule.steps + 1):
+        particles["place"] += schedule.time / schedule.steps / porosity * drift.at(particles)
+        positions[:, -(-step // schedule.every)] = particles["place"][:, :dim]
+
+
+def run_exact(
+    particles: Array, domain: Domain, currents: Currents, schedule: Schedule, positions: Array
+) -> None:
+    """Follow a Darcy flow with no noise, filling ``positions (particles, kept, dim)``."""
+    from stochfem.transport.advecting import advect
+
+    times, order = schedule.kept_times(), _neighbourly_order(particles)
+    batch = max(_STEPS_AT_ONCE // max(schedule.kept, 100), 1)
+    for chosen in np.split(order, range(batch, len(order), batch)):
+        advect(particles, chosen, domain.cells, currents.flows, currents.sinks, times, positions)
+
+
+def _neighbourly_order(particles: Array) -> Array:
+    """An order in which a particle finds in the cache most cells that the one before it crossed."""
+    from scipy.spatial import KDTree
+
+    if len(particles) < _FEW_PARTICLES:
+        return np.arange(len(particles))
+    return KDTree(particles["place"], leafsize=4).indices.astype(np.int64)
+
+
+class NoisyRun(NamedTuple):
+    """A problem with noise. ``drift`` is ``None`` if the particles follow the ``currents``."""
+
+    domain: Domain
+    currents: Currents
+    drift: Drift | None
+    noise: Noise
+    schedule: Schedule
+
+    def run(self, particles: Array, positions: Array) -> None:
+        """Step ``particles``, filling ``positions (realisations, particles, kept, dim)``."""
+        noise, order = self.noise, _neighbourly_order(particles[0])
+        per_step = noise.width * (noise.substeps + noise.width if noise.substeps else 1)
+        # A user's function is called once a step, so it should see many realisations at once.
+        together = min(256, 16 * NUMBERS_AT_ONCE // per_step) if self._stepwise else 1
+        batch = max(NUMBERS_AT_ONCE // (per_step * self.schedule.steps), together, 1)
+        for first in range(0, len(particles), batch):
+            part = slice(first, first + batch)
+            self._run_group(range(len(particles))[part], particles[part], order, positions[part])
+
+    @property
+    def _stepwise(self) -> bool:
+        return self.drift is not None and self.drift.varies
+
+    def _run_group(self, numbers: range, particles: Array, order: Array, positions: Array) -> None:
+        from stochfem.transport.dispersing import Steps, disperse
+        from stochfem.transport.modes import scratch_for
+
+        (flows, sinks, _), noise, schedule = self.currents, self.noise, self.schedule
+        dim, done = positions.shape[3], 0
+        scratch = scratch_for(noise.expansion, dim, noise.width // dim)
+        wiener = Wiener(noise.seed, numbers, noise.width, schedule.time, schedule.steps)
+        longest = 1 if self._stepwise else max(_STEPS_AT_ONCE // particles.size, 1)
+        for increments, integrals in wiener.blocks(noise.substeps, longest):
+            reached = done + np.arange(increments.shape[1] + 1)
+            steps = Steps(
+                schedule.times(reached),
+                schedule.slots(reached[1:]),
+                increments.reshape(*increments.shape[:2], dim, -1),
+                integrals,
+                _NO_FLUXES if self.drift is None else self.drift.at(particles),
+            )
+            disperse(
+                particles, order, self.domain.cells, flows, sinks, noise.expansion, steps, positions, scratch
+            )
+            done = reached[-1]
+            if done < schedule.steps and particles["exit_time"].max() <= steps.times[-1]:
+                positions[:, :, done // schedule.every + 1 :] = particles["place"][:, :, None, :dim]
+                return

@@ -1,0 +1,84 @@
+"""The choice of collocation points: how many, whether that can be run, and the fit that goes with them."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from stochfem import _checks, _streams
+from stochfem._errors import InputError
+from stochfem._types import Array
+from stochfem.uq.chaos import grids, regression
+from stochfem.uq.chaos.hermite import Basis, term_count
+
+_GRIDS = {"pcm": grids.most_probable_points, "sparse-grid": grids.sparse_grid}
+_FITS = {"regression": regression.LeastSquares, "lars": regression.Lars}
+
+_MOST_SOLVES = _MOST_TERMS = 1_000_000
+_HIGHEST_DEGREE = 30  # Beyond it, the outer roots are so improbable that round-off swamps a fit.
+_OVERSAMPLING = 3
+_LEAST_FOR_LARS = 10
+_SMALLER = "Lower the degree, keep fewer terms in the field, or use design='lars' or monte_carlo."
+
+
+class Design:
+    """``count`` points to fit on, then ``validation`` random ones to measure the error on."""
+
+    def __init__(
+        self, name: str, dimension: int, degree: int, samples: int | None, validation: int, seed: int
+    ) -> None:
+        self.name = _checks.choice("design", name, [*_GRIDS, *_FITS])
+        self.dimension, self.degree, self.seed = dimension, _checks.integer("degree", degree), seed
+        if self.degree > _HIGHEST_DEGREE:
+            raise InputError(f"degree must be at most {_HIGHEST_DEGREE}, got {degree}.")
+        self.terms = term_count(dimension, self.degree)
+        self.count = self._count(samples)
+        self.total = self.count + _checks.integer("validation", validation, least=0)
+        self._check_size()
+        self.basis = Basis(dimension, self.degree)
+        self.grid = _GRIDS[name](self.basis) if name in _GRIDS else None
+
+    def inputs(self, start: int, stop: int) -> Array:
+        """Point ``i`` is on the grid if that reaches so far, and is otherwise the seed's ``i``-th draw."""
+        if self.grid is None or start >= self.count:
+            return _streams.normals(self.seed, start, stop - start, self.dimension)
+        on_grid = self.grid.inputs(start, min(stop, self.count))
+        return on_grid if stop <= self.count else np.vstack([on_grid, self.inputs(self.count, stop)])
+
+    @cached_property
+    def fitter(self) -> Any:
+        """Its ``fit(values)`` gives the coefficients, and residuals of points left out if it has any."""
+        return self.grid or _FITS[self.name](self.basis, self.inputs(0, self.count))
+
+    def _count(self, samples: int | None) -> int:
+        if self.name in _GRIDS:
+            if samples is not None:
+                raise InputError(
+                    f"design={self.name!r} fixes its own points, so it takes no samples, got {samples!r}. "
+                    "Use design='regression', or validation= for fresh points that measure the error."
+                )
+            return self.terms if self.name == "pcm" else grids.sparse_grid_count(self.dimension, self.degree)
+        if self.name == "lars":
+            regression.lars_path()  # A missing dependency must show before the solves, not after.
+            if samples is None:
+                return min(_OVERSAMPLING * max(self.terms, _LEAST_FOR_LARS), 10 * self.dimension + 50)
+            return _checks.integer("samples", samples, least=_LEAST_FOR_LARS)
+        if samples is None:
+            return _OVERSAMPLING * self.terms
+        if _checks.integer("samples", samples) <= self.terms:
+            raise InputError(
+                f"design='regression' needs more samples than its {self.terms:,} terms, got {samples}. "
+                f"Give about {_OVERSAMPLING * self.terms:,}, or use design='lars'."
+            )
+        return int(samples)
+
+    def _check_size(self) -> None:
+        what = f"design={self.name!r} of degree {self.degree} in {self.dimension:,} inputs"
+        if self.total > _MOST_SOLVES or self.terms > _MOST_TERMS:
+            raise InputError(
+                f"{what} has {self.terms:,} terms and needs {self.total:,} solves; "
+                f"the limit for each is {_MOST_SOLVES:,}. {_SMALLER}"
+            )
+        if self.name in _FITS:
+            what += f", with {self.terms:,} terms and {self.count:,} solves,"
+            _checks.fits_in_memory(what, 32 * self.count * self.terms, _SMALLER)

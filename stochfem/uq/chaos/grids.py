@@ -1,0 +1,137 @@
+"""Designs on Hermite roots, for which the coefficients are a sparse linear map of the solves."""
+
+import itertools
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+
+from stochfem._types import Array
+from stochfem.uq.chaos.hermite import Basis, Term, gauss_rule, hermite
+
+Point = tuple[tuple[int, float], ...]
+"""Pairs of an input and its value. The other inputs take a common one."""
+
+
+class Grid:
+    """Points, and the sparse matrices that in turn take the values there to chaos coefficients.
+
+    ``maps`` is read at the first fit, so a design that is refused never pays for them.
+    """
+
+    def __init__(self, points: Sequence[Point], dimension: int, rest: float, maps: Iterable[Any]) -> None:
+        self.points, self.dimension, self.rest, self._unread = points, dimension, rest, maps
+
+    @cached_property
+    def maps(self) -> list[Any]:
+        return list(self._unread)
+
+    def inputs(self, start: int, stop: int) -> Array:
+        xi = np.full((stop - start, self.dimension), self.rest)
+        for row, point in zip(xi, self.points[start:stop], strict=True):
+            for index, value in point:
+                row[index] = value
+        return xi
+
+    def fit(self, values: Array) -> tuple[Array, None]:
+        for matrix in self.maps:
+            values = matrix @ values
+        return values, None
+
+
+def most_probable_points(basis: Basis) -> Grid:
+    """Comeau's design: one point for each term.
+
+    With the roots z_0, z_1, ... of He_(d+1) by falling probability, term a has the point (z_a1, ..., z_aN).
+    Of two equally probable roots, the negative one comes first.
+    """
+    roots = gauss_rule(basis.degree + 1)[0]
+    roots = roots[np.argsort(np.abs(roots), kind="stable")]
+    points = [tuple((index, roots[k]) for index, k in term) for term in basis.terms]
+    return Grid(points, basis.dimension, roots[0], _interpolation(basis, roots))
+
+
+def _interpolation(basis: Basis, roots: Array) -> Iterator[Any]:
+    """The maps from values to the Newton basis, and from that to the Hermite basis.
+
+    Both are triangular, and each entry is a product of entries of their one-dimensional forms.
+    """
+    newton = np.ones((len(roots), len(roots)))
+    for k in range(1, len(roots)):
+        newton[:, k] = newton[:, k - 1] * (roots - roots[k - 1])
+        newton[:, k] /= newton[k, k]
+    to_newton = scipy.linalg.solve_triangular(newton, np.eye(len(roots)), lower=True)
+    to_hermite = _projection(basis.degree, roots) @ newton
+
+    position = {term: row for row, term in enumerate(basis.terms)}
+    first, second = [], []
+    for row, term in enumerate(basis.terms):
+        for degrees, lower in _terms_below(term):
+            pairs = [(high, low) for (_, high), low in zip(term, degrees, strict=True)]
+            first.append((row, position[lower], math.prod(to_newton[high, low] for high, low in pairs)))
+            second.append((position[lower], row, math.prod(to_hermite[low, high] for high, low in pairs)))
+    for entries in (first, second):
+        yield _sparse(entries, (len(basis), len(basis)))
+
+
+def sparse_grid(basis: Basis) -> Grid:
+    """Smolyak's combination of projections by tensor Gauss-Hermite rules, of l + 1 points at level l.
+
+    Each rule projects only on the terms that it integrates exactly, so none is aliased.
+    """
+    dimension, degree = basis.dimension, basis.degree
+    nodes = [gauss_rule(level + 1)[0] for level in range(degree + 1)]
+    projections = [_projection(level, nodes[level]) for level in range(degree + 1)]
+    position = {term: row for row, term in enumerate(basis.terms)}
+    columns: dict[Point, int] = {}
+    entries = []
+    for levels in basis.terms:
+        spare = degree - sum(level for _, level in levels)
+        weight = (-1) ** spare * math.comb(dimension - 1, spare)
+        if not weight:
+            continue
+        below = list(_terms_below(levels))
+        rule: Array = np.ones((1, 1))
+        for _, level in levels:
+            rule = np.kron(rule, projections[level])
+        # A rule has as many points as terms, and numbers them alike.
+        for shares, (choice, _) in zip(weight * rule.T, below, strict=True):
+            point = [(index, nodes[level][k]) for (index, level), k in zip(levels, choice, strict=True)]
+            column = columns.setdefault(tuple(pair for pair in point if pair[1]), len(columns))
+            entries += [(position[term], column, s) for (_, term), s in zip(below, shares, strict=True)]
+    return Grid(list(columns), dimension, 0.0, [_sparse(entries, (len(basis), len(columns)))])
+
+
+def sparse_grid_count(dimension: int, degree: int) -> int:
+    """The number of points of :func:`sparse_grid`, without building it."""
+    # ways[s] counts the choices of a nonzero node for each of `moved` inputs, with levels adding up to s.
+    ways, count = [1] + [0] * degree, 0
+    for moved in range(min(dimension, degree) + 1):
+        # Only rules of total level above d - N have weight. An input at 0 can take any even level.
+        lowest = degree - dimension + 1
+        for total, choices in enumerate(ways):
+            if total >= lowest or (moved < dimension and (dimension > 1 or (degree - total) % 2 == 0)):
+                count += math.comb(dimension, moved) * choices
+        ways = [sum(ways[s - k] * (k + k % 2) for k in range(1, s + 1)) for s in range(degree + 1)]
+    return count
+
+
+def _projection(degree: int, roots: Array) -> Array:
+    """From values at the roots of He_(degree+1), in any order, to the coefficients of their interpolant."""
+    table = hermite(roots, degree)
+    return table / (table**2).sum(axis=0)  # Christoffel's formula for the Gauss weights.
+
+
+def _terms_below(term: Term) -> Iterator[tuple[tuple[int, ...], Term]]:
+    """Each term with no degree above that of ``term``: its degrees in the same inputs, and itself."""
+    for degrees in itertools.product(*(range(degree + 1) for _, degree in term)):
+        yield degrees, tuple((index, k) for (index, _), k in zip(term, degrees, strict=True) if k)
+
+
+def _sparse(entries: Iterable[tuple[int, int, float]], shape: tuple[int, int]) -> Any:
+    rows, columns, values = zip(*entries, strict=True)
+    return scipy.sparse.csr_array((values, (rows, columns)), shape=shape)

@@ -1,0 +1,1 @@
+"""Drivers that estimate from random samples."""

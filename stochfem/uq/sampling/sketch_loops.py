@@ -1,0 +1,117 @@
+"""The compiled loops that stream a field: each value costs a few vector instructions and one increment.
+
+Values are taken a tile at a time, into small buffers of fixed size. Those stay in the first cache, and
+loops over them vectorise whatever the strides of the samples.
+"""
+
+import numba
+import numpy as np
+
+from stochfem._compile import compiled, inlined, subroutine
+from stochfem._types import Array
+from stochfem.uq.sampling.sketch import KNOTS
+
+_TILE = 64
+# Where each row starts in the buffer of doubles.
+_SUM, _SQUARES, _LEAST, _MOST, _CENTRE, _SCALE, _VALUE, _ROWS = range(0, 8 * _TILE, _TILE)
+# The buffer of singles has a row for each knot, and then this one.
+_POINT = KNOTS * _TILE
+
+
+@inlined
+def _at(first: int, j: int) -> np.uint64:
+    """An unsigned index needs no test for a negative one, which would keep a loop from vectorising."""
+    return np.uint64(first) + np.uint64(j)
+
+
+@subroutine
+def _start_tile(knots: Array, first: int, width: int, doubles: Array, singles: Array) -> None:
+    """Clear the sums, and scale the knots about the middle one, so that single precision can search them."""
+    for j in range(width):
+        doubles[_SUM + j], doubles[_SQUARES + j] = 0.0, 0.0
+        doubles[_LEAST + j], doubles[_MOST + j] = np.inf, -np.inf
+        doubles[_CENTRE + j] = knots[KNOTS // 2, _at(first, j)]
+        doubles[_SCALE + j] = 1 / max(knots[KNOTS - 1, _at(first, j)] - knots[0, _at(first, j)], 1e-300)
+    for k in range(KNOTS):
+        for j in range(width):
+            offset = knots[k, _at(first, j)] - doubles[_CENTRE + j]
+            singles[_at(k * _TILE, j)] = offset * doubles[_SCALE + j]
+    # Equal knots are moved apart by a rounding step, which gives a repeated value a bin to itself.
+    for j in range(_POINT - _TILE):
+        step = abs(singles[j]) * np.float32(2.0**-23) + np.float32(1e-30)
+        singles[_TILE + j] = max(singles[_TILE + j], singles[j] + step)
+
+
+@inlined
+def _add_to_sums(doubles: Array, singles: Array) -> None:
+    for j in range(_TILE):
+        value = doubles[_VALUE + j]
+        offset = value - doubles[_CENTRE + j]
+        doubles[_SUM + j] += offset
+        doubles[_SQUARES + j] += offset * offset
+        doubles[_LEAST + j] = min(doubles[_LEAST + j], value)
+        doubles[_MOST + j] = max(doubles[_MOST + j], value)
+        singles[_POINT + j] = offset * doubles[_SCALE + j]
+
+
+@inlined
+def _find_bins(singles: Array, parts: np.float32) -> None:
+    """Replace each point by its bin. Testing every knot needs no branch, unlike a bisection."""
+    zero, one = np.float32(0), np.float32(1)
+    for j in range(_TILE):
+        point, low, high, span = singles[_POINT + j], singles[j], singles[_TILE + j], zero
+        for k in range(1, KNOTS - 1):
+            knot, following = singles[k * _TILE + j], singles[(k + 1) * _TILE + j]
+            low = knot if point >= knot else low
+            high = following if point >= knot else high
+            span = np.float32(k) if point >= knot else span
+        position = (span + (point - low) / (high - low)) * parts + one
+        singles[_POINT + j] = min(max(position, zero), np.float32(KNOTS - 1) * parts + one)
+
+
+@compiled
+def summarise(rows: Array, knots: Array, parts: int, sums: Array, codes: Array) -> None:
+    """Fill ``codes`` with the bin of each value, and ``sums`` with four numbers for each column.
+
+    They are the sums of ``d`` and ``d**2``, with ``d`` the offset from the middle knot, and the extremes.
+    """
+    count, size = rows.shape
+    doubles, singles = np.zeros(_ROWS), np.zeros(_POINT + _TILE, np.float32)
+    for first in range(0, size, _TILE):
+        width = min(_TILE, size - first)
+        _start_tile(knots, first, width, doubles, singles)
+        for i in range(count):
+            for j in range(width):
+                doubles[_VALUE + j] = rows[i, _at(first, j)]
+            _add_to_sums(doubles, singles)
+            _find_bins(singles, np.float32(parts))
+            for j in range(width):
+                codes[i, _at(first, j)] = np.int32(singles[_POINT + j])
+        for k in range(4):
+            for j in range(width):
+                sums[k, _at(first, j)] = doubles[_at(k * _TILE, j)]
+
+
+@compiled
+def tally(codes: Array, counts: Array) -> None:
+    """Add one to ``counts[j, codes[i, j]]``. Counting a tile apart lets memory be swept in order."""
+    count, size = codes.shape
+    bins = counts.shape[1]
+    tile = np.zeros(_TILE * bins, counts.dtype)
+    for first in range(0, size, _TILE):
+        width = min(_TILE, size - first)
+        for i in range(count):
+            for j in range(width):
+                tile[_at(j * bins, codes[i, _at(first, j)])] += 1
+        totals = counts[first : first + width].ravel()
+        for j in range(len(totals)):
+            totals[j] += tile[j]
+            tile[j] = 0
+
+
+# One compilation serves rows of any strides, writable or not.
+if not numba.config.DISABLE_JIT:
+    _table = numba.float64[:, ::1]
+    _any_rows = numba.types.Array(numba.float64, 2, "A", readonly=True)
+    summarise.compile((_any_rows, _table.copy(readonly=True), numba.int64, _table, numba.uint8[:, ::1]))
+    summarise.disable_compile()
