@@ -2,22 +2,23 @@
 
 import difflib
 import math
-import os
 import reprlib
 from collections.abc import Callable, Collection, Iterable
 from contextlib import suppress
 from numbers import Integral, Real
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from stochfem._arrays import Masked, as_array
 from stochfem._errors import InputError
+from stochfem._memory import least_limit
 from stochfem._types import Array
 
+_ALWAYS_FITS = 1e8  # Bytes. A smaller request is not worth reading the system's limits for.
 
-def number(name: str, value: Any) -> float:
+
+def number(name: str, value: object) -> float:
     """A finite real number."""
     if not isinstance(value, int | float | list | tuple) and (array := as_array(name, value)).ndim == 0:
         value = array.item()
@@ -26,7 +27,7 @@ def number(name: str, value: Any) -> float:
     return float(value)
 
 
-def positive(name: str, value: Any, *, or_zero: bool = False) -> float:
+def positive(name: str, value: object, *, or_zero: bool = False) -> float:
     """A finite number above zero."""
     result = number(name, value)
     if result < 0 or (result == 0 and not or_zero):
@@ -34,7 +35,7 @@ def positive(name: str, value: Any, *, or_zero: bool = False) -> float:
     return result
 
 
-def integer(name: str, value: Any, *, least: int = 1) -> int:
+def integer(name: str, value: object, *, least: int = 1) -> int:
     """A whole number, no smaller than ``least``."""
     if isinstance(value, bool | np.timedelta64) or not isinstance(value, Integral):
         raise InputError(f"{name} must be an integer, got {reprlib.repr(value)}.")
@@ -43,7 +44,7 @@ def integer(name: str, value: Any, *, least: int = 1) -> int:
     return int(value)
 
 
-def floats(name: str, value: Any, *, masked: Masked = "refuse") -> Array:
+def floats(name: str, value: object, *, masked: Masked = "refuse") -> Array:
     """An array of float64, which may share memory with ``value`` and may hold NaN."""
     array = as_array(name, value, masked=masked)
     with suppress(TypeError, ValueError):
@@ -52,7 +53,7 @@ def floats(name: str, value: Any, *, masked: Masked = "refuse") -> Array:
     raise InputError(f"{name} must be real numbers in a regular array, got {reprlib.repr(value)}.")
 
 
-def finite(name: str, value: Any) -> Array:
+def finite(name: str, value: object) -> Array:
     """An array of finite float64, which may share memory with ``value``."""
     array = floats(name, value)
     good = np.isfinite(array)
@@ -63,7 +64,7 @@ def finite(name: str, value: Any) -> Array:
     return array
 
 
-def points(name: str, value: Any, dim: int) -> Array:
+def points(name: str, value: object, dim: int) -> Array:
     """Points as ``(n, dim)``. Accepts ``(n,)`` in 1D, and one bare point in any dimension."""
     array = finite(name, value)
     if array.ndim < 2 and (dim == 1 or array.size in (0, dim)):
@@ -73,7 +74,7 @@ def points(name: str, value: Any, dim: int) -> Array:
     return array
 
 
-def called(name: str, function: Callable[[Array], Any], at: Array) -> Any:
+def called(name: str, function: Callable[[Array], object], at: Array) -> Any:
     """What the user's function of points returns."""
     try:
         return function(at)
@@ -86,7 +87,7 @@ def called(name: str, function: Callable[[Array], Any], at: Array) -> Any:
         ) from None
 
 
-def choice(name: str, value: Any, options: Collection[str]) -> str:
+def choice(name: str, value: object, options: Collection[str]) -> str:
     """One of a few fixed words."""
     if not isinstance(value, str) or value not in options:
         allowed = ", ".join(map(repr, options))
@@ -94,7 +95,7 @@ def choice(name: str, value: Any, options: Collection[str]) -> str:
     return value
 
 
-def suggestion(word: Any, options: Iterable[str]) -> str:
+def suggestion(word: object, options: Iterable[str]) -> str:
     """`` Did you mean 'x'?`` for the nearest option, or nothing if none is near."""
     by_lower = {option.lower(): option for option in options}
     nearest = difflib.get_close_matches(str(word).lower(), by_lower, n=1)
@@ -107,21 +108,11 @@ def point_text(point: Iterable[float]) -> str:
 
 
 def memory_limit() -> int:
-    """Bytes that this process may use: the least of the machine's, the container's and its own limit."""
-    limits = []
-    with suppress(AttributeError, ValueError, OSError):
-        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    for path in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
-        with suppress(OSError, ValueError):
-            limits.append(int(Path(path).read_text()))
-    with suppress(ImportError):
-        import resource
-
-        limits.append(resource.getrlimit(resource.RLIMIT_AS)[0])
-    return min((limit for limit in limits if limit > 0), default=64 * 10**9)
+    """Bytes that this process may use: the least of the machine's, its cgroups' and its own limit."""
+    return least_limit()
 
 
 def fits_in_memory(what: str, nbytes: float, remedy: str) -> None:
     """Refuse a request before it is allocated. ``remedy`` is a full sentence."""
-    if nbytes > 1e8 and nbytes > (limit := memory_limit()):
+    if nbytes > _ALWAYS_FITS and nbytes > (limit := memory_limit()):
         raise InputError(f"{what} needs {nbytes / 1e9:,.1f} GB of memory, of {limit / 1e9:.1f} GB. {remedy}")
