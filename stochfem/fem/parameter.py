@@ -1,0 +1,171 @@
+"""A named input that stands in a model where a number or per-cell values would."""
+
+from __future__ import annotations
+
+import reprlib
+from collections.abc import Callable, Mapping
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from stochfem import _checks
+from stochfem._errors import InputError
+from stochfem._frozen import Frozen, read_only
+from stochfem._types import Array
+
+
+class Within(NamedTuple):
+    """A factor of one in a region, and of zero elsewhere."""
+
+    region: str
+
+
+Factor: TypeAlias = "float | Array | Callable[[Array], ArrayLike] | Mapping[str, float] | Within"
+Value: TypeAlias = "ArrayLike | Callable[[Array], ArrayLike] | Mapping[str, float | Parameter] | Parameter"
+
+
+class Term(NamedTuple):
+    """A product of named inputs and of factors that are the same in every sample."""
+
+    names: tuple[str, ...]
+    factors: tuple[Factor, ...]
+
+
+class Parameter(Frozen):
+    """A value of a model that is given anew in each solve, by name.
+
+    It stands wherever a model takes a number or one value a cell. It may be multiplied by, added to
+    or subtracted from a number, an array, a function of points, a mapping by region or another
+    parameter, and divided by a number or an array.
+
+    Parameters
+    ----------
+    name : str
+        The input that gives its value: a keyword of ``solve``, or a name in ``Inputs``. That input
+        is a number or one value a cell.
+
+    Raises
+    ------
+    InputError
+        If ``name`` is not a string, or the arithmetic is not among that above.
+
+    Examples
+    --------
+    >>> mesh = sf.box_mesh(1.0, 4)
+    >>> flow = sf.Darcy(mesh, head={"xmin": 2 * sf.Parameter("stage") + 1, "xmax": 0})
+    >>> flow.solve(1.0, stage=1.5).head.round(6)
+    array([4., 3., 2., 1., 0.])
+    """
+
+    # These make arrays, masked arrays and pandas objects leave ``array * parameter`` to this class.
+    __array_ufunc__ = None
+    __array_priority__ = 1000
+    __pandas_priority__ = 5000
+
+    def __init__(self, name: str) -> None:
+        if not isinstance(name, str) or not name:
+            raise InputError(f"A Parameter takes the name of an input, like 'stage', got {name!r}.")
+        self._terms: tuple[Term, ...] = (Term((name,), ()),)
+
+    def __mul__(self, other: Value) -> Parameter:
+        return _sum_of(
+            *(
+                Term(tuple(sorted(own.names + term.names)), own.factors + term.factors)
+                for own in self._terms
+                for term in terms_of(other)
+            )
+        )
+
+    def __add__(self, other: Value) -> Parameter:
+        return _sum_of(*self._terms, *terms_of(other))
+
+    __rmul__ = __mul__
+    __radd__ = __add__
+
+    def __neg__(self) -> Parameter:
+        return self * -1.0
+
+    def __pos__(self) -> Parameter:
+        return self
+
+    def __sub__(self, other: Value) -> Parameter:
+        return self + -_sum_of(*terms_of(other))
+
+    def __rsub__(self, other: Value) -> Parameter:
+        return -self + other
+
+    def __truediv__(self, other: ArrayLike) -> Parameter:
+        if isinstance(other, Parameter | Mapping) or callable(other):
+            raise _not_polynomial()
+        divisor = _checks.finite("The divisor of a Parameter", other)
+        if not divisor.all():
+            raise InputError("A Parameter cannot be divided by zero.")
+        return self * (1 / divisor)
+
+    def __rtruediv__(self, other: object) -> Parameter:
+        raise _not_polynomial()
+
+    __pow__ = __rpow__ = __rtruediv__
+
+    def __repr__(self) -> str:
+        return " + ".join(
+            " * ".join([*(f"Parameter({name!r})" for name in term.names), *map(_shown, term.factors)])
+            for term in self._terms
+        )
+
+
+def _not_polynomial() -> InputError:
+    return InputError(
+        "A Parameter can only be added, subtracted, multiplied, or divided by a constant. For any other "
+        "function, derive an input, as in Inputs(resistance=..., conductance=lambda resistance: 1 / resistance)."
+    )
+
+
+def _shown(factor: Factor) -> str:
+    return f"<array {factor.shape}>" if isinstance(factor, np.ndarray) else reprlib.repr(factor)
+
+
+def _sum_of(*terms: Term) -> Parameter:
+    result = Parameter.__new__(Parameter)
+    result.__setstate__({"_terms": terms})
+    return result
+
+
+def terms_of(value: Value, what: str = "A value beside a Parameter") -> tuple[Term, ...]:
+    """Any value as a sum of terms. Arrays are copied, and their masked entries become NaN."""
+    if isinstance(value, Parameter):
+        return value._terms
+    if hasattr(value, "realize") or hasattr(value, "rvs") or hasattr(value, "icdf"):
+        raise InputError(
+            f"{what} is random. Put Parameter('name') in its place, and give it to a driver "
+            "as Inputs(k=..., name=...)."
+        )
+    if isinstance(value, Mapping):
+        return _by_region(what, value)
+    if callable(value):
+        return (Term((), (value,)),)
+    array = (
+        _checks.floats(what, value, masked="nan") if not np.isscalar(value) and value is not None else None
+    )
+    if array is None or not array.ndim:
+        return (Term((), (_checks.number(what, value),)),)
+    return (Term((), (read_only(array.copy()),)),)
+
+
+def _by_region(what: str, values: Mapping[str, float | Parameter]) -> tuple[Term, ...]:
+    if not any(isinstance(value, Parameter) for value in values.values()):
+        return (Term((), (dict(values),)),)  # type: ignore[arg-type]
+    # This term is zero. Evaluating it refuses regions that overlap or leave a gap, as for numbers.
+    layout = Term((), (0.0, {region: float(number) for number, region in enumerate(values)}))
+    terms = [
+        Term(term.names, (*term.factors, Within(region)))
+        for region, value in values.items()
+        for term in terms_of(value, f"{what}[{region!r}]")
+    ]
+    return layout, *terms
+
+
+def input_names(value: Value) -> frozenset[str]:
+    """The inputs that a value reads. A constant reads none."""
+    return frozenset(name for term in terms_of(value) for name in term.names)
