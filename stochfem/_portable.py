@@ -17,11 +17,11 @@ class Portable:
     def __init__(self, held: Callable[..., Any] | bytes) -> None:
         self._held = held
 
-    def __call__(self, *arguments: Any) -> Any:
+    def __call__(self, *arguments: Any, **named: Any) -> Any:
         function = self._held
         if isinstance(function, bytes):
             function = self._held = pickle.loads(function)
-        return function(*arguments)
+        return function(*arguments, **named)
 
     def __reduce__(self) -> tuple[Any, ...]:
         held = self._held

@@ -55,6 +55,9 @@ class RandomField:
             result[offset : offset + step] = part(offset)
         return result
 
+    def _sample_limit(self) -> int | None:
+        return None
+
     def __repr__(self) -> str:
         return f"{type(self).__name__}(dimension={getattr(self, 'dimension', None)})"
 
@@ -81,3 +84,9 @@ def input_rows(xi: ArrayLike, dimension: int | None) -> Array:
             f"xi must have shape (n, {dimension}), one realisation a row, got shape {array.shape}."
         )
     return array
+
+
+def sample_limit(*fields: RandomField) -> int | None:
+    """How many realisations all these fields can give: ``None``, unless one rests on an ``Ensemble``."""
+    limits = [field._sample_limit() for field in fields]
+    return min((limit for limit in limits if limit is not None), default=None)

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from stochfem import _checks
 from stochfem._errors import InputError
 from stochfem._frozen import Frozen
-from stochfem._protocols import RandomField, input_rows
+from stochfem._protocols import RandomField, input_rows, sample_limit
 from stochfem._types import Array
 from stochfem.fields.arguments import checked_tensor, positive_per_cell
 from stochfem.fields.gaussian.base import GaussianField
@@ -118,6 +118,9 @@ class LogNormal(Frozen, RandomField):
                 f"{np.abs(logs).max():.3g}. The mean, variance and data of gaussian are those of ln K."
             )
         return values if self.anisotropy is None else values[:, :, None, None] * self.anisotropy
+
+    def _sample_limit(self) -> int | None:
+        return sample_limit(self.gaussian)
 
     def __repr__(self) -> str:
         tensor = "" if self.anisotropy is None else ", anisotropic"

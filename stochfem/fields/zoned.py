@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from stochfem import _checks, _streams
 from stochfem._errors import InputError
 from stochfem._frozen import Frozen
-from stochfem._protocols import RandomField, input_rows, sample_arguments
+from stochfem._protocols import RandomField, input_rows, sample_arguments, sample_limit
 from stochfem._types import Array
 from stochfem.mesh import Mesh, checked_mesh, region_cells, same_mesh
 
@@ -73,6 +73,9 @@ class Zoned(Frozen, RandomField):
                 values = values[:, :, None, None] * np.eye(self._shape[0])
             result[:, cells] = values
         return result
+
+    def _sample_limit(self) -> int | None:
+        return sample_limit(*(zone.source for zone in self._zones if isinstance(zone.source, RandomField)))
 
     def __repr__(self) -> str:
         parts = (

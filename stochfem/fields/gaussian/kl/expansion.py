@@ -153,6 +153,16 @@ class ConditionedKarhunenLoeve(KarhunenLoeve):
         )
 
 
+def nodal_modes(field: KarhunenLoeve) -> Array | None:
+    """``sqrt(lambda) f`` at the mesh's points, ``(points, terms)``, unless the modes are analytic."""
+    return field._nodal_modes
+
+
+def cosine_modes(field: KarhunenLoeve) -> CosineBasis | None:
+    """The modes in closed form, if they are analytic."""
+    return field._analytic
+
+
 def _checked_truncation(terms: Any, energy: Any) -> tuple[int | None, float]:
     """``terms``, or ``None`` and the share to keep."""
     if (terms is None) == (energy is None):

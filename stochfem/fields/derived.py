@@ -1,0 +1,166 @@
+"""An input that is a user's function of other inputs, and its derivative by finite differences."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable, Collection, Mapping
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from stochfem import _checks
+from stochfem._arrays import as_array
+from stochfem._errors import InputError
+from stochfem._frozen import read_only
+from stochfem._portable import Portable
+from stochfem._types import Array
+
+_STEP = 6e-6  # Relative. The cube root of round-off balances the two errors of a central difference.
+_LEAST_SCALE = 1e-2  # Of the typical size, for an argument that passes through zero.
+_SHORT = 16  # An argument of so few numbers is differenced number by number without further thought.
+_JACOBIAN_KEPT = 2**22  # Numbers in one sample's full Jacobian, above which it is never stored.
+_LEAK = 1e-6  # Of a cell's response, above which it is taken to feel other cells.
+_HALVINGS = 30  # They shrink a smooth change a billion times, and leave a jump as it was.
+_JUMP = 1e-4  # Of the change along a whole segment, if that much is left after those halvings.
+
+Arguments = Mapping[str, Array]
+Transpose = Callable[[Array], Array]
+
+
+class Derived:
+    """A function of one realisation of the inputs that its arguments name."""
+
+    def __init__(self, name: str, function: Callable[..., ArrayLike], known: Collection[str]) -> None:
+        self.name = name
+        self._function = Portable(function)
+        self.arguments = _argument_names(name, function, known)
+
+    def one(self, arguments: Arguments) -> Array:
+        """The value for one realisation."""
+        given = {name: read_only(np.asarray(arguments[name]))[()] for name in self.arguments}
+        try:
+            result = self._function(**given)
+        except Exception as error:
+            error.add_note(f"It arose in the derived input {self.name!r}, which is given one realisation.")
+            raise
+        what = f"The derived input {self.name!r}"
+        array = as_array(what, result)
+        return np.array(array if array.dtype.kind in "biu" else _checks.floats(what, result))
+
+    def rows(self, values: Arguments, count: int) -> Array:
+        """The values ``(count, ...)`` for a batch."""
+        results = [self.one(self._row(values, row)) for row in range(count)]
+        shapes = sorted({result.shape for result in results})
+        if len(shapes) > 1:
+            raise InputError(
+                f"The derived input {self.name!r} must keep one shape, but gave {shapes[0]} and {shapes[1]}."
+            )
+        return np.array(results)
+
+    def _row(self, values: Arguments, row: int) -> dict[str, Array]:
+        return {name: values[name][row] for name in self.arguments}
+
+    def jumps(self, values: Arguments, count: int) -> bool:
+        """Whether the function is discontinuous on a straight way from one realisation to the next."""
+        return any(
+            self._jumps_between(self._row(values, row - 1), self._row(values, row)) for row in range(count)
+        )
+
+    def _jumps_between(self, start: Arguments, end: Arguments) -> bool:
+        def at(share: float) -> Array:
+            between = {
+                name: value + share * (end[name] - value) if value.dtype.kind == "f" else value
+                for name, value in start.items()
+            }
+            return self.one(between).astype(float)
+
+        shares = [0.0, 1.0]
+        results = [at(0.0), at(1.0)]
+        whole = max(np.abs(results[1] - results[0]).max(), np.abs(at(0.5) - results[0]).max())
+        for _ in range(_HALVINGS):
+            share = sum(shares) / 2
+            middle = at(share)
+            calmer = int(np.abs(middle - results[0]).max() > np.abs(middle - results[1]).max())
+            shares[calmer] = share
+            results[calmer] = middle
+        round_off = 1e-12 * np.abs(results[0]).max()
+        return bool(np.abs(results[1] - results[0]).max() > _JUMP * whole + round_off)
+
+    def transposes(self, values: Arguments, argument: str, typical: Array) -> list[Transpose]:
+        """For each sample, the map from weights on the result to weights on one argument.
+
+        ``typical`` holds a few realisations of that argument, which set the size of a step.
+        """
+        floor = _LEAST_SCALE * np.abs(typical).mean(axis=0) * (typical.min() <= 0 <= typical.max())
+        maps = []
+        for row, value in enumerate(values[argument]):
+            scale = np.maximum(np.abs(value), floor)
+            steps = _STEP * np.where(scale > 0, scale, 1.0)
+            maps.append(self._transpose(self._row(values, row), argument, steps))
+        return maps
+
+    def _transpose(self, arguments: Arguments, argument: str, steps: Array) -> Transpose:
+        value = arguments[argument]
+
+        def response(direction: Array) -> Array:
+            above = self.one({**arguments, argument: value + direction * steps})
+            below = self.one({**arguments, argument: value - direction * steps})
+            return np.subtract(above, below, dtype=float) / 2
+
+        def column(index: int) -> Array:
+            return response(np.eye(1, steps.size, index).reshape(steps.shape)).ravel()
+
+        result = self.one(arguments)
+        if steps.size > _SHORT and result.shape[:1] == steps.shape[:1]:
+            blocks = _cell_by_cell(response, steps.shape, result)
+            if blocks is not None:
+                return lambda w: (
+                    np.einsum("aci,ci->ca", blocks, w.reshape(len(w), -1)).reshape(steps.shape) / steps
+                )
+        indices = range(steps.size)
+        if steps.size > _SHORT and steps.size * result.size > _JACOBIAN_KEPT:
+            return lambda w: np.reshape([column(index) @ w.ravel() for index in indices], steps.shape) / steps
+        transposed = np.array([column(index) for index in indices])
+        return lambda w: (transposed @ w.ravel()).reshape(steps.shape) / steps
+
+    def __repr__(self) -> str:
+        return f"function of ({', '.join(self.arguments)})"
+
+
+def _cell_by_cell(response: Callable[[Array], Array], shape: tuple[int, ...], result: Array) -> Array | None:
+    """Responses ``(components, cells, outputs)`` to a step in all cells at once, if cells act alone.
+
+    They do if those responses predict the response to a step of random size in every entry.
+    """
+    count = shape[0]
+    units = np.eye(int(np.prod(shape[1:])))
+    blocks = np.array([response(unit.reshape(shape[1:])).reshape(count, -1) for unit in units])
+    direction = np.random.default_rng(0).uniform(-1, 1, (count, len(units)))
+    error = response(direction.reshape(shape)).reshape(count, -1) - np.einsum("aci,ca->ci", blocks, direction)
+    size = np.abs(blocks).sum(axis=0)
+    wrong = np.abs(error) > _LEAK * size + 1e-13 * np.abs(result).reshape(count, -1)
+    # A kink, as of a clipped value, lies within a step of a few cells, and spoils the prediction there alone.
+    kinks = wrong.sum() <= count // 1000 and np.all(np.abs(error[wrong]) <= size[wrong])
+    return blocks if kinks else None
+
+
+def _argument_names(name: str, function: Callable[..., ArrayLike], known: Collection[str]) -> tuple[str, ...]:
+    """The inputs that a function takes. An argument that names none must have a default."""
+    hint = (
+        "A derived input is a function whose arguments are named after other inputs, as in lambda k: 2 * k."
+    )
+    try:
+        parameters = list(inspect.signature(function).parameters.values())
+    except (TypeError, ValueError):
+        raise InputError(f"The arguments of the function for {name!r} have no names. {hint}") from None
+    named = [one for one in parameters if one.kind in (one.POSITIONAL_OR_KEYWORD, one.KEYWORD_ONLY)]
+    if (parameters and not named) or any(one.kind == one.POSITIONAL_ONLY for one in parameters):
+        raise InputError(f"The function for {name!r} does not take its arguments by name. {hint}")
+    used = [one.name for one in named if one.default is one.empty or (one.name in known and one.name != name)]
+    for argument in used:
+        if argument not in known:
+            raise InputError(
+                f"The derived input {name!r} takes {argument!r}, but the inputs are {list(known)}."
+                f"{_checks.suggestion(argument, known)} {hint}"
+            )
+    return tuple(used)
