@@ -13,3 +13,8 @@ def empty_block(rows: int, samples: int = LANES) -> Array:
     memory = np.empty(rows * samples + LANES)
     skip = -memory.ctypes.data % LANE_BYTES // 8
     return memory[skip : skip + rows * samples].reshape(rows, samples)
+
+
+def as_block(array: Array) -> Array:
+    """``array`` in the one type that the loops are compiled for. It is copied only if it has another."""
+    return np.require(array, np.float64, ["C", "A", "W"])

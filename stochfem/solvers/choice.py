@@ -1,130 +1,76 @@
-"""The choice between factorisation and multigrid for an ensemble, and the memory that each may take."""
+"""The choice between factorisation and multigrid, for samples that resemble a typical one."""
 
-import threading
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from stochfem import _checks
-from stochfem._errors import SolverError
 from stochfem._types import Array
-from stochfem.solvers.blocks import LANE_BYTES, LANES, empty_block
-from stochfem.solvers.cholesky.multifrontal import Cholesky
-from stochfem.solvers.cholesky.symbolic import Analysis
-from stochfem.solvers.diagonal import sum_diagonal
+from stochfem.solvers.direct import CholeskySolver
 from stochfem.solvers.graph import Graph
+from stochfem.solvers.interface import Solver
+from stochfem.solvers.matrices import Matrices, Sparsity
+from stochfem.solvers.memory import fits_as_last_resort, within_budget
 
-# A cost model in floating-point operations. Only its ratios matter, and it is no measurement,
-# so that every run and every worker makes the same choice.
-_PER_FACTOR_ENTRY, _PER_EDGE_STEP, _PER_NODE_STEP, _USUAL_STEPS = 60, 130, 450, 18
-_LEAST_STEPS, _MOST_STEPS, _TRIAL_BELOW = 60, 2000, 150
-# Shares of the machine's memory: for all threads' workspaces together, and for a factor as the last resort.
-_WORKSPACE_SHARE, _LAST_RESORT_SHARE = 0.25, 0.6
+# A cost model in floating-point operations, where moving data counts as the arithmetic that takes as long.
+# It is no measurement, so that every run and every worker makes the same choice.
+_FLOPS_PER_FACTOR_ENTRY = 60  # Writing an entry of the factor, and reading it for the first solve.
+_FLOPS_PER_SOLVE_ENTRY = 40  # Reading it twice more for each later solve.
+_FLOPS_PER_EDGE_STEP = 130  # An edge's share of one preconditioned step of conjugate gradients.
+_FLOPS_PER_NODE_STEP = 450  # An unknown's share.
+
+_USUAL_STEPS = 18  # Multigrid seldom takes fewer, so a factor that costs less is chosen unseen.
+_TRIAL_BELOW = 150  # It seldom takes more. In between, thin cells or anisotropy decide, so it is tried.
+_LEAST_STEPS = 60  # A hard sample may always take so many before it is factored instead.
+_MOST_STEPS = 2000  # And never more than these, even if it cannot be factored.
 
 
-class _Pool:
-    """Lends workspaces to threads. Those beyond the memory budget wait their turn."""
+def choose_solver(
+    cholesky: CholeskySolver, typical: Callable[[], Matrices], *, solves: float = 1, factors: int = 1
+) -> Solver:
+    """The faster back end that fits in memory.
 
-    def __init__(self, make: Callable[[], Any], size: int) -> None:
-        self._make, self._spare = make, list[Any]()
-        self._turns = threading.Semaphore(
-            max(int(_WORKSPACE_SHARE * _checks.memory_limit() / max(size, 1)), 1)
-        )
+    ``typical`` gives eight copies of one sample, and is called only if multigrid may win. Each factor is
+    expected to serve ``solves`` right-hand sides, and ``factors`` of them to be alive at once.
+    """
+    if isinstance(cholesky, DirectSolver):
+        return cholesky.choose(typical)
+    steps = steps_of_equal_cost(cholesky, solves)
+    fits = within_budget(factors * cholesky.factor_bytes)
+    if fits and steps <= _USUAL_STEPS:
+        return cholesky
 
-    @contextmanager
-    def borrow(self) -> Iterator[Any]:
-        with self._turns:
-            try:
-                workspace = self._spare.pop()
-            except IndexError:
-                workspace = self._make()
-            yield workspace
-            self._spare.append(workspace)
+    from stochfem.solvers.iterative import MultigridSolver
+
+    can_fall_back = fits_as_last_resort(cholesky.factor_bytes)
+    worthwhile = 2 * steps_of_equal_cost(cholesky, 1) if can_fall_back else _MOST_STEPS
+    matrices = typical()
+    multigrid = MultigridSolver(cholesky, matrices, int(np.clip(worthwhile, _LEAST_STEPS, _MOST_STEPS)))
+    if fits and steps < _TRIAL_BELOW and not multigrid.converges_within(int(steps), matrices):
+        return cholesky
+    return multigrid
+
+
+def steps_of_equal_cost(cholesky: CholeskySolver, solves: float) -> float:
+    """The steps of multigrid that cost as much as one of ``solves`` solves with the same factor."""
+    sparsity = cholesky.sparsity
+    per_entry = _FLOPS_PER_FACTOR_ENTRY + (solves - 1) * _FLOPS_PER_SOLVE_ENTRY
+    direct = cholesky.analysis.flops + per_entry * cholesky.analysis.factor_size
+    step = _FLOPS_PER_EDGE_STEP * sparsity.inner + _FLOPS_PER_NODE_STEP * sparsity.size
+    return direct / solves / max(step, 1)
 
 
 class DirectSolver:
-    """Solves a graph's systems by the lane Cholesky factorisation. It is safe to share between threads."""
+    """The former entry point, on a ``Graph``."""
 
-    def __init__(self, graph: Graph) -> None:
-        self.graph, self._lock = graph, threading.Lock()
-        self.analysis = analysis = Analysis(graph.lower(np.ones(len(graph.low), bool)))
-        self.factor_bytes = LANE_BYTES * (analysis.factor_size + analysis.scratch_size)
-        direct = analysis.flops + _PER_FACTOR_ENTRY * analysis.factor_size
-        self.steps_of_equal_cost = direct / max(_PER_EDGE_STEP * graph.inner + _PER_NODE_STEP * graph.size, 1)
-        self._direct: tuple[Cholesky, _Pool] | None = None
+    def __init__(self, graph: Graph, solver: Solver | None = None) -> None:
+        self.graph = graph
+        self.solver: Any = solver or CholeskySolver(Sparsity(graph.low, graph.high, graph.size))
 
-    def diagonal(self, conductances: Array) -> Array:
-        """The matrices' diagonals, a sample a column."""
-        result = empty_block(self.graph.size, conductances.shape[1])
-        sum_diagonal(self.graph.low, self.graph.high, self.graph.ground, conductances, result)
-        return result
+    def choose(self, typical: Any) -> Any:
+        solver = choose_solver(self.solver, lambda: Matrices(typical(), self.graph.ground))
+        return self if solver is self.solver else DirectSolver(self.graph, solver)
 
     def solve(self, conductances: Array, x: Array) -> None:
-        """Overwrite right-hand sides, a sample a column, with solutions, or NaN where there is none."""
-        with self._lock:
-            if self._direct is None:
-                cholesky = Cholesky(self.analysis)
-                self._direct = cholesky, _Pool(cholesky.workspace, cholesky.workspace_bytes)
-        cholesky, pool = self._direct
-        with pool.borrow() as workspace:
-            cholesky.solve(workspace, conductances, self.diagonal(conductances), x)
-
-
-class IterativeSolver:
-    """Multigrid for eight samples like ``typical``. One that does not converge goes to the direct solver."""
-
-    def __init__(self, direct: DirectSolver, typical: Array) -> None:
-        from stochfem.solvers.amg.multigrid import Multigrid
-
-        self._direct = direct
-        self._multigrid = Multigrid(direct.graph.lower(typical[:, 0]), typical, direct.diagonal(typical))
-        graph = direct.graph
-        self._leakage = graph.ground.sum()
-        self._grounded = np.flatnonzero((graph.low < graph.size) & (graph.high >= graph.size))
-        self._pool = _Pool(self._multigrid.workspace, self._multigrid.workspace_bytes)
-        self._can_fall_back = direct.factor_bytes <= _LAST_RESORT_SHARE * _checks.memory_limit()
-        worthwhile = 2 * direct.steps_of_equal_cost if self._can_fall_back else _MOST_STEPS
-        self._limit = int(np.clip(worthwhile, _LEAST_STEPS, _MOST_STEPS))
-
-    def converges_within(self, steps: int, conductances: Array) -> bool:
-        """Whether these samples take so few steps, under a uniform load."""
-        b, diagonal = np.ones((self._direct.graph.size, LANES)), self._direct.diagonal(conductances)
-        with self._pool.borrow() as workspace:
-            return bool(
-                self._multigrid.solve(workspace, conductances, diagonal, b, b.copy(), steps).min() >= 0
-            )
-
-    def solve(self, conductances: Array, x: Array) -> None:
-        """As ``DirectSolver.solve``."""
-        b = x.copy()
-        with self._pool.borrow() as workspace:
-            steps = self._multigrid.solve(
-                workspace, conductances, self._direct.diagonal(conductances), b, x, self._limit
-            )
-            # The best uniform shift. It can only lower the error, and it makes the residuals sum to zero.
-            x += workspace.net_residual() / (self._leakage + conductances[self._grounded].sum(axis=0))
-        if (failed := steps < 0).any():
-            if not self._can_fall_back:
-                raise SolverError(
-                    f"Multigrid did not converge in {self._limit} steps, and factoring {LANES} samples needs "
-                    f"{self._direct.factor_bytes / 1e9:.0f} GB. "
-                    "Reduce the contrast or the anisotropy, or coarsen the mesh."
-                )
-            self._direct.solve(conductances, b)
-            x[:, failed] = b[:, failed]
-
-
-def choose_solver(direct: DirectSolver, typical: Callable[[], Array]) -> DirectSolver | IterativeSolver:
-    """The faster solver that fits in memory. ``typical`` gives eight lanes of one sample's conductances."""
-    fits = direct.factor_bytes <= _WORKSPACE_SHARE * _checks.memory_limit()
-    if fits and direct.steps_of_equal_cost <= _USUAL_STEPS:
-        return direct
-    conductances = typical()
-    iterative = IterativeSolver(direct, conductances)
-    if fits and direct.steps_of_equal_cost < _TRIAL_BELOW:  # Thin cells or anisotropy may tip the balance.
-        return (
-            iterative if iterative.converges_within(int(direct.steps_of_equal_cost), conductances) else direct
-        )
-    return iterative
+        with self.solver.factor(Matrices(conductances, self.graph.ground), once=True) as factor:
+            factor.solve(x)

@@ -1,21 +1,34 @@
-"""The diagonals of eight matrices at once, from their row sums and conductances."""
+"""The diagonals of many matrices at once, from their row sums and couplings."""
 
-from stochfem._compile import compiled
+from stochfem._compile import without_allocation
 from stochfem._types import Array
-from stochfem.solvers.blocks import LANES
+from stochfem.solvers.blocks import LANES, as_block, empty_block
 from stochfem.solvers.lanes import columns
+from stochfem.solvers.matrices import Matrices, Sparsity
 
 
-@compiled
-def sum_diagonal(low: Array, high: Array, ground: Array, conductances: Array, out: Array) -> None:
-    """The diagonal of a ``Graph``'s matrix."""
-    size = len(ground)
+def diagonal_of(sparsity: Sparsity, matrices: Matrices) -> Array:
+    """``(size, samples)``, for a multiple of eight samples."""
+    shape = (sparsity.size, matrices.samples)
+    if matrices.diagonal is not None:
+        return as_block(matrices.diagonal.reshape(shape))
+    diagonal = empty_block(*shape)
+    if (row_sums := matrices.row_sums) is None:
+        diagonal.fill(0.0)
+    else:
+        diagonal[:] = row_sums[:, None] if row_sums.ndim == 1 else row_sums
+    _add_couplings(sparsity.low, sparsity.high, as_block(matrices.couplings), diagonal)
+    return diagonal
+
+
+@without_allocation
+def _add_couplings(low: Array, high: Array, couplings: Array, out: Array) -> None:
+    size = len(out)
     for group in range(out.shape[1] // LANES):
-        c, diagonal = columns(conductances, group), columns(out, group)
-        for i in range(size):
-            diagonal[i] = ground[i]
+        coupling = columns(couplings, group)
+        diagonal = columns(out, group)
         for e in range(len(low)):
             if low[e] < size:
-                diagonal[low[e]] += c[e]
+                diagonal[low[e]] += coupling[e]
             if high[e] < size:
-                diagonal[high[e]] += c[e]
+                diagonal[high[e]] += coupling[e]

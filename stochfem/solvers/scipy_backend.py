@@ -1,4 +1,4 @@
-"""Solving one symmetric positive definite system with libraries that are already compiled."""
+"""The SciPy back end: a sample at a time, with libraries that are already compiled."""
 
 from functools import cached_property
 from typing import Any
@@ -10,26 +10,66 @@ from scipy.sparse import linalg
 from stochfem import _checks
 from stochfem._errors import InputError, SolverError
 from stochfem._types import Array
+from stochfem.solvers.interface import Solver
+from stochfem.solvers.matrices import Matrices, Sparsity
 
-_DIRECT_UP_TO = {1: np.inf, 2: 150_000, 3: 8_000}
-_TOLERANCE, _ITERATIONS, _COARSEST = 1e-12, 600, 600
+_DIRECT_UP_TO = {1: np.inf, 2: 150_000, 3: 8_000}  # By dimension: the unknowns at which multigrid catches up.
+_TOLERANCE = 1e-12  # Of the residual, which is near what round-off allows.
+_ITERATIONS = 600  # Some thirty times the usual count.
+_COARSEST = 600  # Unknowns that are factored sooner than coarsened.
+_BYTES_PER_EDGE = 400  # SuperLU's factors at the sizes above, which exceed a multigrid hierarchy.
+
+
+class SciPySolver(Solver):
+    """SuperLU where that is cheap for a mesh of ``dim`` dimensions, or else multigrid."""
+
+    lanes = 1
+    block_size = 1
+
+    def __init__(self, sparsity: Sparsity, dim: int) -> None:
+        self.sparsity = sparsity
+        self.factor_bytes = _BYTES_PER_EDGE * len(sparsity.low)
+        self._dim = dim
+
+    def _start(self, matrices: Matrices, once: bool) -> "_Systems":
+        with np.errstate(all="ignore"):
+            samples = range(matrices.samples)
+            return _Systems([SingleSolver(self.sparsity.matrix(matrices, s), self._dim) for s in samples])
+
+
+class _Systems:
+    """The systems of some samples."""
+
+    def __init__(self, systems: list["SingleSolver"]) -> None:
+        self._systems = systems
+
+    def solve(self, x: Array, tolerance: float | None) -> None:
+        for sample, system in enumerate(self._systems):
+            x[:, sample] = system.solve(x[:, sample, None], tolerance)[:, 0]
+
+    def release(self) -> None:
+        self._systems.clear()
 
 
 class SingleSolver:
     """A sparse factorisation where that is cheap; else multigrid, with the factorisation as its fallback."""
 
     def __init__(self, matrix: sparse.csr_array, dim: int) -> None:
-        self._scale = matrix.diagonal().max(initial=np.finfo(float).tiny)  # Keeps squares from underflow.
+        diagonal = matrix.diagonal()
+        self._plausible = (diagonal > 0).all() and np.isfinite(matrix.data).all()
+        self._scale = diagonal.max(initial=np.finfo(float).tiny)  # Keeps squares from underflow.
         self._matrix = sparse.csr_matrix(matrix / self._scale)
         self._iterate = matrix.shape[0] > _DIRECT_UP_TO[dim]
 
-    def solve(self, b: Array) -> Array:
-        """Solutions for the columns of ``b``, or NaN if the matrix is singular."""
+    def solve(self, b: Array, tolerance: float | None = None) -> Array:
+        """Solutions for the columns of ``b``, or NaN if the matrix is not definite."""
+        if not (self._plausible and np.isfinite(b).all()):
+            return np.full(b.shape, np.nan)
         b = b / self._scale
         if not b.any():
             return b
         if self._iterate:
-            solutions = [self._conjugate_gradients(column) for column in b.T]
+            solutions = [self._conjugate_gradients(column, tolerance or _TOLERANCE) for column in b.T]
             if self._iterate:
                 return np.stack(solutions, axis=1)
             try:
@@ -39,12 +79,14 @@ class SingleSolver:
         return np.full(b.shape, np.nan) if self._factor is None else self._factor.solve(b)
 
     @cached_property
-    def _factor(self) -> Any:
+    def _factor(self) -> linalg.SuperLU | None:
         options = {"SymmetricMode": True}
         try:
-            return linalg.splu(self._matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options)
+            factor = linalg.splu(self._matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options)
         except RuntimeError:
             return None
+        definite = np.array_equal(factor.perm_r, factor.perm_c) and (factor.U.diagonal() > 0).all()
+        return factor if definite else None
 
     @cached_property
     def _preconditioner(self) -> Any:
@@ -63,11 +105,11 @@ class SingleSolver:
         change_smoothers(hierarchy, *(("gauss_seidel", {"sweep": way}) for way in ("forward", "backward")))
         return hierarchy.aspreconditioner()
 
-    def _conjugate_gradients(self, b: Array) -> Array:
+    def _conjugate_gradients(self, b: Array, tolerance: float) -> Array:
         if not self._iterate:
             return b
-        x, failed = linalg.cg(self._matrix, b, rtol=_TOLERANCE, maxiter=_ITERATIONS, M=self._preconditioner)
-        self._iterate = not failed and np.isfinite(x).all()
+        x, failed = linalg.cg(self._matrix, b, rtol=tolerance, maxiter=_ITERATIONS, M=self._preconditioner)
+        self._iterate = not failed and 0 <= b @ x < np.inf
         return x
 
 

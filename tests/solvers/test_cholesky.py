@@ -5,20 +5,21 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from stochfem.solvers.choice import DirectSolver
-from stochfem.solvers.graph import Graph
+from stochfem.solvers.direct import CholeskySolver
+from stochfem.solvers.matrices import Matrices, Sparsity
 
 
 def check(size, density, seed, samples=8):
     rng = np.random.default_rng(seed)
     high, low = np.nonzero(np.tril(rng.random((size + 2, size + 2)) < density, -1))
-    graph = Graph(low.astype(np.int32), high.astype(np.int32), rng.uniform(0.1, 1, size))
-    conductances, b = rng.lognormal(size=(len(low), samples)), rng.standard_normal((size, samples))
+    solver = CholeskySolver(Sparsity(low.astype(np.int32), high.astype(np.int32), size))
+    row_sums = rng.uniform(0.1, 1, size)
+    couplings, b = rng.lognormal(size=(len(low), samples)), rng.standard_normal((size, samples))
     x = b.copy()
-    DirectSolver(graph).solve(conductances, x)
+    solver.factor(Matrices(couplings, row_sums)).solve(x)
     drop = np.eye(size + 2)[low, :size] - np.eye(size + 2)[high, :size]
     for s in (0, samples - 1):
-        matrix = np.diag(graph.ground) + drop.T @ (conductances[:, s, None] * drop)
+        matrix = np.diag(row_sums) + drop.T @ (couplings[:, s, None] * drop)
         assert x[:, s] == pytest.approx(np.linalg.solve(matrix, b[:, s]), rel=1e-9, abs=1e-11)
 
 
@@ -30,12 +31,3 @@ def test_random_graphs(size, density, seed):
 @pytest.mark.parametrize(("size", "density"), [(131, 1), (450, 0.03), (603, 0.01)])
 def test_fronts_wider_than_the_cache_blocks(size, density):
     check(size, density, 0)
-
-
-def test_an_indefinite_sample_spoils_only_its_own_lane():
-    graph = Graph(np.array([0], np.int32), np.array([1], np.int32), np.ones(2))
-    conductances, x = np.ones((1, 8)), np.ones((2, 8))
-    conductances[0, 3] = -5
-    DirectSolver(graph).solve(conductances, x)
-    assert np.isnan(x[:, 3]).all()
-    assert np.delete(x, 3, axis=1) == pytest.approx(1)

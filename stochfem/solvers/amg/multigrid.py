@@ -59,9 +59,11 @@ class Workspace:
     """Memory for one thread."""
 
     levels: list[_Level]
-    coarsest: tuple[Array, ...]
+    coarsest: tuple[Array, Array]
     vectors: list[Array]
     sums: Array
+    indefinite: Array
+    """Which samples the last solve found not to be positive definite."""
 
     def net_residual(self) -> Array:
         """The sum of each sample's residual after a solve."""
@@ -91,20 +93,20 @@ class Multigrid:
             if 2 ** (len(self._repeated) + 1) * len(pattern.indices) < _REPEAT_SHARE * lower.nnz:
                 self._repeated.append(depth)
         lanes = 3 * self._size + sum(sum(_level_sizes(plan)) for plan in self._plans)
-        self.workspace_bytes = LANE_BYTES * lanes + self._coarsest.workspace_bytes
+        self.workspace_bytes = LANE_BYTES * lanes + self._coarsest.nbytes
 
     def workspace(self) -> Workspace:
         """Memory for one thread."""
         levels = [_Level.allocate(plan) for plan in self._plans]
-        return Workspace(
-            levels, self._coarsest.workspace(), [empty_block(self._size) for _ in range(3)], empty_block(2)
-        )
+        coarsest = (empty_block(self._coarsest.factor_size), self._coarsest.scratch())
+        vectors = [empty_block(self._size) for _ in range(3)]
+        return Workspace(levels, coarsest, vectors, empty_block(2), np.zeros(LANES, bool))
 
     def _cycle(self, work: Workspace, depth: int, matrix: tuple[Array, ...], b: Array, x: Array) -> None:
         """Approximate ``A^-1 b`` in ``x``, and leave ``b . x`` and ``x . x`` in the workspace's sums."""
         if depth == len(self._plans):
             x[:] = b
-            self._coarsest.solve_again(work.coarsest, x)
+            self._coarsest.solve(*work.coarsest, x)
             if not depth:
                 work.sums[:] = (b * x).sum(axis=0), (x * x).sum(axis=0)
             return
@@ -123,19 +125,29 @@ class Multigrid:
         cycles.prolong(*transfer, level.x, x)
         cycles.sweep_backward(*matrix, b, x, level.residual, work.sums)
 
+    def set_up(self, work: Workspace, conductances: Array, diagonal: Array) -> None:
+        """Compute eight samples' prolongators and coarse matrices, and factor the coarsest."""
+        for plan, level in zip(self._plans, work.levels, strict=True):
+            conductances, diagonal = level.compute(plan, conductances, diagonal)
+        self._coarsest.factor_and_solve(*work.coarsest, conductances, diagonal, np.zeros(diagonal.shape))
+
     def solve(
-        self, work: Workspace, conductances: Array, diagonal: Array, b: Array, x: Array, limit: int
+        self,
+        work: Workspace,
+        conductances: Array,
+        diagonal: Array,
+        b: Array,
+        x: Array,
+        limit: int,
+        tolerance: float | None,
     ) -> Array:
         """Solve ``A x = b`` for eight samples. Returns each one's count of steps, or -1 if it failed.
 
         A sample stops when its estimated error is below the tolerance both in energy and in head.
         From then on it takes steps of length zero, so its answer does not depend on the other seven.
         """
-        system = conductances, diagonal
-        for plan, level in zip(self._plans, work.levels, strict=True):
-            system = level.compute(plan, *system)
-        self._coarsest.solve(work.coarsest, *system, np.zeros(system[1].shape))
-
+        tolerance = tolerance or _TOLERANCE
+        work.indefinite[:] = False
         matrix, (residual, search, direction) = (*self._patterns[0], conductances, diagonal), work.vectors
         residual[:], direction[:], x[:] = b, 0, 0
         energy, size, previous = np.empty((1, LANES)), np.zeros((1, LANES)), np.ones(LANES)
@@ -145,12 +157,15 @@ class Multigrid:
                 self._cycle(work, 0, matrix, residual, search)
                 error, change = work.sums.copy()
                 if step == 0:
-                    goal = _TOLERANCE**2 * error
-                steps[active & (error >= 0) & (error <= goal) & (change <= _TOLERANCE**2 * size[0])] = step
+                    goal = tolerance**2 * error
+                steps[active & (error >= 0) & (error <= goal) & (change <= tolerance**2 * size[0])] = step
+                work.indefinite |= active & ~(error >= 0)
                 active &= (steps < 0) & (error > 0)
                 if not active.any():
                     break
                 cycles.turn(*matrix, np.where(active, error / previous, 0)[None], direction, search, energy)
+                work.indefinite |= active & ~(energy[0] > 0)
+                active &= energy[0] > 0
                 cycles.advance(np.where(active, error / energy, 0), direction, search, x, residual, size)
                 previous = error
         return steps

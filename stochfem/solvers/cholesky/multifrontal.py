@@ -11,24 +11,34 @@ from stochfem.solvers.lanes import columns, lanes_of, prefetch
 
 
 class Cholesky:
-    """Solves ``A x = b``, where ``A`` has a given diagonal and minus the conductances beside it."""
+    """Solves ``A x = b``, where ``A`` has a given diagonal and minus the couplings beside it.
+
+    The caller owns the memory: ``factor_size`` lanes of panels for each group of eight samples that
+    is kept, and :meth:`scratch` during a call.
+    """
 
     def __init__(self, analysis: Analysis) -> None:
         self._fronts = analysis.fronts()
-        self._sizes = analysis.factor_size, analysis.scratch_size, len(self._fronts.order)
-        self.workspace_bytes = LANE_BYTES * sum(self._sizes)
+        self.factor_size = analysis.factor_size
+        self._scratch_size = len(self._fronts.order) + analysis.scratch_size
+        self.nbytes = LANE_BYTES * (self.factor_size + self._scratch_size)
 
-    def workspace(self) -> tuple[Array, ...]:
-        """Memory for one thread."""
-        return tuple(empty_block(size) for size in self._sizes)
+    def scratch(self) -> Array:
+        """Room for the reordered right-hand side, and then the Schur complements."""
+        return empty_block(self._scratch_size)
 
-    def solve(self, workspace: tuple[Array, ...], conductances: Array, diagonal: Array, x: Array) -> None:
-        """Overwrite the right-hand sides ``x``, a sample a column. A sample that is not definite gets NaN."""
-        _solve(self._fronts, *workspace, conductances, diagonal, x, True)
+    def factor_and_solve(
+        self, panels: Array, scratch: Array, couplings: Array, diagonal: Array, x: Array, keep: bool = True
+    ) -> None:
+        """Overwrite the right-hand sides ``x``, a sample a column. A sample that is not definite gets NaN.
 
-    def solve_again(self, workspace: tuple[Array, ...], x: Array) -> None:
-        """The same for eight samples whose factor the last :meth:`solve` left in the workspace."""
-        _solve(self._fronts, *workspace, x, x, x, False)
+        Unless ``keep``, each group's factor overwrites the one before.
+        """
+        _solve(self._fronts, panels, self.factor_size if keep else 0, scratch, couplings, diagonal, x, True)
+
+    def solve(self, panels: Array, scratch: Array, x: Array) -> None:
+        """The same with the factors that were kept."""
+        _solve(self._fronts, panels, self.factor_size, scratch, x, x, x, False)
 
 
 @inlined
@@ -57,7 +67,7 @@ def _add_children(fronts: Fronts, s: int, stack: Any, target: Any, low: int, hig
 
 
 @inlined
-def _factor(fronts: Fronts, s: int, panel: Any, stack: Any, conductances: Any, diagonal: Any) -> None:
+def _factor(fronts: Fronts, s: int, panel: Any, stack: Any, couplings: Any, diagonal: Any) -> None:
     width, height = _shape(fronts, s)
     for i in range(width * (width + height)):
         panel[i] = 0.0
@@ -66,8 +76,8 @@ def _factor(fronts: Fronts, s: int, panel: Any, stack: Any, conductances: Any, d
         prefetch(diagonal + fronts.order[min(column + 16, len(fronts.order) - 1)])
         panel[j * (width + 1)] = diagonal[fronts.order[column]]
     for e in range(fronts.edge_start[s], fronts.edge_start[s + 1]):
-        prefetch(conductances + fronts.edge[min(e + 32, len(fronts.edge) - 1)])
-        panel[fronts.edge_slot[e]] = -conductances[fronts.edge[e]]
+        prefetch(couplings + fronts.edge[min(e + 32, len(fronts.edge) - 1)])
+        panel[fronts.edge_slot[e]] = -couplings[fronts.edge[e]]
     update = stack + fronts.update[s]
     _add_children(fronts, s, stack, panel, 0, width)
     factor_front(panel, width, height, update)
@@ -106,24 +116,27 @@ def _backward(fronts: Fronts, s: int, panel: Any, y: Any) -> None:
 def _solve(
     fronts: Fronts,
     factor: Array,
+    group_stride: int,
     scratch: Array,
-    work: Array,
-    conductances: Array,
+    couplings: Array,
     diagonal: Array,
     x: Array,
     refactor: bool,
 ) -> None:
-    panels, stack, y, count = lanes_of(factor), lanes_of(scratch), lanes_of(work), len(fronts.child)
+    y = lanes_of(scratch)
+    stack = y + len(x)
+    count = len(fronts.child)
     for group in range(x.shape[1] // LANES):
+        panels = lanes_of(factor) + group * group_stride
         b = columns(x, group)
-        for i in range(len(work)):
+        for i in range(len(x)):
             y[i] = b[fronts.order[i]]
         for s in range(count):
             panel = panels + fronts.panel[s]
             if refactor:
-                _factor(fronts, s, panel, stack, columns(conductances, group), columns(diagonal, group))
+                _factor(fronts, s, panel, stack, columns(couplings, group), columns(diagonal, group))
             _forward(fronts, s, panel, y)  # While the panel is still in the cache.
         for s in range(count - 1, -1, -1):
             _backward(fronts, s, panels + fronts.panel[s], y)
-        for i in range(len(work)):
+        for i in range(len(x)):
             b[fronts.order[i]] = y[i]

@@ -1,0 +1,104 @@
+"""What every back end offers: ``solver.factor(matrices)``, and then ``factor.solve(x)`` at will."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from typing import Protocol, Self
+
+import numpy as np
+
+from stochfem._types import Array
+from stochfem.solvers.matrices import Matrices, Sparsity
+from stochfem.solvers.memory import reserved
+
+
+class Substitution(Protocol):
+    """A back end's own part of a :class:`Factor`."""
+
+    def solve(self, x: Array, tolerance: float | None) -> None:
+        """Overwrite one right-hand side of each sample, ``(size, samples)``, with its solution."""
+
+    def release(self) -> None:
+        """Give the memory back to the solver."""
+
+
+class Factor:
+    """Solves the systems of some samples, any number of times, for one thread at a time.
+
+    The first solve computes the factor, while its parts are in the cache, and multigrid reads the
+    matrices in every solve. So their arrays must not change while the factor lives.
+
+    ``with factor:`` waits for room in the memory budget, and closes the factor at the end.
+    """
+
+    def __init__(self, start: Callable[[], Substitution], shape: tuple[int, int], nbytes: int) -> None:
+        self._start = start
+        self._shape = shape
+        self._nbytes = nbytes
+        self._substitution: Substitution | None = None
+
+    def solve(self, x: Array, tolerance: float | None = None) -> None:
+        """Overwrite right-hand sides with solutions, or with NaN for a sample that is not definite.
+
+        ``x`` is ``(size, samples)`` in C order, or a stack of such arrays. ``tolerance`` is the relative
+        error at which an iterative back end may stop, in place of its own, which is near round-off.
+        """
+        for block in x if x.ndim == 3 else [x]:
+            # Compiled loops check no bounds.
+            if block.shape != self._shape or block.dtype != np.float64 or not block.flags.c_contiguous:
+                raise ValueError(f"x must be C-ordered float64 of shape {self._shape}, got {block.shape}.")
+            if not block.size:
+                continue
+            if self._substitution is None:
+                self._substitution = self._start()
+            self._substitution.solve(block, tolerance)
+
+    def close(self) -> None:
+        """Free the memory. A later solve would factor again."""
+        if self._substitution is not None:
+            self._substitution.release()
+            self._substitution = None
+
+    __del__ = close
+
+    def __enter__(self) -> Self:
+        self._reservation = reserved(self._nbytes)
+        self._reservation.__enter__()
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self.close()
+        self._reservation.__exit__(None, None, None)
+
+
+class Solver(ABC):
+    """A back end, set up for one sparsity pattern. Any number of threads may share it."""
+
+    sparsity: Sparsity
+    lanes: int
+    """The number of samples must be a multiple of this."""
+    block_size: int
+    """The number of samples that are best factored in one call."""
+    factor_bytes: int
+    """The memory that a factor of ``lanes`` samples takes."""
+
+    def factor(self, matrices: Matrices, *, once: bool = False) -> Factor:
+        """The factor of symmetric positive definite matrices.
+
+        ``once`` says that a second solve is unlikely, so that it may be slow if the first one gains.
+        """
+        samples = matrices.samples
+        if samples % self.lanes or len(matrices.couplings) != len(self.sparsity.low):
+            raise ValueError(
+                f"couplings must be ({len(self.sparsity.low)}, a multiple of {self.lanes}), "
+                f"got {matrices.couplings.shape}."
+            )
+        nbytes = self.factor_bytes * (samples // self.lanes)
+        return Factor(lambda: self._start(matrices, once), (self.sparsity.size, samples), nbytes)
+
+    def reserve(self, factors: int = 1) -> AbstractContextManager[None]:
+        """Wait for room in the memory budget for some factors, each of ``block_size`` samples."""
+        return reserved(factors * self.factor_bytes * (self.block_size // self.lanes))
+
+    @abstractmethod
+    def _start(self, matrices: Matrices, once: bool) -> Substitution: ...
