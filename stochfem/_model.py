@@ -26,6 +26,8 @@ class Description(NamedTuple):
     """Where each reported field lives on the mesh."""
     times: Array | None = None
     """If given, each of the model's own quantities has these times as its first axis within a sample."""
+    wells: Array | None = None
+    """``(wells, dim)``: where the head is singular. Pictures mark these points."""
 
 
 class Batch(NamedTuple):
