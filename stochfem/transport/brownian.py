@@ -11,10 +11,10 @@ import numpy as np
 from stochfem import _streams
 from stochfem._types import Array
 
-NUMBERS_AT_ONCE = 2**18
+NUMBERS_AT_ONCE = 2**18  # 2 MB of increments, which stay in the cache.
 # Levels of up to this many numbers share one stream. Larger ones are drawn in parts, from one each.
 _COARSE = 2**12
-_MOST_SUBSTEPS = 128
+_MOST_SUBSTEPS = 128  # Keeps order 1 up to 512 steps, at a bounded cost.
 
 
 def default_substeps(steps: int) -> int:
@@ -36,7 +36,10 @@ class Wiener:
     """``width`` independent Wiener processes on ``[0, time]``, for each of the realisations ``numbers``."""
 
     def __init__(self, seed: int, numbers: range, width: int, time: float, steps: int) -> None:
-        self._seed, self._numbers, self._width, self._steps = seed, numbers, width, steps
+        self._seed = seed
+        self._numbers = numbers
+        self._width = width
+        self._steps = steps
         self._step = time / steps
 
     def blocks(self, substeps: int | None, longest: int) -> Iterator[tuple[Array, Array]]:
@@ -46,7 +49,9 @@ class Wiener:
         and the rest is the Levy area of a polygon with ``substeps`` sides. Without those it is empty.
         A run has at most ``longest`` steps.
         """
-        rows, width, parts = len(self._numbers), self._width, substeps or 1
+        rows = len(self._numbers)
+        width = self._width
+        parts = substeps or 1
         longest = min(longest, self._length(width * width)) if substeps else longest
         for block in self._standard(self._steps * parts):
             for standard in self._cut(block.reshape(rows, -1, parts, width), longest):
@@ -91,5 +96,6 @@ class Wiener:
         known = count // (count & -count)
         increments = normals[:, :known]
         while known < count:
-            increments, known = _halved(increments, normals[:, known : 2 * known]), 2 * known
+            increments = _halved(increments, normals[:, known : 2 * known])
+            known = 2 * known
         return increments

@@ -4,29 +4,27 @@ A particle is a cell and its barycentric weights there. Crossing a side only per
 point is ever searched for, no hole is jumped, and large coordinates cost no digits.
 """
 
-from typing import Any
-
 import numpy as np
 
 from stochfem._compile import inlined, subroutine
 from stochfem._types import Array
-from stochfem.transport.records import NONE
+from stochfem.transport.records import NONE, Cell, Flow, Particle, Sink, Vector, Weights
 
 _PARALLEL = 1e-12  # A displacement this close to parallel to a side does not cross it.
-_LONGEST_GROWTH = 30.0
-_CROSSINGS_AT_A_POINT = 256
-# A spiral in 3D may take thousands of laps to pass a cell. A particle known to circle gets few.
-_MOST_LAPS, _FEW_LAPS = 20_000, 10
+_LONGEST_GROWTH = 30.0  # In e-foldings. Beyond it, round-off at a water divide would grow to a cell's size.
+_CROSSINGS_AT_A_POINT = 256  # More cells than meet at any vertex, so the particle is circling it.
+_MOST_LAPS = 20_000  # A spiral in 3D may take thousands of laps to pass a cell.
+_FEW_LAPS = 10  # For a particle that is known to circle already.
 
 
 @inlined
-def weights_of(particle: Any) -> Any:
+def weights_of(particle: Particle) -> Weights:
     """The weights as a tuple, which can stay in registers."""
     return particle.weights[0], particle.weights[1], particle.weights[2], particle.weights[3]
 
 
 @inlined
-def offset(weights: Any, cell: Any, axis: int) -> float:
+def offset(weights: Weights, cell: Cell, axis: int) -> float:
     """How far the point with these weights lies from the cell's first corner."""
     corners = cell.corners
     return (
@@ -37,7 +35,7 @@ def offset(weights: Any, cell: Any, axis: int) -> float:
 
 
 @inlined
-def locate(particle: Any, cell: Any) -> None:
+def locate(particle: Particle, cell: Cell) -> None:
     """Set the particle's place from its weights. Moving it does not, until it leaves."""
     weights = weights_of(particle)
     for k in range(3):
@@ -45,14 +43,15 @@ def locate(particle: Any, cell: Any) -> None:
 
 
 @inlined
-def _move(particle: Any, change: Any, amount: float) -> None:
+def _move(particle: Particle, change: Weights, amount: float) -> None:
     for j in range(4):
         particle.weights[j] = max(particle.weights[j] + amount * change[j], 0.0)
 
 
 @inlined
-def _cross(particle: Any, cell: Any, side: int) -> None:
-    weights, order = particle.weights, cell.order
+def _cross(particle: Particle, cell: Cell, side: int) -> None:
+    weights = particle.weights
+    order = cell.order
     weights[side] = 0.0
     new = weights[order[side, 0]], weights[order[side, 1]], weights[order[side, 2]], weights[order[side, 3]]
     scale = 1 / (new[0] + new[1] + new[2] + new[3])
@@ -62,7 +61,7 @@ def _cross(particle: Any, cell: Any, side: int) -> None:
 
 
 @subroutine
-def _leave(particle: Any, cell: Any, side: int, number: int, time: float) -> None:
+def _leave(particle: Particle, cell: Cell, side: int, number: int, time: float) -> None:
     """Stop the particle on a side, measuring from a corner of that side so that it lies exactly on it."""
     base = 1 if side == 0 else 0
     particle.weights[side] = 0.0
@@ -71,11 +70,12 @@ def _leave(particle: Any, cell: Any, side: int, number: int, time: float) -> Non
         for j in range(4):
             distance += particle.weights[j] * (cell.corners[j, k] - cell.corners[base, k])
         particle.place[k] = cell.corners[base, k] + distance
-    particle.exit, particle.exit_time = number, time
+    particle.exit = number
+    particle.exit_time = time
 
 
 @subroutine
-def _free(particle: Any, cell: Any, crossings: int) -> None:
+def _nudge(particle: Particle, cell: Cell, crossings: int) -> None:
     """Push a particle that circles a vertex or an edge into its cell, a little more at each try."""
     push = min(1e-12 * 1e3 ** min(crossings // _CROSSINGS_AT_A_POINT, 4), 1e-2)
     total = 0.0
@@ -88,31 +88,35 @@ def _free(particle: Any, cell: Any, crossings: int) -> None:
 
 
 @inlined
-def _watch(particle: Any, cell: Any, change: Any, amount: float, idle: Any) -> Any:
+def _count_idle(
+    particle: Particle, cell: Cell, change: Weights, amount: float, idle: tuple[int, float]
+) -> tuple[int, float]:
     """Update ``idle``: the crossings since the particle last moved a tenth of a cell, and its progress."""
     crossings = idle[0] + 1
     moved = idle[1] + amount * (abs(change[0]) + abs(change[1]) + abs(change[2]) + abs(change[3]))
     if moved > 0.1:
         return 0, 0.0
     if crossings % _CROSSINGS_AT_A_POINT == 0:
-        _free(particle, cell, crossings)
+        _nudge(particle, cell, crossings)
     return crossings, moved
 
 
 @inlined
-def _count_laps(cell: Any, circuit: Any) -> Any:
+def _count_laps(cell: np.int64, circuit: tuple[int, np.int64, int]) -> tuple[int, np.int64, int]:
     """Update ``circuit``: all crossings, a marked cell, and the returns to it.
 
     The mark moves at powers of two, so it comes to lie on any loop (Brent's cycle detection).
     """
-    crossings, marked, laps = circuit[0] + 1, circuit[1], circuit[2]
+    crossings = circuit[0] + 1
+    marked = circuit[1]
+    laps = circuit[2]
     if crossings & (crossings - 1) == 0:
         return crossings, cell, 0
     return crossings, marked, laps + (cell == marked)
 
 
 @subroutine
-def _capture(particle: Any, cell: Any, sink: Any, time: float) -> bool:
+def _capture(particle: Particle, cell: Cell, sink: Sink, time: float) -> bool:
     """Send the particle straight to the well, if it is in the part of the cell that feeds it."""
     for j in range(4):
         if particle.weights[j] < sink.limits[j]:
@@ -128,7 +132,8 @@ def _capture(particle: Any, cell: Any, sink: Any, time: float) -> bool:
     for k in range(3):
         particle.approach[k] = (sink.point[k] - particle.place[k]) / duration if duration > 0 else 0.0
         particle.place[k] = sink.point[k]
-    particle.exit, particle.exit_time = sink.exit, time + duration
+    particle.exit = sink.exit
+    particle.exit_time = time + duration
     return True
 
 
@@ -146,11 +151,12 @@ def _unstretched(clock: float, growth: float) -> float:
 
 
 @inlined
-def drift(w: Any, flow: Any) -> Any:
+def drift(w: Weights, flow: Flow) -> tuple[float, Weights]:
     """The ``growth``, which is the sum of the cell's rates, and ``dw_j / dt = growth * w_j - rates_j``."""
     rates = flow.rates
     # The total is 1. Writing it out keeps round-off in it from growing.
-    growth, total = (rates[0] + rates[1]) + (rates[2] + rates[3]), (w[0] + w[1]) + (w[2] + w[3])
+    growth = (rates[0] + rates[1]) + (rates[2] + rates[3])
+    total = (w[0] + w[1]) + (w[2] + w[3])
     return growth, (
         growth * w[0] - rates[0] * total,
         growth * w[1] - rates[1] * total,
@@ -160,31 +166,37 @@ def drift(w: Any, flow: Any) -> Any:
 
 
 @inlined
-def _course(particle: Any, flow: Any, duration: float) -> Any:
+def _path_in_cell(particle: Particle, flow: Flow, duration: float) -> tuple[float, Weights, float, int]:
     """The :func:`drift`, and the clock and the side at which the particle leaves the cell, if it does.
 
     Its path there is straight, and can only end on a side with a positive rate.
     """
-    w, rates = weights_of(particle), flow.rates
+    w = weights_of(particle)
+    rates = flow.rates
     growth, change = drift(w, flow)
-    clock, side = stretched(duration, growth), NONE
+    clock = stretched(duration, growth)
+    side = NONE
     for j in range(4):
         if (rates[j] > 0) & (w[j] + clock * change[j] < 0):
-            clock, side = -w[j] / change[j], j
+            clock = -w[j] / change[j]
+            side = j
     if side == NONE and growth * duration >= _LONGEST_GROWTH:  # It sits where the flow springs from.
         change = 0.0, 0.0, 0.0, 0.0
     return growth, change, clock, side
 
 
 @inlined
-def follow(particle: Any, cells: Array, flows: Array, sinks: Array, start: float, stop: float) -> None:
+def follow(particle: Particle, cells: Array, flows: Array, sinks: Array, start: float, stop: float) -> None:
     """Carry the particle exactly along a Raviart-Thomas field, from one time to another."""
-    time, idle, circuit = start, (0, 0.0), (0, np.int64(particle.cell), 0)
+    time = start
+    idle = (0, 0.0)
+    circuit = (0, np.int64(particle.cell), 0)
     while True:
-        cell, flow = cells[particle.cell], flows[particle.cell]
+        cell = cells[particle.cell]
+        flow = flows[particle.cell]
         if flow.sink != NONE and _capture(particle, cell, sinks[flow.sink], time):
             return
-        growth, change, clock, side = _course(particle, flow, stop - time)
+        growth, change, clock, side = _path_in_cell(particle, flow, stop - time)
         _move(particle, change, clock)
         if side == NONE:
             return
@@ -193,7 +205,7 @@ def follow(particle: Any, cells: Array, flows: Array, sinks: Array, start: float
             _leave(particle, cell, side, flow.exit[side], time)
             return
         _cross(particle, cell, side)
-        idle = _watch(particle, cells[particle.cell], change, clock, idle)
+        idle = _count_idle(particle, cells[particle.cell], change, clock, idle)
         circuit = _count_laps(np.int64(particle.cell), circuit)
         if circuit[2] == (_FEW_LAPS if particle.circling else _MOST_LAPS):
             particle.circling = True
@@ -201,43 +213,49 @@ def follow(particle: Any, cells: Array, flows: Array, sinks: Array, start: float
 
 
 @inlined
-def outlook(particle: Any, cell: Any, flow: Any, duration: float) -> Any:
+def motion_in_cell(
+    particle: Particle, cell: Cell, flow: Flow, duration: float
+) -> tuple[Vector, float, float]:
     """The particle's velocity, the growth in its cell, and for how much of ``duration`` it stays there."""
-    growth, change, clock, side = _course(particle, flow, duration)
+    growth, change, clock, side = _path_in_cell(particle, flow, duration)
     velocity = offset(change, cell, 0), offset(change, cell, 1), offset(change, cell, 2)
     return velocity, growth, duration if side == NONE else _unstretched(clock, growth)
 
 
 @inlined
-def _rise(cell: Any, j: int, vector: Any) -> float:
+def _rise(cell: Cell, j: int, vector: Vector) -> float:
     return cell.slopes[j, 0] * vector[0] + cell.slopes[j, 1] * vector[1] + cell.slopes[j, 2] * vector[2]
 
 
 @inlined
-def along(cell: Any, vector: Any) -> Any:
+def along(cell: Cell, vector: Vector) -> Weights:
     """The change of weights that a displacement makes."""
     return _rise(cell, 0, vector), _rise(cell, 1, vector), _rise(cell, 2, vector), _rise(cell, 3, vector)
 
 
 @inlined
-def _mirrored(vector: Any, cell: Any, side: int) -> Any:
+def _mirrored(vector: Vector, cell: Cell, side: int) -> Vector:
     normal = cell.slopes[side, 0], cell.slopes[side, 1], cell.slopes[side, 2]
     twice = 2 * _rise(cell, side, vector) / _rise(cell, side, normal)
     return vector[0] - twice * normal[0], vector[1] - twice * normal[1], vector[2] - twice * normal[2]
 
 
 @inlined
-def jump(particle: Any, cells: Array, flows: Array, vector: Any, start: float, stop: float) -> None:
+def jump(particle: Particle, cells: Array, flows: Array, vector: Vector, start: float, stop: float) -> None:
     """Move the particle by ``vector`` at a steady pace, reflecting it at closed sides."""
-    left, idle = 1.0, (0, 0.0)
+    left = 1.0
+    idle = (0, 0.0)
     while True:
-        cell, w = cells[particle.cell], particle.weights
+        cell = cells[particle.cell]
+        w = particle.weights
         change = along(cell, vector)
         least = -_PARALLEL * (abs(change[0]) + abs(change[1]) + abs(change[2]) + abs(change[3]))
-        share, side = left, NONE
+        share = left
+        side = NONE
         for j in range(4):
             if (change[j] < least) & (w[j] + share * change[j] < 0):
-                share, side = -w[j] / change[j], j
+                share = -w[j] / change[j]
+                side = j
         _move(particle, change, share)
         if side == NONE:
             return
@@ -250,11 +268,11 @@ def jump(particle: Any, cells: Array, flows: Array, vector: Any, start: float, s
             vector = _mirrored(vector, cell, side)
         else:
             _cross(particle, cell, side)
-        idle = _watch(particle, cells[particle.cell], change, share, idle)
+        idle = _count_idle(particle, cells[particle.cell], change, share, idle)
 
 
 @inlined
-def record(particle: Any, time: float, path: Array, slot: int) -> None:
+def record(particle: Particle, time: float, path: Array, slot: int) -> None:
     """Write where the particle is at ``time``. Only one that nears a well has an ``approach``."""
     early = max(particle.exit_time - time, 0.0) if particle.exit != NONE else 0.0
     for k in range(3):

@@ -10,17 +10,17 @@ import numpy as np
 
 from stochfem._errors import InputError
 from stochfem._types import Array
-from stochfem.mesh import Mesh, cells_holding, simplices, topology_of
+from stochfem.mesh import Mesh, boundary_facets, cells_holding, simplices, topology_of
 from stochfem.mesh.geometry import corners_of, dual_basis
 from stochfem.transport.records import CELL, NONE, PARTICLE
 
 Built = TypeVar("Built")
-_ROUND_OFF = 1e-14
+_ROUND_OFF = 1e-14  # A start with a smaller barycentric weight lies on that side.
 _lock = threading.RLock()
 _domains: WeakKeyDictionary[Any, "Domain"] = WeakKeyDictionary()
 
 
-def remembered(cache: WeakKeyDictionary[Any, Built], owner: Any, build: Callable[[], Built]) -> Built:
+def remembered(cache: WeakKeyDictionary[Any, Built], owner: object, build: Callable[[], Built]) -> Built:
     """What ``build`` gives, computed by one thread and kept for as long as ``owner`` lives."""
     with _lock:
         if owner not in cache:
@@ -36,11 +36,17 @@ class Domain:
 
     def __init__(self, mesh: Mesh, parent: Array, names: tuple[str, ...], opening: Array) -> None:
         # A copy, since a cached value that refers to its key would keep both alive.
-        self.mesh, self.parent, self.names = mesh._with(), parent, names
+        self.mesh = mesh.with_regions()
+        self.parent = parent
+        self.names = names
         self.expansions: WeakKeyDictionary[Any, Any] = WeakKeyDictionary()
-        topology, dim, count = topology_of(mesh), mesh.dim, len(mesh.cells)
+        topology = topology_of(mesh)
+        dim = mesh.dim
+        count = len(mesh.cells)
         self.cells = cells = np.zeros(count, CELL)
-        cells["neighbour"], cells["opening"], cells["order"] = NONE, NONE, np.arange(4)
+        cells["neighbour"] = NONE
+        cells["opening"] = NONE
+        cells["order"] = np.arange(4)
 
         corners = corners_of(mesh.points, mesh.cells)
         slopes = dual_basis(corners[1:] - corners[0]).transpose(2, 0, 1)
@@ -70,7 +76,8 @@ def free_particles(start: Array) -> Array:
     """``PARTICLE`` records that belong to no cell."""
     particles = np.zeros(len(start), PARTICLE)
     particles["place"][:, : start.shape[1]] = start
-    particles["exit_time"], particles["exit"] = np.inf, NONE
+    particles["exit_time"] = np.inf
+    particles["exit"] = NONE
     return particles
 
 
@@ -91,10 +98,10 @@ def _opened(mesh: Mesh) -> Domain:
     pieces, parent = simplices(mesh)
     sides = [axis + end for axis in "xyz"[: mesh.dim] for end in ("min", "max")]
     names = tuple(dict.fromkeys([*mesh.boundaries, *sides, "all"]))
-    outer = pieces._topology.outer
+    outer = topology_of(pieces).outer
     opening = np.full(len(pieces.facets), NONE)
     opening[outer] = names.index("all")
     for number, name in reversed(list(enumerate(names))):
         with suppress(InputError):  # No facet lies on that side.
-            opening[np.intersect1d(pieces._boundary(name, "noise"), outer)] = number
+            opening[np.intersect1d(boundary_facets(pieces, name, "noise"), outer)] = number
     return Domain(pieces, parent, names, opening)

@@ -36,9 +36,13 @@ class Paths(Frozen):
         mesh: Mesh | None,
         seed: int | None,
     ) -> None:
-        self.times, self.positions, self.exit_time = times, positions, exit_time
-        self.mesh, self.seed = mesh, seed
-        self._exits, self._names = exits, names
+        self.times = times
+        self.positions = positions
+        self.exit_time = exit_time
+        self.mesh = mesh
+        self.seed = seed
+        self._exits = exits
+        self._names = names
 
     @cached_property
     def exit_boundary(self) -> Array:
@@ -61,7 +65,8 @@ class Paths(Frozen):
         and, for each way out that was taken, a mask ``exit:<name>``.
         """
         realization, particle = np.indices(self.exit_time.shape).reshape(2, -1)
-        ends, exits = self.exit_time.ravel(), self._exits.ravel()
+        ends = self.exit_time.ravel()
+        exits = self._exits.ravel()
         lengths = np.minimum(np.searchsorted(self.times, ends) + 1, len(self.times))
         lines = [self.positions[r, :k, p] for r, p, k in zip(realization, particle, lengths, strict=True)]
         times = [np.minimum(self.times[:k], end) for k, end in zip(lengths, ends, strict=True)]

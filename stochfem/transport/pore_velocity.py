@@ -15,7 +15,7 @@ _UNIT_BALL = {1: 2.0, 2: np.pi, 3: 4 * np.pi / 3}
 _BALANCED = 1e-10
 
 
-class Currents(NamedTuple):
+class PoreVelocity(NamedTuple):
     """``FLOW`` and ``SINK`` records, and the names that their exit numbers stand for."""
 
     flows: Array
@@ -38,20 +38,22 @@ def checked_porosity(values: Array) -> Array:
 def _blank_flows(domain: Domain, mesh: Mesh, porosity: Any) -> Array:
     values = scalar_per_cell(mesh, "porosity", porosity)
     flows = np.zeros(len(domain.cells), FLOW)
-    flows["porosity"], flows["exit"], flows["sink"] = checked_porosity(values)[domain.parent], NONE, NONE
+    flows["porosity"] = checked_porosity(values)[domain.parent]
+    flows["exit"] = NONE
+    flows["sink"] = NONE
     return flows
 
 
-def still_water(domain: Domain, mesh: Mesh, porosity: Any) -> Currents:
+def still_water(domain: Domain, mesh: Mesh, porosity: Any) -> PoreVelocity:
     """No flow in the cells, for a velocity that is given to each particle instead."""
     flows = _blank_flows(domain, mesh, porosity)
     flows["exit"] = domain.cells["opening"]
-    return Currents(flows, np.zeros(0, SINK), domain.names)
+    return PoreVelocity(flows, np.zeros(0, SINK), domain.names)
 
 
-def darcy_currents(domain: Domain, solution: Any, porosity: Any, sign: float) -> Currents:
+def darcy_velocity(domain: Domain, solution: Any, porosity: Any, sign: float) -> PoreVelocity:
     """The flow of a solution, or its reverse if ``sign`` is -1."""
-    from stochfem.transport.advecting import fill_flows
+    from stochfem.transport.advection import fill_flows
 
     network = solution._network
     flows = _blank_flows(domain, solution.mesh, porosity)
@@ -62,21 +64,22 @@ def darcy_currents(domain: Domain, solution: Any, porosity: Any, sign: float) ->
     sinks: list[Array] = []
     for cell, well, pumped in _drained_cells(network, -sign * network.well_rates, solution._conservative):
         sink = _sink(domain, cell, flows[cell], pumped, solution._conservative)
-        sink["point"][: domain.mesh.dim], sink["exit"] = network.well_points[well], len(domain.names) + well
+        sink["point"][: domain.mesh.dim] = network.well_points[well]
+        sink["exit"] = len(domain.names) + well
         flows["sink"][cell] = len(sinks)
         sinks.append(sink)
     wells = tuple(f"well:{number}" for number in range(len(network.well_rates)))
-    return Currents(flows, np.array(sinks, SINK), domain.names + wells)
+    return PoreVelocity(flows, np.array(sinks, SINK), domain.names + wells)
 
 
-def dead_ends(currents: Currents, solution: Any, cells: Array, time: float) -> Array:
+def dead_ends(pore_velocity: PoreVelocity, solution: Any, cells: Array, time: float) -> Array:
     """Those of ``cells`` that water enters and cannot leave, although no sink or well takes it.
 
     Only round-off makes them: where heads differ by less than their last digit, neighbours disagree on
     the direction of the flow between them. One whose inflow would not fill it within ``time`` holds
     nothing up, and is left out.
     """
-    rates = currents.flows["rates"][cells]
+    rates = pore_velocity.flows["rates"][cells]
     closed = cells[(rates.max(axis=1) <= 0) & (rates.sum(axis=1) < -1 / time)]
     if not len(closed):
         return closed
@@ -100,18 +103,21 @@ def _drained_cells(network: Any, pumping: Array, conservative: bool) -> Iterator
             yield from ((int(near), well, together) for near in np.flatnonzero(around))
 
 
-def _sink(domain: Domain, cell: int, flow: Any, pumped: float, conservative: bool) -> Array:
+def _sink(domain: Domain, cell: int, flow: Array, pumped: float, conservative: bool) -> Array:
     """Which particles in a cell a well takes, and how long they need to reach it.
 
     A weak well leaves some of the cell's inflow. It takes the stream tubes that would stay longest and that
     carry its rate together: those that enter a copy of the cell, shrunk away from its outflow sides.
     The last stretch takes the time of radial flow.
     """
-    dim, sink = domain.mesh.dim, np.zeros((), SINK)
+    dim = domain.mesh.dim
+    sink = np.zeros((), SINK)
     outflows = flow["rates"] * dim * domain.mesh.volumes[cell] * flow["porosity"]
-    leaving, entering = np.maximum(outflows, 0), np.maximum(-outflows, 0)
+    leaving = np.maximum(outflows, 0)
+    entering = np.maximum(-outflows, 0)
     inflow = max(entering.sum(), pumped)
-    sink["dim"], sink["slowness"] = dim, flow["porosity"] * _UNIT_BALL[dim] / inflow
+    sink["dim"] = dim
+    sink["slowness"] = flow["porosity"] * _UNIT_BALL[dim] / inflow
     if conservative and dim == 1:  # Each side has its own speed. Side 1 is the end of lower x.
         with np.errstate(divide="ignore"):
             sink["slowness"] = flow["porosity"] / np.abs(entering[[1, 0]])

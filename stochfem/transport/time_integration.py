@@ -7,14 +7,14 @@ import numpy as np
 from stochfem._types import Array
 from stochfem.transport.brownian import NUMBERS_AT_ONCE, Wiener
 from stochfem.transport.domain import Domain
-from stochfem.transport.drift import Drift
-from stochfem.transport.expansion import Expansion
-from stochfem.transport.pore_velocity import Currents
+from stochfem.transport.given_velocity import GivenVelocity
+from stochfem.transport.noise_modes import Expansion
+from stochfem.transport.pore_velocity import PoreVelocity
 from stochfem.transport.records import NONE
 
 # A compiled call takes about this many steps at most, so that an interrupt is soon noticed.
 _STEPS_AT_ONCE = 2**22
-_FEW_PARTICLES = 256
+_FEW_PARTICLES = 256  # Sorting fewer costs more than the cache gives back.
 _NO_FLUXES = np.zeros((0, 0, 3))
 
 
@@ -49,7 +49,9 @@ class Noise(NamedTuple):
     substeps: int | None
 
 
-def run_free(particles: Array, drift: Drift, porosity: float, schedule: Schedule, positions: Array) -> None:
+def run_free(
+    particles: Array, drift: GivenVelocity, porosity: float, schedule: Schedule, positions: Array
+) -> None:
     """Euler's scheme with no noise and no boundaries, filling ``positions (particles, kept, dim)``."""
     dim = positions.shape[2]
     if not drift.varies:
@@ -62,15 +64,16 @@ def run_free(particles: Array, drift: Drift, porosity: float, schedule: Schedule
 
 
 def run_exact(
-    particles: Array, domain: Domain, currents: Currents, schedule: Schedule, positions: Array
+    particles: Array, domain: Domain, pore_velocity: PoreVelocity, schedule: Schedule, positions: Array
 ) -> None:
     """Follow a Darcy flow with no noise, filling ``positions (particles, kept, dim)``."""
-    from stochfem.transport.advecting import advect
+    from stochfem.transport.advection import advect
 
-    times, order = schedule.kept_times(), _neighbourly_order(particles)
+    times = schedule.kept_times()
+    order = _neighbourly_order(particles)
     batch = max(_STEPS_AT_ONCE // max(schedule.kept, 100), 1)
     for chosen in np.split(order, range(batch, len(order), batch)):
-        advect(particles, chosen, domain.cells, currents.flows, currents.sinks, times, positions)
+        advect(particles, chosen, domain.cells, pore_velocity.flows, pore_velocity.sinks, times, positions)
 
 
 def _neighbourly_order(particles: Array) -> Array:
@@ -83,17 +86,18 @@ def _neighbourly_order(particles: Array) -> Array:
 
 
 class NoisyRun(NamedTuple):
-    """A problem with noise. ``drift`` is ``None`` if the particles follow the ``currents``."""
+    """A problem with noise. ``drift`` is ``None`` if the particles follow the ``pore_velocity``."""
 
     domain: Domain
-    currents: Currents
-    drift: Drift | None
+    pore_velocity: PoreVelocity
+    drift: GivenVelocity | None
     noise: Noise
     schedule: Schedule
 
     def run(self, particles: Array, positions: Array) -> None:
         """Step ``particles``, filling ``positions (realisations, particles, kept, dim)``."""
-        noise, order = self.noise, _neighbourly_order(particles[0])
+        noise = self.noise
+        order = _neighbourly_order(particles[0])
         per_step = noise.width * (noise.substeps + noise.width if noise.substeps else 1)
         # A user's function is called once a step, so it should see many realisations at once.
         together = min(256, 16 * NUMBERS_AT_ONCE // per_step) if self._stepwise else 1
@@ -107,11 +111,14 @@ class NoisyRun(NamedTuple):
         return self.drift is not None and self.drift.varies
 
     def _run_group(self, numbers: range, particles: Array, order: Array, positions: Array) -> None:
-        from stochfem.transport.dispersing import Steps, disperse
-        from stochfem.transport.modes import scratch_for
+        from stochfem.transport.dispersion import Steps, disperse
+        from stochfem.transport.noise_term import scratch_for
 
-        (flows, sinks, _), noise, schedule = self.currents, self.noise, self.schedule
-        dim, done = positions.shape[3], 0
+        (flows, sinks, _) = self.pore_velocity
+        noise = self.noise
+        schedule = self.schedule
+        dim = positions.shape[3]
+        done = 0
         scratch = scratch_for(noise.expansion, dim, noise.width // dim)
         wiener = Wiener(noise.seed, numbers, noise.width, schedule.time, schedule.steps)
         longest = 1 if self._stepwise else max(_STEPS_AT_ONCE // particles.size, 1)

@@ -15,13 +15,13 @@ from stochfem.flow import Solution
 from stochfem.mesh import Mesh
 from stochfem.transport.brownian import default_substeps
 from stochfem.transport.domain import darcy_domain, free_particles, open_domain
-from stochfem.transport.drift import Drift, constant_velocity
-from stochfem.transport.expansion import expansion_on
+from stochfem.transport.given_velocity import Flux, GivenVelocity, constant_velocity
+from stochfem.transport.noise_modes import expansion_on
 from stochfem.transport.paths import Paths
 from stochfem.transport.pore_velocity import (
-    Currents,
+    PoreVelocity,
     checked_porosity,
-    darcy_currents,
+    darcy_velocity,
     dead_ends,
     still_water,
 )
@@ -30,7 +30,7 @@ from stochfem.transport.time_integration import Noise, NoisyRun, Schedule, run_e
 
 
 def track(
-    velocity: Any,
+    velocity: Solution | Flux,
     start: ArrayLike,
     *,
     time: float,
@@ -71,12 +71,14 @@ def track(
         _checks.integer("steps", steps),
         _checks.integer("keep_every", keep_every),
     )
-    realizations, seed = _checks.integer("realizations", realizations), _streams.resolve_seed(seed)
-    substeps, sign = _checked_substeps(scheme, substeps, schedule.steps), _direction(backward)
+    realizations = _checks.integer("realizations", realizations)
+    seed = _streams.resolve_seed(seed)
+    substeps = _checked_substeps(scheme, substeps, schedule.steps)
+    sign = _direction(backward)
     mesh = _mesh_of(velocity, noise)
     points = _checked_start(start, velocity, mesh)
     positions = _history(points, realizations if noise else 1, schedule)
-    drift = None if isinstance(velocity, Solution) else Drift(velocity, points.shape[1], sign)
+    drift = None if isinstance(velocity, Solution) else GivenVelocity(velocity, points.shape[1], sign)
 
     if mesh is None:
         assert drift is not None
@@ -86,8 +88,8 @@ def track(
 
     domain = open_domain(mesh) if drift else darcy_domain(velocity._network)
     particles = domain.particles(points)
-    currents = (
-        still_water(domain, mesh, porosity) if drift else darcy_currents(domain, velocity, porosity, sign)
+    pore_velocity = (
+        still_water(domain, mesh, porosity) if drift else darcy_velocity(domain, velocity, porosity, sign)
     )
     if not drift and not velocity._conservative:
         warn(
@@ -95,17 +97,17 @@ def track(
             'Solve with Darcy(..., element="mixed") to track particles exactly.'
         )
     if noise is None:
-        run_exact(particles, domain, currents, schedule, positions[0])
-        _warn_of_dead_ends(particles, currents, velocity, schedule.time)
-        return _paths(particles, positions, realizations, schedule, currents.names, mesh, None)
+        run_exact(particles, domain, pore_velocity, schedule, positions[0])
+        _warn_of_dead_ends(particles, pore_velocity, velocity, schedule.time)
+        return _paths(particles, positions, realizations, schedule, pore_velocity.names, mesh, None)
 
     particles = np.tile(particles, (realizations, 1))
     term = Noise(expansion_on(domain, mesh, noise), mesh.dim * noise.dimension, seed, substeps)
     if substeps:
         nbytes = 24 * term.width * (term.width + substeps)
         _checks.fits_in_memory("A step of Milstein's scheme", nbytes, "Use fewer terms or substeps.")
-    NoisyRun(domain, currents, drift, term, schedule).run(particles, positions)
-    return _paths(particles, positions, realizations, schedule, currents.names, mesh, seed)
+    NoisyRun(domain, pore_velocity, drift, term, schedule).run(particles, positions)
+    return _paths(particles, positions, realizations, schedule, pore_velocity.names, mesh, seed)
 
 
 def _checked_substeps(scheme: str, substeps: int | None, steps: int) -> int | None:
@@ -122,13 +124,13 @@ def _checked_substeps(scheme: str, substeps: int | None, steps: int) -> int | No
     return substeps
 
 
-def _direction(backward: Any) -> float:
+def _direction(backward: object) -> float:
     if not isinstance(backward, bool | np.bool_):
         raise InputError(f"backward must be True or False, got {reprlib.repr(backward)}.")
     return -1.0 if backward else 1.0
 
 
-def _mesh_of(velocity: Any, noise: Any) -> Mesh | None:
+def _mesh_of(velocity: object, noise: object) -> Mesh | None:
     if noise is not None and not isinstance(noise, KarhunenLoeve):
         raise InputError(
             f"noise must be a KarhunenLoeve, got {reprlib.repr(noise)}. "
@@ -137,7 +139,7 @@ def _mesh_of(velocity: Any, noise: Any) -> Mesh | None:
     return velocity.mesh if isinstance(velocity, Solution) else noise.mesh if noise else None
 
 
-def _checked_start(start: ArrayLike, velocity: Any, mesh: Mesh | None) -> Array:
+def _checked_start(start: ArrayLike, velocity: object, mesh: Mesh | None) -> Array:
     if mesh is not None:
         dim = mesh.dim
     elif callable(velocity):  # Nothing else tells the dimension, so a flat list means points on a line.
@@ -151,7 +153,7 @@ def _checked_start(start: ArrayLike, velocity: Any, mesh: Mesh | None) -> Array:
     return points
 
 
-def _free_porosity(porosity: Any) -> float:
+def _free_porosity(porosity: object) -> float:
     if isinstance(porosity, Mapping) or callable(porosity) or _checks.finite("porosity", porosity).ndim:
         raise InputError(
             "porosity must be one number when there is no mesh, that is, without a Darcy solution or noise; "
@@ -173,9 +175,11 @@ def _history(points: Array, realizations: int, schedule: Schedule) -> Array:
     return positions
 
 
-def _warn_of_dead_ends(particles: Array, currents: Currents, solution: Solution, time: float) -> None:
+def _warn_of_dead_ends(
+    particles: Array, pore_velocity: PoreVelocity, solution: Solution, time: float
+) -> None:
     inside = particles["cell"][particles["exit"] == NONE]
-    if solution._conservative and len(cells := dead_ends(currents, solution, inside, time)):
+    if solution._conservative and len(cells := dead_ends(pore_velocity, solution, inside, time)):
         place = _checks.point_text(solution._network.mesh.centroids[cells[0]])
         warn(
             f"{len(cells):,} of {len(particles):,} particles are held where the flow is lost in round-off, "

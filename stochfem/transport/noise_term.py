@@ -1,19 +1,18 @@
 """The compiled noise term at one particle: ``sum_n s_n(x) db_in``, where ``s_n = sqrt(lambda_n) f_n``."""
 
-from typing import Any
-
 import numpy as np
 
 from stochfem._compile import inlined, subroutine, vector_sum
 from stochfem._types import Array
-from stochfem.transport.expansion import Cosines, Expansion, Nodal
+from stochfem.transport.noise_modes import Cosines, Expansion, Nodal
+from stochfem.transport.records import Cell, Particle, Vector, Weights
 
 # ``modes`` is (4, terms): row 0 holds the values at a particle, and row 1 + k the derivatives along axis k.
 # ``shapes`` is (4, ...) in the same way, for shape functions or waves. Only ``rows`` rows are filled.
 
 
 @inlined
-def _linear_shapes(particle: Any, cell: Any, rows: int, shapes: Array) -> None:
+def _linear_shapes(particle: Particle, cell: Cell, rows: int, shapes: Array) -> None:
     for j in range(4):
         shapes[0, j] = particle.weights[j]
         for k in range(rows - 1):
@@ -22,10 +21,11 @@ def _linear_shapes(particle: Any, cell: Any, rows: int, shapes: Array) -> None:
 
 @subroutine
 def _multilinear_shapes(
-    particle: Any, cell: Any, reference: Array, corners: Array, rows: int, shapes: Array
+    particle: Particle, cell: Cell, reference: Array, corners: Array, rows: int, shapes: Array
 ) -> None:
     """Reference coordinates are taken as linear in each simplex, which is exact in a parallelepiped."""
-    shapes[0], shapes[1:rows] = 1.0, 0.0
+    shapes[0] = 1.0
+    shapes[1:rows] = 0.0
     for axis in range(3):
         xi = 0.0
         for j in range(4):
@@ -42,7 +42,7 @@ def _multilinear_shapes(
 
 
 @inlined
-def _shapes(particle: Any, cell: Any, nodal: Nodal, rows: int, shapes: Array) -> None:
+def _shapes(particle: Particle, cell: Cell, nodal: Nodal, rows: int, shapes: Array) -> None:
     if len(nodal.reference):
         _multilinear_shapes(particle, cell, nodal.reference, nodal.corners, rows, shapes)
     else:
@@ -54,16 +54,19 @@ def _nodal_modes(nodes: Array, values: Array, rows: int, shapes: Array, modes: A
     for row in range(rows):
         modes[row] = 0.0
         for v in range(len(nodes)):
-            at_node, shape = values[nodes[v]], shapes[row, v]
+            at_node = values[nodes[v]]
+            shape = shapes[row, v]
             for n in range(len(at_node)):
                 modes[row, n] += shape * at_node[n]
 
 
 @vector_sum
-def linear_sum(weights: Any, at_corners: Any, increments: Array, step: int) -> Any:
+def linear_sum(weights: Weights, at_corners: tuple[Array, ...], increments: Array, step: int) -> Vector:
     """Euler's term in one sweep, for modes that are linear between four arrays of values."""
-    (a, b, c, d), dim = at_corners, increments.shape[1]
-    second, third = min(1, dim - 1), dim - 1
+    (a, b, c, d) = at_corners
+    dim = increments.shape[1]
+    second = min(1, dim - 1)
+    third = dim - 1
     x = y = z = 0.0
     for n in range(len(a)):
         mode = weights[0] * a[n] + weights[1] * b[n] + weights[2] * c[n] + weights[3] * d[n]
@@ -74,7 +77,7 @@ def linear_sum(weights: Any, at_corners: Any, increments: Array, step: int) -> A
 
 
 @inlined
-def _cosine_modes(particle: Any, cosines: Cosines, rows: int, shapes: Array, modes: Array) -> None:
+def _cosine_modes(particle: Particle, cosines: Cosines, rows: int, shapes: Array, modes: Array) -> None:
     amplitudes, factors, waves, axes = cosines
     for wave in range(len(waves)):
         angle = waves[wave, 1] * (particle.place[axes[wave]] - waves[wave, 0]) - waves[wave, 2]
@@ -96,7 +99,7 @@ def _dot(a: Array, b: Array) -> float:
 
 
 @inlined
-def _combined(modes: Array, factors: Array) -> Any:
+def _combined(modes: Array, factors: Array) -> Vector:
     """The vector ``factors @ modes``, padded to three components."""
     return (
         _dot(modes, factors[0]),
@@ -106,12 +109,12 @@ def _combined(modes: Array, factors: Array) -> Any:
 
 
 @inlined
-def plus(a: Any, scale: float, b: Any) -> Any:
+def plus(a: Vector, scale: float, b: Vector) -> Vector:
     return a[0] + scale * b[0], a[1] + scale * b[1], a[2] + scale * b[2]
 
 
 @subroutine
-def _milstein_term(modes: Array, integrals: Array, sums: Array) -> Any:
+def _milstein_term(modes: Array, integrals: Array, sums: Array) -> Vector:
     """For each ``i``, the sum over ``k, m, n`` of ``s_m (ds_n / dx_k) integral(b_km db_in)``."""
     dim, terms = sums.shape
     total = 0.0, 0.0, 0.0
@@ -125,10 +128,16 @@ def _milstein_term(modes: Array, integrals: Array, sums: Array) -> Any:
 
 @inlined
 def displacement(
-    particle: Any, cell: Any, expansion: Expansion, increments: Array, integrals: Array, scratch: Any
-) -> Any:
+    particle: Particle,
+    cell: Cell,
+    expansion: Expansion,
+    increments: Array,
+    integrals: Array,
+    scratch: tuple[Array, Array, Array],
+) -> Vector:
     """What the noise adds in one step. ``integrals`` is empty for Euler's scheme."""
-    (nodal, cosines), (modes, shapes, sums) = expansion, scratch
+    (nodal, cosines) = expansion
+    (modes, shapes, sums) = scratch
     rows = 1 + len(increments) if len(integrals) else 1
     if len(cosines.waves):
         _cosine_modes(particle, cosines, rows, shapes, modes)

@@ -7,10 +7,11 @@ import numpy as np
 from stochfem._errors import InputError, warn
 from stochfem._types import Array
 from stochfem.fields.gaussian.kl.expansion import KarhunenLoeve
-from stochfem.mesh import Mesh, cell_shape, same_mesh, shape_values
+from stochfem.mesh import Mesh, cell_shape, cells_holding, same_mesh, shape_values
 from stochfem.transport.domain import Domain, remembered
 
-_TOLERATED_LOSS = 0.05
+_TOLERATED_LOSS = 0.05  # The share of the variance that interpolation may lose without a warning.
+_CHECKED_CELLS = 2000  # Enough to estimate that loss.
 
 
 class Nodal(NamedTuple):
@@ -72,14 +73,14 @@ def _require_cover(mesh: Mesh, cover: Mesh) -> None:
         raise InputError(
             f"noise is on a {cover.dim}D mesh, but the flow is {mesh.dim}D. Use the flow's mesh."
         )
-    cover._cells_of("The mesh of noise must cover the points of the flow's mesh", mesh.points)
+    cells_holding(cover, "The mesh of noise must cover the points of the flow's mesh", mesh.points)
 
 
 def _interpolated(noise: KarhunenLoeve, mesh: Mesh) -> Array:
     """Modes from another mesh, at the points of this one."""
     values = noise.eigenfunctions(mesh.points).T * np.sqrt(noise.eigenvalues)
     cells = np.flatnonzero(noise.mesh.locate(mesh.centroids) >= 0)
-    cells = cells[:: len(cells) // 2000 + 1]
+    cells = cells[:: len(cells) // _CHECKED_CELLS + 1]
     centres = mesh.centroids[cells]
     kept = np.einsum("cv,cvn->cn", shape_values(mesh, centres, cells), values[mesh.cells[cells]])
     exact = noise.eigenvalues @ noise.eigenfunctions(centres) ** 2

@@ -1,6 +1,6 @@
 """The compiled steps of ``dx_i = v_i dt + sum_n sqrt(lambda_n) f_n(x) db_in``."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from stochfem._compile import inlined, without_allocation
 from stochfem._types import Array
@@ -15,9 +15,9 @@ from stochfem.transport.cell_walk import (
     stretched,
     weights_of,
 )
-from stochfem.transport.expansion import Expansion, Nodal
-from stochfem.transport.modes import displacement, linear_sum, plus
-from stochfem.transport.records import NONE
+from stochfem.transport.noise_modes import Expansion, Nodal
+from stochfem.transport.noise_term import displacement, linear_sum, plus
+from stochfem.transport.records import NONE, Cell, Flow, Particle, Vector, Weights
 
 
 class Steps(NamedTuple):
@@ -36,7 +36,7 @@ class Steps(NamedTuple):
 
 
 @inlined
-def _moved(w: Any, amount: float, change: Any) -> Any:
+def _moved(w: Weights, amount: float, change: Weights) -> Weights:
     return (
         w[0] + amount * change[0],
         w[1] + amount * change[1],
@@ -46,16 +46,16 @@ def _moved(w: Any, amount: float, change: Any) -> Any:
 
 
 @inlined
-def _inside(w: Any) -> bool:
+def _inside(w: Weights) -> bool:
     return (w[0] >= 0) & (w[1] >= 0) & (w[2] >= 0) & (w[3] >= 0)
 
 
 @inlined
-def _linger(
-    particle: Any,
-    cell: Any,
-    flow: Any,
-    flux: Any,
+def _steps_in_cell(
+    particle: Particle,
+    cell: Cell,
+    flow: Flow,
+    flux: Vector,
     nodal: Nodal,
     steps: Steps,
     sample: int,
@@ -66,9 +66,11 @@ def _linger(
 
     Most steps do, and here they cost a third as much, since the state stays in registers.
     """
-    nodes, values = nodal.nodes[particle.cell], nodal.values
+    nodes = nodal.nodes[particle.cell]
+    values = nodal.values
     at_corners = values[nodes[0]], values[nodes[1]], values[nodes[2]], values[nodes[3]]
-    w, increments = weights_of(particle), steps.increments[sample]
+    w = weights_of(particle)
+    increments = steps.increments[sample]
     while step < len(steps.slots):
         duration = steps.times[step + 1] - steps.times[step]
         growth, change = drift(w, flow)
@@ -77,7 +79,8 @@ def _linger(
         new = _moved(carried, 1.0, along(cell, move))
         if not (_inside(carried) & _inside(new)):
             break
-        w, slot = new, steps.slots[step]
+        w = new
+        slot = steps.slots[step]
         if slot != NONE:
             for k in range(3):
                 if k < path.shape[1]:
@@ -90,7 +93,7 @@ def _linger(
 
 
 @inlined
-def _velocity(steps: Steps, sample: int, number: int, flow: Any) -> Any:
+def _velocity(steps: Steps, sample: int, number: int, flow: Flow) -> Vector:
     still = 0.0, 0.0, 0.0
     return plus(still, 1 / flow.porosity, steps.fluxes[sample, number]) if len(steps.fluxes) else still
 
@@ -113,21 +116,29 @@ def disperse(
     the whole step, and the noise then acts at once. Either way the noise is that of the place where the step
     began, as Ito's integral asks.
     """
-    nodal, count = expansion.nodal, len(steps.slots)
+    nodal = expansion.nodal
+    count = len(steps.slots)
     linear_euler = len(nodal.nodes) > 0 and len(nodal.reference) == 0 and steps.integrals.shape[2] == 0
     for sample in range(len(particles)):
         for number in order:
-            particle, path, step = particles[sample, number], positions[sample, number], 0
+            particle = particles[sample, number]
+            path = positions[sample, number]
+            step = 0
             while step < count:
                 if particle.exit == NONE:
-                    cell, flow = cells[particle.cell], flows[particle.cell]
+                    cell = cells[particle.cell]
+                    flow = flows[particle.cell]
                     velocity = _velocity(steps, sample, number, flow)
                     if linear_euler and flow.sink == NONE:
-                        step = _linger(particle, cell, flow, velocity, nodal, steps, sample, step, path)
+                        step = _steps_in_cell(
+                            particle, cell, flow, velocity, nodal, steps, sample, step, path
+                        )
                         if step == count:
                             break
-                    start, stop = steps.times[step], steps.times[step + 1]
-                    increments, integrals = steps.increments[sample, step], steps.integrals[sample, step]
+                    start = steps.times[step]
+                    stop = steps.times[step + 1]
+                    increments = steps.increments[sample, step]
+                    integrals = steps.integrals[sample, step]
                     noise = displacement(particle, cell, expansion, increments, integrals, scratch)
                     move = plus(noise, stop - start, velocity)
                     if not len(steps.fluxes):

@@ -1,11 +1,9 @@
 """Compiled loops for a Darcy flow: its rates in each cell, and paths without noise."""
 
-from typing import Any
-
 from stochfem._compile import inlined, without_allocation
 from stochfem._types import Array
-from stochfem.transport.cell_walk import follow, locate, outlook, record, stretched
-from stochfem.transport.records import NONE
+from stochfem.transport.cell_walk import follow, locate, motion_in_cell, record, stretched
+from stochfem.transport.records import NONE, Cell, Flow, Particle
 
 # A smaller share of a cell's flow is the solver's round-off. Followed, it would lead a particle
 # that runs along a wall into dead corners.
@@ -29,10 +27,14 @@ def fill_flows(flows: Array, cells: Array, outflows: Array, volumes: Array, supp
     """
     sides = outflows.shape[1]
     for number in range(len(cells)):
-        cell, flow, gross = cells[number], flows[number], _gross(outflows, number)
+        cell = cells[number]
+        flow = flows[number]
+        gross = _gross(outflows, number)
         scale = 1 / ((sides - 1) * volumes[number] * flow.porosity)
         for side in range(sides):
-            ours, neighbour, opening = outflows[number, side], cell.neighbour[side], cell.opening[side]
+            ours = outflows[number, side]
+            neighbour = cell.neighbour[side]
+            opening = cell.opening[side]
             theirs = their_gross = 0.0
             if neighbour != NONE:
                 their_gross = _gross(outflows, neighbour)
@@ -51,10 +53,12 @@ def fill_flows(flows: Array, cells: Array, outflows: Array, volumes: Array, supp
 
 
 @inlined
-def _coast(particle: Any, cell: Any, flow: Any, times: Array, last: int, path: Array) -> int:
+def _fill_slots(particle: Particle, cell: Cell, flow: Flow, times: Array, last: int, path: Array) -> int:
     """Fill the slots of ``path`` after ``last`` that the particle spends in its cell. Returns the next."""
-    velocity, growth, stay = outlook(particle, cell, flow, times[-1] - times[last])
-    place, start, slot = (particle.place[0], particle.place[1], particle.place[2]), times[last], last + 1
+    velocity, growth, stay = motion_in_cell(particle, cell, flow, times[-1] - times[last])
+    place = (particle.place[0], particle.place[1], particle.place[2])
+    start = times[last]
+    slot = last + 1
     while slot < len(times) and times[slot] - start < stay:
         clock = stretched(times[slot] - start, growth)
         for k in range(3):
@@ -70,14 +74,17 @@ def advect(
 ) -> None:
     """Follow the flow, and fill the ``chosen`` rows of ``positions (particles, times, dim)`` after time 0."""
     for row in chosen:
-        particle, path = particles[row], positions[row]
-        last, slot = 0, 1
+        particle = particles[row]
+        path = positions[row]
+        last = 0
+        slot = 1
         while slot < len(times):
             if particle.exit == NONE:
                 follow(particle, cells, flows, sinks, times[last], times[slot])
             if particle.exit == NONE:
                 locate(particle, cells[particle.cell])
             record(particle, times[slot], path, slot)
-            last, slot = slot, slot + 1
+            last = slot
+            slot = slot + 1
             if particle.exit == NONE and flows[particle.cell].sink == NONE:
-                slot = _coast(particle, cells[particle.cell], flows[particle.cell], times, last, path)
+                slot = _fill_slots(particle, cells[particle.cell], flows[particle.cell], times, last, path)

@@ -1,40 +1,47 @@
 """A velocity that is a constant vector or a function of points."""
 
 import reprlib
-from typing import Any
+from collections.abc import Callable
+from typing import TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from stochfem import _checks
 from stochfem._errors import InputError
 from stochfem._types import Array
 from stochfem.transport.records import NONE
 
+Flux: TypeAlias = ArrayLike | Callable[[Array], ArrayLike]
 
-class Drift:
+
+class GivenVelocity:
     """The user's flux, or its reverse if ``sign`` is -1, at the particles that are still moving."""
 
-    def __init__(self, velocity: Any, dim: int, sign: float) -> None:
-        self.varies, self._dim, self._sign = callable(velocity), dim, sign
-        self._velocity: Any = velocity if self.varies else constant_velocity(velocity)
-        if not self.varies and len(self._velocity) != dim:
+    def __init__(self, velocity: Flux, dim: int, sign: float) -> None:
+        self.varies = callable(velocity)
+        self._dim = dim
+        self._sign = sign
+        self._velocity = velocity if callable(velocity) else constant_velocity(velocity)
+        if not callable(self._velocity) and len(self._velocity) != dim:
             raise InputError(
                 f"velocity must have {dim} components, like the mesh of noise, got {len(self._velocity)}."
             )
 
     def at(self, particles: Array) -> Array:
         """``(..., 3)`` for ``PARTICLE`` records of shape ``(...)``."""
-        fluxes, moving = np.zeros((*particles.shape, 3)), particles["exit"] == NONE
-        if not self.varies:
+        fluxes = np.zeros((*particles.shape, 3))
+        moving = particles["exit"] == NONE
+        if not callable(self._velocity):
             fluxes[..., : self._dim] = self._velocity
         elif moving.any():
-            fluxes[moving, : self._dim] = self._called(particles["place"][moving, : self._dim])
+            fluxes[moving, : self._dim] = self._called(
+                self._velocity, particles["place"][moving, : self._dim]
+            )
         return self._sign * fluxes
 
-    def _called(self, points: Array) -> Array:
-        values = _checks.floats(
-            "The result of velocity", _checks.called("velocity", self._velocity, points.copy())
-        )
+    def _called(self, function: Callable[[Array], ArrayLike], points: Array) -> Array:
+        values = _checks.floats("The result of velocity", _checks.called("velocity", function, points.copy()))
         if self._dim == 1 and values.ndim < 2:
             values = values.reshape(-1, 1) if values.size > 1 else values.ravel()
         if values.shape not in (points.shape, points.shape[1:]):
@@ -51,7 +58,7 @@ class Drift:
         return values
 
 
-def constant_velocity(velocity: Any) -> Array:
+def constant_velocity(velocity: object) -> Array:
     """The checked vector."""
     try:
         vector = np.atleast_1d(_checks.floats("velocity", velocity))
