@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from stochfem.io.readers import read_mesh
 from stochfem.io.repair.flatten import PLANES
 from stochfem.io.repair.report import counted
-from stochfem.mesh import cell_shape
+from stochfem.mesh import cell_shape, parts_of
 from stochfem.mesh.naming import extent_text
 
 SUMMARY = "print a mesh's size, names and repairs"
@@ -35,7 +35,7 @@ def run(arguments: argparse.Namespace) -> Iterator[str]:
         "boundaries": [f"{name} ({counted(len(held), 'facet')})" for name, held in mesh.boundaries.items()],
         "regions": [f"{name} ({counted(len(held), 'cell')})" for name, held in mesh.regions.items()],
         "cell data": list(mesh.cell_data),
-        "repairs": list(mesh._repairs),
+        "repairs": list(parts_of(mesh).repairs),
     }
     yield arguments.mesh
     for heading, lines in sections.items():

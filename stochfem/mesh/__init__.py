@@ -1,21 +1,14 @@
-"""Meshes: building, naming, refining and point location. No file is opened here."""
+"""Meshes: building, naming, refining, cutting and point location. No file is opened here."""
 
-from stochfem.mesh.box import box_mesh, lattice
-from stochfem.mesh.core import (
-    Mesh,
-    boundary_facets,
-    cell_shape,
-    cells_holding,
-    checked_mesh,
-    frame_of,
-    per_cell,
-    region_cells,
-    scalar_per_cell,
-    topology_of,
-)
-from stochfem.mesh.mapping import local_coordinates, shape_values
-from stochfem.mesh.scikit import skfem_mesh
-from stochfem.mesh.splitting import simplices
+from stochfem.mesh.base import cell_shape, frame_of, lattice, parts_of, topology_of, with_parts
+from stochfem.mesh.box import box_mesh
+from stochfem.mesh.cell_values import per_cell, scalar_per_cell
+from stochfem.mesh.core import Mesh, checked_mesh
+from stochfem.mesh.exporting import pyvista_grid, pyvista_lines
+from stochfem.mesh.interpolation import local_coordinates, shape_values
+from stochfem.mesh.naming import boundary_facets, cells_holding, region_cells
+from stochfem.mesh.refining import simplices
+from stochfem.mesh.scikit_fem import skfem_mesh
 from stochfem.mesh.state import mesh_from_state, mesh_state, same_mesh
 
 __all__ = [
@@ -30,7 +23,10 @@ __all__ = [
     "local_coordinates",
     "mesh_from_state",
     "mesh_state",
+    "parts_of",
     "per_cell",
+    "pyvista_grid",
+    "pyvista_lines",
     "region_cells",
     "same_mesh",
     "scalar_per_cell",
@@ -38,4 +34,5 @@ __all__ = [
     "simplices",
     "skfem_mesh",
     "topology_of",
+    "with_parts",
 ]

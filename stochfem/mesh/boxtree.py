@@ -6,7 +6,7 @@ import numpy as np
 
 from stochfem._types import Array
 
-_PAIRS_AT_ONCE = 2**15
+_PAIRS_AT_ONCE = 2**15  # Bounds the memory of a search, however many boxes overlap.
 
 
 class BoxTree:
@@ -40,7 +40,8 @@ class BoxTree:
             elif level == 0:
                 yield point, self._order[node]
             elif len(point):
-                point, node = point.repeat(2), (2 * node[:, None] + (0, 1)).ravel()
+                point = point.repeat(2)
+                node = (2 * node[:, None] + (0, 1)).ravel()
                 inside = (self._levels[level - 1].take(node, axis=1) <= signed.take(point, axis=1)).all(
                     axis=0
                 )

@@ -10,7 +10,7 @@ import numpy as np
 from stochfem._types import Array
 from stochfem.mesh.shapes import Shape, shape_of
 
-_CHUNK = 8192
+_CHUNK = 8192  # Cells whose work arrays fit in the processor's second-level cache.
 
 
 def chunks(count: int) -> Iterator[slice]:
@@ -78,7 +78,8 @@ def _volume_shares(shape: Shape, corners: Array) -> Array:
 
 def signed_volumes(points: Array, cells: Array) -> Array:
     """Lengths, areas or volumes, negative where the vertex order is mirrored."""
-    shape, volumes = shape_of(points, cells), np.empty(len(cells))
+    shape = shape_of(points, cells)
+    volumes = np.empty(len(cells))
     for part in chunks(len(cells)):
         volumes[part] = _volume_shares(shape, corners_of(points, cells[part])).sum(axis=0)
     return volumes
@@ -86,7 +87,8 @@ def signed_volumes(points: Array, cells: Array) -> Array:
 
 def centres_of_volume(points: Array, cells: Array) -> Array:
     """Centroids ``(cells, dim)``. In a distorted quad or hexahedron they differ from the vertices' mean."""
-    shape, centres = shape_of(points, cells), np.empty((len(cells), points.shape[1]))
+    shape = shape_of(points, cells)
+    centres = np.empty((len(cells), points.shape[1]))
     for part in chunks(len(cells)):
         corners = corners_of(points, cells[part])
         centre = corners.mean(axis=0)
@@ -100,7 +102,8 @@ def centres_of_volume(points: Array, cells: Array) -> Array:
 
 def flat_cells(points: Array, cells: Array, volumes: Array) -> Array:
     """Indices of the cells whose volume is no larger than the round-off in their coordinates makes it."""
-    noise, (low, high) = round_off(points), bounds(points)
+    noise = round_off(points)
+    low, high = bounds(points)
 
     def uncertainty(extents: Array) -> Array:
         return noise @ np.array([np.delete(extents, a, axis=0).prod(axis=0) for a in range(len(noise))])
@@ -112,7 +115,8 @@ def flat_cells(points: Array, cells: Array, volumes: Array) -> Array:
 
 def inverted_corners(points: Array, cells: Array) -> Array:
     """Where a positively oriented cell is not convex: a mask ``(cells, vertices)`` of negative Jacobians."""
-    shape, inverted = shape_of(points, cells), np.empty(cells.shape, bool)
+    shape = shape_of(points, cells)
+    inverted = np.empty(cells.shape, bool)
     for part in chunks(len(cells)):
         volumes = determinant(jacobians(shape, corners_of(points, cells[part]), shape.corners.T))
         inverted[part] = (volumes < -1e-9 * np.abs(volumes).max(axis=0)).T

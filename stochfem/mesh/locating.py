@@ -4,30 +4,37 @@ Most points lie in the cell with the nearest centre, or in one of the next few. 
 every cell whose bounding box holds them, so grading, stretching and holes cost time but never an answer.
 """
 
+from __future__ import annotations
+
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from stochfem._types import Array
 from stochfem.mesh.boxtree import BoxTree
 from stochfem.mesh.geometry import bounds, chunks, corners_of, dual_basis, inverted_corners, round_off
-from stochfem.mesh.grids import Lattice
 from stochfem.mesh.mapping import miss, reference_points
 from stochfem.mesh.shapes import HEXAHEDRON, QUAD, shape_of
 from stochfem.mesh.splitting import split_quads
+from stochfem.mesh.uniform_grid import Lattice
+
+if TYPE_CHECKING:
+    from scipy.spatial import KDTree
 
 _TOLERANCE = 1e-9  # Of a cell's size. The round-off of the coordinates is allowed on top of it.
-_NEIGHBOURS = 6
-_BINS = 32
-_SAMPLED_CELLS = 4096
+_NEIGHBOURS = 6  # So many nearest centres are tried before the slower search by boxes.
+_BINS = 32  # Along each axis; the cells of one bin then fit in the cache.
+_SAMPLED_CELLS = 4096  # Enough to tell the average shape of a cell.
 
 
 class Locator:
     """The search structures of one mesh, each built when first needed."""
 
     def __init__(self, points: Array, cells: Array, lattice: Lattice | None) -> None:
-        self._points, self._cells, self._lattice = points, cells, lattice
+        self._points = points
+        self._cells = cells
+        self._lattice = lattice
         self._shape = shape_of(points, cells)
         self._low, self._high = bounds(points)
         self._noise = 2 * round_off(points)[:, None]
@@ -72,7 +79,8 @@ class Locator:
         return found
 
     def _first_holding(self, points: Array, candidates: Array) -> Array:
-        found, left = np.full(len(points), -1), np.arange(len(points))
+        found = np.full(len(points), -1)
+        left = np.arange(len(points))
         for cells in candidates.T:
             inside = self._holds(cells[left], points[left])
             found[left[inside]] = cells[left[inside]]
@@ -83,7 +91,8 @@ class Locator:
         """Whether each cell holds its point."""
         inside = np.zeros(len(cells), bool)
         for part in chunks(len(cells)):
-            vertices, targets = self._cells[cells[part]], points[part]
+            vertices = self._cells[cells[part]]
+            targets = points[part]
             if self._shape is QUAD:  # Its edges are straight, so it is exactly two triangles.
                 halves, owner = split_quads(vertices, inverted_corners(self._points, vertices))
                 inside[part][owner[self._in_simplices(halves, targets[owner])]] = True
@@ -103,10 +112,12 @@ class Locator:
 
     def _in_hexahedra(self, vertices: Array, points: Array) -> Array:
         offsets = corners_of(self._points, vertices) - points.T
-        low, high = offsets.min(axis=0), offsets.max(axis=0)
+        low = offsets.min(axis=0)
+        high = offsets.max(axis=0)
         slack = _TOLERANCE * (high - low) + 4 * self._noise.max()
         inside = ((low <= slack) & (high >= -slack)).all(axis=0)
-        offsets, slack = offsets[:, :, inside], slack[:, inside]
+        offsets = offsets[:, :, inside]
+        slack = slack[:, inside]
         xi = np.clip(reference_points(HEXAHEDRON, offsets), 0, 1)
         inside[inside] = (np.abs(miss(HEXAHEDRON, offsets, xi)) <= slack).all(axis=0)
         return inside
@@ -129,7 +140,7 @@ class Locator:
         return np.argsort(self._lattice.index)
 
     @cached_property
-    def _centres(self) -> Any:
+    def _centres(self) -> KDTree:
         from scipy.spatial import KDTree
 
         total = sum(self._points.take(column, axis=0) for column in self._cells.T)
@@ -141,6 +152,7 @@ class Locator:
         low, high = np.empty((2, self._shape.dim, len(self._cells)))
         for part in chunks(len(self._cells)):
             corners = corners_of(points, self._cells[part])
-            low[:, part], high[:, part] = corners.min(axis=0), corners.max(axis=0)
+            low[:, part] = corners.min(axis=0)
+            high[:, part] = corners.max(axis=0)
         slack = 4 * (_TOLERANCE * (high - low) + np.abs(self._rounding.T) @ self._noise)
         return BoxTree(low - slack, high + slack, self._centres.indices)

@@ -1,35 +1,14 @@
 """From points in space back to the reference cell."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from stochfem._types import Array
-from stochfem.mesh.geometry import chunks, corners_of, dual_basis
+from stochfem.mesh.geometry import dual_basis
 from stochfem.mesh.shapes import Shape
 
-if TYPE_CHECKING:
-    from stochfem.mesh.core import Mesh
-
-_NEWTON_STEPS = 30
-_SETTLED = 1e-11
-_MARGIN = 0.05
-
-
-def local_coordinates(mesh: Mesh, points: Array, cells: Array) -> Array:
-    """Where each point lies in its cell, ``(n, dim)``, on the reference cell of ``skfem_mesh(mesh)``."""
-    xi = np.empty(points.shape)
-    for part in chunks(len(points)):
-        offsets = corners_of(mesh.points, mesh.cells[cells[part]]) - points[part].T
-        xi[part] = reference_points(mesh._shape, offsets).T
-    return xi
-
-
-def shape_values(mesh: Mesh, points: Array, cells: Array) -> Array:
-    """Weights ``(n, vertices)`` that interpolate values at ``mesh.cells[cells]`` to the points."""
-    return mesh._shape.values(local_coordinates(mesh, points, cells).T).T
+_NEWTON_STEPS = 30  # A well-shaped cell needs about four.
+_SETTLED = 1e-11  # A step this short, in reference coordinates, ends the iteration.
+_MARGIN = 0.05  # Iterates stay this near the reference cell, beyond which the map may fold.
 
 
 def reference_points(shape: Shape, offsets: Array) -> Array:
@@ -60,7 +39,8 @@ def _newton(shape: Shape, offsets: Array, xi: Array) -> tuple[Array, Array]:
         xi[:, active] = moved = np.clip(now - step, -_MARGIN, 1 + _MARGIN)
         residual[active] = np.abs(step).max(axis=0)
         going = np.abs(moved - now).max(axis=0) > _SETTLED
-        active, offsets = active[going], offsets[:, :, going]
+        active = active[going]
+        offsets = offsets[:, :, going]
         if not len(active):
             break
     return xi, np.flatnonzero(residual > np.sqrt(_SETTLED))

@@ -1,15 +1,21 @@
-"""Uniform refinement.
+"""Dividing the cells of a mesh: into simplices, or by uniform refinement.
 
-Every new point is the mean of some vertices of its cell: the two of an edge, the four of a quad or all
-eight. Cells that share those vertices share the point, which keeps the mesh conforming.
+In refinement, every new point is the mean of some vertices of its cell: the two of an edge, the four of a
+quad or all eight. Cells that share those vertices share the point, which keeps the mesh conforming.
 """
 
+from collections.abc import Callable
 from itertools import chain
 
 import numpy as np
 
+from stochfem import _checks
+from stochfem._errors import InputError
 from stochfem._types import Array
+from stochfem.mesh.base import AnyMesh, cell_shape, parts_of, unchecked
+from stochfem.mesh.geometry import flat_cells, inverted_corners
 from stochfem.mesh.shapes import SHAPES, TETRA, TRIANGLE, Shape, shape_of
+from stochfem.mesh.splitting import split_cells, split_quads
 from stochfem.mesh.topology import VertexSets
 
 Child = list[tuple[int, ...]]
@@ -21,6 +27,50 @@ _MIDDLE_TETRAHEDRA: list[Child] = [
     [(0, 1), (2, 3), _ROUND_THE_DIAGONAL[i - 1], _ROUND_THE_DIAGONAL[i]] for i in range(4)
 ]
 _TURNS = np.array([[0, 1, 2, 3], [0, 2, 3, 1], [0, 3, 1, 2]])
+
+
+def refined(mesh: AnyMesh) -> AnyMesh:
+    """The mesh with every edge halved."""
+    children = 2**mesh.dim
+    count = children * len(mesh.cells)
+    _checks.fits_in_memory(f"Refining to {count:,} cells", 6 * children * mesh.cells.nbytes, "Refine less.")
+    finer = Refinement(mesh.points, mesh.cells)
+    return _divided(mesh, finer.points, finer.cells, np.arange(count) // children, finer.cut_facets)
+
+
+def simplices(mesh: AnyMesh) -> tuple[AnyMesh, Array]:
+    """A conforming mesh of simplices on the same points, and the cell that each simplex came from."""
+    if cell_shape(mesh).is_simplex:
+        return mesh, np.arange(len(mesh.cells))
+    inverted = inverted_corners(mesh.points, mesh.cells)
+    rank = np.arange(len(mesh.points))
+    if mesh.dim == 2:
+        cells, parent = split_quads(mesh.cells, inverted)
+    else:
+        rank[mesh.cells[inverted]] -= len(rank)  # Only a re-entrant corner sees all of its cell.
+        cells, parent = split_cells(mesh.cells, 3, rank)
+    pieces = _divided(mesh, mesh.points, cells, parent, lambda rows: split_cells(rows, mesh.dim - 1, rank)[0])
+    return pieces, parent
+
+
+def _divided(
+    mesh: AnyMesh, points: Array, cells: Array, parent: Array, cut_facets: Callable[[Array], Array]
+) -> AnyMesh:
+    """A mesh of pieces of the cells, with their names. ``cut_facets`` maps rows of old facets to new."""
+    old = parts_of(mesh)
+    parts = old._replace(
+        boundaries={name: cut_facets(rows) for name, rows in old.boundaries.items()},
+        regions={name: np.flatnonzero(np.isin(parent, held)) for name, held in old.regions.items()},
+        cell_data={name: values[parent] for name, values in old.cell_data.items()},
+    )
+    pieces = unchecked(type(mesh), points, cells, parts)
+    flat = flat_cells(points, cells, pieces.volumes)
+    if len(bad := parent[np.union1d(flat, np.flatnonzero(pieces.volumes < 0))]):
+        raise InputError(
+            f"Cell {bad[0]} at {_checks.point_text(mesh.centroids[bad[0]])} is too distorted to be cut "
+            "into smaller cells. Remesh there, or use a mesh of triangles or tetrahedra."
+        )
+    return pieces
 
 
 def _between(shape: Shape, i: int, j: int) -> tuple[int, ...]:
@@ -54,7 +104,8 @@ class Refinement:
             cells = _shortest_diagonal_first(points, cells)
         self._dim = shape.dim
         self._new: dict[int, tuple[int, VertexSets]] = {}
-        groups, blocks = sorted(set(chain(*_children(shape)))), [points]
+        groups = sorted(set(chain(*_children(shape))))
+        blocks = [points]
         for size in sorted({len(group) for group in groups} - {1}):
             rows = cells[:, [group for group in groups if len(group) == size]].reshape(-1, size)
             sets = VertexSets(rows, len(points))

@@ -40,7 +40,8 @@ class Shape:
         if self.is_simplex:
             constant = np.hstack([-np.ones((self.dim, 1)), np.eye(self.dim)])
             return np.repeat(constant[:, :, None], xi.shape[1], axis=2)
-        factors, slopes = self._factors(xi), 2.0 * self.corners.T[:, :, None] - 1
+        factors = self._factors(xi)
+        slopes = 2.0 * self.corners.T[:, :, None] - 1
         return np.stack([slopes[a] * np.delete(factors, a, axis=0).prod(axis=0) for a in range(self.dim)])
 
     def _factors(self, xi: Array) -> Array:

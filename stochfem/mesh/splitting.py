@@ -5,21 +5,13 @@ every quad face through its own first vertex. Neighbours agree on a face because
 vertex comes first (Dompierre, Labbe, Vallet and Camarero, 1999).
 """
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from stochfem._types import Array
-from stochfem.mesh.geometry import inverted_corners
 from stochfem.mesh.shapes import HEXAHEDRON, QUAD
 
-if TYPE_CHECKING:
-    from stochfem.mesh.core import Mesh
-
 # Faces turn about the outward normal when the first face, as listed in the cell, faces the other vertices.
-_FACES = {
+FACES = {
     (2, 4): QUAD.facets.tolist(),
     (3, 5): [[0, 3, 2, 1], [0, 1, 4], [1, 2, 4], [2, 3, 4], [3, 0, 4]],
     (3, 6): [[0, 2, 1], [3, 4, 5], [0, 1, 4, 3], [1, 2, 5, 4], [2, 0, 3, 5]],
@@ -41,8 +33,9 @@ def split_cells(cells: Array, dim: int, rank: Array | None = None) -> tuple[Arra
     if cells.shape[1] == dim + 1:
         return cells, rows
     apex = cells[rows, (cells if rank is None else rank[cells]).argmin(axis=1)]
-    pieces, parents = [], []
-    for face in _FACES[dim, cells.shape[1]]:
+    pieces = []
+    parents = []
+    for face in FACES[dim, cells.shape[1]]:
         vertices = cells[:, face]
         far = np.flatnonzero((vertices != apex[:, None]).all(axis=1))
         bases, source = split_cells(vertices[far], dim - 1, rank)
@@ -64,18 +57,3 @@ def split_quads(quads: Array, inverted: Array) -> tuple[Array, Array]:
     triangles = turned[:, [0, 1, 2, 0, 2, 3]].reshape(-1, 3)
     proper = np.flatnonzero((triangles != np.roll(triangles, 1, axis=1)).all(axis=1))
     return triangles[proper], proper // 2
-
-
-def simplices(mesh: Mesh) -> tuple[Mesh, Array]:
-    """A conforming mesh of simplices on the same points, and the cell that each simplex came from."""
-    if mesh._shape.is_simplex:
-        return mesh, np.arange(len(mesh.cells))
-    inverted = inverted_corners(mesh.points, mesh.cells)
-    rank = np.arange(len(mesh.points))
-    if mesh.dim == 2:
-        cells, parent = split_quads(mesh.cells, inverted)
-    else:
-        rank[mesh.cells[inverted]] -= len(rank)  # Only a re-entrant corner sees all of its cell.
-        cells, parent = split_cells(mesh.cells, 3, rank)
-    pieces = mesh._cut_into(mesh.points, cells, parent, lambda rows: split_cells(rows, mesh.dim - 1, rank)[0])
-    return pieces, parent

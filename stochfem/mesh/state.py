@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from stochfem.mesh.base import frame_of, parts_of, with_parts
 from stochfem.mesh.core import Mesh
 from stochfem.mesh.frame import Frame
 
@@ -17,16 +18,17 @@ def mesh_state(mesh: Mesh) -> dict[str, Any]:
         "boundaries": dict(mesh.boundaries),
         "regions": dict(mesh.regions),
         "cell_data": dict(mesh.cell_data),
-        "origin": mesh._frame.origin,
-        "axes": mesh._frame.axes,
-        "repairs": "\n".join(mesh._repairs),
+        "origin": frame_of(mesh).origin,
+        "axes": frame_of(mesh).axes,
+        "repairs": "\n".join(parts_of(mesh).repairs),
     }
 
 
 def mesh_from_state(state: Mapping[str, Any]) -> Mesh:
     """The mesh that :func:`mesh_state` described. It is checked, since it may come from a file."""
     names = {kind: state[kind] for kind in ("boundaries", "regions", "cell_data")}
-    return Mesh(state["points"], state["cells"], **names)._with(
+    return with_parts(
+        Mesh(state["points"], state["cells"], **names),
         frame=Frame(np.array(state["origin"], float), np.array(state["axes"], float)),
         repairs=tuple(state["repairs"].splitlines()),
     )

@@ -28,9 +28,11 @@ class VertexSets:
         self._base = int(vertex_count)
         self._keys: dict[int, Array] = {}
         columns = _sorted_columns(rows)
-        key, limit = np.zeros(len(rows), np.int64), 1
+        key = np.zeros(len(rows), np.int64)
+        limit = 1
         for place, column in enumerate(columns):
-            key, limit = key * self._base + column, limit * self._base
+            key = key * self._base + column
+            limit = limit * self._base
             if place == len(columns) - 1 or limit * self._base >= 2**63:
                 self._keys[place], key = np.unique(key, return_inverse=True)
                 limit = len(self._keys[place])
@@ -66,8 +68,11 @@ class Topology:
         sides, width = shape.facets.shape
         rows = cells.take(shape.facets.ravel(), axis=1).reshape(-1, width)
         self._sets = VertexSets(rows, vertex_count)
-        numbers, count = self._sets.numbers, self._sets.count
-        first, last, row_numbers = np.full(count, len(rows)), np.zeros(count, np.int64), np.arange(len(rows))
+        numbers = self._sets.numbers
+        count = self._sets.count
+        first = np.full(count, len(rows))
+        last = np.zeros(count, np.int64)
+        row_numbers = np.arange(len(rows))
         np.minimum.at(first, numbers, row_numbers)
         np.maximum.at(last, numbers, row_numbers)
         facets = rows.take(first, axis=0)
@@ -80,3 +85,12 @@ class Topology:
     def find(self, vertices: Array) -> Array:
         """The facet with each row of ``vertices (n, k)``, in any order; -1 where there is none."""
         return self._sets.find(np.asarray(vertices, np.int64))
+
+
+def components(links: Array, count: int) -> Array:
+    """The number of the connected part of each of ``count`` things, which ``links (n, 2)`` join in pairs."""
+    from scipy.sparse import coo_array
+    from scipy.sparse.csgraph import connected_components
+
+    graph = coo_array((np.ones(len(links), bool), tuple(links.T.astype(np.int32))), shape=(count, count))
+    return connected_components(graph, directed=False)[1]

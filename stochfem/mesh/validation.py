@@ -3,18 +3,22 @@
 import reprlib
 from collections.abc import Mapping
 from itertools import combinations
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from stochfem import _checks
+from stochfem._arrays import as_array, is_mask
 from stochfem._errors import InputError, warn
 from stochfem._types import Array
 from stochfem.mesh.geometry import chunks, flat_cells, signed_volumes
 from stochfem.mesh.shapes import SHAPES, shape_of
 
+Value = TypeVar("Value")
 
-def checked_points(value: Any) -> Array:
+
+def checked_points(value: ArrayLike) -> Array:
     """A private copy of the coordinates, as ``(n, dim)``."""
     points = _checks.finite("points", value)
     if points.ndim == 1:
@@ -26,17 +30,9 @@ def checked_points(value: Any) -> Array:
     return np.array(points, order="C")
 
 
-def regular(name: str, value: Any) -> Array:
-    """The value as an array, unless its rows differ in length."""
-    try:
-        return np.asarray(value)
-    except ValueError:
-        raise InputError(f"{name} must be a regular array, got {reprlib.repr(value)}.") from None
-
-
-def indices(name: str, value: Any, count: int) -> Array:
+def indices(name: str, value: ArrayLike, count: int) -> Array:
     """A private copy of an array of integers from 0 to ``count - 1``."""
-    array = regular(name, value)
+    array = as_array(name, value)
     if array.size and array.dtype.kind not in "iu":
         raise InputError(f"{name} must be integers, got {reprlib.repr(value)}.")
     if array.size and not 0 <= array.min() <= array.max() < count:
@@ -45,9 +41,10 @@ def indices(name: str, value: Any, count: int) -> Array:
     return np.array(array, np.int64, order="C")
 
 
-def checked_cells(value: Any, points: Array) -> Array:
+def checked_cells(value: ArrayLike, points: Array) -> Array:
     """A private copy of the cells, each positively oriented."""
-    cells, dim = indices("cells", value, len(points)), points.shape[1]
+    cells = indices("cells", value, len(points))
+    dim = points.shape[1]
     if cells.ndim != 2 or not len(cells) or (dim, cells.shape[1]) not in SHAPES:
         forms = " or ".join(f"(n, {size}) for {s.plural}" for (d, size), s in SHAPES.items() if d == dim)
         raise InputError(
@@ -93,10 +90,12 @@ def used_points(points: Array, cells: Array) -> Array:
     return used
 
 
-def named(what: str, value: Any) -> dict[str, Any]:
-    """A mapping with text for keys; ``None`` stands for an empty one."""
+def named(what: str, value: Mapping[str, Value] | None) -> dict[str, Value]:
+    """A mapping with text for keys. A table stands for its columns, and ``None`` for an empty mapping."""
     if value is None:
         return {}
+    if hasattr(value, "columns") and hasattr(value, "items"):
+        value = dict(value.items())
     if not isinstance(value, Mapping):
         raise InputError(f"{what} must be a mapping from names to arrays, got {reprlib.repr(value)}.")
     for name in value:
@@ -105,12 +104,13 @@ def named(what: str, value: Any) -> dict[str, Any]:
     return dict(value)
 
 
-def members(name: str, value: Any, count: int) -> Array:
+def members(name: str, value: ArrayLike, count: int) -> Array:
     """Sorted, distinct indices, from indices or from a mask of length ``count``."""
-    if (mask := regular(name, value)).dtype == bool:
-        if mask.shape != (count,):
-            raise InputError(f"{name} as a mask must have shape ({count},), got shape {mask.shape}.")
+    mask = as_array(name, value)
+    if is_mask(mask, count):
         return np.flatnonzero(mask)
+    if mask.dtype == bool:
+        raise InputError(f"{name} as a mask must have shape ({count},), got shape {mask.shape}.")
     chosen = indices(name, value, count)
     if chosen.ndim != 1:
         raise InputError(f"{name} must be a list of indices or a mask, got shape {chosen.shape}.")
@@ -119,10 +119,11 @@ def members(name: str, value: Any, count: int) -> Array:
     return np.flatnonzero(mask)
 
 
-def checked_cell_data(value: Any, count: int) -> dict[str, Array]:
-    """Private copies of arrays with one row for each cell."""
-    arrays = {name: regular(name, array).copy() for name, array in named("cell_data", value).items()}
-    for name, array in arrays.items():
+def checked_cell_data(value: Mapping[str, ArrayLike] | None, count: int) -> dict[str, Array]:
+    """Private copies of arrays with one row for each cell. Masked entries become NaN."""
+    arrays = {}
+    for name, given in named("cell_data", value).items():
+        arrays[name] = array = as_array(f"cell_data[{name!r}]", given, masked="nan").copy()
         if array.shape[:1] != (count,) or array.dtype.kind not in "biuf":
             raise InputError(
                 f"cell_data[{name!r}] must be numbers with one row for each of the {count:,} cells, "

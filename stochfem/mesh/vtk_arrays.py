@@ -1,23 +1,23 @@
 """Meshes and arrays as VTK wants them: three coordinates, three-component vectors, six-component tensors."""
 
-from __future__ import annotations
-
 import math
 import re
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from stochfem import _checks
+from stochfem._arrays import as_array
 from stochfem._errors import InputError
 from stochfem._types import Array
-from stochfem.mesh import validation
+from stochfem.mesh.base import MeshBase, cell_shape, frame_of
 from stochfem.mesh.frame import Frame
+from stochfem.mesh.validation import named
 
-if TYPE_CHECKING:
-    from stochfem.mesh.core import Mesh
-
+_POLYLINE = 4  # VTK's number for that type of cell.
+_SPREADS = ("_std", "_error", "_variance", "_bias")  # Such arrays have three components, but no direction.
 _SYMMETRIC_ORDER = ([0, 1, 2, 0, 1, 0], [0, 1, 2, 1, 2, 2])  # XX, YY, ZZ, XY, YZ, XZ
 _NOT_TEXT = re.compile("[\x00-\x1f\ud800-\udfff\ufffe\uffff]")
 
@@ -29,7 +29,10 @@ class Componentwise(NamedTuple):
     plane they stay along the mesh's own.
     """
 
-    values: Any
+    values: ArrayLike
+
+
+Data: TypeAlias = Mapping[str, ArrayLike | Componentwise] | None
 
 
 class Grid(NamedTuple):
@@ -40,6 +43,10 @@ class Grid(NamedTuple):
     offsets: Array
     """Where each cell starts in ``connectivity``, and where the last one ends."""
     types: Array
+
+    def counted_cells(self) -> Array:
+        """The connectivity with each cell's number of points before it."""
+        return np.insert(self.connectivity, self.offsets[:-1], np.diff(self.offsets))
 
 
 class Steps(NamedTuple):
@@ -53,42 +60,81 @@ class Steps(NamedTuple):
         return self.convert(self.values[step])
 
 
-def bare_grid(mesh: Mesh) -> Grid:
-    """The points and cells, in the coordinates of the mesh's file."""
+class Dataset(NamedTuple):
+    """What one VTK file or PyVista grid holds."""
+
+    grid: Grid
+    point_data: dict[str, Steps]
+    cell_data: dict[str, Steps]
+
+
+def mesh_dataset(
+    mesh: MeshBase, point_data: Data = None, cell_data: Data = None, *, series: bool = False
+) -> Dataset:
+    """A mesh in the coordinates of its file. Given no arrays, it has its own cell data and regions."""
     offsets = np.arange(0, mesh.cells.size + 1, mesh.cells.shape[1], dtype=np.int64)
-    types = np.full(len(mesh.cells), mesh._shape.vtk_type, np.uint8)
-    return Grid(mesh._frame.place(mesh.points), mesh.cells.ravel(), offsets, types)
-
-
-def own_cell_steps(mesh: Mesh) -> dict[str, Steps]:
-    """The mesh's cell data as it came, and ``"region:<name>"``, which is 1 in that region and 0 elsewhere."""
+    types = np.full(len(mesh.cells), cell_shape(mesh).vtk_type, np.uint8)
+    grid = Grid(frame_of(mesh).place(mesh.points), mesh.cells.ravel(), offsets, types)
+    dataset = _dataset(grid, frame_of(mesh), point_data, cell_data, series)
+    if series or dataset.point_data or dataset.cell_data:
+        return dataset
     arrays = {name: _numbers(name, values) for name, values in mesh.cell_data.items()}
     for name, cells in mesh.regions.items():
         arrays[f"region:{name}"] = np.bincount(cells, minlength=len(mesh.cells)).astype(np.uint8)
-    return {name: Steps(values[None], _plain) for name, values in arrays.items()}
+    return Dataset(grid, {}, {name: Steps(values[None], _plain) for name, values in arrays.items()})
 
 
-def pyvista_grid(mesh: Mesh) -> Any:
-    """A ``pyvista.UnstructuredGrid`` that shares no memory with the mesh."""
-    import pyvista
+def line_dataset(mesh: MeshBase | None, lines: Sequence[Array], point_data: Data, cell_data: Data) -> Dataset:
+    """``lines``, each ``(k, dim)``, in the plane of ``mesh`` if there is one.
 
-    grid = pyvista.UnstructuredGrid({mesh._shape.vtk_type: mesh.cells.copy()}, mesh._frame.place(mesh.points))
-    for name, steps in own_cell_steps(mesh).items():
-        grid.cell_data[name] = steps.at(0).copy()
-    return grid
+    ``point_data`` runs over the points of all lines in turn, and ``cell_data`` over the lines.
+    """
+    points = np.concatenate(lines)
+    lengths = np.array([len(line) for line in lines])
+    frame = Frame.standard(points.shape[1]) if mesh is None else frame_of(mesh)
+    # VTK wants two points in a line, so a lone one is listed twice.
+    connectivity = np.arange(len(points)).repeat(np.where(lengths == 1, 2, 1).repeat(lengths))
+    offsets = np.cumsum([0, *np.where(lengths == 1, 2, lengths)])
+    grid = Grid(frame.place(points), connectivity, offsets, np.full(len(lines), _POLYLINE, np.uint8))
+    return _dataset(grid, frame, point_data, cell_data, series=False)
 
 
-def checked_steps(what: str, data: Any, rows: int, frame: Frame, *, series: bool) -> dict[str, Steps]:
+def step_of(arrays: Mapping[str, Steps], step: int) -> dict[str, Array]:
+    """One step of each array."""
+    return {name: steps.at(step) for name, steps in arrays.items()}
+
+
+def active_arrays(arrays: Mapping[str, Array]) -> dict[str, str]:
+    """The names of the ``"Scalars"`` that ParaView colours by, and the ``"Vectors"`` that streamlines follow.
+
+    They are the first of their kind, except that a mean vector comes before any other, and a spread never.
+    """
+    scalars = [name for name, values in arrays.items() if values.ndim == 1]
+    vectors = [name for name in arrays if arrays[name].shape[1:] == (3,) and not name.endswith(_SPREADS)]
+    vectors.sort(key=lambda name: not name.endswith("_mean"))
+    return {role: names[0] for role, names in (("Scalars", scalars), ("Vectors", vectors)) if names}
+
+
+def _dataset(grid: Grid, frame: Frame, point_data: Data, cell_data: Data, series: bool) -> Dataset:
+    return Dataset(
+        grid,
+        _checked_steps("point_data", point_data, len(grid.points), frame, series),
+        _checked_steps("cell_data", cell_data, len(grid.types), frame, series),
+    )
+
+
+def _checked_steps(what: str, data: Data, rows: int, frame: Frame, series: bool) -> dict[str, Steps]:
     """The arrays of the argument ``what``. Outside a ``series`` they have no axis of steps, and gain one."""
     arrays = {}
-    for name, value in validation.named(what, data).items():
-        label, axes = f"{what}[{name!r}]", frame.axes
+    for name, value in named(what, data).items():
+        label = f"{what}[{name!r}]"
+        axes = frame.axes
         if _NOT_TEXT.search(name):
             raise InputError(f"{label} has a control character in its name, which VTK files cannot hold.")
         if isinstance(value, Componentwise):
             aligned = np.allclose(np.abs(axes).max(axis=1), 1, rtol=0, atol=1e-9)
-            value, axes = value.values, np.abs(axes) if aligned else np.eye(*axes.shape)
-        given = _numbers(label, value)
+            axes = np.abs(axes) if aligned else np.eye(*axes.shape)
+        given = _numbers(label, value.values if isinstance(value, Componentwise) else value)
         values = given if series else given[None]
         if values.shape[1:2] != (rows,) or 0 in values.shape[:1] + values.shape[2:]:
             raise InputError(_shape_message(label, given.shape, rows, series))
@@ -104,16 +150,14 @@ def _shape_message(label: str, shape: tuple[int, ...], rows: int, series: bool) 
     return f"{message} write_vtk writes one realisation, and write_series several."
 
 
-def _numbers(label: str, value: Any) -> Array:
-    """An array of a type that VTK has. Whole numbers stay whole, and NaN is allowed."""
-    if not isinstance(value, np.ndarray) or np.ma.is_masked(value):
-        _checks.floats(label, value)  # Refuses ragged lists and masked entries.
-    array = np.asarray(value)
+def _numbers(label: str, value: object) -> Array:
+    """An array of a type that VTK has. Whole numbers stay whole, and masked entries become NaN."""
+    array = as_array(label, value, masked="nan")
     if array.dtype == bool:
         return array.astype(np.uint8)
     if array.dtype.kind in "iu" or array.dtype == np.float32:
         return array.astype(array.dtype.newbyteorder("="), copy=False)
-    return _checks.floats(label, array)
+    return _checks.floats(label, None if value is None else array)
 
 
 def _plain(values: Array) -> Array:
@@ -122,7 +166,8 @@ def _plain(values: Array) -> Array:
 
 def _converter(steps: Array, axes: Array) -> Callable[[Array], Array]:
     """One rule for all steps, since an array may not change its components in time."""
-    item, dim = steps.shape[2:], len(axes)
+    item = steps.shape[2:]
+    dim = len(axes)
     if item == (dim,):
         return lambda vectors: _rotated(vectors, axes)
     if item not in ((dim, dim), (3, 3)):

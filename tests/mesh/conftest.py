@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 import stochfem as sf
+from stochfem.mesh import with_parts
 from stochfem.mesh.frame import Frame
 
 KINDS = {
@@ -36,4 +37,4 @@ def jumbled(box):
 def section():
     """A vertical section whose x runs along the direction (3, 4) of the map."""
     frame = Frame(np.array([5e5, 7e6, 0.0]), np.array([[0.6, 0.8, 0.0], [0.0, 0.0, 1.0]]))
-    return sf.box_mesh((5, 2), (3, 2))._with(frame=frame)
+    return with_parts(sf.box_mesh((5, 2), (3, 2)), frame=frame)

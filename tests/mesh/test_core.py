@@ -8,7 +8,16 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import stochfem as sf
-from stochfem.mesh import lattice, mesh_from_state, mesh_state, same_mesh, skfem_mesh
+from stochfem.mesh import (
+    lattice,
+    mesh_from_state,
+    mesh_state,
+    parts_of,
+    same_mesh,
+    skfem_mesh,
+    topology_of,
+    with_parts,
+)
 from stochfem.mesh.topology import VertexSets
 
 SQUARE = [[0, 0], [1, 0], [1, 1], [0, 1]]
@@ -125,8 +134,8 @@ def test_scikit_fem_numbers_facets_as_we_do(jumbled):
     mesh = jumbled.with_boundaries(end=lambda p: p[:, 0] == 2).with_regions(half=lambda p: p[:, 0] < 1)
     theirs = mesh.to_skfem()
     assert_array_equal(np.sort(theirs.facets.T), np.sort(mesh.facets))
-    assert_array_equal(np.sort(theirs.f2t.T), np.sort(mesh._topology.facet_cells))
-    assert_array_equal(theirs.boundary_facets(), mesh._topology.outer)
+    assert_array_equal(np.sort(theirs.f2t.T), np.sort(topology_of(mesh).facet_cells))
+    assert_array_equal(theirs.boundary_facets(), topology_of(mesh).outer)
     assert_array_equal(theirs.boundaries["end"], theirs.facets_satisfying(lambda x: x[0] == 2))
     assert_array_equal(theirs.subdomains["half"], mesh.regions["half"])
     for converted in (theirs, skfem_mesh(mesh)):
@@ -142,7 +151,7 @@ def test_cubic_elements_are_continuous_on_the_converted_mesh():
 def test_facet_j_of_a_simplex_is_opposite_vertex_j():
     for dim in (1, 2, 3):
         mesh = sf.box_mesh((1,) * dim, 2, simplex=True)
-        assert (mesh.facets[mesh._topology.cell_facets] != mesh.cells[:, :, None]).all()
+        assert (mesh.facets[topology_of(mesh).cell_facets] != mesh.cells[:, :, None]).all()
 
 
 @given(st.integers(1, 8), st.sampled_from([4, 3 * 10**6, 2 * 10**9]), st.integers(0, 99))
@@ -173,9 +182,9 @@ def test_other_meshes_are_no_lattice(jumbled):
 
 def test_the_state_holds_the_whole_mesh(section):
     mesh = section.with_regions(**{"a/é": [1, 2]}).with_boundaries(top=lambda p: p[:, 1] == 2)
-    mesh = mesh._with(repairs=("One.", "Two."), cell_data={"id": np.arange(6)})
+    mesh = with_parts(mesh, repairs=("One.", "Two."), cell_data={"id": np.arange(6)})
     back = mesh_from_state(mesh_state(mesh))
     np.testing.assert_equal(mesh_state(back), mesh_state(mesh))
-    assert back._repairs == ("One.", "Two.")
+    assert parts_of(back).repairs == ("One.", "Two.")
     assert same_mesh(back, section)
     assert not same_mesh(back, sf.box_mesh((5, 2.1), (3, 2)))

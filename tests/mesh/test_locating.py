@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.spatial import Delaunay
 
 import stochfem as sf
-from stochfem.mesh import local_coordinates, shape_values, skfem_mesh
+from stochfem.mesh import cell_shape, cells_holding, local_coordinates, shape_values, skfem_mesh
 
 
 def rotation(dim):
@@ -31,7 +31,7 @@ def images(mesh, xi):
 def test_points_return_to_the_cell_and_place_they_came_from(jumbled, warp):
     mesh, rng = sf.Mesh(warp(jumbled.points), jumbled.cells), np.random.default_rng(0)
     xi = rng.uniform(0.001, 0.999, (len(mesh.cells), mesh.dim))
-    if mesh._shape.is_simplex:
+    if cell_shape(mesh).is_simplex:
         xi = rng.dirichlet(np.ones(mesh.dim + 1), len(xi))[:, 1:]
     points = images(mesh, xi)
     cells = mesh.locate(points)
@@ -101,6 +101,6 @@ def test_forms_of_points():
 def test_points_outside_are_listed_with_a_hint():
     mesh = sf.box_mesh(100, (2, 2), origin=(5e5, 7e6))
     with pytest.raises(sf.InputError, match=r"^wells.* 0 at \(7000010, 500020\).*x from 500000 .* swapped"):
-        mesh._cells_of("wells", [(7e6 + 10, 5e5 + 20)])
+        cells_holding(mesh, "wells", [(7e6 + 10, 5e5 + 20)])
     with pytest.raises(sf.InputError, match=r"and 3 more.*units"):
-        mesh._cells_of("wells", np.zeros((8, 2)))
+        cells_holding(mesh, "wells", np.zeros((8, 2)))

@@ -3,6 +3,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import stochfem as sf
+from stochfem.mesh import boundary_facets, per_cell
 
 
 @pytest.fixture
@@ -15,31 +16,31 @@ def test_sides_part_the_outer_boundary(jumbled):
     sides = []
     for axis, x in zip("xyz", mesh.points.T, strict=False):
         for end, bound in (("min", x.min()), ("max", x.max())):
-            sides.append(mesh._boundary(axis + end, "head"))
+            sides.append(boundary_facets(mesh, axis + end, "head"))
             assert (x[mesh.facets[sides[-1]]] == bound).all()
-    assert_array_equal(np.sort(np.concatenate(sides)), mesh._boundary("all", "head"))
+    assert_array_equal(np.sort(np.concatenate(sides)), boundary_facets(mesh, "all", "head"))
 
 
 def test_a_side_without_facets_is_refused():
     diamond = sf.Mesh([[0, -1], [1, 0], [0, 1], [-1, 0]], [range(4)])
     with pytest.raises(sf.InputError, match="no facet lies flat"):
-        diamond._boundary("xmin", "head")
+        boundary_facets(diamond, "xmin", "head")
 
 
 def test_own_names_come_before_built_in_ones():
     mesh = sf.box_mesh(1, 4).with_boundaries(xmin=lambda p: p == 1, **{"7": [2]})
-    assert_array_equal(mesh._boundary("xmin", "head"), [4])
-    assert_array_equal(mesh._boundary(7, "head"), [2])
+    assert_array_equal(boundary_facets(mesh, "xmin", "head"), [4])
+    assert_array_equal(boundary_facets(mesh, 7, "head"), [2])
 
 
 def test_an_unknown_name_gets_a_suggestion(zoned):
     mesh = zoned.with_boundaries(river=[0], lake=[4])
     with pytest.raises(sf.InputError, match=r"^head names .* Did you mean 'river'\? It has: lake, river\."):
-        mesh._boundary("Rivre", "head")
+        boundary_facets(mesh, "Rivre", "head")
     with pytest.raises(sf.InputError, match="Also valid: all, xmin, xmax"):
-        mesh._boundary("zmax", "head")
+        boundary_facets(mesh, "zmax", "head")
     with pytest.raises(sf.InputError, match="Did you mean 'sand'"):
-        mesh._per_cell("k", {"snad": 1})
+        per_cell(mesh, "k", {"snad": 1})
 
 
 def test_a_predicate_takes_outer_facets_when_there_are_any():
@@ -83,13 +84,13 @@ def test_vertices_that_are_no_facet_are_refused():
 
 
 def test_values_per_cell_come_in_every_form(zoned):
-    assert_array_equal(zoned._per_cell("k", 2), [2, 2, 2, 2])
-    assert_array_equal(zoned._per_cell("k", [1, 2, 3, 4]), [1, 2, 3, 4])
-    assert_array_equal(zoned._per_cell("k", lambda x: 2 * x), [1, 3, 5, 7])
-    assert_array_equal(zoned._per_cell("k", {"sand": 1, "clay": 1e-18}), [1, 1, 1, 1e-18])
-    assert_array_equal(zoned._per_cell("k", {"clay": 5}, default=0), [0, 0, 0, 5])
+    assert_array_equal(per_cell(zoned, "k", 2), [2, 2, 2, 2])
+    assert_array_equal(per_cell(zoned, "k", [1, 2, 3, 4]), [1, 2, 3, 4])
+    assert_array_equal(per_cell(zoned, "k", lambda x: 2 * x), [1, 3, 5, 7])
+    assert_array_equal(per_cell(zoned, "k", {"sand": 1, "clay": 1e-18}), [1, 1, 1, 1e-18])
+    assert_array_equal(per_cell(zoned, "k", {"clay": 5}, default=0), [0, 0, 0, 5])
     tensor = [[2, 1], [1, 2]]
-    assert_array_equal(zoned._per_cell("k", {"sand": 3, "clay": tensor})[2:], [3 * np.eye(2), tensor])
+    assert_array_equal(per_cell(zoned, "k", {"sand": 3, "clay": tensor})[2:], [3 * np.eye(2), tensor])
 
 
 @pytest.mark.parametrize(
@@ -104,4 +105,41 @@ def test_values_per_cell_come_in_every_form(zoned):
 )
 def test_bad_values_per_cell_are_refused(zoned, value, message):
     with pytest.raises(sf.InputError, match=message):
-        zoned.with_regions(lens=[0])._per_cell("k", value)
+        per_cell(zoned.with_regions(lens=[0]), "k", value)
+
+
+@pytest.mark.parametrize("dtype", [int, np.uint8, float])
+def test_zeros_and_ones_are_a_mask(dtype):
+    box = sf.box_mesh((4, 1), (4, 1))
+    assert_array_equal(box.with_regions(a=np.array([0, 0, 1, 1], dtype)).regions["a"], [2, 3])
+    assert_array_equal(box.with_regions(a=[0, 1]).regions["a"], [0, 1])
+    assert_array_equal(box.with_regions(a=lambda p: np.where(p[:, 0] > 3, 1, 0)).regions["a"], [3])
+    mask = (np.arange(len(box.facets)) == 5).astype(dtype)
+    assert_array_equal(box.with_boundaries(a=mask).boundaries["a"], [5])
+
+
+def test_masked_entries_are_missing_in_cell_data_and_refused_elsewhere():
+    points, cells = [0.0, 1, 2], [[0, 1], [1, 2]]
+    mesh = sf.Mesh(points, cells, cell_data={"k": np.ma.masked_equal([3, -999], -999)})
+    assert_array_equal(mesh.cell_data["k"], [3, np.nan])
+    for build in (
+        lambda: sf.Mesh(np.ma.masked_equal(points, 2), cells),
+        lambda: sf.Mesh(points, np.ma.masked_equal(cells, 2)),
+        lambda: mesh.with_regions(a=np.ma.masked_array([True, True], [0, 1])),
+        lambda: mesh.with_regions(a=lambda p: np.ma.masked_greater(p[:, 0], 1) > 0),
+        lambda: sf.box_mesh(np.ma.masked_equal([1, 2], 2), 3),
+    ):
+        with pytest.raises(sf.InputError, match="masked"):
+            build()
+
+
+@pytest.mark.parametrize("simplex", [False, True])
+def test_a_line_that_loses_its_inner_facets_warns_but_a_strip_does_not(simplex):
+    box = sf.box_mesh((4, 10), (4, 10), simplex=simplex)
+    kept = (box.centroids[:, 0] < 2) | (box.centroids[:, 1] > 1)
+    with pytest.warns(UserWarning, match="belong to no cell"):
+        mesh = sf.Mesh(box.points, box.cells[kept])
+    with pytest.warns(UserWarning, match=r"along 9 inner facets.*the 1 outer.*\(2, 0.5\)"):
+        mesh.with_boundaries(river=lambda p: p[:, 0] == 2)
+    for width in (0.1, 0.6, 0.8, 1, 1.3, 2.5):
+        mesh.with_boundaries(inlet=lambda p, width=width: p[:, 0] <= width)

@@ -13,7 +13,7 @@ from stochfem.io.readers import vtk_cells
 from stochfem.io.repair.assemble import assemble
 from stochfem.io.repair.flatten import PLANES
 from stochfem.mesh.core import Mesh
-from stochfem.mesh.scikit import HEXAHEDRON_ORDER
+from stochfem.mesh.scikit_fem import HEXAHEDRON_ORDER
 
 _SKFEM_KINDS = {
     "RefLine": "line",

@@ -13,7 +13,7 @@ from stochfem.io.repair.flatten import ONLY_BOUNDARY, flattened
 from stochfem.io.repair.inspection import inspect
 from stochfem.io.repair.names import Origins, with_names
 from stochfem.io.repair.report import Report, counted
-from stochfem.mesh import cell_shape, geometry
+from stochfem.mesh import cell_shape, geometry, with_parts
 from stochfem.mesh.core import Mesh
 from stochfem.mesh.frame import Frame
 from stochfem.mesh.splitting import split_cells, split_quads
@@ -52,7 +52,7 @@ def assemble(raw: RawMesh, plane: str | None) -> tuple[Mesh, list[str]]:
         )
     inspect(mesh, report)
     mesh = with_names(mesh, raw, Origins(source, twins, node_of), report)
-    return mesh._with(cell_data=cell_data, frame=frame, repairs=tuple(report.notes)), report.warnings
+    return with_parts(mesh, cell_data=cell_data, frame=frame, repairs=tuple(report.notes)), report.warnings
 
 
 def _dimension(raw: RawMesh, plane: str | None) -> int:

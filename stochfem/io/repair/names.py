@@ -8,7 +8,7 @@ from stochfem import _checks
 from stochfem._types import Array
 from stochfem.io.raw_mesh import SHAPES, RawMesh
 from stochfem.io.repair.report import Report, counted, listed
-from stochfem.mesh import cell_shape
+from stochfem.mesh import cell_shape, with_parts
 from stochfem.mesh.core import Mesh
 from stochfem.mesh.geometry import chunks
 from stochfem.mesh.topology import Topology
@@ -60,7 +60,7 @@ def with_names(mesh: Mesh, raw: RawMesh, origins: Origins, report: Report) -> Me
     _report_left_out(mesh, raw, lower, members, report)
     _add_node_sets(mesh, topology, raw, origins.node_of, boundaries, regions, report)
     vertices = {name: topology.facets[facets] for name, facets in boundaries.items()}
-    return mesh._with(boundaries=vertices, regions=regions)
+    return with_parts(mesh, boundaries=vertices, regions=regions)
 
 
 def _topology_near_names(mesh: Mesh, raw: RawMesh, node_of: Array) -> Topology:

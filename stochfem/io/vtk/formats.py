@@ -8,16 +8,15 @@ import base64
 import zlib
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Any
 from urllib.parse import quote
 from xml.etree.ElementTree import Element, ElementTree, SubElement, indent
 
 import numpy as np
 
 from stochfem._types import Array
-from stochfem.mesh.vtk_arrays import Grid
+from stochfem.mesh.vtk_arrays import Dataset, active_arrays, step_of
 
-_BLOCK = 2**20
+_BLOCK = 2**20  # Bytes that are compressed together.
 _XML_TYPES = {"f": "Float", "i": "Int", "u": "UInt"}
 
 
@@ -42,15 +41,13 @@ def _section(tag: str, arrays: Mapping[str, Array]) -> Element:
 
 
 def _data_section(tag: str, arrays: Mapping[str, Array]) -> Element:
-    """The first scalar is the one by which ParaView colours the mesh on opening."""
     element = _section(tag, arrays)
-    if scalars := [name for name, values in arrays.items() if values.ndim == 1]:
-        element.set("Scalars", scalars[0])
+    element.attrib.update(active_arrays(arrays))
     return element
 
 
-def _write_document(path: Path, body: Element, **attributes: Any) -> None:
-    root = Element("VTKFile", type=body.tag, version="1.0", byte_order="LittleEndian", **attributes)
+def _write_document(path: Path, body: Element, **attributes: str) -> None:
+    root = Element("VTKFile", attributes, type=body.tag, version="1.0", byte_order="LittleEndian")
     root.append(body)
     indent(root)
     ElementTree(root).write(path, encoding="utf-8", xml_declaration=True)
@@ -59,19 +56,23 @@ def _write_document(path: Path, body: Element, **attributes: Any) -> None:
 class XmlWriter:
     """Writes ``.vtu`` files, or ``.vtp`` files of ``lines``, encoding the points and cells only once."""
 
-    def __init__(self, grid: Grid, *, lines: bool = False) -> None:
+    def __init__(self, dataset: Dataset, *, lines: bool = False) -> None:
+        grid, self._point_data, self._cell_data = dataset
         cells = {"connectivity": grid.connectivity, "offsets": grid.offsets[1:]}
         kind = "Lines" if lines else "Cells"
-        self._dataset = "PolyData" if lines else "UnstructuredGrid"
+        self._kind = "PolyData" if lines else "UnstructuredGrid"
         self._counts = {"NumberOfPoints": str(len(grid.points)), f"NumberOf{kind}": str(len(grid.types))}
         self._geometry = [
             _section("Points", {"Points": grid.points}),
             _section(kind, cells if lines else {**cells, "types": grid.types}),
         ]
 
-    def write(self, path: Path, point_data: Mapping[str, Array], cell_data: Mapping[str, Array]) -> None:
-        body = Element(self._dataset)
-        data = [_data_section("PointData", point_data), _data_section("CellData", cell_data)]
+    def write(self, path: Path, step: int = 0) -> None:
+        body = Element(self._kind)
+        data = [
+            _data_section("PointData", step_of(self._point_data, step)),
+            _data_section("CellData", step_of(self._cell_data, step)),
+        ]
         SubElement(body, "Piece", self._counts).extend(data + self._geometry)
         _write_document(path, body, header_type="UInt64", compressor="vtkZLibDataCompressor")
 
@@ -84,11 +85,10 @@ def write_collection(path: Path, times: Iterable[float], files: Iterable[str]) -
     _write_document(path, body)
 
 
-def write_legacy(
-    path: Path, grid: Grid, point_data: Mapping[str, Array], cell_data: Mapping[str, Array]
-) -> None:
+def write_legacy(path: Path, dataset: Dataset) -> None:
     """A binary ``.vtk`` file of version 4.2, which old programs read too."""
-    cells = np.insert(grid.connectivity, grid.offsets[:-1], np.diff(grid.offsets))
+    grid, point_data, cell_data = dataset
+    cells = grid.counted_cells()
     with path.open("wb") as file:
 
         def block(heading: str, values: Array, dtype: str) -> None:
@@ -98,10 +98,18 @@ def write_legacy(
         block(f"POINTS {len(grid.points)} double", grid.points, ">f8")
         block(f"CELLS {len(grid.types)} {len(cells)}", cells, ">i4")
         block(f"CELL_TYPES {len(grid.types)}", grid.types, ">i4")
-        for tag, arrays, rows in (("POINT", point_data, grid.points), ("CELL", cell_data, grid.types)):
+        for tag, steps, rows in (("POINT", point_data, grid.points), ("CELL", cell_data, grid.types)):
+            arrays = step_of(steps, 0)
+            vectors = active_arrays(arrays).get("Vectors")
+            others = [name for name in arrays if name != vectors]
             if arrays:
-                file.write(f"{tag}_DATA {len(rows)}\nFIELD FieldData {len(arrays)}\n".encode())
-            for name, values in arrays.items():
+                file.write(f"{tag}_DATA {len(rows)}\n".encode())
+            if others:
+                file.write(f"FIELD FieldData {len(others)}\n".encode())
+            for name in others:
+                values = arrays[name]
                 whole = values.dtype.kind != "f" and np.array_equal(values, values.astype(np.int32))
                 word, dtype = ("int", ">i4") if whole else ("double", ">f8")
                 block(f"{quote(name, safe=':/')} {values[0].size} {len(rows)} {word}", values, dtype)
+            if vectors:
+                block(f"VECTORS {quote(vectors, safe=':/')} double", arrays[vectors], ">f8")

@@ -1,11 +1,12 @@
-"""Files for ParaView."""
+"""Writing meshes, series and lines with their arrays."""
+
+from __future__ import annotations
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from contextlib import ExitStack, suppress
 from itertools import count, takewhile
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,35 +17,46 @@ from stochfem._files import replacing
 from stochfem._types import Array, PathLike
 from stochfem.io.vtk.formats import XmlWriter, write_collection, write_legacy
 from stochfem.io.vtk.hdf import write_hdf
-from stochfem.mesh import frame_of
-from stochfem.mesh.core import Mesh, checked_mesh
-from stochfem.mesh.frame import Frame
-from stochfem.mesh.vtk_arrays import Grid, Steps, bare_grid, checked_steps, own_cell_steps
-
-Data = Mapping[str, Any] | None
-
-_POLYLINE = 4
+from stochfem.mesh import Mesh, checked_mesh
+from stochfem.mesh.vtk_arrays import Data, Dataset, line_dataset, mesh_dataset
 
 
 def write_vtk(path: PathLike, mesh: Mesh, *, point_data: Data = None, cell_data: Data = None) -> None:
-    """Write a mesh with named arrays to a ``.vtu``, ``.vtkhdf`` or legacy ``.vtk`` file.
+    """Write a mesh with named arrays, for ParaView.
 
     Arrays ``(n, dim)`` become vectors of 3 components and symmetric ``(n, dim, dim)`` become tensors of 6
     (XX, YY, ZZ, XY, YZ, XZ), in the plane of the mesh's own file. Other tensors have 9, row by row, and
-    any other shape is flattened. Given no arrays, it writes the mesh's cell data and regions.
+    any other shape is flattened. Masked entries are written as NaN.
+
+    Parameters
+    ----------
+    path : str or path
+        A ``.vtu``, ``.vtkhdf`` or legacy ``.vtk`` file. If writing fails, an older file stays whole.
+    mesh : Mesh
+        Given no arrays, its own cell data and regions are written.
+    point_data, cell_data : mapping or DataFrame, optional
+        Name -> array with one row for each point, or for each cell.
+
+    Raises
+    ------
+    InputError
+        If the suffix is another, or an array has the wrong number of rows.
+
+    Examples
+    --------
+    >>> sf.write_vtk("k.vtu", sf.box_mesh((4, 2), (2, 1)), cell_data={"k": [1e-4, 3e-4]})
+    >>> sf.read_mesh("k.vtu").cell_data["k"]
+    array([0.0001, 0.0003])
     """
     suffix = checked_suffix(path, ".vtu", ".vtkhdf", ".vtk")
-    grid = bare_grid(checked_mesh(mesh))
-    at_points, in_cells = _arrays(grid, frame_of(mesh), point_data, cell_data, series=False)
-    if not at_points and not in_cells:
-        in_cells = own_cell_steps(mesh)
+    dataset = mesh_dataset(checked_mesh(mesh), point_data, cell_data)
     with replacing(path) as temporary:
         if suffix == ".vtkhdf":
-            write_hdf(temporary, grid, at_points, in_cells, None)
+            write_hdf(temporary, dataset, None)
         elif suffix == ".vtk":
-            write_legacy(temporary, grid, _step(at_points, 0), _step(in_cells, 0))
+            write_legacy(temporary, dataset)
         else:
-            XmlWriter(grid).write(temporary, _step(at_points, 0), _step(in_cells, 0))
+            XmlWriter(dataset).write(temporary)
 
 
 def write_series(
@@ -55,42 +67,52 @@ def write_series(
     cell_data: Data = None,
     times: ArrayLike | None = None,
 ) -> None:
-    """Write arrays whose first axis is a step, such as realisations, for ParaView to play.
+    """Write arrays whose first axis is a step, such as a time or a realisation, for ParaView to play.
 
-    A ``.vtkhdf`` file stores the mesh once. ``name.pvd`` lists one ``.vtu`` file a step, in the folder
-    ``name_steps``. Steps are labelled 0, 1, ... or with ``times``; each is as in :func:`write_vtk`.
+    Parameters
+    ----------
+    path : str or path
+        ``name.pvd`` lists one ``.vtu`` file a step, in the folder ``name_steps``. A ``.vtkhdf`` file holds
+        all steps and stores the mesh once, but needs a newer ParaView than 5.11.
+    mesh : Mesh
+        The mesh of every step.
+    point_data, cell_data : mapping, optional
+        Name -> array ``(steps, points, ...)`` or ``(steps, cells, ...)``. A step is as in :func:`write_vtk`.
+    times : array_like, shape (steps,), optional
+        Increasing labels for the steps; 0, 1, 2 ... by default.
+
+    Raises
+    ------
+    InputError
+        If there is no array, or the arrays and ``times`` disagree on the number of steps.
+
+    Examples
+    --------
+    >>> sf.write_series("k.pvd", sf.box_mesh(4, 2), cell_data={"k": [[1, 2], [3, 4], [5, 6]]})
+    >>> sf.read_mesh("k_steps/step_0002.vtu").cell_data["k"]
+    array([5, 6])
     """
     suffix = checked_suffix(path, ".pvd", ".vtkhdf")
-    grid = bare_grid(checked_mesh(mesh))
-    at_points, in_cells = _arrays(grid, frame_of(mesh), point_data, cell_data, series=True)
-    labels = _checked_times(times, [*at_points.items(), *in_cells.items()])
+    dataset = mesh_dataset(checked_mesh(mesh), point_data, cell_data, series=True)
+    labels = _checked_times(times, dataset)
     if suffix == ".pvd":
-        _write_pvd(Path(path), XmlWriter(grid), at_points, in_cells, labels)
+        _write_pvd(Path(path), XmlWriter(dataset), labels)
     else:
         with replacing(path) as temporary:
-            write_hdf(temporary, grid, at_points, in_cells, labels)
+            write_hdf(temporary, dataset, labels)
 
 
 def write_polylines(
     path: PathLike, mesh: Mesh | None, lines: Sequence[Array], point_data: Data = None, cell_data: Data = None
 ) -> None:
-    """Write ``lines``, each ``(k, dim)``, to a ``.vtp`` file, in the plane of ``mesh`` if there is one.
-
-    ``point_data`` runs over the points of all lines in turn, and ``cell_data`` over the lines.
-    """
+    """Write ``lines`` to a ``.vtp`` file. The arguments are those of ``line_dataset``."""
     checked_suffix(path, ".vtp")
-    points, lengths = np.concatenate(lines), np.array([len(line) for line in lines])
-    frame = Frame.standard(points.shape[1]) if mesh is None else frame_of(mesh)
-    # VTK wants two points in a line, so a lone one is listed twice.
-    connectivity = np.arange(len(points)).repeat(np.where(lengths == 1, 2, 1).repeat(lengths))
-    offsets = np.cumsum([0, *np.where(lengths == 1, 2, lengths)])
-    grid = Grid(frame.place(points), connectivity, offsets, np.full(len(lines), _POLYLINE, np.uint8))
-    at_points, in_cells = _arrays(grid, frame, point_data, cell_data, series=False)
+    dataset = line_dataset(mesh, lines, point_data, cell_data)
     with replacing(path) as temporary:
-        XmlWriter(grid, lines=True).write(temporary, _step(at_points, 0), _step(in_cells, 0))
+        XmlWriter(dataset, lines=True).write(temporary)
 
 
-def checked_suffix(path: Any, *allowed: str) -> str:
+def checked_suffix(path: object, *allowed: str) -> str:
     """The extension of ``path`` in lower case, which must be one of ``allowed``."""
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"path must be a file name, got {type(path).__name__}.")
@@ -100,20 +122,8 @@ def checked_suffix(path: Any, *allowed: str) -> str:
     return suffix
 
 
-def _arrays(
-    grid: Grid, frame: Frame, point_data: Data, cell_data: Data, *, series: bool
-) -> tuple[dict[str, Steps], dict[str, Steps]]:
-    return (
-        checked_steps("point_data", point_data, len(grid.points), frame, series=series),
-        checked_steps("cell_data", cell_data, len(grid.types), frame, series=series),
-    )
-
-
-def _step(arrays: Mapping[str, Steps], step: int) -> dict[str, Array]:
-    return {name: steps.at(step) for name, steps in arrays.items()}
-
-
-def _checked_times(times: ArrayLike | None, arrays: list[tuple[str, Steps]]) -> Array:
+def _checked_times(times: ArrayLike | None, dataset: Dataset) -> Array:
+    arrays = [*dataset.point_data.items(), *dataset.cell_data.items()]
     counts = {len(steps.values) for _, steps in arrays}
     if not counts:
         raise InputError("write_series needs point_data or cell_data. For the mesh alone, use write_vtk.")
@@ -127,9 +137,7 @@ def _checked_times(times: ArrayLike | None, arrays: list[tuple[str, Steps]]) -> 
     return labels
 
 
-def _write_pvd(
-    path: Path, writer: XmlWriter, at_points: Mapping[str, Steps], in_cells: Mapping[str, Steps], times: Array
-) -> None:
+def _write_pvd(path: Path, writer: XmlWriter, times: Array) -> None:
     """No file takes its place until all are written, so that a failure leaves an older series whole."""
     folder = path.with_name(f"{path.stem}_steps")
 
@@ -140,9 +148,7 @@ def _write_pvd(
         with replacing(path) as listing, ExitStack() as pending:
             write_collection(listing, times, (f"{folder.name}/{file(i).name}" for i in range(len(times))))
             for i in range(len(times)):
-                writer.write(
-                    pending.enter_context(replacing(file(i))), _step(at_points, i), _step(in_cells, i)
-                )
+                writer.write(pending.enter_context(replacing(file(i))), i)
     finally:
         with suppress(OSError):
             folder.rmdir()  # It is empty only after a failure.

@@ -7,6 +7,7 @@ import skfem
 from scipy.spatial.transform import Rotation
 
 import stochfem as sf
+from stochfem.mesh import cell_shape, topology_of
 
 BOX = sf.box_mesh((400.0, 30.0), (8, 3))
 CUBES = sf.box_mesh((3.0, 1.0, 1.0), (3, 1, 1))
@@ -18,7 +19,7 @@ def convert(points, *blocks, plane=None, **parts):
 
 def outer_size(mesh):
     """The length or area of the facets with one cell, which a crack within the mesh would add to."""
-    edges = np.diff(mesh.points[mesh.facets[mesh._topology.outer]], axis=1)
+    edges = np.diff(mesh.points[mesh.facets[topology_of(mesh).outer]], axis=1)
     return np.linalg.norm(edges[:, 0] if mesh.dim == 2 else np.cross(*edges.swapaxes(0, 1)) / 2, axis=1).sum()
 
 
@@ -124,7 +125,7 @@ def test_terrain_is_refused_unless_projected():
 
 def test_the_skin_of_a_volume_is_refused():
     with pytest.raises(sf.InputError, match=r"only the boundary of a volume.*Physical Volume"):
-        convert(CUBES.points, ("quad", CUBES.facets[CUBES._topology.outer]))
+        convert(CUBES.points, ("quad", CUBES.facets[topology_of(CUBES).outer]))
 
 
 @pytest.mark.parametrize("extra", [("triangle", [[0, 1, 2]]), ("quad", [[0, 1, 1, 0]])])
@@ -137,7 +138,9 @@ def test_cells_of_zero_volume_are_refused(extra):
 @pytest.mark.parametrize("simplex", [True, False])
 def test_a_fold_is_found_and_a_mirrored_cell_is_not_one(cells, simplex):
     box, rng = sf.box_mesh(4.0, cells, simplex=simplex), np.random.default_rng(1)
-    mirrored = np.where(rng.random((len(box.cells), 1)) < 0.5, box.cells[:, box._shape.mirror], box.cells)
+    mirrored = np.where(
+        rng.random((len(box.cells), 1)) < 0.5, box.cells[:, cell_shape(box).mirror], box.cells
+    )
     new = rng.permutation(len(box.points))
     points, block = box.points[np.argsort(new)], (box.cell_type, new[mirrored])
     np.testing.assert_allclose(convert(points, block).volumes, box.volumes)

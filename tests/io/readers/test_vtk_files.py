@@ -5,6 +5,7 @@ import pyvista as pv
 from vtkmodules import vtkIOXML
 
 import stochfem as sf
+from stochfem.mesh import frame_of
 
 ENCODINGS = [
     ("Ascii", "None", False),
@@ -28,7 +29,7 @@ def with_materials(grid):
 
 
 def check_against_vtk(mesh, grid):
-    np.testing.assert_allclose(mesh._frame.place(mesh.centroids), grid.cell_centers().points, atol=1e-6)
+    np.testing.assert_allclose(frame_of(mesh).place(mesh.centroids), grid.cell_centers().points, atol=1e-6)
     sizes = grid.compute_cell_sizes()[("Length", "Area", "Volume")[mesh.dim - 1]]
     np.testing.assert_allclose(mesh.volumes, np.abs(sizes), rtol=1e-6)
     np.testing.assert_allclose(mesh.cell_data["K é 'x'/y"], grid["K é 'x'/y"], rtol=1e-9)

@@ -8,10 +8,24 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import stochfem as sf
 from stochfem.io.vtk.writing import write_polylines
+from stochfem.mesh import pyvista_grid, pyvista_lines, with_parts
 from stochfem.mesh.frame import Frame
 from stochfem.mesh.vtk_arrays import Componentwise
 
 NAMES = ["a<b>", "R&D", '"it\'s"', "perméabilité 渗透", "outflow:lake", "k [m.s-1] %20", "&amp;"]
+
+
+@pytest.fixture(params=[(1, False), (2, True), (2, False), (3, True), (3, False)], ids=str)
+def box(request):
+    dim, simplex = request.param
+    return sf.box_mesh((2, 3, 1)[:dim], (4, 5, 3)[:dim], simplex=simplex)
+
+
+@pytest.fixture
+def section():
+    """A vertical section whose x runs along the direction (3, 4) of the map."""
+    frame = Frame(np.array([5e5, 7e6, 0.0]), np.array([[0.6, 0.8, 0.0], [0.0, 0.0, 1.0]]))
+    return with_parts(sf.box_mesh((5, 2), (3, 2)), frame=frame)
 
 
 def reader_of(path):
@@ -88,7 +102,7 @@ def test_a_section_returns_to_its_own_plane(section, through_file):
 
 
 def test_spreads_stay_positive_along_a_reversed_axis(section, through_file):
-    mesh = section._with(frame=Frame(np.zeros(3), np.array([[0, -1.0, 0], [0, 0, 1.0]])))
+    mesh = with_parts(section, frame=Frame(np.zeros(3), np.array([[0, -1.0, 0], [0, 0, 1.0]])))
     assert_array_equal(
         through_file(mesh, cell_data={"s": Componentwise(np.tile([5, 1], (6, 1)))})["s"][0], [0, 5, 1]
     )
@@ -204,3 +218,37 @@ def test_bad_requests_write_nothing(write, name, data, message, tmp_path):
     with pytest.raises(sf.InputError, match=message):
         write(tmp_path / name, sf.box_mesh(1, 2), **data)
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(
+    ("names", "active"),
+    [
+        (["flux_error", "flux_std", "gradient", "flux_mean", "gradient_mean"], "flux_mean"),
+        (["flux_error", "flux", "gradient"], "flux"),
+        (["flux_error"], None),
+    ],
+)
+def test_streamlines_follow_the_mean_and_never_a_spread(names, active, section, through_file):
+    arrays = {"k": section.volumes, **dict.fromkeys(names, section.centroids)}
+    for grid in (through_file(section, cell_data=arrays), pyvista_grid(section, cell_data=arrays)):
+        assert grid.cell_data.active_vectors_name == active
+
+
+def test_a_grid_in_memory_is_the_grid_in_the_file(section, tmp_path):
+    data = {"point_data": {"h": section.points[:, 0]}, "cell_data": {"q": section.centroids}}
+    sf.write_vtk(tmp_path / "a.vtu", section, **data)
+    assert pyvista_grid(section, **data) == pyvista.read(tmp_path / "a.vtu")
+    lines = section, [section.points[:3], section.points[3:4]], {"time": [0, 1, 2, 0]}, {"id": [7, 8]}
+    write_polylines(tmp_path / "a.vtp", *lines)
+    assert pyvista_lines(*lines) == pyvista.read(tmp_path / "a.vtp")
+
+
+def test_masked_entries_are_missing_and_a_table_is_its_columns(through_file):
+    import pandas
+
+    mesh = sf.box_mesh(3, 3)
+    grid = through_file(mesh, cell_data={"zone": np.ma.masked_equal([4, -999, 6], -999)})
+    assert_array_equal(grid["zone"], [4, np.nan, 6])
+    table = pandas.DataFrame({"k": [1.0, 2.0, 3.0], "n": pandas.array([1, None, 3], "Int64")})
+    grid = through_file(mesh, cell_data=table)
+    assert_array_equal([grid["k"], grid["n"]], [[1, 2, 3], [1, np.nan, 3]])

@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from stochfem._types import Array
+from stochfem.mesh.base import MeshBase
 from stochfem.mesh.geometry import bounds
 
 if TYPE_CHECKING:
-    from stochfem.mesh.core import Mesh
+    import skfem
 
 _CLASSES = {
     "line": "MeshLine1",
@@ -24,7 +25,7 @@ HEXAHEDRON_ORDER = [6, 2, 5, 7, 1, 3, 4, 0]
 """Our vertex at each corner of scikit-fem's reference cube, so that reference coordinates agree."""
 
 
-def _build(mesh: Mesh, points: Array, cells: Array, **options: Any) -> Any:
+def _build(mesh: MeshBase, points: Array, cells: Array, **options: object) -> skfem.Mesh:
     import skfem
 
     if mesh.cell_type == "hexahedron":
@@ -33,7 +34,7 @@ def _build(mesh: Mesh, points: Array, cells: Array, **options: Any) -> Any:
     return kind(np.array(points.T, order="C"), np.array(cells.T, np.int32, order="C"), **options)
 
 
-def skfem_mesh(mesh: Mesh, *, cells: Array | slice | None = None) -> Any:
+def skfem_mesh(mesh: MeshBase, *, cells: Array | slice | None = None) -> skfem.Mesh:
     """A bare scikit-fem mesh of all or some cells, on all points, for assembly.
 
     Its origin is at ``mesh.points.min(axis=0)``, because scikit-fem's inverse mappings have absolute
@@ -43,7 +44,7 @@ def skfem_mesh(mesh: Mesh, *, cells: Array | slice | None = None) -> Any:
     return _build(mesh, mesh.points - bounds(mesh.points)[0], chosen, sort_t=False, validate=False)
 
 
-def tagged_skfem_mesh(mesh: Mesh) -> Any:
+def tagged_skfem_mesh(mesh: MeshBase) -> skfem.Mesh:
     """A scikit-fem mesh for users: in their coordinates, with names.
 
     Triangles list their vertices in ascending order, which scikit-fem's cubic and higher elements rely on.

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import stochfem as sf
-from stochfem.mesh import lattice, simplices
+from stochfem.mesh import boundary_facets, cell_shape, lattice, simplices, topology_of
 from stochfem.mesh.splitting import split_cells
 
 DART = [[0, 0], [4, 0], [1, 1], [0, 4]]
@@ -13,7 +13,7 @@ DART = [[0, 0], [4, 0], [1, 1], [0, 4]]
 
 def assert_conforming(mesh):
     """A gap or a mismatch between cells would show as an outer facet inside the box."""
-    corners = mesh.points[mesh.facets[mesh._topology.outer]]
+    corners = mesh.points[mesh.facets[topology_of(mesh).outer]]
     on_a_side = (corners == 0).all(axis=1) | (corners == mesh.points.max(axis=0)).all(axis=1)
     assert on_a_side.any(axis=1).all()
 
@@ -34,7 +34,7 @@ def test_pieces_conform_and_inherit(jumbled, how):
     assert_array_equal(pieces.points[: len(mesh.points)], mesh.points)
     assert_array_equal(mesh.locate(pieces.centroids), parent)
     assert_array_equal(pieces.regions["odd"], np.flatnonzero(parent % 2))
-    assert_array_equal(pieces.boundaries["end"], pieces._boundary("xmax", "head"))
+    assert_array_equal(pieces.boundaries["end"], boundary_facets(pieces, "xmax", "head"))
     assert_allclose(pieces.volumes.sum(), mesh.volumes.sum())
     if how == "refined":
         assert_array_equal(parent, numbers.repeat(2**mesh.dim))
@@ -78,7 +78,7 @@ def test_wedges_pyramids_and_hexahedra_split_to_match(seed):
     points = np.vstack([row.points, row.centroids[2]])
     hexahedra = np.vstack([row.cells[0], row.cells[3][[[0, 1, 2, 2, 4, 5, 6, 6], [0, 2, 3, 3, 4, 6, 7, 7]]]])
     wedges = row.cells[1][[[0, 1, 2, 4, 5, 6], [0, 2, 3, 4, 6, 7]]]
-    pyramids = np.column_stack([row.cells[2][row._shape.facets[:, ::-1]], np.full(6, len(row.points))])
+    pyramids = np.column_stack([row.cells[2][cell_shape(row).facets[:, ::-1]], np.full(6, len(row.points))])
     rank = np.random.default_rng(seed).permutation(len(points))
     cells = np.vstack([split_cells(block, 3, rank)[0] for block in (hexahedra, wedges, pyramids)])
     mesh = sf.Mesh(points, cells)

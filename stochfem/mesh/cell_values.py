@@ -1,0 +1,69 @@
+"""One value for each cell, from a number, an array, a function of points or a mapping by region."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from stochfem import _checks
+from stochfem._errors import InputError
+from stochfem._types import Array
+from stochfem.mesh.base import MeshBase
+from stochfem.mesh.naming import region_cells
+
+
+def per_cell(mesh: MeshBase, what: str, value: object, *, default: object = None) -> Array:
+    """A new, finite array ``(cells, ...)``. A mapping must cover every cell unless there is a ``default``."""
+    count = len(mesh.cells)
+    if isinstance(value, Mapping):
+        return _by_region(mesh, what, value, default)
+    array = _checks.finite(what, _checks.called(what, value, mesh.centroids) if callable(value) else value)
+    if array.ndim == 0:
+        return np.full(count, array)
+    if len(array) != count:
+        raise InputError(
+            f"{what} must give one value for each of the {count:,} cells, got shape {array.shape}."
+        )
+    # A function of 1D points (n, 1) naturally returns a column.
+    return array[:, 0].copy() if callable(value) and array.shape == (count, 1) else array.copy()
+
+
+def scalar_per_cell(mesh: MeshBase, what: str, value: object, *, default: object = None) -> Array:
+    """Like :func:`per_cell`, where each cell must have one number."""
+    values = per_cell(mesh, what, value, default=default)
+    if values.ndim != 1:
+        raise InputError(f"{what} must be one number a cell, got shape {values.shape}.")
+    return values
+
+
+def _by_region(mesh: MeshBase, what: str, by_name: Mapping[str, object], default: object) -> Array:
+    names = list(by_name)
+    values = [_checks.finite(f"{what}[{name!r}]", by_name[name]) for name in names]
+    table = _stacked(what, [*values, _checks.finite(what, 0.0 if default is None else default)])
+    owner = np.full(len(mesh.cells), -1)
+    for number, name in enumerate(names):
+        cells = region_cells(mesh, name, what)
+        for other in np.unique(owner[cells]):
+            if other >= 0 and not np.array_equal(table[other], table[number]):
+                raise InputError(
+                    f"{what} gives different values to the regions {names[other]!r} and {name!r}, which "
+                    "share cells. Give one value for each cell, or part the regions with mesh.with_regions."
+                )
+        owner[cells] = number
+    if default is None and len(bare := np.flatnonzero(owner < 0)):
+        missing = [name for name, cells in mesh.regions.items() if (owner[cells] < 0).any()]
+        remedy = f"Add the regions: {', '.join(missing)}." if missing else "Name them with mesh.with_regions."
+        raise InputError(
+            f"{what} gives no value to {len(bare):,} cells, the first at "
+            f"{_checks.point_text(mesh.centroids[bare[0]])}. {remedy}"
+        )
+    return table[owner]
+
+
+def _stacked(what: str, values: list[Array]) -> Array:
+    """One table of values. Among square matrices, a number is that multiple of the identity."""
+    shapes = {value.shape for value in values} - {()}
+    if len(shapes) > 1:
+        raise InputError(f"{what} must give every region a value of one shape, got shapes {sorted(shapes)}.")
+    shape = shapes.pop() if shapes else ()
+    unit = np.eye(shape[0]) if len(shape) == 2 and shape[0] == shape[1] else np.ones(shape)
+    return np.array([value if value.ndim else value * unit for value in values])
