@@ -1,0 +1,113 @@
+"""The disk cache of compiled loops.
+
+Numba's own notices a change only in the file of the function that is called. But the machine code also
+holds the helpers and constants of other files, so after an upgrade it would run their old versions.
+"""
+
+import hashlib
+import multiprocessing
+import re
+import sys
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+
+import llvmlite
+import numba
+import numpy as np
+from numba.core import caching
+
+from stochfem._version import __version__
+
+_ROOT = Path(__file__).parents[2]
+_IMPORT = re.compile(rb"^[ \t]*from (stochfem[\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
+_said = False
+
+
+@cache
+def _source(module: str) -> bytes:
+    """A module's text, or nothing for a name that is no module."""
+    path = _ROOT.joinpath(*module.split("."))
+    for file in (path.with_suffix(".py"), path / "__init__.py"):
+        with suppress(OSError):
+            return file.read_bytes()
+    return b""
+
+
+@cache
+def source_key(module: str) -> str:
+    """A digest of the versions, of a module, and of all that it imports from the package, however far."""
+    found = {module}
+    waiting = [module]
+    while waiting:
+        for origin, names in _IMPORT.findall(_source(waiting.pop())):
+            members = (b"%s.%s" % (origin, name) for name in re.findall(rb"\w+", names))
+            # The root holds the whole public interface, and no compiled module reads from that.
+            imported = {name.decode() for name in (origin, *members)} - found - {"stochfem"}
+            found |= imported
+            waiting += imported
+    versions = (__version__, numba.__version__, llvmlite.__version__, np.__version__, sys.version_info[:2])
+    digest = hashlib.sha256(repr(versions).encode())
+    for name in sorted(found):
+        digest.update(_source(name))
+    return digest.hexdigest()[:16]
+
+
+def _announce(kept: bool) -> None:
+    """Say once what the wait is. Worker processes leave that to the one that the user watches."""
+    global _said
+    if _said or multiprocessing.current_process().name != "MainProcess" or sys.stderr is None:
+        return
+    _said = True
+    from tqdm import tqdm
+
+    later = (
+        "Later runs reuse the result."
+        if kept
+        else "No cache folder is writable, so every run will wait: set NUMBA_CACHE_DIR to one."
+    )
+    with suppress(OSError, ValueError):
+        tqdm.write(f"stochfem: compiling for this processor, which takes some seconds. {later}", sys.stderr)
+
+
+class _NoCache(caching.NullCache):
+    def load_overload(self, signature: object, context: object) -> None:
+        _announce(kept=False)
+
+
+class _SourceCache(caching.FunctionCache):
+    """The key is in the files' names, so a write that fails halfway cannot revive an older file."""
+
+    def __init__(self, function: Callable[..., object]) -> None:
+        super().__init__(function)
+        key = source_key(function.__module__)
+        self._prefix = f"{function.__module__.rpartition('.')[2]}.{function.__name__}-"
+        self._current = self._prefix + key
+        self._cache_file = caching.IndexDataCacheFile(self.cache_path, self._current, key)
+
+    def load_overload(self, signature: object, context: object) -> object:
+        try:
+            code = super().load_overload(signature, context)
+        except Exception:  # A damaged pickle may raise anything.
+            code = None
+            with suppress(OSError):
+                self.flush()
+        if code is None:
+            _announce(kept=True)
+        return code
+
+    def save_overload(self, signature: object, code: object) -> None:
+        with suppress(Exception):  # A full disk, a quota, or an index that is damaged and read-only.
+            super().save_overload(signature, code)
+            for file in Path(self.cache_path).glob(f"{self._prefix}*.nb[ic]"):
+                if not file.name.startswith(self._current):
+                    file.unlink()
+
+
+def cache_for(function: Callable[..., object]) -> _SourceCache | _NoCache:
+    """The cache of one compiled function. With no source to key it on or nowhere to write, it keeps nothing."""
+    with suppress(RuntimeError, OSError):
+        if _source(function.__module__):
+            return _SourceCache(function)
+    return _NoCache()
