@@ -106,7 +106,7 @@ class _SourceCache(caching.FunctionCache):
 
 
 def cache_for(function: Callable[..., object]) -> _SourceCache | _NoCache:
-    """The cache of one compiled function. With no source to key it on or nowhere to write, it keeps nothing."""
+    """The cache of one function. With no source to key it on, or nowhere to write, it keeps nothing."""
     with suppress(RuntimeError, OSError):
         if _source(function.__module__):
             return _SourceCache(function)
