@@ -44,7 +44,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> Iterator[str]:
     """Write ``<prefix><number>.dat`` for each field number, and yield the lines to print."""
     request = read_entra(arguments.input)
-    mesh, count = box_mesh(request.size, request.cells), len(request.numbers)
+    mesh = box_mesh(request.size, request.cells)
+    count = len(request.numbers)
     series = Path(f"{request.prefix}series.pvd")
     _check_room(series.parent, count * len(mesh.cells), arguments.vtk)
     paths = [Path(f"{request.prefix}{number}.dat") for number in request.numbers]
@@ -55,7 +56,8 @@ def run(arguments: argparse.Namespace) -> Iterator[str]:
     if len(request.values):
         field = field.condition(request.points, request.values)
     yield repr(field)
-    seed, kept = _one_seed(request.seeds), np.empty((count if arguments.vtk else 0, len(mesh.cells)))
+    seed = _one_seed(request.seeds)
+    kept = np.empty((count if arguments.vtk else 0, len(mesh.cells)))
     for row, (number, path) in enumerate(zip(request.numbers, paths, strict=True)):
         (values,) = field.sample(1, seed=seed, start=number)
         write_labtran(path, mesh, values, kind=request.kind, parameter=request.parameter)
@@ -69,7 +71,8 @@ def run(arguments: argparse.Namespace) -> Iterator[str]:
 
 def _check_room(folder: Path, values: int, vtk: bool) -> None:
     existing = next(parent for parent in (folder.absolute(), *folder.absolute().parents) if parent.exists())
-    needed, free = _BYTES_A_VALUE * values, shutil.disk_usage(existing).free
+    needed = _BYTES_A_VALUE * values
+    free = shutil.disk_usage(existing).free
     if needed > free:
         raise InputError(
             f"The fields need {needed / 1e9:,.1f} GB of disk, of {free / 1e9:,.1f} GB. Ask for fewer."
@@ -115,7 +118,8 @@ def _provider(mesh: Mesh, request: Request, arguments: argparse.Namespace) -> Ga
 
 
 def _kernel(request: Request, nu: float) -> Kernel:
-    variance, parameter = request.variance, request.parameter
+    variance = request.variance
+    parameter = request.parameter
     match KINDS[request.kind]:
         case "exponential":
             return Exponential(variance=variance, length=parameter)

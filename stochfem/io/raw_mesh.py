@@ -201,7 +201,8 @@ def joined(pieces: Sequence[RawMesh]) -> RawMesh:
     """The pieces side by side in one mesh, with the arrays that all of them have."""
     width = max(piece.points.shape[1] for piece in pieces)
     points = [np.pad(piece.points, ((0, 0), (0, width - piece.points.shape[1]))) for piece in pieces]
-    result, first_node = RawMesh(np.concatenate(points)), 0
+    result = RawMesh(np.concatenate(points))
+    first_node = 0
     for piece in pieces:
         piece.check_nodes()
         first = result.count
@@ -209,7 +210,8 @@ def joined(pieces: Sequence[RawMesh]) -> RawMesh:
             result.add(kind, corners + first_node, numbers + first)
         for name, parts in piece.groups.items():
             result.groups[name] += [numbers + first for numbers in parts]
-        result.count, first_node = first + piece.count, first_node + len(piece.points)
+        result.count = first + piece.count
+        first_node = first_node + len(piece.points)
         result.high_order |= piece.high_order
         result.doubts += piece.doubts
     filled = [piece for piece in pieces if piece.count]

@@ -70,7 +70,8 @@ def _wide_encoding(data: bytes) -> str | None:
         if data.startswith(mark):
             return encoding
     # Without a mark, UTF-16 shows by the zero half of each Latin character.
-    even, odd = data[:64:2], data[1:64:2]
+    even = data[:64:2]
+    odd = data[1:64:2]
     for zeros, letters, encoding in ((odd, even, "utf-16-le"), (even, odd, "utf-16-be")):
         if zeros.count(0) > len(zeros) / 2 and 0 not in letters:
             return encoding

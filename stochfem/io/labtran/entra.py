@@ -67,7 +67,8 @@ class _Lines:
     def __init__(self, lines: list[str]) -> None:
         bare = (re.split(r"#|(?:^|\s)!", line, maxsplit=1)[0].strip() for line in lines)
         self.left = [(number, text) for number, text in enumerate(bare, 1) if text][::-1]
-        self.number, self.text = 0, ""
+        self.number = 0
+        self.text = ""
 
     def take(self, what: str) -> str:
         if not self.left:

@@ -38,7 +38,9 @@ def _structure(all_cards: list[Card]) -> tuple[list[Card], dict[str, tuple[list[
     """The cards outside any part; and for each instance, the lines that place it and its cards."""
     own: list[Card] = []
     parts: dict[str, list[Card]] = {}
-    instances, unclosed, current = {}, [], own
+    instances = {}
+    unclosed = []
+    current = own
     for card in all_cards:
         if card.keyword in _GENERATORS or (card.keyword == "system" and card.lines()):
             raise InputError(

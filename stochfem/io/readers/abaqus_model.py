@@ -58,7 +58,8 @@ def _placed(points: Array, placement: list[list[str]]) -> Array:
         if len(row) <= 3:
             points = points + [*row, 0, 0][:3]
         elif row[6]:
-            start, axis = np.array(row[:3]), np.subtract(row[3:6], row[:3])
+            start = np.array(row[:3])
+            axis = np.subtract(row[3:6], row[:3])
             turn = Rotation.from_rotvec(row[6] * axis / np.linalg.norm(axis), degrees=True)
             points = start + turn.apply(points - start)
     return points
@@ -95,7 +96,8 @@ class _Instance:
         name = card.options["type"].upper()
         if _NO_GEOMETRY.match(name):
             self.raw.doubts.append(f"Elements of type {name} are not solved on, and are left out.")
-            labels, kept = whole(card.rows(1).ravel()), _NONE
+            labels = whole(card.rows(1).ravel())
+            kept = _NONE
             self.skipped = np.append(self.skipped, labels)
         else:
             kind, width = _element_type(name)
@@ -200,7 +202,8 @@ class Model:
         raise InputError(f"it refers to the set {word!r} before defining it. {CUT_SHORT}")
 
     def read_surface(self, card: Card, scope: str, name: str) -> None:
-        kind, lines = card.options.get("type", "element").lower(), card.lines()
+        kind = card.options.get("type", "element").lower()
+        lines = card.lines()
         if kind == "node":
             nodes = np.concatenate([self.named("nset", scope, line[0]) for line in lines])
             self.raw.node_sets[name] = nodes

@@ -94,7 +94,8 @@ def _read_blocks(raw: RawMesh, variables: Any) -> Array:
     """Add elements and arrays. Tell of each element whether it is a shell (1), may be (0) or not (-1)."""
     if any(key.startswith(("facconn", "fbconn")) for key in variables):
         raise InputError(POLYHEDRA)
-    shells, arrays = [np.empty(0, int)], []
+    shells = [np.empty(0, int)]
+    arrays = []
     for place, name in _entities(variables, "eb", "connect"):
         connect = variables[f"connect{place}"]
         label = connect.elem_type

@@ -101,7 +101,8 @@ class _File:
 
     def read_format(self) -> None:
         version, binary, size = self.cursor.line().split()
-        self.version, self.size = float(version), f"u{int(size)}"
+        self.version = float(version)
+        self.size = f"u{int(size)}"
         if not (2 <= self.version < 3 or self.version in (4, 4.1)):
             raise InputError(f"it is in version {version} of the MSH format. {_SAVE_AGAIN}")
         if int(binary):
@@ -123,7 +124,8 @@ class _File:
 
     def read_entities(self, partitioned: bool = False) -> set[int]:
         """Note the groups of each entity, and return the partitions that own one."""
-        cursor, held = self.cursor, set()
+        cursor = self.cursor
+        held = set()
         for dim, count in enumerate(cursor.take(4, self.size).tolist()):
             for _ in range(count):
                 tag = cursor.integer("i4")
@@ -202,7 +204,9 @@ class _File:
         if self.cursor.order is None:
             values = numbers(body, "i8")
             starts = record_starts(values, lambda at, i: 3 + at[i + 2] + _element_type(at[i + 1])[1])
-            codes, tag_counts, tags_at = values[starts + 1], values[starts + 2], starts + 3
+            codes = values[starts + 1]
+            tag_counts = values[starts + 2]
+            tags_at = starts + 3
         else:
             values = np.frombuffer(body, self.cursor.order + "i4", len(body) // 4).astype(np.int64)
             starts, codes, tag_counts = _binary_records(values)
@@ -210,7 +214,8 @@ class _File:
         _check_none_left(total - len(starts), "elements")
         for code, of_type in positions_by_value(codes):
             kind, width = _element_type(code)
-            first, tags = tags_at[of_type], tag_counts[of_type]
+            first = tags_at[of_type]
+            tags = tag_counts[of_type]
             nodes = rows_at(values, first + tags, width)
             physical = np.where(tags > 0, np.abs(values[first]), 0)
             entity = np.where(tags > 1, values.take(first + 1, mode="clip"), 0)
@@ -221,7 +226,8 @@ class _File:
     def read_view(self) -> None:
         """An array on the elements. Of several time steps, the first is kept."""
         strings, _, integers = (self.view_tags() for _ in range(3))
-        width, count = int(integers[1]), int(integers[2])
+        width = int(integers[1])
+        count = int(integers[2])
         table = self.cursor.table(count, (1, "i4"), (width, "f8"))
         self.views.setdefault(strings[0].strip('"') if strings else "view", table)
 
@@ -245,7 +251,8 @@ class _File:
         labels, entity, physical = np.zeros((3, self.count), np.int64)
         for block in self.elements:
             raw.add(block.kind, nodes.find(block.nodes), block.numbers)
-            labels[block.numbers], entity[block.numbers] = block.labels, block.entity
+            labels[block.numbers] = block.labels
+            entity[block.numbers] = block.entity
             for tags in reversed(block.physical):
                 physical[block.numbers] = tags
                 raw.group_by(tags[tags != 0], block.numbers[tags != 0], names[SHAPES[block.kind].dim])

@@ -37,7 +37,10 @@ _NEXT_KEYWORD = re.compile(rb"(?<=\s)[A-Za-z]|\Z")
 def parse(data: bytes, path: Path) -> RawMesh:
     """The contents of a Medit file. The reference number of each element names its group."""
     file = _Binary(data) if data[:4] in (b"\1\0\0\0", b"\0\0\0\1") else _Text(data)
-    cursor, raw, dim, references = file.cursor, RawMesh(np.empty((0, 3)), marks_interfaces=True), 3, []
+    cursor = file.cursor
+    raw = RawMesh(np.empty((0, 3)), marks_interfaces=True)
+    dim = 3
+    references = []
     while (keyword := file.keyword()) != "end":
         if keyword == "dimension":
             dim = cursor.integer("i4")
@@ -61,7 +64,8 @@ def parse(data: bytes, path: Path) -> RawMesh:
 
 
 class _Text:
-    integer, real = "i8", "f8"
+    integer = "i8"
+    real = "f8"
 
     def __init__(self, data: bytes) -> None:
         self.cursor = Cursor(
@@ -97,7 +101,8 @@ class _Binary:
         self.following = 0
 
     def keyword(self) -> str:
-        code, self.following = self.cursor.integer("i4"), self.cursor.integer(self.offset)
+        code = self.cursor.integer("i4")
+        self.following = self.cursor.integer(self.offset)
         return _CODES.get(code, "")
 
     def skip(self) -> None:

@@ -115,7 +115,8 @@ def _from_vtk(dataset: Any) -> RawMesh:
         raise InputError("it has no cells.")
     cell_data = {name: np.asarray(grid.cell_data[name]) for name in grid.cell_data}
     offsets = np.asarray(pyvista.convert_array(grid.GetCells().GetOffsetsArray()), np.int64)
-    nodes, types = np.asarray(grid.cell_connectivity), np.asarray(grid.celltypes)
+    nodes = np.asarray(grid.cell_connectivity)
+    types = np.asarray(grid.celltypes)
     raw = vtk_cells.unstructured(
         np.asarray(grid.points), nodes, offsets[:-1], np.diff(offsets), types, cell_data
     )

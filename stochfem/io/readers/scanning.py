@@ -56,7 +56,9 @@ def whole(values: Array) -> Array:
 def record_starts(values: Array, length: Callable[[memoryview, int], int]) -> Array:
     """Where each record begins in ``values``, given the ``length`` of the one at a position."""
     view = np.ascontiguousarray(values, np.int64).data
-    starts, position, end = [], 0, len(values)
+    starts = []
+    position = 0
+    end = len(values)
     while position < end:
         starts.append(position)
         step = length(view, position)
@@ -102,7 +104,8 @@ class Cursor:
 
     def until(self, marker: bytes) -> bytes:
         """Everything before ``marker``, which is left unread."""
-        start, self.position = self.position, self.data.find(marker, self.position)
+        start = self.position
+        self.position = self.data.find(marker, self.position)
         if self.position < 0:
             raise InputError(f"it lacks {decode(marker)[:40]}. {CUT_SHORT}")
         return self.data[start : self.position]
@@ -143,7 +146,8 @@ class Cursor:
 
     def _end_of_words(self, count: int) -> int:
         """The position after ``count`` more words; past the end of the file if it has fewer."""
-        start, size = self.position, len(self.data)
+        start = self.position
+        size = len(self.data)
         if count <= 0:
             return start
         while start < size - 1:
@@ -152,7 +156,8 @@ class Cursor:
             ends = np.flatnonzero(blank[1:] > blank[:-1])
             if len(ends) >= count:
                 return start + int(ends[count - 1]) + 1
-            count, start = count - len(ends), start + length - 1
+            count = count - len(ends)
+            start = start + length - 1
         return size if count == 1 and start < size and not self.data[-1:].isspace() else size + 1
 
 

@@ -25,7 +25,11 @@ _TYPES = {
 }
 _KINDS = {code: kind for kind, codes in _TYPES.items() for code in codes}
 _LEXICOGRAPHIC = {8: ("quad", [0, 1, 3, 2]), 11: ("hexahedron", [0, 1, 3, 2, 4, 5, 7, 6])}
-_EMPTY, _POLY_VERTEX, _POLY_LINE, _STRIP, _POLYGON = 0, 2, 4, 6, 7
+_EMPTY = 0
+_POLY_VERTEX = 2
+_POLY_LINE = 4
+_STRIP = 6
+_POLYGON = 7
 _CHAINS = {_POLY_VERTEX: "vertex", _POLY_LINE: "line", _STRIP: "triangle"}
 _POLYHEDRA = (15, 16, 36, 41, 42)
 _HIDDEN_CELL = 32
@@ -64,11 +68,15 @@ def _one_row_a_cell(cell_data: Mapping[str, Array], count: int) -> Mapping[str, 
 
 def _unchained(starts: Array, sizes: Array, types: Array) -> tuple[Array, Array, Array, Array]:
     """Polylines and strips as their single lines and triangles, and the cell that each came from."""
-    pieces, sizes, types = (types != _EMPTY).astype(np.int64), sizes.copy(), types.copy()
+    pieces = (types != _EMPTY).astype(np.int64)
+    sizes = sizes.copy()
+    types = types.copy()
     for code, kind in _CHAINS.items():
-        chains, corners = types == code, SHAPES[kind].corners
+        chains = types == code
+        corners = SHAPES[kind].corners
         pieces[chains] = np.maximum(sizes[chains] - corners + 1, 0)
-        sizes[chains], types[chains] = corners, _TYPES[kind][0]
+        sizes[chains] = corners
+        types[chains] = _TYPES[kind][0]
     parent = np.repeat(np.arange(len(types)), pieces)
     within = np.arange(len(parent)) - (np.cumsum(pieces) - pieces)[parent]
     return starts[parent] + within, sizes[parent], types[parent], parent
@@ -92,7 +100,8 @@ def check_grid_size(shape: Sequence[int]) -> None:
     """Refuse a grid of ``shape`` points before building it: a few bytes of file can ask for any size."""
     if len(shape) != 3 or min(shape) < 1:
         raise InputError(f"its grid has {list(shape)} points along its axes. {CUT_SHORT}")
-    count, dim = math.prod(shape), sum(length > 1 for length in shape)
+    count = math.prod(shape)
+    dim = sum(length > 1 for length in shape)
     _checks.fits_in_memory(f"its grid of {count:,} points", 60 * dim**2 * count, "Use a coarser one.")
 
 
@@ -107,7 +116,8 @@ def structured(points: Array, shape: Sequence[int], cell_data: Mapping[str, Arra
     check_grid_size(shape)
     if len(points) != math.prod(shape):
         raise InputError(f"it has {len(points):,} points for a grid of {list(shape)}. {CUT_SHORT}")
-    raw, lengths = RawMesh(points), [length for length in shape if length > 1]
+    raw = RawMesh(points)
+    lengths = [length for length in shape if length > 1]
     if not lengths:
         return raw
     box = BOX_SHAPES[len(lengths), 2 ** len(lengths)]

@@ -76,7 +76,8 @@ class _File:
         elif keyword == "CELL_TYPES":
             self.geometry[keyword] = self.array(int(cursor.word()), 1, "int").ravel()
         elif keyword in ("CELL_DATA", "POINT_DATA"):
-            self.rows, self.arrays = int(cursor.word()), self.cell_data if keyword == "CELL_DATA" else {}
+            self.rows = int(cursor.word())
+            self.arrays = self.cell_data if keyword == "CELL_DATA" else {}
         elif keyword == "FIELD":
             for _ in range(int(self.words(2)[1])):
                 self.read_field_array()
@@ -86,7 +87,8 @@ class _File:
     def read_attribute(self, keyword: str) -> None:
         cursor = self.cursor
         colours = "unsigned_char" if cursor.order else "float"
-        name, rows = unquote(cursor.word()), self.rows
+        name = unquote(cursor.word())
+        rows = self.rows
         if keyword == "SCALARS":
             kind, *rest = cursor.line().split()
             width = rest[0] if rest and rest[0].isdigit() else "1"
@@ -120,7 +122,9 @@ class _File:
         return words
 
     def array(self, rows: int, width: int, kind: str, after_line: bool = False) -> Array:
-        cursor, kind, count = self.cursor, kind.lower(), rows * width
+        cursor = self.cursor
+        kind = kind.lower()
+        count = rows * width
         if cursor.order and not after_line:
             cursor.rest_of_line()
         if kind == "bit" and cursor.order:
@@ -172,7 +176,8 @@ class _File:
 
     def raw_mesh(self) -> RawMesh:
         if self.dataset == "UNSTRUCTURED_GRID":
-            points, types = self.need("POINTS"), self.need("CELL_TYPES")
+            points = self.need("POINTS")
+            types = self.need("CELL_TYPES")
             return vtk_cells.unstructured(points, *self.lists["CELLS"], types, self.cell_data)
         if self.dataset == "POLYDATA":
             return self.surface()
@@ -188,7 +193,9 @@ class _File:
         return vtk_cells.structured(points, shape, self.cell_data)
 
     def surface(self) -> RawMesh:
-        points, parts, offset = self.need("POINTS"), [], 0
+        points = self.need("POINTS")
+        parts = []
+        offset = 0
         for keyword in filter(self.lists.__contains__, _SURFACE_LISTS):
             nodes, starts, sizes = self.lists[keyword]
             parts.append((nodes, starts + offset, sizes, np.full(len(sizes), _SURFACE_LISTS[keyword])))

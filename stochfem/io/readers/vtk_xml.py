@@ -44,13 +44,15 @@ class _File:
     """The XML of a file, and the way to its arrays."""
 
     def __init__(self, data: bytes) -> None:
-        self.appended, self.encoded = memoryview(b""), True
+        self.appended = memoryview(b"")
+        self.encoded = True
         if (start := data.find(b"<AppendedData")) >= 0:  # Raw bytes are not XML, so cut them out.
             opening = re.compile(rb"([^>]*)>\s*_?").match(data, start)
             end = data.rfind(b"</AppendedData>")
             if opening is None or end < opening.end():
                 raise InputError(f"its appended data do not end. {CUT_SHORT}")
-            self.appended, self.encoded = memoryview(data)[opening.end() : end], b"raw" not in opening[1]
+            self.appended = memoryview(data)[opening.end() : end]
+            self.encoded = b"raw" not in opening[1]
             data = data[:start] + data[end + len(b"</AppendedData>") :]
         self.root = xml_tree(data)
         self.kind = self.root.get("type", "")
@@ -112,13 +114,15 @@ class _File:
         else:
             steps = vtk_cells.grid_points([np.arange(a, b + 1) for a, b in zip(first, last, strict=True)])
             turn = _attribute(dataset, "Direction", "1 0 0 0 1 0 0 0 1").reshape(3, 3)
-            origin, spacing = _attribute(dataset, "Origin", "0 0 0"), _attribute(dataset, "Spacing", "1 1 1")
+            origin = _attribute(dataset, "Origin", "0 0 0")
+            spacing = _attribute(dataset, "Spacing", "1 1 1")
             points = origin + (steps * spacing) @ turn.T
         return vtk_cells.structured(points, shape, cell_data)
 
     def array(self, item: Element) -> Array:
         """A ``DataArray`` as ``(rows, components)``."""
-        dtype, form = np.dtype(item.attrib["type"].lower()), item.get("format", "ascii").lower()
+        dtype = np.dtype(item.attrib["type"].lower())
+        form = item.get("format", "ascii").lower()
         text = "".join([item.text or "", *(inner.tail or "" for inner in item)]).encode()
         if form == "ascii":
             values = numbers(text, dtype)
@@ -142,7 +146,8 @@ class _File:
             return stored[width : width + count]
         _, block_size, last_size, *sizes = np.frombuffer(stored, self.header, 3 + count).tolist()
         _checks.fits_in_memory("one of its arrays", 2 * max(count * block_size, last_size), CUT_SHORT)
-        blocks, start = [], (3 + count) * width
+        blocks = []
+        start = (3 + count) * width
         for number, size in enumerate(sizes, 1):
             length = last_size if number == count and last_size else block_size
             blocks.append(_decompress(self.compressor, stored[start : start + size], length))
@@ -159,7 +164,8 @@ def _decompress(compressor: str, block: memoryview, length: int) -> bytes:
         raise InputError(f"it is packed by {compressor}. Save it with ZLib compression, or none.")
     from vtkmodules.vtkIOCore import vtkLZ4DataCompressor
 
-    unpacker, result = vtkLZ4DataCompressor(), bytearray(length)
+    unpacker = vtkLZ4DataCompressor()
+    result = bytearray(length)
     unpacker.AddObserver("ErrorEvent", lambda *_: None)  # An error that nobody observes is printed.
     packed = unpacker.Uncompress(block, len(block), result, length)
     return bytes(result[:packed])

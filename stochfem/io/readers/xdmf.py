@@ -47,7 +47,8 @@ def parse(data: bytes, path: Path) -> RawMesh:
     if not (grids := [pieces for pieces in grids if pieces]):
         raise InputError(f"it has no grid. {CUT_SHORT}")
     raw = welded([file.raw_mesh(grid) for grid in grids[0]])
-    first, others = grids[0][0], [pieces[0] for pieces in grids[1:]]
+    first = grids[0][0]
+    others = [pieces[0] for pieces in grids[1:]]
     for grid in others:
         if file.share(grid, first, "Geometry") and file.share(grid, first, "Topology"):
             file.add_arrays(raw, grid)
@@ -67,7 +68,8 @@ def _option(element: Element, *names: str, default: str = "") -> str:
 
 class _File:
     def __init__(self, root: Element, folder: Path) -> None:
-        self.root, self.folder = root, folder
+        self.root = root
+        self.folder = folder
 
     def pieces(self, grid: Element) -> Iterator[Element]:
         """The plain grids that make up ``grid`` at its first time."""
@@ -106,7 +108,8 @@ class _File:
         return element
 
     def raw_mesh(self, grid: Element) -> RawMesh:
-        topology, points = self.part(grid, "Topology"), self.points(self.part(grid, "Geometry"))
+        topology = self.part(grid, "Topology")
+        points = self.points(self.part(grid, "Geometry"))
         if _option(topology, "TopologyType", "Type").endswith("mesh"):
             shape = [
                 int(length)
@@ -133,7 +136,8 @@ class _File:
 
     def add_tags(self, raw: RawMesh, grid: Element) -> None:
         """Some facets or cells again, with a number for each."""
-        tagged, raw.marks_interfaces = self.add_cells(raw, self.part(grid, "Topology")), True
+        tagged = self.add_cells(raw, self.part(grid, "Topology"))
+        raw.marks_interfaces = True
         for _, values in self.cell_arrays(grid):
             if values.dtype.kind in "iu":
                 raw.group_by(values.reshape(len(tagged)), tagged)
@@ -160,7 +164,8 @@ class _File:
     def add_cells(self, raw: RawMesh, topology: Element) -> Array:
         """Add a topology's cells, and return their numbers."""
         name = _option(topology, "TopologyType", "Type")
-        values, first = whole(self.array(child(topology, "DataItem"))), raw.count
+        values = whole(self.array(child(topology, "DataItem")))
+        first = raw.count
         if name == "mixed":
             _add_mixed(raw, values.ravel())
             return np.arange(first, raw.count)
@@ -182,7 +187,8 @@ class _File:
         item = self.referred(item)
         shape = [int(length) for length in item.get("Dimensions", "-1").split()]
         _checks.fits_in_memory("one of its arrays", 24 * math.prod(shape), CUT_SHORT)
-        role, form = _option(item, "ItemType", default="uniform"), _option(item, "Format", default="xml")
+        role = _option(item, "ItemType", default="uniform")
+        form = _option(item, "Format", default="xml")
         letter = _NUMBER_TYPES[_option(item, "NumberType", "DataType", default="float")]
         text = (item.text or "").strip()
         if role == "hyperslab":
@@ -232,7 +238,8 @@ def _add_mixed(raw: RawMesh, values: Array) -> None:
             raise InputError(POLYHEDRA if at[i] == 16 else f"it has cells of type {at[i]}. {CUT_SHORT}")
         return 2 + at[i + 1] if at[i] <= 3 else 1 + _MIXED[at[i]][1]
 
-    starts, first = record_starts(values, length), raw.count
+    starts = record_starts(values, length)
+    first = raw.count
     for code, of_type in positions_by_value(values[starts]):
         if code in _MIXED:
             kind, width = _MIXED[code]

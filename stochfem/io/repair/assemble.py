@@ -72,7 +72,9 @@ def _dimension(raw: RawMesh, plane: str | None) -> int:
 
 def _distinct_cells(raw: RawMesh, dim: int, report: Report) -> tuple[list[Block], Array]:
     """One block for each shape of cell, with no cell twice; and for each element, its first twin."""
-    blocks, twins, repeats = [], np.arange(raw.count), 0
+    blocks = []
+    twins = np.arange(raw.count)
+    repeats = 0
     for block in raw.merged(dim):
         if may_repeat(block.corners, len(raw.points)):
             sets = VertexSets(block.corners, len(raw.points)).numbers
@@ -126,7 +128,8 @@ def _needs_splitting(blocks: list[Block]) -> bool:
 
 def _simplices(points: Array, blocks: list[Block]) -> tuple[Array, Array]:
     """The cells cut into simplices, in the order of the file, and the element that each came from."""
-    pieces, sources = [], []
+    pieces = []
+    sources = []
     for kind, corners, numbers in blocks:
         if kind == "quad":
             mirrored = geometry.signed_volumes(points, corners) < 0

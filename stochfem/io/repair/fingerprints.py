@@ -20,11 +20,13 @@ def _weights(count: int) -> Array:
 
 def may_repeat(cells: Array, node_count: int) -> bool:
     """Whether two cells may have the same nodes."""
-    weights, prints = _weights(node_count), np.empty(len(cells), np.int64)
+    weights = _weights(node_count)
+    prints = np.empty(len(cells), np.int64)
     for part in chunks(len(cells)):
         prints[part] = weights.take(cells[part].T).sum(axis=0)
     # Most cells get a slot of a table to themselves, so that only the rest need sorting.
-    table, own = np.empty(4 << len(cells).bit_length(), np.int32), np.arange(len(cells), dtype=np.int32)
+    table = np.empty(4 << len(cells).bit_length(), np.int32)
+    own = np.arange(len(cells), dtype=np.int32)
     slots = prints & (len(table) - 1)
     table[slots] = own
     holders = table.take(slots)
@@ -38,7 +40,8 @@ def outer_and_folded(mesh: Mesh) -> tuple[Array, Array]:
 
     Cells are positively oriented, so proper neighbours go round their common facet in opposite senses.
     """
-    facets, weights = cell_shape(mesh).facets, _weights(len(mesh.points))
+    facets = cell_shape(mesh).facets
+    weights = _weights(len(mesh.points))
     prints = np.empty((len(facets), len(mesh.cells)), np.int64)
     for part in chunks(len(mesh.cells)):
         vertices = np.ascontiguousarray(mesh.cells[part].T)

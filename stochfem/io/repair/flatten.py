@@ -16,7 +16,8 @@ ONLY_BOUNDARY = (
 )
 # A mesh is flat if it strays from its plane by no more than these shares of its length and of its width.
 # The first admits coordinates printed with six digits.
-_OF_LENGTH, _OF_WIDTH = 2e-5, 1e-2
+_OF_LENGTH = 2e-5
+_OF_WIDTH = 1e-2
 
 
 def flattened(points: Array, dim: int, plane: str | None) -> tuple[Array, Frame]:
@@ -24,11 +25,13 @@ def flattened(points: Array, dim: int, plane: str | None) -> tuple[Array, Frame]
     if dim == 3:
         return points, Frame.standard(3)
     low, high = bounds(points)
-    middle, extents = (low + high) / 2, high - low
+    middle = (low + high) / 2
+    extents = high - low
     # Of equal extents, z counts as the thinnest.
     longest = sorted(np.argsort(-extents, kind="stable")[:dim])
     kept = PLANES[plane] if plane else longest
-    across, flat = np.delete(extents, kept).max(), points.take(kept, axis=1)
+    across = np.delete(extents, kept).max()
+    flat = points.take(kept, axis=1)
     if plane or across == 0 or across <= _tolerance(flat):
         origin = middle.copy()
         origin[kept] = 0

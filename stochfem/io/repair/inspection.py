@@ -46,8 +46,10 @@ def _check_seams(mesh: Mesh, facets: Array, report: Report) -> None:
     from scipy.spatial import KDTree
 
     nodes, local = np.unique(facets, return_inverse=True)
-    points, edges = mesh.points[nodes], _edges(local.reshape(facets.shape))
-    tree, noise = KDTree(points, balanced_tree=False), np.linalg.norm(geometry.round_off(points))
+    points = mesh.points[nodes]
+    edges = _edges(local.reshape(facets.shape))
+    tree = KDTree(points, balanced_tree=False)
+    noise = np.linalg.norm(geometry.round_off(points))
 
     # In 1D there are no edges, and the shortest cell sets the scale.
     sizes = np.full(len(nodes), np.inf if len(edges) else mesh.volumes.min())
@@ -61,7 +63,8 @@ def _check_seams(mesh: Mesh, facets: Array, report: Report) -> None:
     middles = points[edges].mean(axis=1)
     distances, nearest = tree.query(middles)
     near = np.flatnonzero(distances < 0.499 * lengths)
-    offsets, along = points[nearest[near]] - middles[near], points[edges[near, 0]] - middles[near]
+    offsets = points[nearest[near]] - middles[near]
+    along = points[edges[near, 0]] - middles[near]
     offsets -= along * ((offsets * along).sum(axis=1) / (along * along).sum(axis=1))[:, None]
     hanging = np.unique(nearest[near][np.linalg.norm(offsets, axis=1) <= _TOUCHING * lengths[near] + noise])
     if len(hanging):
@@ -77,7 +80,8 @@ def _edges(facets: Array) -> Array:
     """The distinct edges of facets."""
     if facets.shape[1] < 3:
         return facets if facets.shape[1] == 2 else np.empty((0, 2), np.int64)
-    following, count = np.roll(facets, 1, axis=1), facets.max() + 1
+    following = np.roll(facets, 1, axis=1)
+    count = facets.max() + 1
     keys = np.sort(np.minimum(facets, following) * count + np.maximum(facets, following), axis=None)
     return np.column_stack(np.divmod(keys[np.diff(keys, prepend=-1) > 0], count))
 

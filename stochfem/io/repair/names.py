@@ -47,7 +47,9 @@ def with_names(mesh: Mesh, raw: RawMesh, origins: Origins, report: Report) -> Me
     row_of[lower.numbers] = np.arange(len(lower.numbers))
     pieces = np.bincount(origins.source, minlength=raw.count)
     first_piece = np.cumsum(pieces) - pieces
-    boundaries, regions, members = {}, {}, {}
+    boundaries = {}
+    regions = {}
+    members = {}
     for name, parts in raw.groups.items():
         numbers = _distinct(origins.twins[np.concatenate(parts)])
         if len(cells := _ranges(first_piece[numbers], pieces[numbers])):
@@ -101,7 +103,8 @@ def _lower_elements(mesh: Mesh, topology: Topology, raw: RawMesh, node_of: Array
     for dim in range(mesh.dim):
         for _, corners, numbers in raw.merged(dim):
             vertices = node_of[corners]
-            facets, outer = np.full((len(numbers), 4), -1), np.asarray(on_boundary[vertices].all(axis=1))
+            facets = np.full((len(numbers), 4), -1)
+            outer = np.asarray(on_boundary[vertices].all(axis=1))
             if dim == mesh.dim - 1:
                 if vertices.shape[1] == topology.facets.shape[1]:
                     facets[:, 0] = topology.find(vertices)
@@ -118,7 +121,8 @@ def _report_left_out(
     named = np.zeros(len(lower.numbers), bool)
     for rows in members.values():
         named[rows] = True
-    is_facet, thinner = lower.facets.max(axis=1) >= 0, lower.dims < mesh.dim - 1
+    is_facet = lower.facets.max(axis=1) >= 0
+    thinner = lower.dims < mesh.dim - 1
 
     def tell(chosen: Array, fate: str, warn: bool) -> None:
         if chosen.any():

@@ -45,7 +45,8 @@ def _given_axes(table: Table, coordinates: Any) -> list[int]:
 
 
 def _find(table: Table, what: str, key: Any) -> int:
-    names, width = table.names or [], len(table.rows[0].fields)
+    names = table.names or []
+    width = len(table.rows[0].fields)
     if isinstance(key, Integral) and not isinstance(key, bool) and -width <= int(key) < width:
         return int(key) % width
     if isinstance(key, str):
@@ -72,7 +73,8 @@ def _numeric(table: Table) -> list[int]:
 
 
 def _by_name(table: Table, axes: list[int] | None, chosen: int | None) -> tuple[list[int] | None, int | None]:
-    names, numeric = table.names or [], _numeric(table)
+    names = table.names or []
+    numeric = _numeric(table)
     roles: list[Role] = [role(name) if name or i == 0 else "" for i, name in enumerate(names)]
     taken = [*(axes or []), chosen]
     named_axes = [i for axis in "xyz" for i, kind in enumerate(roles) if kind == axis and i not in taken]

@@ -47,7 +47,8 @@ def find_table(lines: list[str]) -> Table:
     if separator == "\t":
         rows = _without_padding(rows)
     start, stop = _extent(rows, separator)
-    above, body = rows[:start], rows[start:stop]
+    above = rows[:start]
+    body = rows[start:stop]
     width = Counter(len(row.fields) for row in body).most_common(1)[0][0]
     if separator == " ":
         width = max(width, *(len(_trimmed(row.fields, holds_number)) for row in body[:1]))
@@ -107,7 +108,8 @@ def _extent(rows: list[Row], separator: str) -> tuple[int, int]:
         words = [i for i, field in enumerate(row.fields) if not _NO_VALUE.fullmatch(field)]
         return len(row.fields) == 1 or bool(set(words) & set(numeric))
 
-    start, stop = next(i for i, row in enumerate(rows) if is_full(row)), len(rows)
+    start = next(i for i, row in enumerate(rows) if is_full(row))
+    stop = len(rows)
     start = next((i for i in range(start) if is_data(rows[i]) and not _has_header(rows[i:start])), start)
     while is_note(rows[stop - 1]):
         stop -= 1
