@@ -27,6 +27,7 @@ SHAPES = {
     "wedge": Shape(3, 6),
     "hexahedron": Shape(3, 8),
 }
+POLYTOPES = ("polygon", "polyhedron")
 FACE_KINDS = {1: "vertex", 2: "line", 3: "triangle", 4: "quad"}
 POLYHEDRA = (
     "it has polyhedra, or polygons of more than four sides, and there are no elements for those. "

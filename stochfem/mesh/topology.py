@@ -87,10 +87,13 @@ class Topology:
         return self._sets.find(np.asarray(vertices, np.int64))
 
 
-def components(links: Array, count: int) -> Array:
-    """The number of the connected part of each of ``count`` things, which ``links (n, 2)`` join in pairs."""
+def components(links: Array, count: int, *, one_way: bool = False) -> Array:
+    """The number of the connected part of each of ``count`` things, which ``links (n, 2)`` join in pairs.
+
+    Links that are ``one_way`` join only where they form a loop.
+    """
     from scipy.sparse import coo_array
     from scipy.sparse.csgraph import connected_components
 
     graph = coo_array((np.ones(len(links), bool), tuple(links.T.astype(np.int32))), shape=(count, count))
-    return connected_components(graph, directed=False)[1]
+    return connected_components(graph, directed=one_way, connection="strong")[1].astype(np.int64)

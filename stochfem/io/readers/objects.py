@@ -10,6 +10,7 @@ from stochfem._errors import InputError, warn
 from stochfem._types import Array
 from stochfem.io.raw_mesh import FACE_KINDS, POLYHEDRA, SHAPES, RawMesh
 from stochfem.io.readers import vtk_cells
+from stochfem.io.readers.flopy_grid import grid_mesh
 from stochfem.io.repair.assemble import assemble
 from stochfem.io.repair.flatten import PLANES
 from stochfem.mesh.core import Mesh
@@ -33,6 +34,11 @@ def as_mesh(obj: Any, *, plane: str | None = None) -> Mesh:
     if isinstance(obj, Mesh):
         return obj
     libraries = {kind.__module__.partition(".")[0] for kind in type(obj).__mro__}
+    if "flopy" in libraries and hasattr(obj, "grid_type"):
+        try:
+            return grid_mesh(obj)[0]
+        except InputError as error:
+            raise InputError(f"Cannot use this {type(obj).__name__}: {error}") from None
     for library, mark, convert in (
         ("skfem", "subdomains", _from_skfem),
         ("meshio", "cell_sets", _from_meshio),
