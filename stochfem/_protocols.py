@@ -1,15 +1,23 @@
 """What the drivers know of a random field, so that any provider can plug in."""
 
-from typing import Any
+from __future__ import annotations
+
+from functools import singledispatch
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from stochfem import _checks, _streams
+from stochfem._arrays import as_array
 from stochfem._errors import InputError
 from stochfem._types import Array
 
-_INPUTS_AT_ONCE = 2**24
+Mesh: TypeAlias = Any
+"""The class is on a higher floor."""
+
+_INPUTS_AT_ONCE = 2**24  # Normal numbers drawn at a time: 128 MB.
+_DRAW_FEWER = "Draw them in parts with start=, or let monte_carlo stream them."
 
 
 class RandomField:
@@ -19,7 +27,7 @@ class RandomField:
     A field with no such form sets ``dimension`` to ``None`` and writes :meth:`sample` instead.
     """
 
-    mesh: Any
+    mesh: Mesh
     dimension: int | None
 
     def realize(self, xi: ArrayLike) -> Array:
@@ -43,7 +51,7 @@ class RandomField:
 
         def part(offset: int) -> Array:
             xi = _streams.normals(seed, start + offset, min(step, n - offset), dimension)
-            return np.asarray(self.realize(xi))
+            return as_array(f"A realisation of {type(self).__name__}", self.realize(xi))
 
         first = part(0)
         if n <= step:
@@ -55,6 +63,40 @@ class RandomField:
             result[offset : offset + step] = part(offset)
         return result
 
+    def averaged(self, coarse_mesh: Mesh) -> RandomField:
+        """The same realisations as means over the cells of another mesh, for the same inputs and seeds.
+
+        Each cell holds the mean of a Gaussian field ``Y``, and so the geometric mean of a ``LogNormal``.
+        Other positive coefficients (``MaxEntTensor``, ``IsotropicElasticity``, a ``Zoned`` of such, an
+        ``Ensemble``'s positive ``k``) have the geometric mean too, and all else the arithmetic one.
+        ``Inputs`` applies its derived inputs to the averaged ones.
+
+        A ``KarhunenLoeve`` averages its modes once, so that a draw costs only the coarse mesh's size.
+
+        Parameters
+        ----------
+        coarse_mesh : Mesh
+            Any mesh of the same domain or a part of it. Its cells need not be unions of the field's.
+
+        Returns
+        -------
+        RandomField
+            A field on ``coarse_mesh``. A ``GaussianField``, ``LogNormal``, ``Inputs`` or ``Ensemble``
+            stays one.
+
+        Raises
+        ------
+        InputError
+            If ``coarse_mesh`` reaches well outside the field's mesh.
+
+        Examples
+        --------
+        >>> white = sf.LU(sf.box_mesh(1.0, 8), sf.Nugget(1.0))
+        >>> white.averaged(sf.box_mesh(1.0, 2)).variance.round(9)
+        array([0.25, 0.25])
+        """
+        return cell_means(self, coarse_mesh)
+
     def _sample_limit(self) -> int | None:
         return None
 
@@ -62,10 +104,13 @@ class RandomField:
         return f"{type(self).__name__}(dimension={getattr(self, 'dimension', None)})"
 
 
-_DRAW_FEWER = "Draw them in parts with start=, or let monte_carlo stream them."
+@singledispatch
+def cell_means(field: object, coarse_mesh: Mesh) -> RandomField:
+    """What ``averaged`` returns. It needs meshes, so ``fields.averaging`` registers the work."""
+    raise NotImplementedError
 
 
-def sample_arguments(n: Any, seed: Any, start: Any) -> tuple[int, int, int]:
+def sample_arguments(n: int, seed: int | None, start: int) -> tuple[int, int, int]:
     """The checked arguments of ``sample``, with a fresh seed in place of ``None``."""
     return (
         _checks.integer("n", n, least=0),

@@ -1,1 +1,3 @@
-"""Random coefficient providers, one a file."""
+"""Random coefficients and other uncertain inputs, one provider a file."""
+
+from stochfem.fields import averaging as averaging  # It registers RandomField.averaged.

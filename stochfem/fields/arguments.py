@@ -1,17 +1,22 @@
 """Checks of the arguments that several providers take."""
 
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from stochfem._errors import InputError
 from stochfem._types import Array
 from stochfem.mesh import Mesh, scalar_per_cell
 
+PerCell: TypeAlias = ArrayLike | Mapping[str, ArrayLike] | Callable[[Array], ArrayLike]
+"""One value for all cells, one for each, a mapping by region, or a function of the centroids."""
+
 _ASYMMETRY = 1e-6  # Of the largest entry. Like Darcy, it admits tensors rotated in single precision.
 
 
-def positive_per_cell(mesh: Mesh, name: str, value: Any, *, or_zero: bool = False) -> Array:
+def positive_per_cell(mesh: Mesh, name: str, value: PerCell, *, or_zero: bool = False) -> Array:
     """One number above zero a cell."""
     values = scalar_per_cell(mesh, name, value)
     cell = np.argmin(values)

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from stochfem import _checks
 from stochfem._errors import InputError
+from stochfem._frozen import Frozen
 from stochfem._protocols import RandomField, input_rows
 from stochfem._types import Array
 
@@ -86,7 +87,7 @@ def why_no_pullback(field: RandomField, names: Iterable[str] | None = None) -> s
         return f"{kind} has no dimension"
     if not callable(getattr(field, "pullback", None)):
         return f"{kind} has no method pullback(xi, weights)"
-    if _overrides(field, "realize") and not _overrides(field, "pullback"):
+    if is_overridden(field, "realize") and not is_overridden(field, "pullback"):
         return f"{kind} has its own realize, but not its own pullback"
     return None
 
@@ -98,7 +99,7 @@ def has_pullback(field: RandomField, names: Iterable[str] | None = None) -> bool
 
 def linearise(field: RandomField, xi: Array) -> Linearised:
     """Realise checked inputs once, for any number of pullbacks."""
-    if isinstance(field, Differentiable) and not _overrides(field, "realize", "pullback"):
+    if isinstance(field, Differentiable) and not is_overridden(field, "realize", "pullback"):
         return field._linearise(xi)
     kind = type(field).__name__
 
@@ -128,8 +129,8 @@ def checked_rows(field: RandomField, values: ArrayLike, count: int) -> Array:
     return array
 
 
-def _overrides(field: RandomField, *methods: str) -> bool:
+def is_overridden(field: RandomField, *methods: str) -> bool:
     """Whether a user's subclass of one of our providers has replaced any of these methods."""
-    return isinstance(field, Differentiable) and any(
+    return isinstance(field, Frozen) and any(
         not getattr(type(field), method).__module__.startswith("stochfem.") for method in methods
     )

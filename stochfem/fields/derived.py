@@ -30,10 +30,10 @@ Transpose = Callable[[Array], Array]
 class Derived:
     """A function of one realisation of the inputs that its arguments name."""
 
-    def __init__(self, name: str, function: Callable[..., ArrayLike], known: Collection[str]) -> None:
+    def __init__(self, name: str, function: Callable[..., ArrayLike], arguments: tuple[str, ...]) -> None:
         self.name = name
         self._function = Portable(function)
-        self.arguments = _argument_names(name, function, known)
+        self.arguments = arguments
 
     def one(self, arguments: Arguments) -> Array:
         """The value for one realisation."""
@@ -46,6 +46,10 @@ class Derived:
         what = f"The derived input {self.name!r}"
         array = as_array(what, result)
         return np.array(array if array.dtype.kind in "biu" else _checks.floats(what, result))
+
+    def then(self, function: Callable[[Array], Array]) -> Derived:
+        """This input, passed through ``function``."""
+        return Derived(self.name, lambda **arguments: function(self.one(arguments)), self.arguments)
 
     def rows(self, values: Arguments, count: int) -> Array:
         """The values ``(count, ...)`` for a batch."""
@@ -144,7 +148,7 @@ def _cell_by_cell(response: Callable[[Array], Array], shape: tuple[int, ...], re
     return blocks if kinks else None
 
 
-def _argument_names(name: str, function: Callable[..., ArrayLike], known: Collection[str]) -> tuple[str, ...]:
+def argument_names(name: str, function: Callable[..., ArrayLike], known: Collection[str]) -> tuple[str, ...]:
     """The inputs that a function takes. An argument that names none must have a default."""
     hint = (
         "A derived input is a function whose arguments are named after other inputs, as in lambda k: 2 * k."

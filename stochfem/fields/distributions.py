@@ -20,7 +20,7 @@ SciPyDistribution: TypeAlias = Any
 
 _FARTHEST = 37.0  # Deviations at which the normal tail is about to underflow.
 _FAR_TAIL = 4.0  # Beyond it, a quantile that SciPy takes at 1 - p has lost five digits.
-_TAIL_ERROR = 1e-9  # Of the probability, above which such a quantile is found again.
+_TAIL_ERROR = 1e-11  # Of the probability, above which such a quantile is found again.
 _BISECTIONS = 64  # They narrow any bracket to round-off.
 
 
@@ -55,7 +55,9 @@ class Quantiles(Differentiable):
         if self._classic:
             self._discrete = not hasattr(distribution, "pdf")
         else:
-            self._discrete = bool(np.any(distribution.pmf(median) > 0))
+            self._discrete = any(
+                kind.__name__ == "DiscreteDistribution" for kind in type(distribution).__mro__
+            )
         listed = getattr(getattr(distribution, "dist", distribution), "xk", 0)
         self._whole = self._discrete and not (np.any(median % 1) or np.any(listed % 1))
 

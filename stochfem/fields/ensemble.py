@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import mmap
 import os
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from functools import cached_property
 from types import MappingProxyType
 from typing import Any
@@ -18,7 +18,11 @@ from stochfem._errors import InputError
 from stochfem._frozen import Frozen, read_only
 from stochfem._protocols import RandomField, sample_arguments
 from stochfem._types import Array
+from stochfem.fields.averaging import all_positive, means
+from stochfem.fields.overlap import Overlap
 from stochfem.mesh import Mesh, checked_mesh
+
+_VALUES_AT_ONCE = 2**22  # Read from a file at a time: 32 MB.
 
 
 class Ensemble(Frozen, RandomField):
@@ -119,6 +123,22 @@ class Ensemble(Frozen, RandomField):
         if not good.all():
             raise InputError(f"{self._label(name)} is not finite in member {start + np.argmin(good)}.")
         return rows
+
+    def _averaged(self, pieces: Overlap) -> Ensemble:
+        weights = pieces.weights()
+        step = max(_VALUES_AT_ONCE // weights.shape[1], 1)
+
+        def parts(name: str) -> Iterator[Array]:
+            return (self._rows(name, min(step, self._size - i), i) for i in range(0, self._size, step))
+
+        values = {name: store[:] for name, store in self._stores.items()}
+        for name, array in values.items():
+            if array.shape[1:2] == weights.shape[1:]:
+                geometric = name == "k" and all(map(all_positive, parts(name)))
+                values[name] = np.concatenate(
+                    [means(weights, part, geometric=geometric) for part in parts(name)]
+                )
+        return Ensemble(pieces.coarse, values if self._named else values["k"])
 
     def _label(self, name: str) -> str:
         return f"values[{name!r}]" if self._named else "values"

@@ -5,12 +5,13 @@ from __future__ import annotations
 import graphlib
 import reprlib
 from collections.abc import Callable, Collection, Iterable, Mapping
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from types import MappingProxyType
 from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import sparse
 
 from stochfem import _checks, _streams
 from stochfem._arrays import as_array
@@ -18,6 +19,7 @@ from stochfem._errors import InputError
 from stochfem._frozen import Frozen
 from stochfem._protocols import RandomField, input_rows, sample_arguments, sample_limit
 from stochfem._types import Array
+from stochfem.fields.averaging import Averaged, averaged, means
 from stochfem.fields.derivatives import (
     Differentiable,
     Linearised,
@@ -27,9 +29,11 @@ from stochfem.fields.derivatives import (
     realised,
     why_no_pullback,
 )
-from stochfem.fields.derived import Derived, Transpose
+from stochfem.fields.derived import Derived, Transpose, argument_names
 from stochfem.fields.distributions import Quantiles, SciPyDistribution, is_distribution
 from stochfem.fields.ensemble import Ensemble, ensemble_values
+from stochfem.fields.overlap import Overlap
+from stochfem.kernels import Kernel
 from stochfem.mesh import Mesh, same_mesh
 
 Input: TypeAlias = RandomField | SciPyDistribution | Callable[..., ArrayLike] | ArrayLike
@@ -80,9 +84,7 @@ class Inputs(Frozen, Differentiable):
     def __init__(self, /, **inputs: Input) -> None:
         if not inputs:
             raise InputError("Inputs needs at least one input by name, as in Inputs(k=conductivity).")
-        self._start({name: _source(name, value, inputs) for name, value in inputs.items()})
-
-    def _start(self, sources: dict[str, _Source]) -> None:
+        sources = {name: _source(name, value, inputs) for name, value in inputs.items()}
         self._sources = sources
         self._random = {name: one for name, one in sources.items() if isinstance(one, RandomField)}
         self._derived = _in_order_of_use(sources)
@@ -305,6 +307,33 @@ class Inputs(Frozen, Differentiable):
 
         return Linearised(values, pull)
 
+    def _averaged(self, pieces: Overlap) -> Inputs:
+        weights = pieces.weights()
+        coarse, fine = weights.shape
+        mean_of = partial(_mean_of_cells, weights)
+        sources = dict(self._sources)
+        for name, source in self._sources.items():
+            if isinstance(source, np.ndarray) and source.shape[:1] == (fine,):
+                sources[name] = mean_of(source)
+            elif isinstance(source, Quantiles) and source.shape[:1] == (fine,):
+                sources[name] = Averaged(source, pieces, geometric=False)
+            elif isinstance(source, RandomField) and isinstance(getattr(source, "mesh", None), Mesh):
+                sources[name] = averaged(source, pieces)
+        # One realisation shows which functions hold arrays of the fine mesh.
+        given = {name: source for name, source in sources.items() if name not in self._derived}
+        values = Inputs(**given).sample(1, seed=0)
+        for name, derived in self._derived.items():
+            try:
+                shape = derived.rows(values, 1).shape
+            except (ValueError, IndexError) as error:
+                raise InputError(
+                    f"The derived input {name!r} fails on the coarse mesh: {error}. If it uses an array over "
+                    "the cells, make that array an input, so that it is averaged too."
+                ) from error
+            sources[name] = derived = derived.then(mean_of) if shape[1:2] == (fine,) != (coarse,) else derived
+            values[name] = derived.rows(values, 1)
+        return Inputs(**sources)
+
     def _sample_limit(self) -> int | None:
         return sample_limit(*self._random.values())
 
@@ -342,7 +371,23 @@ def derived_arguments(field: RandomField) -> dict[str, tuple[str, ...]]:
     return {name: one.arguments for name, one in derived.items()}
 
 
+def field_mesh(name: str, field: RandomField) -> Mesh:
+    """The mesh of a field from which another is built, and which must give one array."""
+    if input_names(field) is not None:
+        raise InputError(f"{name} must be one field, but is an {type(field).__name__} of several by name.")
+    if not isinstance(getattr(field, "mesh", None), Mesh):
+        raise InputError(f"{name} must be a field on a mesh, but this {type(field).__name__} has none.")
+    return field.mesh
+
+
+def _mean_of_cells(weights: sparse.csr_array, values: Array) -> Array:
+    """Integers and booleans are labels, so a coarse cell takes that of the cell that fills most of it."""
+    return means(weights, values[None])[0] if values.dtype.kind == "f" else values[weights.argmax(axis=1)]
+
+
 def _source(name: str, value: Input, known: Collection[str]) -> _Source:
+    if isinstance(value, Derived):
+        return value
     if isinstance(value, Inputs):
         raise InputError(f"The input {name!r} is itself an Inputs. List its members here instead.")
     if isinstance(value, RandomField):
@@ -359,8 +404,10 @@ def _source(name: str, value: Input, known: Collection[str]) -> _Source:
             f"The distribution of {name!r} has no quantile function, as no multivariate one has. "
             "Derive correlated inputs from independent ones: z=scipy.stats.norm([0, 0]), x=lambda z: L @ z."
         )
+    if isinstance(value, Kernel):
+        raise InputError(f"The input {name!r} is a kernel. Build a field from it, as in LU(mesh, kernel).")
     if callable(value):
-        return Derived(name, value, known)
+        return Derived(name, value, argument_names(name, value, known))
     array = as_array(f"The input {name!r}", value)
     if array.dtype.kind not in "biuf":
         raise InputError(
@@ -387,9 +434,7 @@ def _in_order_of_use(sources: Mapping[str, _Source]) -> dict[str, Derived]:
         )
     except graphlib.CycleError as error:
         circle = " needs ".join(map(repr, reversed(error.args[1])))
-        raise InputError(
-            f"The derived inputs form a circle: {circle}. Give one of them directly."
-        ) from None
+        raise InputError(f"The derived inputs form a circle: {circle}. Give one of them directly.") from None
     return {name: derived[name] for name in order if name in derived}
 
 

@@ -1,7 +1,9 @@
 """Positive coefficients as the exponential of a Gaussian field."""
 
+from __future__ import annotations
+
 import reprlib
-from typing import Any
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,12 +13,25 @@ from stochfem._errors import InputError
 from stochfem._frozen import Frozen
 from stochfem._protocols import RandomField, input_rows, sample_limit
 from stochfem._types import Array
-from stochfem.fields.arguments import checked_tensor, positive_per_cell
-from stochfem.fields.gaussian.base import GaussianField
+from stochfem.fields.arguments import PerCell, checked_tensor, positive_per_cell
+from stochfem.fields.averaging import Averaged, averaged, is_positive, means
+from stochfem.fields.derivatives import (
+    Differentiable,
+    Linearised,
+    checked_rows,
+    linearise,
+    realised,
+    why_no_pullback,
+)
+from stochfem.fields.ensemble import Ensemble
+from stochfem.fields.gaussian.base import AveragedGaussian, GaussianField, conditioned, factor_of
 from stochfem.fields.gaussian.kriging import Data, located
+from stochfem.fields.inputs import field_mesh
+from stochfem.fields.overlap import Overlap
+from stochfem.mesh import Mesh, per_cell
 
 
-class LogNormal(Frozen, RandomField):
+class LogNormal(Frozen, Differentiable):
     """``K = median * exp(strength * Y)``, times the fixed tensor ``anisotropy`` if one is given.
 
     ``Y`` is the field ``gaussian``. ``median`` and ``strength`` are each a number, a per-cell array,
@@ -24,13 +39,15 @@ class LogNormal(Frozen, RandomField):
     or the ``d`` entries of a diagonal.
     """
 
+    _positive = True
+
     def __init__(
         self,
         gaussian: RandomField,
         *,
-        median: Any = 1.0,
-        strength: Any = 1.0,
-        anisotropy: ArrayLike | None = None,
+        median: PerCell = 1.0,
+        strength: PerCell = 1.0,
+        anisotropy: PerCell | None = None,
     ) -> None:
         if not isinstance(gaussian, RandomField):
             raise InputError(
@@ -38,15 +55,16 @@ class LogNormal(Frozen, RandomField):
                 "Build one from a kernel with KarhunenLoeve, LU or Circulant."
             )
         self.gaussian = gaussian
-        self.mesh, self.dimension = gaussian.mesh, gaussian.dimension
+        self.mesh = field_mesh("gaussian", gaussian)
+        self.dimension = gaussian.dimension
         self.median = _one_if_uniform(positive_per_cell(self.mesh, "median", median))
         self.strength = _one_if_uniform(positive_per_cell(self.mesh, "strength", strength, or_zero=True))
         self.anisotropy = None if anisotropy is None else _tensor(self.mesh, anisotropy)
 
     @classmethod
     def from_moments(
-        cls, gaussian: GaussianField, *, mean: Any, std: Any, anisotropy: ArrayLike | None = None
-    ) -> "LogNormal":
+        cls, gaussian: GaussianField, *, mean: PerCell, std: PerCell, anisotropy: PerCell | None = None
+    ) -> LogNormal:
         """The field with this ``mean`` and ``std`` in every cell, correlated in ln K as ``gaussian`` is.
 
         ``ln K`` has variance ``s^2 = ln(1 + (std / mean)^2)`` and mean ``ln(mean) - s^2 / 2``,
@@ -66,7 +84,7 @@ class LogNormal(Frozen, RandomField):
         median = mean * np.exp(-log_variance / 2 - strength * gaussian.mean)
         return cls(gaussian, median=median, strength=strength, anisotropy=anisotropy)
 
-    def condition(self, points: ArrayLike, values: ArrayLike, *, noise: ArrayLike = 0.0) -> "LogNormal":
+    def condition(self, points: ArrayLike, values: ArrayLike, *, noise: ArrayLike = 0.0) -> LogNormal:
         """The field given ``values`` of K itself (of its scalar factor, with ``anisotropy``).
 
         ``noise`` is the variance of the errors in ``ln K``: one number, or one per datum.
@@ -89,7 +107,7 @@ class LogNormal(Frozen, RandomField):
             raise InputError(f"strength is 0 in cell {cells[np.argmin(strength)]}, so data cannot change K.")
         data = Data(cells, np.log(measured / median) / strength, noise / strength**2)
         return LogNormal(
-            gaussian._conditioned(data),
+            conditioned(gaussian, data),
             median=self.median,
             strength=self.strength,
             anisotropy=self.anisotropy,
@@ -97,27 +115,79 @@ class LogNormal(Frozen, RandomField):
 
     def realize(self, xi: ArrayLike) -> Array:
         """Map inputs ``(n, dimension)`` to ``(n, cells)``, or to ``(n, cells, d, d)`` with ``anisotropy``."""
-        return self._exponential(self.gaussian.realize(input_rows(xi, self.dimension)))
+        return self._checked(realised(self.gaussian, input_rows(xi, self.dimension)))
 
     def sample(self, n: int, *, seed: int | None = None, start: int = 0) -> Array:
-        """Realisations ``start ... start + n - 1``: the exponentials of those of ``gaussian``."""
         if self.dimension is None:
-            return self._exponential(self.gaussian.sample(n, seed=seed, start=start))
+            return self._checked(
+                checked_rows(self.gaussian, self.gaussian.sample(n, seed=seed, start=start), n)
+            )
         return super().sample(n, seed=seed, start=start)
 
-    def _exponential(self, logs: Array) -> Array:
-        if np.ndim(logs) != 2:
-            raise InputError(f"gaussian must have one number a cell, but gave shape {np.shape(logs)}.")
-        values = np.multiply(logs, self.strength, dtype=float)
-        with np.errstate(over="ignore", under="ignore"):
-            np.exp(values, out=values)
-            values *= self.median
+    def _checked(self, logs: Array) -> Array:
+        values = self._exponential(logs)
         if values.size and not (values.min() > 0 and values.max() < np.inf):
             raise InputError(
                 f"median * exp(strength * Y) is out of the range of floating point: |Y| reaches "
                 f"{np.abs(logs).max():.3g}. The mean, variance and data of gaussian are those of ln K."
             )
+        return self._times_tensor(values)
+
+    def _exponential(self, logs: Array) -> Array:
+        if logs.ndim != 2:
+            raise InputError(f"gaussian must have one number a cell, but gave shape {logs.shape}.")
+        with np.errstate(over="ignore", under="ignore"):
+            values = np.exp(logs if np.all(self.strength == 1) else logs * self.strength)
+            if np.any(self.median != 1):
+                values *= self.median
+        return values
+
+    def _times_tensor(self, values: Array) -> Array:
         return values if self.anisotropy is None else values[:, :, None, None] * self.anisotropy
+
+    def _obstacle(self, names: Iterable[str] | None) -> str | None:
+        return why_no_pullback(self.gaussian)
+
+    def _linearise(self, xi: Array) -> Linearised:
+        logs = linearise(self.gaussian, xi)
+        values = self._exponential(logs.values)
+
+        def pull(weights: Array) -> Array:
+            if self.anisotropy is not None:
+                weights = np.einsum("...ij,...ij->...", weights, self.anisotropy)
+            return logs.pullback(weights * slopes)
+
+        with np.errstate(all="ignore"):
+            slopes = values * self.strength
+            return Linearised(self._times_tensor(values), pull)
+
+    def _averaged(self, pieces: Overlap) -> LogNormal:
+        weights = pieces.weights()
+
+        def mean_of(value: float | Array, *, geometric: bool) -> float | Array:
+            return (
+                value
+                if np.ndim(value) in (0, 2)
+                else means(weights, np.array([value]), geometric=geometric)[0]
+            )
+
+        return LogNormal(
+            self._averaged_logs(pieces),
+            median=mean_of(self.median, geometric=True),
+            strength=mean_of(self.strength, geometric=False),
+            anisotropy=None if self.anisotropy is None else mean_of(self.anisotropy, geometric=True),
+        )
+
+    def _averaged_logs(self, pieces: Overlap) -> RandomField:
+        """The mean of ``strength * Y``, over the mean of ``strength``."""
+        logs = self.gaussian
+        if isinstance(self.strength, np.ndarray):
+            pieces = pieces.weighted(self.strength)
+            if isinstance(logs, GaussianField):
+                return AveragedGaussian(logs, pieces, factor_of(logs).averaged(pieces.weights()))
+        elif not (is_positive(logs) or isinstance(logs, Ensemble)):
+            return averaged(logs, pieces)
+        return Averaged(logs, pieces, geometric=False)
 
     def _sample_limit(self) -> int | None:
         return sample_limit(self.gaussian)
@@ -128,7 +198,7 @@ class LogNormal(Frozen, RandomField):
         return f"LogNormal({self.gaussian!r}, median={median}, strength={strength}{tensor})"
 
 
-def _require_gaussian(method: str, field: Any) -> GaussianField:
+def _require_gaussian(method: str, field: RandomField) -> GaussianField:
     if not isinstance(field, GaussianField):
         raise InputError(
             f"LogNormal.{method} needs a Gaussian field with a known covariance, got {reprlib.repr(field)}. "
@@ -137,11 +207,32 @@ def _require_gaussian(method: str, field: Any) -> GaussianField:
     return field
 
 
-def _tensor(mesh: Any, anisotropy: ArrayLike) -> Array:
-    tensor = _checks.finite("anisotropy", anisotropy)
-    if tensor.shape == (mesh.dim,):
+def _tensor(mesh: Mesh, anisotropy: PerCell) -> Array:
+    """One checked tensor, or one for each cell. Wherever a tensor may stand, so may its diagonal."""
+    dim = mesh.dim
+    count = len(mesh.cells)
+    if isinstance(anisotropy, Mapping):
+        tensors = {name: _full(f"anisotropy[{name!r}]", value, dim) for name, value in anisotropy.items()}
+        tensor = per_cell(mesh, "anisotropy", tensors)
+    elif callable(anisotropy):
+        tensor = per_cell(mesh, "anisotropy", anisotropy)
+    else:
+        tensor = _checks.finite("anisotropy", anisotropy)
+    if tensor.shape == (dim,):
         tensor = np.diag(tensor)
-    return checked_tensor("anisotropy", tensor, mesh.dim, len(mesh.cells))
+    elif tensor.shape == (count, dim) and (count != dim or callable(anisotropy)):
+        tensor = tensor[:, :, None] * np.eye(dim)
+    return checked_tensor("anisotropy", tensor, dim, count)
+
+
+def _full(name: str, value: ArrayLike, dim: int) -> Array:
+    """The tensor of one region, from a number, a diagonal or a tensor."""
+    array = _checks.finite(name, value)
+    if array.shape not in ((), (dim,), (dim, dim)):
+        raise InputError(
+            f"{name} must be a number, or have shape {(dim,)} or {(dim, dim)}, got {array.shape}."
+        )
+    return checked_tensor(name, array if array.ndim == 2 else array * np.eye(dim), dim, 1)
 
 
 def _one_if_uniform(values: Array) -> float | Array:

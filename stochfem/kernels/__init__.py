@@ -1,7 +1,7 @@
 """Covariance functions."""
 
 from stochfem.kernels.base import Kernel, Nugget
-from stochfem.kernels.foreign import as_kernel
+from stochfem.kernels.foreign import KernelLike, as_kernel
 from stochfem.kernels.matern import Matern
 from stochfem.kernels.stationary import (
     Exponential,
@@ -16,6 +16,7 @@ from stochfem.kernels.validity import check_covariance
 __all__ = [
     "Exponential",
     "Kernel",
+    "KernelLike",
     "Matern",
     "Nugget",
     "PowerLaw",

@@ -3,9 +3,10 @@
 import copy
 import reprlib
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from stochfem import _checks
 from stochfem._errors import InputError
@@ -14,6 +15,9 @@ from stochfem._portable import Portable
 from stochfem._types import Array
 from stochfem.kernels.base import Kernel, Nugget
 from stochfem.kernels.stationary import Stationary, squared_norm
+
+KernelLike: TypeAlias = Kernel | Callable[[Array, Array], ArrayLike] | Any
+"""One of our kernels, a function ``k(x, y)``, a scikit-learn kernel or a GSTools model."""
 
 # A function gives whole matrices only. This many points a call balance waste against call overhead.
 _POINTS_A_CALL = 64

@@ -6,14 +6,18 @@ from functools import cache
 
 import numpy as np
 import pytest
+from scipy import linalg
 
 import stochfem as sf
+from stochfem.fields.derivatives import has_pullback
 
 MESH = sf.box_mesh((120.0, 70.0), (9, 5), origin=(5e5, 7e6)).with_regions(
     west=lambda x: x[:, 0] < 500_040, east=lambda x: x[:, 0] >= 500_040
 )
 CELLS = len(MESH.cells)
 KERNEL = sf.Exponential(variance=2.0, length=(50, 20), angles=0.4)
+TENSOR = np.array([[3.0, 1.0], [1.0, 2.0]])
+COARSE = sf.box_mesh((120.0, 70.0), (3, 2), origin=(5e5, 7e6))  # Its rows halve some fine cells.
 WELLS = MESH.centroids[[3, 17, 40]]
 
 
@@ -29,6 +33,9 @@ class Plane(sf.RandomField):
 
     def realize(self, xi):
         return xi[:, :1] + xi[:, 1:] * trend(MESH.centroids)
+
+    def pullback(self, xi, weights):
+        return np.column_stack([weights.sum(axis=1), weights @ trend(MESH.centroids)])
 
 
 def conditioned(build):
@@ -63,6 +70,23 @@ OTHERS = {
     "LogNormal tensor": (lambda: sf.LogNormal(lu(), anisotropy=(3, 1)).condition(WELLS, [1, 2, 3]), (2, 2)),
     "Zoned": (lambda: sf.Zoned(MESH, {"west": lu(), "east": Plane()}), ()),
     "MaxEntTensor": (lambda: sf.MaxEntTensor(germ(), mean=np.diag([2.0, 1.0]), alpha=20), (2, 2)),
+    "MaxEntTensor with tau": (
+        lambda: sf.MaxEntTensor(
+            [lu(), germ(), germ()], mean=TENSOR, alpha=2, tau={"west": (3, 0), "east": (1, 9)}
+        ),
+        (2, 2),
+    ),
+    "LogNormal by region": (
+        lambda: sf.LogNormal(
+            lu(), median=np.exp(trend(MESH.centroids)), anisotropy={"west": TENSOR, "east": 2}
+        ),
+        (2, 2),
+    ),
+    "LogNormal of uneven strength": (lambda: sf.LogNormal(lu(), strength={"west": 0, "east": 1.5}), ()),
+    "Zoned of numbers and tensors": (
+        lambda: sf.Zoned(MESH, {"west": sf.LogNormal(lu()), "east": built("MaxEntTensor")}),
+        (2, 2),
+    ),
     "MaxEntDiffusion": (lambda: sf.MaxEntDiffusion(germ(), gradient=np.positive, size=2), (2,)),
     "IsotropicElasticity": (lambda: sf.IsotropicElasticity(germ()), (6, 6)),
     "Zoned without dimension": (
@@ -180,3 +204,77 @@ def test_conditioning_in_steps_equals_conditioning_at_once(name):
 def test_covariance_refuses_what_is_no_cell(cells, message):
     with pytest.raises(sf.InputError, match=message):
         built("dense LU").covariance(cells)
+
+
+def assert_pullback_is_the_gradient(field):
+    random = np.random.default_rng(1)
+    xi, direction = random.standard_normal((2, 3, field.dimension))
+    weights = random.standard_normal(field.realize(xi).shape)
+    step = 1e-5
+    change = (field.realize(xi + step * direction) - field.realize(xi - step * direction)) / (2 * step)
+    terms = (weights * change).reshape(3, -1)
+    gradient = field.pullback(xi, weights)
+    error = np.sum(gradient * direction, axis=1) - terms.sum(axis=1)
+    assert np.all(np.abs(error) <= 1e-7 * np.abs(terms).sum(axis=1))
+    np.testing.assert_allclose(field.pullback(xi[1:2], weights[1:2]), gradient[1:2], rtol=1e-12)
+
+
+@every
+def test_pullback_is_the_gradient_on_the_own_and_on_a_coarse_mesh(name):
+    field = built(name)
+    assert has_pullback(field) == has_pullback(field.averaged(COARSE)) == (field.dimension is not None)
+    if field.dimension is not None:
+        assert_pullback_is_the_gradient(field)
+        assert_pullback_is_the_gradient(field.averaged(COARSE))
+
+
+def test_pullback_of_data_too_many_to_store(monkeypatch):
+    monkeypatch.setattr("stochfem.fields.gaussian.kriging._NUMBERS_KEPT", 0)
+    assert_pullback_is_the_gradient(GAUSSIAN["conditioned sparse LU"]())
+
+
+@pytest.mark.parametrize("name", [name for name in ALL if name not in ("analytic KL", "Galerkin KL")])
+def test_averaged_holds_the_means_of_the_same_realisations(name):
+    values = built(name).sample(2, seed=4, start=3)
+    geometric = name.startswith(("LogNormal", "MaxEntTensor", "Isotropic", "Zoned "))
+    log, exp = (np.log, np.exp) if values.ndim == 2 else (linalg.logm, linalg.expm)
+    if geometric:
+        values = np.array([[log(value) for value in row] for row in values])
+    # Each coarse cell has three columns of cells, in two whole rows and half of the middle one.
+    rows = np.array([[2, 2, 1, 0, 0], [0, 0, 1, 2, 2]]) / 5
+    expected = np.einsum("cf,nf...->nc...", np.kron(rows, np.kron(np.eye(3), np.ones(3) / 3)), values)
+    if geometric:
+        expected = np.array([[exp(value) for value in row] for row in expected])
+    coarse = pickle.loads(pickle.dumps(built(name).averaged(COARSE)))
+    assert coarse.dimension == built(name).dimension
+    assert " object at " not in repr(coarse)
+    assert coarse.sample(0).shape == (0, *expected.shape[1:])
+    np.testing.assert_allclose(
+        coarse.sample(2, seed=4, start=3), expected, atol=1e-8 * np.abs(expected).max()
+    )
+
+
+@every_gaussian
+def test_an_averaged_gaussian_field_has_moments_and_takes_data(name):
+    field = built(name).averaged(COARSE)
+    factor = field.realize(np.eye(field.dimension)) - field.mean
+    np.testing.assert_allclose(field.covariance(range(6)), factor.T @ factor, rtol=0, atol=1e-11)
+    np.testing.assert_allclose(field.variance, np.square(factor).sum(axis=0), rtol=0, atol=1e-11)
+    np.testing.assert_allclose(field.condition(COARSE.centroids[4], field.mean[4] + 1).variance[4], 0)
+
+
+def test_pullback_refuses_wrong_weights_and_parts_without_one():
+    with pytest.raises(sf.InputError, match=r"shape of the realisations, \(1, 45\)"):
+        lu().pullback(np.zeros((1, CELLS)), np.ones(CELLS))
+
+    class Plain(Plane):
+        pullback = None
+
+    class Squared(sf.LogNormal):
+        def realize(self, xi):
+            return super().realize(xi) ** 2
+
+    zoned = sf.Zoned(MESH, {"west": sf.LogNormal(Plain()), "east": 1.0})
+    with pytest.raises(sf.InputError, match="in the zone 'west', Plain has no method pullback"):
+        zoned.pullback(np.zeros((1, 2)), np.ones((1, CELLS)))
+    assert not has_pullback(Squared(lu()))

@@ -1,122 +1,189 @@
-"""What all Gaussian providers share, and their conditioned form."""
+"""What all Gaussian providers share, and their conditioned and averaged forms."""
 
-from abc import ABC, abstractmethod
-from collections.abc import Callable
+from __future__ import annotations
+
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from stochfem import _checks
+from stochfem._arrays import as_array, is_mask, selection
 from stochfem._errors import InputError
 from stochfem._frozen import Frozen, read_only
-from stochfem._protocols import RandomField, input_rows
+from stochfem._protocols import input_rows
 from stochfem._types import Array
-from stochfem.fields.gaussian.kriging import Data, Kriging, blocks, located
-from stochfem.mesh import checked_mesh, scalar_per_cell
+from stochfem.fields.arguments import PerCell
+from stochfem.fields.derivatives import Differentiable, Linearised
+from stochfem.fields.gaussian.factor import Factor
+from stochfem.fields.gaussian.kriging import Data, KrigedFactor, Kriging, located
+from stochfem.fields.overlap import Overlap
+from stochfem.mesh import Mesh, checked_mesh, scalar_per_cell
 
 
-class GaussianField(Frozen, RandomField, ABC):
-    """A field ``mean + A xi``, linear in its N(0, 1) inputs.
+class GaussianField(Frozen, Differentiable):
+    """A field ``Y = mean + A xi``, linear in its N(0, 1) inputs ``xi``.
 
-    ``mean``, ``variance`` and :meth:`covariance` describe the realisations themselves: where a provider
+    It is the base of ``KarhunenLoeve``, ``LU``, ``Circulant`` and ``Labtran``, and is not built directly.
+    ``mean``, ``variance`` and ``covariance`` describe the realisations themselves: where a provider
     truncates or approximates its kernel, they show it.
+
+    Attributes
+    ----------
+    mesh : Mesh
+    dimension : int
+        The number of inputs.
+    mean : array, shape (cells,)
+
+    Examples
+    --------
+    >>> field = sf.LU(sf.box_mesh(1.0, 3), sf.Exponential(), mean=2.0)
+    >>> isinstance(field, sf.GaussianField), field.mean
+    (True, array([2., 2., 2.]))
     """
 
-    dimension: int
     mean: Array
+    _factor: Factor
 
-    def __init__(self, mesh: Any, mean: ArrayLike | Callable[[Array], ArrayLike]) -> None:
+    def __init__(self, mesh: Mesh, mean: PerCell) -> None:
+        if type(self) is GaussianField:
+            raise TypeError("GaussianField is a base class. Use KarhunenLoeve, LU, Circulant or Labtran.")
         self.mesh = checked_mesh(mesh)
         self.mean = scalar_per_cell(mesh, "mean", mean)
 
-    @abstractmethod
-    def _fluctuation(self, xi: Array) -> Array:
-        """``xi @ A^T`` for checked inputs, as a new array ``(n, cells)``."""
-
-    @abstractmethod
-    def _variance(self) -> Array:
-        """The diagonal of ``A A^T``."""
-
-    @abstractmethod
-    def _covariance(self, cells: Array) -> Array:
-        """Rows of ``A A^T`` for checked cells, as a new array."""
-
-    def _conditioned(self, data: Data) -> "GaussianField":
-        """This field given at least one checked datum."""
-        return Conditioned(self, data)
+    def _set_factor(self, factor: Factor) -> None:
+        self._factor = factor
+        self.dimension: int = factor.inputs
 
     @cached_property
     def variance(self) -> Array:
-        """The variance in each cell."""
-        return read_only(self._variance())
+        """The variance in each cell, ``(cells,)``: the diagonal of ``A A^T``.
+
+        Examples
+        --------
+        >>> sf.LU(sf.box_mesh(1.0, 2), sf.Exponential(variance=3.0)).variance.round(9)
+        array([3., 3.])
+        """
+        return read_only(self._factor.variance())
 
     def covariance(self, cells: ArrayLike) -> Array:
-        """The covariance of the listed cells with every cell, as ``(len(cells), all cells)``."""
+        """The covariance of some cells with every cell: rows of ``A A^T``.
+
+        Parameters
+        ----------
+        cells : int, list of int, or mask of shape (cells,)
+            ``mesh.locate(points)`` gives the cells of points.
+
+        Returns
+        -------
+        array, shape (chosen cells, all cells)
+
+        Raises
+        ------
+        InputError
+            If ``cells`` names no cells of the mesh.
+
+        Examples
+        --------
+        >>> sf.LU(sf.box_mesh(3.0, 3), sf.Exponential()).covariance([0]).round(3)
+        array([[1.   , 0.368, 0.135]])
+        """
         count = len(self.mean)
         indices = _cell_indices(cells, count)
         _checks.fits_in_memory(
             f"The covariance of {len(indices):,} cells", 8 * len(indices) * count, "Ask for fewer at a time."
         )
-        return self._covariance(indices) if len(indices) else np.empty((0, count))
+        return self._factor.covariance(indices) if len(indices) else np.empty((0, count))
 
     def realize(self, xi: ArrayLike) -> Array:
-        """Map inputs ``(n, dimension)`` to realisations ``(n, cells)``."""
-        values = self._fluctuation(input_rows(xi, self.dimension))
-        values += self.mean
-        return values
+        """The realisations ``mean + A xi``.
 
-    def condition(self, points: ArrayLike, values: ArrayLike, *, noise: ArrayLike = 0.0) -> "GaussianField":
-        """The field given ``values`` in the cells that hold ``points``.
+        Parameters
+        ----------
+        xi : array, shape (n, dimension)
+            N(0, 1) inputs, one realisation a row.
 
-        ``noise`` is the variance of the measurement errors: one number, or one per datum.
-        Each cell with only noisy data adds one input. Exact data that share a cell are averaged.
+        Returns
+        -------
+        array, shape (n, cells)
+
+        Raises
+        ------
+        InputError
+            If ``xi`` has another shape, or is not finite.
+
+        Examples
+        --------
+        >>> field = sf.LU(sf.box_mesh(1.0, 2), sf.Exponential(), mean=5.0)
+        >>> field.realize(np.zeros((1, field.dimension)))
+        array([[5., 5.]])
         """
-        data = located(self.mesh, points, values, noise)
-        return self._conditioned(data) if len(data.cells) else self
+        return self._linearise(input_rows(xi, self.dimension)).values
+
+    def _linearise(self, xi: Array) -> Linearised:
+        values = self._factor.times(xi)
+        if self.mean.any():
+            values += self.mean
+        return Linearised(values, self._factor.transposed)
+
+    def condition(self, points: ArrayLike, values: ArrayLike, *, noise: ArrayLike = 0.0) -> GaussianField:
+        """The field given measurements, by kriging each realisation onto them.
+
+        A datum is the value of the cell that holds its point. Exact data that share a cell are averaged.
+
+        Parameters
+        ----------
+        points : array, shape (n, dim)
+        values : array, shape (n,)
+            The measured values of this field: of ln K, if it is the base of a ``LogNormal``.
+        noise : float or array of shape (n,)
+            The variance of the measurement errors. Each cell with only noisy data adds one input.
+
+        Returns
+        -------
+        GaussianField
+
+        Raises
+        ------
+        InputError
+            If a point lies outside the mesh, the lengths differ, or ``noise`` is negative.
+
+        Examples
+        --------
+        >>> field = sf.LU(sf.box_mesh(3.0, 3), sf.Exponential()).condition([0.5], [1.0])
+        >>> field.mean.round(3)
+        array([1.   , 0.368, 0.135])
+        """
+        return conditioned(self, located(self.mesh, points, values, noise))
+
+    def _conditioned(self, data: Data) -> GaussianField:
+        """This field given at least one checked datum."""
+        return Conditioned(self, data)
+
+    def _averaged(self, pieces: Overlap) -> GaussianField:
+        return AveragedGaussian(self, pieces, self._factor.averaged(pieces.weights()))
 
 
-class MatrixFreeField(GaussianField):
-    """A provider that multiplies by its covariance without forming rows, so kriging need store none."""
+def factor_of(field: GaussianField) -> Factor:
+    """The field's ``A``."""
+    return field._factor
 
-    @abstractmethod
-    def _combine(self, cells: Array, weights: Array) -> Array:
-        """``weights @ C[cells, :]`` for distinct cells, as a new array."""
 
-    def _covariance(self, cells: Array) -> Array:
-        rows = np.empty((len(cells), len(self.mean)))
-        for part in blocks(len(cells), max(len(self.mean), len(cells))):
-            distinct, which = np.unique(cells[part], return_inverse=True)
-            rows[part] = self._combine(distinct, np.eye(len(distinct))[which])
-        return rows
+def conditioned(field: GaussianField, data: Data) -> GaussianField:
+    """The field given checked data, of which there may be none."""
+    return field._conditioned(data) if len(data.cells) else field
 
 
 class Conditioned(GaussianField):
     """``Y + W (data - Y[obs] - e)``: a prior field ``Y``, kriged onto data with errors ``e``."""
 
     def __init__(self, prior: GaussianField, data: Data) -> None:
-        self._prior, self._data = prior, data
-        combine = prior._combine if isinstance(prior, MatrixFreeField) else None
-        self._kriging = Kriging(data, prior.mean, prior._covariance, combine)
-        super().__init__(prior.mesh, self._kriging.mean)
-        self.dimension = prior.dimension + len(self._kriging.noisy)
-
-    def _fluctuation(self, xi: Array) -> Array:
-        own, errors = np.hsplit(xi, [self._prior.dimension])
-        return self._kriging.fluctuation(self._prior._fluctuation(own), errors)
-
-    def _variance(self) -> Array:
-        variance = np.maximum(self._prior.variance - self._kriging.explained_variance(), 0.0)
-        variance[self._kriging.exact] = 0.0
-        return variance
-
-    def _covariance(self, cells: Array) -> Array:
-        # C - C[:, obs] W^T is what kriging leaves of the rows of C.
-        no_errors = np.zeros((len(cells), len(self._kriging.noisy)))
-        rows = self._kriging.fluctuation(self._prior._covariance(cells), no_errors)
-        rows[np.isin(cells, self._kriging.exact)] = 0.0
-        return rows
+        self._prior = prior
+        self._data = data
+        factor = factor_of(prior)
+        kriging = Kriging(data, prior.mean, factor.covariance, factor.combine)
+        super().__init__(prior.mesh, kriging.mean)
+        self._set_factor(KrigedFactor(factor, kriging))
 
     def _conditioned(self, data: Data) -> GaussianField:
         return Conditioned(self._prior, self._data.joined(data))
@@ -125,16 +192,24 @@ class Conditioned(GaussianField):
         return f"{self._prior!r} conditioned on {len(self._data.cells):,} data"
 
 
+class AveragedGaussian(GaussianField):
+    """The means of a Gaussian field over the cells of another mesh, with ``factor`` for their ``A``."""
+
+    def __init__(self, fine: GaussianField, pieces: Overlap, factor: Factor) -> None:
+        super().__init__(pieces.coarse, pieces.weights() @ fine.mean)
+        self._set_factor(factor)
+        self._fine_text = repr(fine)  # The fine field itself may be far larger than this one.
+
+    def __repr__(self) -> str:
+        return f"{self._fine_text} averaged over {len(self.mean):,} cells"
+
+
 def _cell_indices(cells: ArrayLike, count: int) -> Array:
-    indices = np.atleast_1d(cells)
-    if indices.dtype == bool and indices.shape == (count,):
-        return np.flatnonzero(indices)
-    if indices.ndim != 1 or (indices.size and indices.dtype.kind not in "iu"):
+    indices = np.atleast_1d(as_array("cells", cells))
+    is_list = indices.ndim == 1 and (not indices.size or indices.dtype.kind in "iu")
+    if not is_list and not is_mask(indices, count):
         raise InputError(
             f"cells must be a list of cell numbers, got {indices.dtype} of shape {indices.shape}. "
             "mesh.locate(points) gives the cells of points."
         )
-    outside = indices[(indices < 0) | (indices >= count)]
-    if outside.size:
-        raise InputError(f"cells must lie between 0 and {count - 1}, got {outside[0]}.")
-    return indices.astype(np.int64)
+    return selection("cells", indices, count)

@@ -1,22 +1,26 @@
 """Exact stationary fields on box meshes, by FFT."""
 
+from __future__ import annotations
+
 import math
-from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import scipy
-from numpy.typing import ArrayLike
 
 from stochfem._errors import InputError
 from stochfem._types import Array
-from stochfem.fields.gaussian.base import MatrixFreeField
+from stochfem.fields.arguments import PerCell
+from stochfem.fields.gaussian.base import GaussianField
 from stochfem.fields.gaussian.embedding import embed, multiplicity
-from stochfem.kernels import Kernel, as_kernel, check_covariance
-from stochfem.mesh import lattice
+from stochfem.fields.gaussian.factor import Factor
+from stochfem.kernels import Kernel, KernelLike, as_kernel, check_covariance
+from stochfem.mesh import Mesh, lattice
+from stochfem.mesh.uniform_grid import Lattice
+
+_INPUTS_AT_ONCE = 2**16  # So many stay in cache through the transform.
 
 
-class Circulant(MatrixFreeField):
+class Circulant(GaussianField):
     """A stationary field on a uniform grid of lines, quads or hexahedra, by circulant embedding.
 
     The grid is padded until the periodic covariance has no negative eigenvalue, so that the realisations
@@ -24,9 +28,7 @@ class Circulant(MatrixFreeField):
     it warns with the size of the error, or refuses if that is large.
     """
 
-    def __init__(
-        self, mesh: Any, kernel: Any, *, mean: ArrayLike | Callable[[Array], ArrayLike] = 0.0
-    ) -> None:
+    def __init__(self, mesh: Mesh, kernel: KernelLike, *, mean: PerCell = 0.0) -> None:
         super().__init__(mesh, mean)
         kernel, grid = as_kernel(kernel, mesh.dim), lattice(mesh)
         if grid is None:
@@ -36,17 +38,31 @@ class Circulant(MatrixFreeField):
             )
         check_covariance(kernel, mesh.centroids)
         _check_stationary(kernel, mesh.centroids)
-        self._shape, self._index = tuple(grid.shape[::-1]), grid.index
-        self._periods, self._spectrum = embed(kernel, np.array(grid.shape), np.array(grid.spacing))
-        self._spectrum /= math.prod(self._periods)
-        self._amplitudes = np.sqrt(self._spectrum / multiplicity(self._periods[-1]))
+        self._waves = _Waves(kernel, grid)
+        self._set_factor(self._waves)
         self._kernel_text = repr(kernel)
-        self.dimension = 2 * self._spectrum.size
 
-    def _fluctuation(self, xi: Array) -> Array:
-        # Pairs of inputs are the complex amplitudes of the waves, so one transform makes a field.
-        values = np.empty((len(xi), len(self.mean)))
-        step = max(2**16 // self.dimension, 1)
+    def __repr__(self) -> str:
+        shape = " x ".join(map(str, self._waves.shape[::-1]))
+        periods = " x ".join(map(str, self._waves.periods[::-1]))
+        return f"Circulant({shape} cells, {self._kernel_text}, embedded in {periods})"
+
+
+class _Waves(Factor):
+    """Pairs of inputs are the complex amplitudes of the waves, so one transform makes a field."""
+
+    def __init__(self, kernel: Kernel, grid: Lattice) -> None:
+        self.shape = tuple(grid.shape[::-1])
+        self._index = grid.index
+        self.periods, self._spectrum = embed(kernel, np.array(grid.shape), np.array(grid.spacing))
+        self._spectrum /= math.prod(self.periods)
+        self._amplitudes = np.sqrt(self._spectrum / multiplicity(self.periods[-1]))
+        self.inputs = 2 * self._spectrum.size
+        self.cells = len(grid.index)
+
+    def times(self, xi: Array) -> Array:
+        values = np.empty((len(xi), self.cells))
+        step = max(_INPUTS_AT_ONCE // self.inputs, 1)
         for start in range(0, len(xi), step):
             waves = np.ascontiguousarray(xi[start : start + step]).view(complex)
             values[start : start + step] = self._in_cells(
@@ -54,37 +70,44 @@ class Circulant(MatrixFreeField):
             )
         return values
 
-    def _in_cells(self, waves: Array) -> Array:
-        """The inverse transform, axis by axis, dropping the padding of each before the next."""
-        for axis, count in enumerate(self._shape[:-1], start=1):
-            waves = scipy.fft.ifft(waves, axis=axis, norm="forward", overwrite_x=True)
-            waves = waves[(slice(None),) * axis + (slice(count),)]
-        grid = scipy.fft.irfft(waves, self._periods[-1], norm="forward")[..., : self._shape[-1]]
-        return grid.reshape(len(grid), -1).take(self._index, axis=1)
+    def transposed(self, weights: Array) -> Array:
+        result = np.empty((len(weights), self.inputs))
+        scale = self._amplitudes * multiplicity(self.periods[-1])
+        for row, own in zip(result, weights, strict=True):
+            row[:] = (self._in_waves(slice(None), own) * scale).ravel().view(float)
+        return result
 
-    def _variance(self) -> Array:
-        return np.full(len(self.mean), (self._spectrum * multiplicity(self._periods[-1])).sum())
+    def combine(self, cells: Array, weights: Array) -> Array:
+        values = np.empty((len(weights), self.cells))
+        for row, own in zip(values, weights, strict=True):
+            row[:] = self._in_cells(self._in_waves(cells, own)[None] * self._spectrum)[0]
+        return values
 
-    def _covariance(self, cells: Array) -> Array:
-        table = scipy.fft.irfftn(self._spectrum, self._periods, norm="forward")
-        rows = np.empty((len(cells), len(self.mean)))
-        positions = np.transpose(np.unravel_index(self._index[cells], self._shape))
+    def covariance(self, cells: Array) -> Array:
+        table = scipy.fft.irfftn(self._spectrum, self.periods, norm="forward")
+        rows = np.empty((len(cells), self.cells))
+        positions = np.transpose(np.unravel_index(self._index[cells], self.shape))
         for row, position in zip(rows, positions, strict=True):
-            lags = (np.arange(count) - own for count, own in zip(self._shape, position, strict=True))
+            lags = (np.arange(count) - own for count, own in zip(self.shape, position, strict=True))
             row[:] = table[np.ix_(*lags)].take(self._index)
         return rows
 
-    def _combine(self, cells: Array, weights: Array) -> Array:
-        values = np.empty((len(weights), len(self.mean)))
-        grid = np.zeros(self._shape)
-        for row, own in zip(values, weights, strict=True):
-            grid.flat[self._index[cells]] = own
-            row[:] = self._in_cells(scipy.fft.rfftn(grid, self._periods)[None] * self._spectrum)[0]
-        return values
+    def variance(self) -> Array:
+        return np.full(self.cells, (self._spectrum * multiplicity(self.periods[-1])).sum())
 
-    def __repr__(self) -> str:
-        shape, periods = (" x ".join(map(str, sizes[::-1])) for sizes in (self._shape, self._periods))
-        return f"Circulant({shape} cells, {self._kernel_text}, embedded in {periods})"
+    def _in_waves(self, cells: Array | slice, values: Array) -> Array:
+        """The transform of values in some cells, and zeros elsewhere."""
+        grid = np.zeros(self.cells)
+        grid[self._index[cells]] = values
+        return scipy.fft.rfftn(grid.reshape(self.shape), self.periods)
+
+    def _in_cells(self, waves: Array) -> Array:
+        """The inverse transform, axis by axis, dropping the padding of each before the next."""
+        for axis, count in enumerate(self.shape[:-1], start=1):
+            waves = scipy.fft.ifft(waves, axis=axis, norm="forward", overwrite_x=True)
+            waves = waves[(slice(None),) * axis + (slice(count),)]
+        grid = scipy.fft.irfft(waves, self.periods[-1], norm="forward")[..., : self.shape[-1]]
+        return grid.reshape(len(grid), -1).take(self._index, axis=1)
 
 
 def _check_stationary(kernel: Kernel, points: Array) -> None:

@@ -1,7 +1,7 @@
 """Measurements on cells, and the kriging that conditions every Gaussian provider on them."""
 
-from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,14 +10,14 @@ from scipy.linalg import solve_triangular
 from stochfem import _checks
 from stochfem._errors import InputError, warn
 from stochfem._types import Array
+from stochfem.fields.gaussian.factor import Factor, blocks
 from stochfem.fields.gaussian.pivoted_cholesky import pivoted_cholesky
 from stochfem.fields.gaussian.products import rowwise_product
-from stochfem.mesh import cells_holding
+from stochfem.mesh import Mesh, cells_holding
 
 # A datum whose variance, given the others, is below this share of its own is fixed by them.
 _REDUNDANT = 1e-12
-_NUMBERS_KEPT = 2**25
-_NUMBERS_AT_ONCE = 2**23
+_NUMBERS_KEPT = 2**25  # The largest gain matrix that is stored: 256 MB.
 
 
 class Data(NamedTuple):
@@ -32,7 +32,7 @@ class Data(NamedTuple):
         return Data(*(np.concatenate(pair) for pair in zip(self, other, strict=True)))
 
 
-def located(mesh: Any, points: ArrayLike, values: ArrayLike, noise: ArrayLike) -> Data:
+def located(mesh: Mesh, points: ArrayLike, values: ArrayLike, noise: ArrayLike) -> Data:
     """The checked arguments of ``condition``."""
     where = _checks.points("points", points, mesh.dim)
     measured = np.atleast_1d(_checks.finite("values", values))
@@ -66,20 +66,14 @@ def merged(data: Data) -> Data:
     return Data(cells, values, least / total)
 
 
-def blocks(count: int, width: int) -> Iterator[slice]:
-    """Slices of ``count`` rows, short enough that rows of ``width`` numbers take little memory."""
-    step = max(_NUMBERS_AT_ONCE // max(width, 1) // 8, 1) * 8
-    return (slice(start, min(start + step, count)) for start in range(0, count, step))
-
-
 class Kriging:
     """The weights ``W = C[:, obs] (C[obs, obs] + noise)^-1`` of one covariance and one set of data.
 
     A field ``mean + Z`` becomes ``kriging.mean + kriging.fluctuation(Z, errors)``.
     With ``L L^T = C[obs, obs] + noise``, the covariance drops by ``G^T G``, where ``G = L^-1 C[obs, :]``.
 
-    ``rows(cells)`` gives ``C[cells, :]``. If ``combine(cells, weights)`` gives ``weights @ C[cells, :]``
-    without those rows, a large ``G`` is never stored.
+    ``rows(cells)`` gives ``C[cells, :]``. ``combine(cells, weights)`` gives ``weights @ C[cells, :]``
+    without those rows, so that a large ``G`` is never stored.
     """
 
     def __init__(
@@ -87,13 +81,13 @@ class Kriging:
         data: Data,
         mean: Array,
         rows: Callable[[Array], Array],
-        combine: Callable[[Array, Array], Array] | None = None,
+        combine: Callable[[Array, Array], Array],
     ) -> None:
         self.data = data = merged(data)
         self.exact = data.cells[data.noise == 0]
         self.noisy = np.flatnonzero(data.noise > 0)
         count, self._size = len(data.cells), len(mean)
-        stored = combine is None or count * self._size <= _NUMBERS_KEPT
+        stored = count * self._size <= _NUMBERS_KEPT
         _checks.fits_in_memory(
             f"Conditioning on {count:,} data",
             8 * count * (4 * count + 2 * stored * self._size),
@@ -118,6 +112,21 @@ class Kriging:
         result = prior - self._interpolate(measured)
         result[:, self.exact] = 0.0  # W is the identity there; this removes its round-off.
         return result
+
+    def transposed(self, weights: Array, at_data: Callable[[Array], Array]) -> tuple[Array, Array]:
+        """The weights that ``sum(weights * fluctuation(Z, errors))`` puts on ``Z`` and on ``errors``.
+
+        ``at_data(rows)`` gives ``rows @ C[:, obs]``, and is called only if ``G`` is not stored.
+        """
+        result = weights.copy()
+        result[:, self.exact] = 0.0
+        if self._combine is None:
+            white = rowwise_product(result, self._gain.T)
+        else:
+            white = rowwise_product(at_data(result), self._whitener.T)
+        on_data = rowwise_product(white, self._whitener)
+        result[:, self.data.cells] -= on_data
+        return result, -on_data[:, self.noisy] * np.sqrt(self.data.noise[self.noisy])
 
     def explained_variance(self) -> Array:
         """The diagonal of ``G^T G``."""
@@ -157,6 +166,39 @@ class Kriging:
         result = mean + shift
         result[self.exact] = values[noise == 0]
         return result
+
+
+class KrigedFactor(Factor):
+    """What kriging leaves of a factor. The last inputs are the errors of the noisy data."""
+
+    def __init__(self, prior: Factor, kriging: Kriging) -> None:
+        self._prior = prior
+        self._kriging = kriging
+        self.inputs = prior.inputs + len(kriging.noisy)
+        self.cells = prior.cells
+
+    def times(self, xi: Array) -> Array:
+        own, errors = np.hsplit(xi, [self._prior.inputs])
+        return self._kriging.fluctuation(self._prior.times(own), errors)
+
+    def transposed(self, weights: Array) -> Array:
+        def at_data(rows: Array) -> Array:
+            return self._prior.times(self._prior.transposed(rows))[:, self._kriging.data.cells]
+
+        on_prior, on_errors = self._kriging.transposed(weights, at_data)
+        return np.hstack([self._prior.transposed(on_prior), on_errors])
+
+    def covariance(self, cells: Array) -> Array:
+        # C - C[:, obs] W^T is what kriging leaves of the rows of C.
+        no_errors = np.zeros((len(cells), len(self._kriging.noisy)))
+        rows = self._kriging.fluctuation(self._prior.covariance(cells), no_errors)
+        rows[np.isin(cells, self._kriging.exact)] = 0.0
+        return rows
+
+    def variance(self) -> Array:
+        variance = np.maximum(self._prior.variance() - self._kriging.explained_variance(), 0.0)
+        variance[self._kriging.exact] = 0.0
+        return variance
 
 
 def _whitener(covariance: Array) -> Array:

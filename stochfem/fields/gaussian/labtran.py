@@ -1,22 +1,23 @@
 """Fractal fields as a sum of shifted grids of independent values (Labtran-Geo, after Borges)."""
 
+from __future__ import annotations
+
 import math
-from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import scipy
-from numpy.typing import ArrayLike
 from scipy.sparse import csr_array
 
 from stochfem import _checks
 from stochfem._errors import InputError
 from stochfem._types import Array
-from stochfem.fields.gaussian.base import MatrixFreeField
-from stochfem.fields.gaussian.kriging import blocks
+from stochfem.fields.arguments import PerCell
+from stochfem.fields.gaussian.base import GaussianField
+from stochfem.fields.gaussian.factor import Factor, blocks
+from stochfem.mesh import Mesh
 
 
-class Labtran(MatrixFreeField):
+class Labtran(GaussianField):
     """A fractal field, whose covariance falls off as ``r**-beta``.
 
     Level ``n = 0, 1, ...`` has square cells ``s = round(base**n)`` units wide, and a variance proportional
@@ -29,13 +30,13 @@ class Labtran(MatrixFreeField):
 
     def __init__(
         self,
-        mesh: Any,
+        mesh: Mesh,
         *,
         beta: float,
         variance: float = 1.0,
         base: float = 2.0,
         cutoff: float | None = None,
-        mean: ArrayLike | Callable[[Array], ArrayLike] = 0.0,
+        mean: PerCell = 0.0,
     ) -> None:
         super().__init__(mesh, mean)
         self.beta = _checks.positive("beta", beta)
@@ -44,49 +45,55 @@ class Labtran(MatrixFreeField):
         if self.base < 1.001:
             raise InputError(f"base must be greater than 1 (at least 1.001), got {self.base:g}. Try 2.")
         self.cutoff = _finest_cell(mesh) if cutoff is None else _checks.positive("cutoff", cutoff)
-        sites = _sites(mesh, self.cutoff)
-        shares, constant = _level_shares(self.base, self.beta, int(sites.max()) + 1)
-        entries = 2 * (mesh.dim + 1)
-        _checks.fits_in_memory(
-            f"Labtran with {len(shares)} levels",
-            len(sites) * entries * (8 * len(shares) + 60),
-            "Give a larger base or cutoff.",
-        )
-        self._constant = math.sqrt(self._total * constant)
-        self._levels = [_Level(sites, width, self._total * share) for width, share in shares.items()]
-        self._starts = np.cumsum([1] + [level.inputs for level in self._levels])
-        self._signs = np.tile([-1.0, 1.0], len(sites) * entries // 2)
-        self.dimension = int(self._starts[-1])
-
-    def _fluctuation(self, xi: Array) -> Array:
-        values = np.empty((len(xi), len(self.mean)))
-        for part in blocks(len(xi), 16 * len(self.mean)):
-            constant, *inputs = np.vsplit(xi[part].T, self._starts[:-1])
-            total = np.repeat(self._constant * constant, len(self.mean), axis=0)
-            for level, own in zip(self._levels, inputs, strict=True):
-                total += level.reader(self._signs) @ level.walk(own)
-            values[part] = total.T
-        return values
-
-    def _variance(self) -> Array:
-        return np.full(len(self.mean), self._total)
-
-    def _combine(self, cells: Array, weights: Array) -> Array:
-        values = np.empty((len(weights), len(self.mean)))
-        for part in blocks(len(weights), 16 * len(self.mean)):
-            columns = weights[part].T
-            total = np.tile(self._constant**2 * np.cumsum(columns, axis=0)[-1], (len(self.mean), 1))
-            for level in self._levels:
-                reader = level.reader(self._signs)
-                total += reader @ level.walk(level.walk_transposed(reader[cells].T @ columns))
-            values[part] = total.T
-        return values
+        self._set_factor(_Levels(_sites(mesh, self.cutoff), self._total, self.base, self.beta))
 
     def __repr__(self) -> str:
         return (
             f"Labtran({len(self.mean):,} cells, beta={self.beta:g}, variance={self._total:g}, "
             f"base={self.base:g}, cutoff={self.cutoff:g})"
         )
+
+
+class _Levels(Factor):
+    """The sum of all levels. The first input is a constant over the domain."""
+
+    def __init__(self, sites: Array, variance: float, base: float, beta: float) -> None:
+        shares, constant = _level_shares(base, beta, int(sites.max()) + 1)
+        entries = 2 * (sites.shape[1] + 1)
+        _checks.fits_in_memory(
+            f"Labtran with {len(shares)} levels",
+            len(sites) * entries * (8 * len(shares) + 60),
+            "Give a larger base or cutoff.",
+        )
+        self._variance = variance
+        self._constant = math.sqrt(variance * constant)
+        self._levels = [_Level(sites, width, variance * share) for width, share in shares.items()]
+        self._starts = np.cumsum([1] + [level.inputs for level in self._levels])
+        self._signs = np.tile([-1.0, 1.0], len(sites) * entries // 2)
+        self.inputs = int(self._starts[-1])
+        self.cells = len(sites)
+
+    def times(self, xi: Array) -> Array:
+        values = np.empty((len(xi), self.cells))
+        for part in blocks(len(xi), 16 * self.cells):
+            constant, *inputs = np.vsplit(xi[part].T, self._starts[:-1])
+            total = np.repeat(self._constant * constant, self.cells, axis=0)
+            for level, own in zip(self._levels, inputs, strict=True):
+                total += level.reader(self._signs) @ level.walk(own)
+            values[part] = total.T
+        return values
+
+    def transposed(self, weights: Array) -> Array:
+        result = np.empty((len(weights), self.inputs))
+        for part in blocks(len(weights), 16 * self.cells):
+            columns = np.ascontiguousarray(weights[part].T)
+            constant = self._constant * np.cumsum(columns, axis=0)[-1:]  # Unlike sum, in one fixed order.
+            levels = [level.walk_transposed(level.reader(self._signs).T @ columns) for level in self._levels]
+            result[part] = np.vstack([constant, *levels]).T
+        return result
+
+    def variance(self) -> Array:
+        return np.full(self.cells, self._variance)
 
 
 class _Level:
@@ -155,7 +162,7 @@ def _level_shares(base: float, beta: float, span: int) -> tuple[dict[int, float]
     return dict(zip(distinct.tolist(), totals.tolist(), strict=True)), max(1 - totals.sum(), 0.0)
 
 
-def _finest_cell(mesh: Any) -> float:
+def _finest_cell(mesh: Mesh) -> float:
     """The largest unit at which no two centroids can share a site, within what ``_sites`` can number."""
     points = mesh.centroids - mesh.centroids[0]
     extent = np.ptp(mesh.points, axis=0).max()
@@ -168,7 +175,7 @@ def _widest(dim: int) -> int:
     return 2 ** min(58 // dim, 40)
 
 
-def _sites(mesh: Any, cutoff: float) -> Array:
+def _sites(mesh: Mesh, cutoff: float) -> Array:
     """The integer coordinates of the unit cells that hold the centroids."""
     units = (mesh.centroids - mesh.points.min(axis=0)) / cutoff
     if units.max() > _widest(mesh.dim):

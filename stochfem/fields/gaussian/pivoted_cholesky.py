@@ -4,7 +4,6 @@ import numpy as np
 from scipy.linalg.lapack import dpstrf
 
 from stochfem._types import Array
-from stochfem.fields.gaussian.products import rowwise_product
 
 
 def pivoted_cholesky(covariance: Array, tolerance: float) -> tuple[Array, Array]:
@@ -25,29 +24,15 @@ def pivoted_cholesky(covariance: Array, tolerance: float) -> tuple[Array, Array]
     return factor, order[:rank] - 1
 
 
-class DenseFactor:
+def dense_factor(correlation: Array) -> Array:
     """``A`` with ``A A^T`` equal to a correlation matrix, and as many columns as that has rank.
 
     An indefinite matrix raises ``numpy.linalg.LinAlgError``.
     """
-
-    def __init__(self, correlation: Array) -> None:
-        self._factor, pivots = pivoted_cholesky(correlation, 1e-13)
-        self.inputs = len(pivots)
-        # The factor matches the pivots' rows of any matrix, but the other rows only of a semidefinite one.
-        rest = np.setdiff1d(np.arange(len(correlation)), pivots)
-        left = correlation[np.ix_(rest, rest)] - self._factor[rest] @ self._factor[rest].T
-        if np.abs(left).max(initial=0.0) > 1e-3:
-            raise np.linalg.LinAlgError("The correlation matrix is not positive semidefinite.")
-
-    def times(self, rows: Array) -> Array:
-        """``rows @ A^T``."""
-        return rowwise_product(rows, self._factor.T)
-
-    def covariance_times(self, points: Array, weights: Array) -> Array:
-        """``weights @ (A A^T)[points]``."""
-        return self.times(rowwise_product(weights, self._factor[points]))
-
-    def variance(self) -> Array:
-        """The diagonal of ``A A^T``."""
-        return np.einsum("ij,ij->i", self._factor, self._factor)
+    factor, pivots = pivoted_cholesky(correlation, 1e-13)
+    # The factor matches the pivots' rows of any matrix, but the other rows only of a semidefinite one.
+    rest = np.setdiff1d(np.arange(len(correlation)), pivots)
+    left = correlation[np.ix_(rest, rest)] - factor[rest] @ factor[rest].T
+    if np.abs(left).max(initial=0.0) > 1e-3:
+        raise np.linalg.LinAlgError("The correlation matrix is not positive semidefinite.")
+    return factor

@@ -34,6 +34,8 @@ class IsotropicElasticity(Frozen, RandomField):
     ``log_det`` is a number, a per-cell array, a mapping by region or a function of points.
     """
 
+    _positive = True
+
     def __init__(
         self,
         germ: GaussianField | Sequence[GaussianField],

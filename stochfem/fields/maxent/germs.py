@@ -1,20 +1,23 @@
 """The independent, standardised Gaussian fields that drive a non-Gaussian one."""
 
 import reprlib
-from typing import Any
+from collections.abc import Sequence
+from typing import TypeAlias
 
 import numpy as np
 
 from stochfem._errors import InputError, warn
 from stochfem._types import Array
-from stochfem.fields.gaussian.base import GaussianField
+from stochfem.fields.gaussian.base import GaussianField, factor_of
 from stochfem.mesh import same_mesh
+
+Germ: TypeAlias = GaussianField | Sequence[GaussianField]
 
 # Below this share of its largest variance, what a germ has left is the round-off of kriging.
 _NO_VARIANCE = 1e-12
 
 
-def listed(germ: Any) -> list[GaussianField]:
+def listed(germ: Germ) -> list[GaussianField]:
     """The checked fields of a ``germ`` argument: one Gaussian field, or several on one mesh."""
     fields = list(germ) if isinstance(germ, list | tuple) else [germ]
     if not fields or not all(isinstance(field, GaussianField) for field in fields):
@@ -38,7 +41,7 @@ class Germs:
     ``each`` says what one germ is for, and ``if_silent`` what becomes of those cells, for messages.
     """
 
-    def __init__(self, germ: Any, count: int, *, each: str, if_silent: str) -> None:
+    def __init__(self, germ: Germ, count: int, *, each: str, if_silent: str) -> None:
         self._fields = listed(germ)
         if isinstance(germ, list | tuple) and len(germ) != count:
             raise InputError(f"germ must be one field or {count}, one for each {each}, got {len(germ)}.")
@@ -65,8 +68,21 @@ class Germs:
         for field in self._fields:
             last = first + self._copies * field.dimension
             inputs = xi[:, first:last].reshape(n * self._copies, field.dimension)
-            parts.append(field._fluctuation(inputs).reshape(n, self._copies, cells))
+            parts.append(factor_of(field).times(inputs).reshape(n, self._copies, cells))
             first = last
         values = parts[0] if len(parts) == 1 else np.concatenate(parts, axis=1)
         values *= self._scale
         return np.ascontiguousarray(values)
+
+    def transposed(self, weights: Array) -> Array:
+        """The transpose of :meth:`realize`: from ``(n, count, cells)`` to ``(n, dimension)``."""
+        n, _, cells = weights.shape
+        parts = np.split(weights * self._scale, len(self._fields), axis=1)
+        return np.hstack(
+            [
+                factor_of(field)
+                .transposed(part.reshape(-1, cells))
+                .reshape(n, self._copies * field.dimension)
+                for field, part in zip(self._fields, parts, strict=True)
+            ]
+        )

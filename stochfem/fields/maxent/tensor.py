@@ -1,7 +1,7 @@
 """Random permeability tensors of maximum entropy (Guilleminot, Soize and Ghanem 2012)."""
 
 from collections.abc import Mapping, Sequence
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -10,9 +10,10 @@ from numpy.typing import ArrayLike
 from stochfem import _checks
 from stochfem._errors import InputError
 from stochfem._frozen import Frozen, read_only
-from stochfem._protocols import RandomField, input_rows
+from stochfem._protocols import input_rows
 from stochfem._types import Array
 from stochfem.fields.arguments import checked_tensor, positive_per_cell
+from stochfem.fields.derivatives import Differentiable, Linearised
 from stochfem.fields.gaussian.base import GaussianField
 from stochfem.fields.maxent.fit import fitted_parameters
 from stochfem.fields.maxent.germs import Germs, listed
@@ -21,10 +22,12 @@ from stochfem.fields.maxent.principal import principal_root
 from stochfem.fields.maxent.tables import log_quantile, log_transport, tabulate
 from stochfem.mesh import Mesh, per_cell
 
-_SMALLEST_ALPHA, _LARGEST_MULTIPLIER = 1e-6, 1e14
+_SMALLEST_ALPHA = 1e-6  # Below it, nearly every tensor is singular to round-off.
+_LARGEST_MULTIPLIER = 1e14  # Above it, the scatter is lost in round-off.
+_STEP = 1e-5  # Of a standard germ, for central differences. They are then good to about ten digits.
 
 
-class MaxEntTensor(Frozen, RandomField):
+class MaxEntTensor(Frozen, Differentiable):
     """Positive definite ``K = N H H^T N^T``, with ``N N^T = mean`` and samples ``(n, cells, d, d)``.
 
     ``H`` is lower triangular with independent rows. Row ``i``, from 1, has density proportional to
@@ -37,6 +40,8 @@ class MaxEntTensor(Frozen, RandomField):
     All three may also be per-cell arrays, mappings by region or functions of points.
     As attributes, they and ``mu`` have a first axis over cells only if they vary.
     """
+
+    _positive = True
 
     def __init__(
         self, germ: GaussianField | Sequence[GaussianField], *, mean: Any, alpha: Any, tau: Any = 0.0
@@ -94,6 +99,21 @@ class MaxEntTensor(Frozen, RandomField):
             "Draw them in parts, or let monte_carlo stream them.",
         )
         return self._tensors(self._germs.realize(rows))
+
+    def _linearise(self, xi: Array) -> Linearised:
+        germs = self._germs.realize(xi)
+
+        @cache
+        def slopes() -> Array:
+            """Cells are mapped one by one, so a germ can be varied in all of them at once."""
+            steps = _STEP * np.eye(self._germs.count)[:, :, None]
+            changes = [self._tensors(germs + step) - self._tensors(germs - step) for step in steps]
+            return np.stack(changes, axis=1) / (2 * _STEP)
+
+        def pull(weights: Array) -> Array:
+            return self._germs.transposed(np.einsum("ngcij,ncij->ngc", slopes(), weights))
+
+        return Linearised(self._tensors(germs), pull)
 
     def _tensors(self, germs: Array) -> Array:
         """The pointwise map, from standard germs ``(n, entries of H, cells)``."""

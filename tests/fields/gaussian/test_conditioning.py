@@ -29,7 +29,7 @@ def dense_kriging(covariance, mean, cells, values, noise):
 def test_mean_and_covariance_match_dense_kriging(name, noise, stored, monkeypatch):
     if not stored:  # The path of large problems.
         monkeypatch.setattr(kriging, "_NUMBERS_KEPT", 0)
-        monkeypatch.setattr(kriging, "_NUMBERS_AT_ONCE", 2**15)
+        monkeypatch.setattr("stochfem.fields.gaussian.factor._NUMBERS_AT_ONCE", 2**15)
     prior = PROVIDERS[name](KERNEL)
     exact = prior.covariance(EVERY) if name == "labtran" else KERNEL(MESH.centroids, MESH.centroids)
     mean, covariance = dense_kriging(exact, 0.5, DATA_CELLS, VALUES, np.full(5, noise))

@@ -229,7 +229,7 @@ class TestHardDomains:
     )
     def test_too_few_points_for_a_function_warn(self, monkeypatch, length, terms, message):
         for name in ("direct.MOST_POINTS", "direct._FEW_POINTS", "galerkin.MOST_POINTS"):
-            monkeypatch.setattr(f"stochfem.fields.kl.{name}", 300)
+            monkeypatch.setattr(f"stochfem.fields.gaussian.kl.{name}", 300)
         monkeypatch.setattr("stochfem.fields.gaussian.kl.direct._MOST_BEFORE_CLUSTERING", 5000)
         with pytest.warns(UserWarning, match=message):
             sf.KarhunenLoeve(
@@ -346,7 +346,7 @@ class TestConditioning:
     def test_many_data_are_kriged_in_blocks_to_the_same_field(self, monkeypatch):
         _, whole = self.conditioned(6, 0.1)
         monkeypatch.setattr("stochfem.fields.gaussian.kriging._NUMBERS_KEPT", 0)
-        monkeypatch.setattr("stochfem.fields.gaussian.kriging._NUMBERS_AT_ONCE", 500)
+        monkeypatch.setattr("stochfem.fields.gaussian.factor._NUMBERS_AT_ONCE", 500)
         _, field = self.conditioned(6, 0.1)
         assert field.sample(2, seed=3) == pytest.approx(whole.sample(2, seed=3))
         assert field.energy == pytest.approx(whole.energy)

@@ -1,25 +1,24 @@
 """Gaussian fields from a triangular factor of the covariance at the cell centroids."""
 
-from collections.abc import Callable
+from __future__ import annotations
+
 from functools import reduce
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from stochfem import _checks
 from stochfem._errors import InputError, warn
 from stochfem._types import Array
-from stochfem.fields.gaussian.base import MatrixFreeField
+from stochfem.fields.arguments import PerCell
+from stochfem.fields.gaussian.base import GaussianField
 from stochfem.fields.gaussian.cholesky.correlations import Correlations
-from stochfem.fields.gaussian.pivoted_cholesky import DenseFactor
-from stochfem.kernels import Kernel, as_kernel, check_covariance
+from stochfem.fields.gaussian.factor import Factor, Modes
+from stochfem.fields.gaussian.pivoted_cholesky import dense_factor
+from stochfem.kernels import Kernel, KernelLike, as_kernel, check_covariance
 from stochfem.kernels.base import Sum
 from stochfem.mesh import Mesh, topology_of
 from stochfem.solvers.blocks import LANES
-
-if TYPE_CHECKING:
-    from stochfem.fields.gaussian.cholesky.vecchia import SparseFactor
 
 _DENSE_CELLS, _FULLY_CHECKED_CELLS = 4096, 8192
 # A few rows understate the largest error of all rows, so the aim is well inside the promise.
@@ -36,7 +35,7 @@ _ATTEMPTS = (
 )
 
 
-class LU(MatrixFreeField):
+class LU(GaussianField):
     """``Y = mean + L xi``, with ``L L^T`` the covariance at the cell centroids. Any mesh, any kernel.
 
     Up to 4,096 cells ``L`` is dense and exact. Beyond that, or if ``neighbors`` is given, ``L`` has a sparse
@@ -47,10 +46,10 @@ class LU(MatrixFreeField):
 
     def __init__(
         self,
-        mesh: Any,
-        kernel: Any,
+        mesh: Mesh,
+        kernel: KernelLike,
         *,
-        mean: ArrayLike | Callable[[Array], ArrayLike] = 0.0,
+        mean: PerCell = 0.0,
         neighbors: int | None = None,
     ) -> None:
         super().__init__(mesh, mean)
@@ -60,37 +59,22 @@ class LU(MatrixFreeField):
         try:
             if neighbors is None and len(points) <= _DENSE_CELLS:
                 correlations = Correlations(kernel, points)
-                factor = DenseFactor(correlations.rows(np.arange(len(points))))
-                self._terms, self._nugget, form = [_Term(correlations.deviation, factor)], 0.0, "dense"
+                factor = Modes(dense_factor(correlations.rows(np.arange(len(points)))).T)
+                self._set_factor(_Sum([_Term(correlations.deviation, factor)], 0.0))
+                form = "dense"
             else:
-                parts, self._nugget = _independent_parts(kernel)
-                self._terms = [_sparse_term(part, mesh, neighbors) for part in parts]
-                count = sum(term.neighbors for term in self._terms)
-                error = max(term.error for term in self._terms)
+                parts, nugget = _independent_parts(kernel)
+                terms = [_sparse_term(part, mesh, neighbors) for part in parts]
+                self._set_factor(_Sum(terms, nugget))
+                count = sum(term.neighbors for term in terms)
+                error = max(term.error for term in terms)
                 form = f"sparse with {count:.0f} neighbors, covariance error {error:.2g}"
         except np.linalg.LinAlgError:
             raise InputError(
                 f"The kernel {kernel!r} is not a valid covariance: it is not positive semidefinite at the "
                 "cell centroids. Use a built-in kernel, or sums and products of valid ones."
             ) from None
-        self._ends = np.cumsum([term.factor.inputs for term in self._terms])
-        self.dimension = int(self._ends[-1]) + (len(points) if self._nugget else 0)
         self._description = f"{len(points):,} cells, {kernel!r}, {form}"
-
-    def _fluctuation(self, xi: Array) -> Array:
-        *inputs, white = np.hsplit(xi, self._ends)
-        values = reduce(np.add, (term.times(own) for term, own in zip(self._terms, inputs, strict=True)))
-        if self._nugget:
-            values += np.sqrt(self._nugget) * white
-        return values
-
-    def _variance(self) -> Array:
-        return self._nugget + reduce(np.add, (term.variance() for term in self._terms))
-
-    def _combine(self, cells: Array, weights: Array) -> Array:
-        values = reduce(np.add, (term.combine(cells, weights) for term in self._terms))
-        values[:, cells] += self._nugget * weights
-        return values
 
     def __repr__(self) -> str:
         return f"LU({self._description})"
@@ -100,7 +84,7 @@ class _Term(NamedTuple):
     """One independent part of the field: its deviation times a factor of its correlation."""
 
     deviation: Array
-    factor: "DenseFactor | SparseFactor"
+    factor: Factor
     neighbors: float = 0.0
     error: float = 0.0
 
@@ -109,11 +93,42 @@ class _Term(NamedTuple):
         values *= self.deviation
         return values
 
-    def variance(self) -> Array:
-        return self.deviation**2 * self.factor.variance()
+    def combine(self, cells: Array, weights: Array) -> Array:
+        return self.deviation * self.factor.combine(cells, weights * self.deviation[cells])
+
+
+class _Sum(Factor):
+    """Independent terms, and then white noise of variance ``nugget``, each with its own inputs."""
+
+    def __init__(self, terms: list[_Term], nugget: float) -> None:
+        self._terms = terms
+        self._nugget = nugget
+        self._ends = np.cumsum([term.factor.inputs for term in terms])
+        self.cells = terms[0].factor.cells
+        self.inputs = int(self._ends[-1]) + (self.cells if nugget else 0)
+
+    def times(self, xi: Array) -> Array:
+        *inputs, white = np.hsplit(xi, self._ends)
+        values = reduce(np.add, (term.times(own) for term, own in zip(self._terms, inputs, strict=True)))
+        if self._nugget:
+            values += np.sqrt(self._nugget) * white
+        return values
+
+    def transposed(self, weights: Array) -> Array:
+        parts = [term.factor.transposed(weights * term.deviation) for term in self._terms]
+        if self._nugget:
+            parts.append(np.sqrt(self._nugget) * weights)
+        return parts[0] if len(parts) == 1 else np.hstack(parts)
 
     def combine(self, cells: Array, weights: Array) -> Array:
-        return self.deviation * self.factor.covariance_times(cells, weights * self.deviation[cells])
+        values = reduce(np.add, (term.combine(cells, weights) for term in self._terms))
+        values[:, cells] += self._nugget * weights
+        return values
+
+    def variance(self) -> Array:
+        return self._nugget + reduce(
+            np.add, (term.deviation**2 * term.factor.variance() for term in self._terms)
+        )
 
 
 def _independent_parts(kernel: Kernel) -> tuple[list[Kernel], float]:
@@ -165,13 +180,11 @@ def _rim_cells(mesh: Mesh) -> Array:
     return np.unique(topology_of(mesh).facet_cells[topology_of(mesh).outer, 0])
 
 
-def _largest_error(
-    factor: "SparseFactor", correlations: Correlations, order: Array, rim: Array, rows: int
-) -> float:
+def _largest_error(factor: Factor, correlations: Correlations, order: Array, rim: Array, rows: int) -> float:
     """A search for the worst entry. By symmetry, a row's worst column is a good row to try next."""
 
     def errors(cells: Array) -> Array:
-        return np.abs(factor.covariance_times(cells, np.eye(len(cells))) - correlations.rows(cells))
+        return np.abs(factor.combine(cells, np.eye(len(cells))) - correlations.rows(cells))
 
     # Start from coarse cells, which reach into corners, from fine ones, which are most, and from the rim.
     places = np.r_[np.geomspace(1, len(order), rows // 2), np.linspace(1, len(order), rows // 2)]

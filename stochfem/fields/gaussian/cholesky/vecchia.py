@@ -13,6 +13,7 @@ from stochfem import _checks
 from stochfem._types import Array
 from stochfem.fields.gaussian.cholesky import sweeps
 from stochfem.fields.gaussian.cholesky.maximin import Maximin
+from stochfem.fields.gaussian.factor import Factor
 from stochfem.solvers.blocks import LANES, empty_block
 
 Triangles = Callable[[Array], Array]
@@ -81,7 +82,7 @@ def _regress(maximin: Maximin, triangles: Triangles, places: Array, neighbors: A
     raise np.linalg.LinAlgError("A correlation matrix is not positive semidefinite.")
 
 
-class SparseFactor:
+class SparseFactor(Factor):
     """``A`` with ``A A^T`` close to a correlation matrix, given the number of neighbours in each level.
 
     A correlation matrix that proves indefinite raises ``numpy.linalg.LinAlgError``.
@@ -108,17 +109,19 @@ class SparseFactor:
                 fit = _regress(maximin, triangles, run[part], nearest[part])
                 coefficients[part], scales[run[part]] = fit[:, :-1], fit[:, -1]
         np.maximum(sources, 0, out=sources)
-        self.inputs, self.neighbors = count, float(bounds[-1] / count)
+        self.inputs = self.cells = count
+        self.neighbors = float(bounds[-1] / count)
         self._matrix = bounds, sources, weights, scales
         self._places, self._nearby = np.argsort(maximin.order), maximin.nearby
 
-    def times(self, rows: Array) -> Array:
-        """``rows @ A^T``."""
-        return self._swept(rows, slice(None), [sweeps.forward])
+    def times(self, xi: Array) -> Array:
+        return self._swept(xi, slice(None), [sweeps.forward], self._places)
 
-    def covariance_times(self, points: Array, weights: Array) -> Array:
-        """``weights @ (A A^T)[points]``, for distinct points."""
-        return self._swept(weights, self._places[points], [sweeps.backward, sweeps.forward])
+    def transposed(self, weights: Array) -> Array:
+        return self._swept(weights, self._places, [sweeps.backward], np.arange(self.inputs))
+
+    def combine(self, cells: Array, weights: Array) -> Array:
+        return self._swept(weights, self._places[cells], [sweeps.backward, sweeps.forward], self._places)
 
     def variance(self) -> Array:
         """The diagonal of ``A A^T``: to 1e-10 on 10,000 points, and to 1e-4 on a million."""
@@ -130,7 +133,9 @@ class SparseFactor:
         result[rows] = sweeps.squared_row_norms(*self._matrix, block, rows, negligible)
         return result[self._places]
 
-    def _swept(self, rows: Array, entries: Array | slice, passes: list[Callable[..., None]]) -> Array:
+    def _swept(
+        self, rows: Array, entries: Array | slice, passes: list[Callable[..., None]], read: Array
+    ) -> Array:
         block, groups = empty_block(len(self._places)), -(-len(rows) // LANES)
         result = np.empty((groups * LANES, len(block)))
         for group in range(groups):
@@ -139,5 +144,5 @@ class SparseFactor:
             block[entries, : len(lanes)] = lanes.T
             for sweep in passes:
                 sweep(*self._matrix, block)
-            sweeps.unpack(block, self._places, result, group)
+            sweeps.unpack(block, read, result, group)
         return result[: len(rows)]

@@ -1,8 +1,8 @@
 """The Karhunen-Loeve expansion, and its conditioned form."""
 
-from collections.abc import Callable
+from __future__ import annotations
+
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,15 +10,17 @@ from numpy.typing import ArrayLike
 from stochfem import _checks
 from stochfem._errors import InputError, warn
 from stochfem._types import Array
-from stochfem.fields.gaussian.base import GaussianField
+from stochfem.fields.arguments import PerCell
+from stochfem.fields.gaussian.base import AveragedGaussian, GaussianField, conditioned
+from stochfem.fields.gaussian.factor import Modes
 from stochfem.fields.gaussian.kl.analytic import Analytic, CosineBasis
 from stochfem.fields.gaussian.kl.galerkin import Galerkin, NodalBasis
 from stochfem.fields.gaussian.kl.kriged import CellCovariance, diagonalised, kriged_modes
 from stochfem.fields.gaussian.kl.quadrature import quadrature, rows_of
 from stochfem.fields.gaussian.kl.truncation import enough_eigenvalues
 from stochfem.fields.gaussian.kriging import Data, Kriging
-from stochfem.fields.gaussian.products import rowwise_product
-from stochfem.kernels import Kernel, as_kernel, check_covariance
+from stochfem.fields.overlap import Overlap
+from stochfem.kernels import Kernel, KernelLike, as_kernel, check_covariance
 from stochfem.mesh import Mesh, cells_holding
 
 
@@ -36,16 +38,16 @@ class KarhunenLoeve(GaussianField):
     energy: float
     """The share of variance kept: the sum of the eigenvalues over the integral of ``k(x, x)``."""
 
-    _modes: Array  # sqrt(lambda) f at the centroids, (terms, cells)
+    _factor: Modes  # sqrt(lambda) f at the centroids.
 
     def __init__(
         self,
         mesh: Mesh,
-        kernel: Any,
+        kernel: KernelLike,
         *,
         terms: int | None = None,
         energy: float | None = None,
-        mean: ArrayLike | Callable[[Array], ArrayLike] = 0.0,
+        mean: PerCell = 0.0,
         method: str = "galerkin",
     ) -> None:
         super().__init__(mesh, mean)
@@ -66,11 +68,13 @@ class KarhunenLoeve(GaussianField):
                 f"The kernel could be sampled only at {problem.doubt}, so the eigenvalues may be off by "
                 "several percent or more. Built-in kernels allow far finer sampling, and LU needs none."
             )
-        self.dimension = len(self.eigenvalues)
         self.energy = _share(self.eigenvalues.sum(), total)
-        self._basis = problem.basis(self.dimension)
-        self._modes = self._basis.at(mesh.centroids, np.arange(len(mesh.cells)))
-        self._modes *= np.sqrt(self.eigenvalues)[:, None]
+        self._basis = problem.basis(len(self.eigenvalues))
+        self._set_factor(self._scaled(self._basis.at(mesh.centroids, np.arange(len(mesh.cells)))))
+
+    def _scaled(self, functions: Array) -> Modes:
+        functions *= np.sqrt(self.eigenvalues)[:, None]
+        return Modes(functions)
 
     def eigenfunctions(self, points: ArrayLike) -> Array:
         """The values ``(terms, n)`` of ``f_n`` at points in the mesh. They are orthonormal over it."""
@@ -91,17 +95,13 @@ class KarhunenLoeve(GaussianField):
     def _analytic(self) -> CosineBasis | None:
         return self._basis if isinstance(self._basis, CosineBasis) else None
 
-    def _fluctuation(self, xi: Array) -> Array:
-        return rowwise_product(xi, self._modes)
-
-    def _variance(self) -> Array:
-        return np.einsum("nc,nc->c", self._modes, self._modes)
-
-    def _covariance(self, cells: Array) -> Array:
-        return self._modes[:, cells].T @ self._modes
-
     def _conditioned(self, data: Data) -> GaussianField:
-        return ConditionedKarhunenLoeve(self, data)
+        return ConditionedKarhunenLoeve(self, CellCovariance(self.mesh, self._kernel), self._factor, data)
+
+    def _averaged(self, pieces: Overlap) -> GaussianField:
+        nbytes = 8 * self.dimension * len(pieces.coarse.cells)
+        _checks.fits_in_memory(f"Averaging {self.dimension:,} modes", nbytes, "Use a coarser mesh.")
+        return AveragedGaussian(self, pieces, self._scaled(self._basis.means(pieces)))
 
     def __repr__(self) -> str:
         return (
@@ -116,19 +116,18 @@ class ConditionedKarhunenLoeve(KarhunenLoeve):
     Data belong to cells, so these eigenfunctions are constant in each cell.
     """
 
-    def __init__(self, prior: KarhunenLoeve, data: Data) -> None:
-        self._prior, self._data, mesh = prior, data, prior.mesh
-        full = CellCovariance(mesh, prior._kernel)
+    def __init__(self, prior: KarhunenLoeve, full: CellCovariance, modes: Modes, data: Data) -> None:
+        self._prior = prior
+        self._data = data
         kriging = Kriging(data, prior.mean, full.rows, full.combine)
-        GaussianField.__init__(self, mesh, kriging.mean)
-        self.dimension = prior.dimension + len(kriging.noisy)
-        self.eigenvalues, self._modes = diagonalised(mesh, kriged_modes(prior._modes, kriging))
+        GaussianField.__init__(self, prior.mesh, kriging.mean)
+        self.eigenvalues, rotated = diagonalised(self.mesh, kriged_modes(modes.modes, kriging))
+        self._set_factor(Modes(rotated))
         self.energy = _share(self.eigenvalues.sum(), full.integrated_variance(kriging))
 
     def _functions(self, points: Array, cells: Array) -> Array:
-        return (
-            self._modes[:, cells] / np.sqrt(np.where(self.eigenvalues > 0, self.eigenvalues, np.inf))[:, None]
-        )
+        scales = np.sqrt(np.where(self.eigenvalues > 0, self.eigenvalues, np.inf))
+        return self._factor.modes[:, cells] / scales[:, None]
 
     @cached_property
     def _nodal_modes(self) -> Array:
@@ -137,14 +136,17 @@ class ConditionedKarhunenLoeve(KarhunenLoeve):
         weights = rows_of(
             np.outer(self.mesh.volumes, np.ones(cells.shape[1])), cells, len(self.mesh.points)
         ).T
-        return (weights @ self._modes.T) / weights.sum(axis=1)[:, None]
+        return (weights @ self._factor.modes.T) / weights.sum(axis=1)[:, None]
 
     @property
     def _analytic(self) -> None:
         return None
 
     def _conditioned(self, data: Data) -> GaussianField:
-        return ConditionedKarhunenLoeve(self._prior, self._data.joined(data))
+        return conditioned(self._prior, self._data.joined(data))
+
+    def _averaged(self, pieces: Overlap) -> GaussianField:
+        return GaussianField._averaged(self, pieces)
 
     def __repr__(self) -> str:
         return (
@@ -163,7 +165,7 @@ def cosine_modes(field: KarhunenLoeve) -> CosineBasis | None:
     return field._analytic
 
 
-def _checked_truncation(terms: Any, energy: Any) -> tuple[int | None, float]:
+def _checked_truncation(terms: int | None, energy: float | None) -> tuple[int | None, float]:
     """``terms``, or ``None`` and the share to keep."""
     if (terms is None) == (energy is None):
         raise InputError(

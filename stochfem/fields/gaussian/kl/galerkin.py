@@ -3,14 +3,17 @@
 from collections.abc import Callable
 
 import numpy as np
+from scipy import sparse
 
 from stochfem import _checks
 from stochfem._errors import InputError
 from stochfem._types import Array
+from stochfem.fields.gaussian.factor import sparse_product
 from stochfem.fields.gaussian.kl import eigen
 from stochfem.fields.gaussian.kl.direct import MOST_POINTS, SEPARATION, DirectProduct, is_small, points_for
 from stochfem.fields.gaussian.kl.grid import GridProduct, first_grid
 from stochfem.fields.gaussian.kl.quadrature import mass_matrix, rows_of
+from stochfem.fields.overlap import Overlap
 from stochfem.kernels import Kernel
 from stochfem.mesh import Mesh, shape_values
 from stochfem.mesh.geometry import bounds
@@ -132,13 +135,16 @@ class NodalBasis:
 
     def at(self, points: Array, cells: Array) -> Array:
         """Values ``(terms, n)`` at points that lie in ``cells``."""
-        weights = rows_of(
-            shape_values(self._mesh, points, cells), self._mesh.cells[cells], self.values.shape[1]
-        )
-        result = np.empty((len(self.values), len(points)))
-        for row, values in zip(result, self.values, strict=True):
-            row[:] = weights @ values
-        return result
+        return sparse_product(self._interpolation(points, cells), self.values)
+
+    def means(self, pieces: Overlap) -> Array:
+        """Means ``(terms, coarse cells)``. A linear function's mean over a piece is its central value."""
+        count = len(pieces.shares)
+        shares = sparse.csr_array((pieces.shares, (pieces.coarse_cells, np.arange(count))))
+        return sparse_product(shares @ self._interpolation(pieces.centroids, pieces.fine_cells), self.values)
+
+    def _interpolation(self, points: Array, cells: Array) -> sparse.csr_array:
+        return rows_of(shape_values(self._mesh, points, cells), self._mesh.cells[cells], self.values.shape[1])
 
 
 def probes(mesh: Mesh, points: Array, count: int) -> Array:

@@ -4,9 +4,10 @@ import numpy as np
 
 from stochfem import _checks
 from stochfem._types import Array
+from stochfem.fields.gaussian.factor import blocks
 from stochfem.fields.gaussian.kl import eigen
 from stochfem.fields.gaussian.kl.galerkin import probes
-from stochfem.fields.gaussian.kriging import Kriging, blocks
+from stochfem.fields.gaussian.kriging import Kriging
 from stochfem.kernels import Kernel
 from stochfem.mesh import Mesh
 

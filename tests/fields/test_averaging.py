@@ -1,0 +1,119 @@
+"""Means over the cells of another mesh."""
+
+import numpy as np
+import pytest
+from scipy import integrate, stats
+
+import stochfem as sf
+from stochfem.fields.overlap import overlap
+from stochfem.mesh import simplices
+
+
+def jittered(dim, cells, seed, *, split=True):
+    """A mesh of the unit cube whose inner points are moved."""
+    box = sf.box_mesh((1.0,) * dim, (cells,) * dim)
+    inner = (box.points > 1e-9) & (box.points < 1 - 1e-9)
+    shifts = np.random.default_rng(seed).uniform(-0.2, 0.2, box.points.shape) / cells
+    mesh = sf.Mesh(box.points + inner * shifts, box.cells)
+    return simplices(mesh)[0] if split else mesh
+
+
+@pytest.mark.parametrize(("dim", "split"), [(1, True), (2, True), (2, False), (3, True)])
+def test_pieces_fill_both_meshes_and_keep_their_centroids(dim, split):
+    fine = jittered(dim, 5, 0, split=split)
+    coarse = jittered(dim, 3, 1, split=split)
+    pieces = overlap(fine, coarse)
+    volumes = pieces.shares * coarse.volumes[pieces.coarse_cells]
+    for mesh, cells in ((fine, pieces.fine_cells), (coarse, pieces.coarse_cells)):
+        np.testing.assert_allclose(np.bincount(cells, volumes), mesh.volumes, rtol=1e-6)
+        moments = np.transpose([np.bincount(cells, volumes * x) for x in pieces.centroids.T])
+        np.testing.assert_allclose(moments / mesh.volumes[:, None], mesh.centroids, atol=1e-6)
+
+
+def test_the_variance_of_a_mean_is_the_kernel_s_double_integral():
+    field = sf.Circulant(sf.box_mesh(6.0, 601), sf.Exponential(length=0.5)).averaged(sf.box_mesh(6.0, 3))
+    ratio = 2.0 / 0.5
+    np.testing.assert_allclose(field.variance, 2 * (ratio - 1 + np.exp(-ratio)) / ratio**2, rtol=1e-3)
+
+
+@pytest.mark.parametrize("method", ["analytic", "galerkin"])
+@pytest.mark.parametrize("split", [False, True])
+def test_karhunen_loeve_modes_are_integrated_over_each_cell(method, split):
+    box = sf.box_mesh((1.0, 1.0), (8, 8))
+    mesh = simplices(box)[0] if method == "galerkin" else box
+    field = sf.KarhunenLoeve(mesh, sf.SeparableExponential(length=0.5), terms=12, method=method)
+    coarse = sf.box_mesh((1.0, 1.0), (3, 1))
+    cells = simplices(coarse)[0] if split else coarse
+    modes = field.averaged(cells).realize(np.eye(12))
+    first = modes[:, :2].mean(axis=1) if split else modes[:, 0]
+    x = np.linspace(0, 1 / 3, 65)
+    y = np.linspace(0, 1, 193)
+    values = field.eigenfunctions(np.stack(np.meshgrid(x, y), axis=-1).reshape(-1, 2)).reshape(12, 193, 65)
+    means = 3 * integrate.simpson(integrate.simpson(values, x=x), x=y)
+    np.testing.assert_allclose(first, np.sqrt(field.eigenvalues) * means, atol=2e-5)
+
+
+def test_a_coarse_polygon_of_a_curved_boundary_is_accepted():
+    def ring(count):
+        box = sf.box_mesh((1.0, 2.0), (count, 2 * count), origin=(1.0, 0.0))
+        radius, angle = box.points.T
+        return sf.Mesh(np.column_stack([radius * np.cos(angle), radius * np.sin(angle)]), box.cells)
+
+    field = sf.LU(ring(9), sf.Exponential(), mean=7.0).averaged(ring(2))
+    np.testing.assert_allclose(field.mean, 7.0)
+
+
+@pytest.mark.parametrize(
+    ("mesh", "message"),
+    [
+        (sf.box_mesh((1.0, 1.0), (2, 2), origin=(0.5, 0.0)), "50% of the coarse mesh lies outside"),
+        (sf.box_mesh((1.0, 1.0), (2, 2), origin=5.0), "100% of the coarse mesh"),
+        (sf.box_mesh(1.0, 2), "on a 1D one"),
+        (4, "must be a stochfem Mesh"),
+    ],
+)
+def test_another_domain_is_refused(mesh, message):
+    with pytest.raises(sf.InputError, match=message):
+        sf.LU(sf.box_mesh((1.0, 1.0), (4, 4)), sf.Exponential()).averaged(mesh)
+
+
+FINE = sf.box_mesh(4.0, 4)
+COARSE = sf.box_mesh(4.0, 2)
+
+
+def pairs(values):
+    return values.reshape(len(values), 2, 2).mean(axis=2)
+
+
+def test_inputs_keep_their_columns_and_derive_from_the_means():
+    base = np.array([1.0, 3.0, 5.0, 9.0])
+    inputs = sf.Inputs(
+        wet=stats.norm(),
+        y=sf.LU(FINE, sf.Exponential(length=3)),
+        k=lambda y, wet: np.exp(y + wet),
+        recharge=lambda wet: wet * base,
+        base=base,
+        zone=np.array([1, 1, 2, 2]),
+        noise=stats.norm(base),
+    )
+    fine = inputs.sample(3, seed=1)
+    averaged = inputs.averaged(COARSE)
+    coarse = averaged.sample(3, seed=1)
+    assert averaged.slices == inputs.slices
+    np.testing.assert_array_equal(coarse["wet"], fine["wet"])
+    np.testing.assert_array_equal(coarse["zone"], [[1, 2]] * 3)
+    np.testing.assert_allclose(np.log(coarse["k"]), pairs(np.log(fine["k"])))
+    for name in ("y", "recharge", "base", "noise"):
+        np.testing.assert_allclose(coarse[name], pairs(fine[name]))
+    with pytest.raises(sf.InputError, match="make that array an input"):
+        sf.Inputs(y=sf.LU(FINE, sf.Exponential(length=3)), k=lambda y: y * base).averaged(COARSE)
+
+
+def test_an_ensemble_s_positive_coefficient_has_the_geometric_mean():
+    values = np.array([[1.0, 4.0, 2.0, 8.0]])
+    coarse = sf.Ensemble(FINE, {"k": values, "recharge": values, "stage": [3.0]}).averaged(COARSE)
+    assert len(coarse) == 1
+    np.testing.assert_allclose(np.hstack([*coarse.sample(1).values()][:2]), [[2, 4, 2.5, 5]])
+    np.testing.assert_allclose(sf.Ensemble(FINE, values - 2).averaged(COARSE).sample(1), [[0.5, 3]])
+    of_logs = sf.LogNormal(sf.Ensemble(FINE, values)).averaged(COARSE)
+    np.testing.assert_allclose(of_logs.sample(1), np.exp([[2.5, 5]]))
