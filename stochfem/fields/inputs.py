@@ -365,6 +365,18 @@ def inputs_behind(field: RandomField, names: Iterable[str]) -> set[str]:
     return found
 
 
+def random_inputs(field: RandomField) -> dict[str, RandomField]:
+    """The fields and distributions of an ``Inputs``. Any other field is the one input ``"k"``."""
+    return dict(field._random) if isinstance(field, Inputs) else {"k": field}
+
+
+def completed(
+    inputs: Inputs, random: Mapping[str, Array], count: int, start: int | None = None
+) -> dict[str, Array]:
+    """Values of the random inputs, with the constants and derived inputs. Messages count from ``start``."""
+    return inputs._finite(inputs._completed(dict(random), count), start)
+
+
 def derived_arguments(field: RandomField) -> dict[str, tuple[str, ...]]:
     """Each derived input, with the inputs that its function takes."""
     derived = field._derived if isinstance(field, Inputs) else {}
