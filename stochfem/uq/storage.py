@@ -5,7 +5,7 @@ import os
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 from urllib.parse import quote, unquote
 
 import numpy as np
@@ -15,9 +15,12 @@ from stochfem._files import replacing
 from stochfem._types import PathLike
 from stochfem._version import __version__
 
-FORMAT_VERSION = 1
+if TYPE_CHECKING:
+    import h5py
 
-State = dict[str, Any]
+FORMAT_VERSION = 2
+
+State: TypeAlias = dict[str, Any]
 
 _HOW_TO_OPEN = {
     "stochfem result": "Open it with stochfem.load.",
@@ -29,7 +32,7 @@ def write(path: PathLike, kind: str, state: State) -> None:
     """Write ``state`` as a file of the given kind, "result" or "checkpoint"."""
     import h5py
 
-    header = {"format": f"stochfem {kind}", "format_version": FORMAT_VERSION, "library_version": __version__}
+    header = {"format": f"stochfem {kind}", "format_version": _version_of(state), "library_version": __version__}
     # HDF5 crashes the interpreter when a disk fills up under it, so it only ever writes to memory.
     image = io.BytesIO()
     with h5py.File(image, "w", track_order=True) as file:
@@ -39,36 +42,49 @@ def write(path: PathLike, kind: str, state: State) -> None:
 
 
 @contextmanager
-def reading(path: PathLike, kind: str) -> Iterator[State]:
-    """The contents of a file. A part that the block finds missing is reported as damage."""
+def reading(path: PathLike, kind: str, *other_kinds: str) -> Iterator[State]:
+    """The contents of a file of one of these kinds. A part that the block finds missing is called damage."""
     import h5py
 
     name = repr(_file_name(path))
     if not Path(path).is_file():
         raise InputError(f"Cannot read {name}: there is no such file.")
     try:
+        # Through Python's own file, HDF5 neither locks it nor objects to another handle on it.
         # Files are replaced whole, so locks add nothing, and cluster file systems often lack them.
-        with h5py.File(path, "r", locking=False) as file:
-            _check_header(name, kind, file.attrs)
+        with Path(path).open("rb") as stream, h5py.File(stream, "r") as file:
+            _check_header(name, [kind, *other_kinds], file.attrs)
             state = _read_group(file)
         yield state
     except InputError:
         raise
-    except (OSError, KeyError, ValueError, TypeError, RuntimeError) as error:
+    except (OSError, KeyError, ValueError, TypeError, RuntimeError, OverflowError) as error:
         raise InputError(f"{name} is not a stochfem {kind}, or is damaged ({error}).") from error
 
 
-def _file_name(path: Any) -> str:
+def _version_of(state: State) -> int:
+    """The oldest version that holds the state, so that older libraries read all that they can."""
+    is_new = (
+        state["settings"]["driver"] not in ("monte_carlo", "collocation")
+        or state.get("times") is not None
+        or state.get("progress", state).get("failed") is not None
+        or isinstance(state.get("realisation"), Mapping)
+    )
+    return FORMAT_VERSION if is_new else 1
+
+
+def _file_name(path: object) -> str:
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"path must be a file name, got {type(path).__name__}.")
     return os.fspath(path)
 
 
-def _check_header(name: str, kind: str, header: Mapping[str, Any]) -> None:
+def _check_header(name: str, kinds: list[str], header: Mapping[str, Any]) -> None:
+    kind = kinds[0]
     found = str(header.get("format"))
     if found not in _HOW_TO_OPEN:
         raise InputError(f"{name} is an HDF5 file, but not a stochfem {kind}. Give another path.")
-    if found != f"stochfem {kind}":
+    if found.removeprefix("stochfem ") not in kinds:
         raise InputError(f"{name} is a {found}, not a {kind}. {_HOW_TO_OPEN[found]}")
     if header["format_version"] > FORMAT_VERSION:
         raise InputError(
@@ -82,7 +98,7 @@ def _escaped(key: str) -> str:
     return {"": "%", ".": "%2E"}.get(key) or quote(key, safe=" :,()[]=+")
 
 
-def _write_group(group: Any, state: Mapping[str, Any]) -> None:
+def _write_group(group: "h5py.Group", state: Mapping[str, object]) -> None:
     for key, value in state.items():
         if isinstance(value, Mapping):
             _write_group(group.create_group(_escaped(key), track_order=True), value)
@@ -92,7 +108,7 @@ def _write_group(group: Any, state: Mapping[str, Any]) -> None:
             group.attrs[_escaped(key)] = value
 
 
-def _read_group(group: Any) -> State:
+def _read_group(group: "h5py.Group") -> State:
     state = {key: np.asarray(value).item() for key, value in group.attrs.items()}
     for key, item in group.items():
         state[key] = _read_group(item) if isinstance(item, Mapping) else np.asarray(item[()])

@@ -1,31 +1,37 @@
 """The collocation driver: a polynomial chaos through a few chosen solves."""
 
+from __future__ import annotations
+
 import math
-from typing import Any
+from collections.abc import Mapping
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from stochfem import _checks
 from stochfem._errors import warn
-from stochfem._protocols import RandomField
+from stochfem._protocols import RandomField, input_rows
 from stochfem._types import Array, PathLike
+from stochfem.fields.inputs import Inputs
 from stochfem.uq.chaos.designs import Design
 from stochfem.uq.chaos.expansion import ChaosStatistics
-from stochfem.uq.execution.arguments import Options, input_count
-from stochfem.uq.execution.scheduler import Plan, Run
-from stochfem.uq.execution.study import Study
-from stochfem.uq.execution.worker import Answer, Quantities, Task
-from stochfem.uq.result import Result
+from stochfem.uq.chaos.hermite import Basis
+from stochfem.uq.execution import Answer, ExecutorLike, Model, Quantities, Study, input_count
+from stochfem.uq.execution.input_names import input_columns
+from stochfem.uq.execution.scheduler import Scheduler
+from stochfem.uq.layout import Layout
+from stochfem.uq.result import Result, stored_arguments
 from stochfem.uq.sampling.sketch import column_blocks
+from stochfem.uq.statistics import varies_beyond_round_off
 from stochfem.uq.storage import State
 
-_ROUND_OFF = 1e-11
-_LARGE_ERROR = 0.1  # As a share of the variance.
-_VALUES_AT_ONCE = 2**18
+_LARGE_ERROR = 0.1  # A squared error of this share of the variance earns a warning.
+_VALUES_AT_ONCE = 2**18  # Fitted together: 2 MB stay in the cache.
+_LEAST_COLUMNS = 64  # A narrower block would spend its time in Python.
 
 
 def collocation(
-    model: Any,
+    model: Model,
     field: RandomField,
     *,
     degree: int = 2,
@@ -35,102 +41,182 @@ def collocation(
     validation: int = 0,
     quantities: Quantities | None = None,
     workers: int | None = None,
-    executor: Any = None,
+    executor: ExecutorLike | None = None,
     checkpoint: PathLike | None = None,
     progress: bool | None = None,
 ) -> Result:
     """Fit each quantity with Hermite polynomials in the field's inputs, and take statistics from those.
 
-    With N inputs there are P = (N + degree)! / (N! degree!) terms.
+    A quantity is ``Q(xi) = sum_j c_j Psi_j(xi)``. With N inputs there are
+    ``P = (N + degree)! / (N! degree!)`` terms, so this suits few inputs and a smooth output.
 
-    Args:
-        degree: The total degree. For ``"pcm"`` prefer an even one: odd ones lack the origin.
-        design: ``"pcm"`` interpolates at the P most probable points that determine the polynomial.
-            ``"sparse-grid"`` projects with Smolyak's Gauss-Hermite rules. ``"regression"`` is least
-            squares at random points, and ``"lars"`` picks a few terms to fit from fewer than P points.
-        samples: The number of random points; by default 3 P for ``"regression"``, 10 N + 50 for ``"lars"``.
-        seed: Fixes the random points. By default one is drawn, and recorded in the result.
-        validation: The number of further solves, at random points, that measure each quantity's ``error``.
-            Without them ``"regression"`` and ``"lars"`` cross-validate, and the grids give no error.
+    Parameters
+    ----------
+    model, field
+        As for ``monte_carlo``. The field must have a ``dimension``, which is N.
+    degree : int
+        The total degree. For ``"pcm"`` prefer an even one: odd ones lack the origin.
+    design : {"pcm", "sparse-grid", "regression", "lars"}
+        ``"pcm"`` interpolates at the P most probable points that determine the polynomial.
+        ``"sparse-grid"`` projects with Smolyak's Gauss-Hermite rules. ``"regression"`` is least
+        squares at random points, and ``"lars"`` picks a few terms to fit from fewer than P points.
+    samples : int, optional
+        The number of random points; by default 3 P for ``"regression"``, and 10 N + 50 for ``"lars"``.
+    seed : int, optional
+        Fixes the random points. By default one is drawn, and recorded in the result.
+    validation : int
+        The number of further solves, at random points, that measure each quantity's ``error``.
+        Without them ``"regression"`` and ``"lars"`` cross-validate, and the grids give no error.
+    quantities, workers, executor, checkpoint, progress
+        As for ``monte_carlo``.
 
-    The other arguments are those of :func:`monte_carlo`.
+    Returns
+    -------
+    Result
+        ``result[name]`` has ``mean``, ``std``, ``variance``, ``quantile``, ``exceedance``, ``sobol``,
+        ``total_sobol``, ``coefficients`` and ``exponents``. ``result.predict`` evaluates the polynomials.
+
+    Raises
+    ------
+    InputError
+        If the field has no dimension, or the design has over a million solves or does not fit in memory.
+    SolverError
+        If a solve fails. The message gives its inputs.
+
+    Examples
+    --------
+    >>> import scipy.stats
+    >>> chaos = sf.collocation(lambda inputs: inputs["x"] ** 2, sf.Inputs(x=scipy.stats.norm()))
+    >>> print(chaos.solves, chaos["value"].mean.round(6), chaos["value"].variance.round(6))
+    3 1.0 2.0
     """
-    study = Study(model, field, seed, Options(quantities, workers, executor, checkpoint, progress))
+    study = Study(model, field, seed, quantities, workers, executor, checkpoint, progress)
     dimension = input_count(field, "Collocation")
     points = Design(design, dimension, degree, samples, validation, study.seed)
+    study.make_room(8 * max(points.total, points.terms))
     settings = {"driver": "collocation", "design": design, "degree": points.degree, "dimension": dimension}
     # Where the field's own stream has the same points, a failure can be reproduced with field.sample.
-    own_stream = points.grid is None and type(field).sample is RandomField.sample
-    origin = Task(0, 1, np.zeros((1, dimension)))
-    plan = Plan(settings, points.total, origin, None if own_stream else points.inputs)
+    own_stream = points.grid is None and type(field).sample in (RandomField.sample, Inputs.sample)
+    inputs = None if own_stream else points.inputs
     solves = Solves(points)
 
-    with Run(study, plan, solves) as run:
-        run.until(points.total)
-    statistics = {
-        name: _expansion(points, solves.values.pop(name), name in study.declared) for name in run.shapes
-    }
-    _warn_of_large_errors(statistics)
+    with Scheduler(
+        study, solves, settings, points.total, typical=np.zeros((1, dimension)), design=inputs
+    ) as scheduler:
+        scheduler.run(points.total)
+    groups = input_columns(field)
+    statistics = {}
+    error_shares = {}
+    for name in scheduler.shapes:
+        solved = solves.values.pop(name)
+        varies = varies_beyond_round_off(
+            solved.min(axis=0).ravel(), solved.max(axis=0).ravel(), name in study.description.locations
+        )
+        coefficients, error = _fit(points, solved)
+        statistics[name] = ChaosStatistics(points.basis, groups, coefficients, varies, error)
+        error_shares[name] = _error_share(error, np.ravel(statistics[name].variance), varies)
+    _warn_of_large_errors(error_shares)
     at_random = seed is not None or points.grid is None or validation > 0
-    locations = study.locations(run.shapes)
-    return Result(
-        statistics, study.mesh, locations, settings, points.total, study.seed if at_random else None
-    )
+    layout = study.layout(scheduler.shapes)
+    seed = study.seed if at_random else None
+    return ChaosResult(statistics, layout, settings, points.total, seed, points.basis, groups)
+
+
+class ChaosResult(Result):
+    """A result whose quantities are polynomials. See ``Result``."""
+
+    def __init__(
+        self,
+        statistics: Mapping[str, ChaosStatistics],
+        layout: Layout,
+        settings: State,
+        solves: int,
+        seed: int | None,
+        basis: Basis,
+        groups: Mapping[str, slice],
+    ) -> None:
+        super().__init__(statistics, layout, settings, solves, seed)
+        self._basis = basis
+        self._groups = groups
+
+    def predict(self, xi: ArrayLike) -> dict[str, Array]:
+        rows = input_rows(xi, self._basis.dimension)
+        size = sum(np.size(statistics.mean) for statistics in self.values())
+        _checks.fits_in_memory(f"Predicting at {len(rows):,} inputs", 8 * size * len(rows), "Give fewer.")
+        predicted = {}
+        for name, statistics in self.items():
+            flat = self._basis.combine(rows, statistics.coefficients.reshape(len(self._basis), -1))
+            predicted[name] = flat.reshape(len(rows), *np.shape(statistics.mean))
+        return predicted
+
+    def _title(self) -> str:
+        return "Collocation ({design}), degree {degree} in {dimension} inputs".format_map(self._settings)
+
+    def _state(self) -> State:
+        inputs = {name: np.array([columns.start, columns.stop]) for name, columns in self._groups.items()}
+        return super()._state() | {"exponents": next(iter(self.values())).exponents, "inputs": inputs}
+
+
+def restore(state: State) -> Result:
+    """The result in a stored file."""
+    basis = Basis(state["settings"]["dimension"], state["settings"]["degree"])
+    inputs = state.get("inputs", {"k": np.array([0, basis.dimension])})
+    groups = {name: slice(*ends.tolist()) for name, ends in inputs.items()}
+    statistics = {}
+    for name, item in state["quantities"].items():
+        error = item["error"].ravel() if "error" in item else None
+        statistics[name] = ChaosStatistics(basis, groups, item["coefficients"], item["varies"] > 0, error)
+    return ChaosResult(statistics, *stored_arguments(state), basis, groups)
 
 
 class Solves:
-    """The ledger of ``collocation``: every quantity at every point."""
+    """The accumulator of ``collocation``: every quantity at every point."""
 
     def __init__(self, design: Design) -> None:
-        self.design, self.count = design, 0
+        self.design = design
+        self.count = 0
         self.values: dict[str, Array] = {}
 
     def add(self, answer: Answer) -> None:
         if not self.values:
-            self._allocate(answer.values)
+            self._allocate(answer)
         for name, rows in answer.values.items():
-            self.values[name][self.count : self.count + answer.done] = rows
-        self.count += answer.done
+            self.values[name][answer.samples.start : answer.samples.stop] = rows
+        self.count += len(answer.samples)
 
-    def _allocate(self, batch: dict[str, Array]) -> None:
-        total, size = self.design.total, sum(rows[0].size for rows in batch.values())
+    def _allocate(self, answer: Answer) -> None:
+        total = self.design.total
+        size = sum(map(math.prod, answer.shapes.values()))
         _checks.fits_in_memory(
             f"Collocation with {total:,} solves, {self.design.terms:,} terms and {size:,} output values",
             8 * max(total, self.design.terms) * size,
             "Lower the degree, report fewer values from a function, or use monte_carlo.",
         )
-        self.values = {name: np.empty((total, *rows.shape[1:])) for name, rows in batch.items()}
+        self.values = {name: np.empty((total, *shape)) for name, shape in answer.shapes.items()}
 
     def state(self) -> State:
         values = {name: rows[: self.count] for name, rows in self.values.items()}
         return {"count": self.count, "quantities": values}
 
     def restore(self, state: State) -> None:
-        self.add(Answer(0, state["count"], state["quantities"]))
+        self.add(Answer(range(state["count"]), state["quantities"]))
 
 
-def _expansion(design: Design, solved: Array, one_scale: bool) -> ChaosStatistics:
-    """Fit one quantity. ``solved`` is overwritten, so that a large field is in memory only once."""
+def _fit(design: Design, solved: Array) -> tuple[Array, Array | None]:
+    """Coefficients, and the root-mean-square error if there are points to measure it on.
+
+    ``solved`` is overwritten, so that a large field is in memory only once.
+    """
     values = solved.reshape(len(solved), -1)
-    low, high = values.min(axis=0), values.max(axis=0)
-    scale = np.maximum(-low, high)
-    varies = high - low > _ROUND_OFF * (scale.max() if one_scale else scale)
     reference = values[0].copy()
     values -= reference  # A constant then has no other term, and a large mean costs no digits.
-
-    coefficients, error = _fit(design, values)
-    coefficients[0] += reference
-    return ChaosStatistics(design.basis, solved.shape[1:], coefficients, varies, error)
-
-
-def _fit(design: Design, values: Array) -> tuple[Array, Array | None]:
-    """Coefficients, and the root-mean-square error if there are points to measure it on."""
-    count, terms, size = design.count, design.terms, values.shape[1]
+    count = design.count
+    size = values.shape[1]
     fresh = design.basis.at(design.inputs(count, design.total)) if design.total > count else None
-    coefficients = values[:terms] if terms <= len(values) else np.empty((terms, size))
+    coefficients = values[: design.terms] if design.terms <= len(values) else np.empty((design.terms, size))
     errors = []
     # LARS finds a field's patterns, so it needs all the values at once.
-    width = size if design.name == "lars" else max(_VALUES_AT_ONCE // len(values), 64)
+    width = size if design.name == "lars" else max(_VALUES_AT_ONCE // len(values), _LEAST_COLUMNS)
     for block in column_blocks(size, width):
         fitted, residuals = design.fitter.fit(values[:count, block])
         if fresh is not None:
@@ -138,22 +224,23 @@ def _fit(design: Design, values: Array) -> tuple[Array, Array | None]:
         if residuals is not None:
             errors.append(np.sqrt(np.mean(residuals**2, axis=0)))
         coefficients[:, block] = fitted
-    if 2 * terms <= len(values):
+    if 2 * design.terms <= len(values):
         coefficients = coefficients.copy()  # Frees the rest.
-    return coefficients, np.concatenate(errors) if errors else None
+    coefficients[0] += reference
+    return coefficients.reshape(-1, *solved.shape[1:]), np.concatenate(errors) if errors else None
 
 
-def _warn_of_large_errors(statistics: dict[str, ChaosStatistics]) -> None:
-    shares = {}
-    for name, item in statistics.items():
-        if item._error is not None:
-            missed = np.sum(item._error[item._varies] ** 2)
-            variance = np.sum(np.ravel(item.variance)[item._varies])
-            if missed > _LARGE_ERROR * variance:
-                shares[name] = math.sqrt(missed / variance) if variance else math.inf
-    if shares:
-        listed = ", ".join(f"{share:.0%} for {name!r}" for name, share in shares.items())
+def _error_share(error: Array | None, variance: Array, varies: Array) -> float:
+    """The squared error as a share of the variance, over the values that vary."""
+    missed = 0.0 if error is None else np.sum(error[varies] ** 2)
+    total = np.sum(variance[varies])
+    return missed / total if total else math.inf if missed else 0.0
+
+
+def _warn_of_large_errors(shares: Mapping[str, float]) -> None:
+    large = [f"{math.sqrt(share):.0%} for {name!r}" for name, share in shares.items() if share > _LARGE_ERROR]
+    if large:
         warn(
-            f"The surrogate's error is large beside its standard deviation: {listed}. "
+            f"The surrogate's error is large beside its standard deviation: {', '.join(large)}. "
             "Raise the degree or the samples, fit a logarithm through quantities=, or use monte_carlo."
         )

@@ -1,7 +1,6 @@
 """The choice of collocation points: how many, whether that can be run, and the fit that goes with them."""
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -14,10 +13,11 @@ from stochfem.uq.chaos.hermite import Basis, term_count
 _GRIDS = {"pcm": grids.most_probable_points, "sparse-grid": grids.sparse_grid}
 _FITS = {"regression": regression.LeastSquares, "lars": regression.Lars}
 
-_MOST_SOLVES = _MOST_TERMS = 1_000_000
+_MOST_SOLVES = 1_000_000  # Monte Carlo is then accurate to a thousandth of a deviation.
+_MOST_TERMS = 1_000_000  # Listing them takes seconds.
 _HIGHEST_DEGREE = 30  # Beyond it, the outer roots are so improbable that round-off swamps a fit.
-_OVERSAMPLING = 3
-_LEAST_FOR_LARS = 10
+_OVERSAMPLING = 3  # Points for each term, which keeps least squares well conditioned.
+_LEAST_FOR_LARS = 10  # Points: two for each fold of its cross-validation.
 _SMALLER = "Lower the degree, keep fewer terms in the field, or use design='lars' or monte_carlo."
 
 
@@ -28,7 +28,9 @@ class Design:
         self, name: str, dimension: int, degree: int, samples: int | None, validation: int, seed: int
     ) -> None:
         self.name = _checks.choice("design", name, [*_GRIDS, *_FITS])
-        self.dimension, self.degree, self.seed = dimension, _checks.integer("degree", degree), seed
+        self.dimension = dimension
+        self.degree = _checks.integer("degree", degree)
+        self.seed = seed
         if self.degree > _HIGHEST_DEGREE:
             raise InputError(f"degree must be at most {_HIGHEST_DEGREE}, got {degree}.")
         self.terms = term_count(dimension, self.degree)
@@ -46,7 +48,7 @@ class Design:
         return on_grid if stop <= self.count else np.vstack([on_grid, self.inputs(self.count, stop)])
 
     @cached_property
-    def fitter(self) -> Any:
+    def fitter(self) -> grids.Grid | regression.LeastSquares | regression.Lars:
         """Its ``fit(values)`` gives the coefficients, and residuals of points left out if it has any."""
         return self.grid or _FITS[self.name](self.basis, self.inputs(0, self.count))
 

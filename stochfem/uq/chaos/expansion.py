@@ -1,21 +1,25 @@
 """The statistics that a polynomial chaos gives for one quantity."""
 
-from collections.abc import Iterator
-from typing import Any
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
 
 import numpy as np
-import scipy.sparse
+from scipy.sparse import csr_array, diags_array
 
 from stochfem._frozen import read_only
 from stochfem._types import Array
 from stochfem.uq.chaos.hermite import Basis
 from stochfem.uq.sampling.sketch import column_blocks
 from stochfem.uq.sampling.sobol_points import SobolPoints
-from stochfem.uq.statistics import NotOffered, Statistics, share_above
+from stochfem.uq.statistics import NotOffered, Statistic, Statistics, share_above
 from stochfem.uq.storage import State
 
-_MOST_DRAWS, _LEAST_DRAWS = 2**16, 2**12
-_VALUES_AT_ONCE = 2**23
+_MOST_DRAWS = 2**16  # Of the polynomial, for a quantile: an error in probability near 0.001.
+_LEAST_DRAWS = 2**12  # For a large field, whose draws take seconds even so.
+_VALUES_AT_ONCE = 2**23  # 64 MB of draws.
+_SQUARES_AT_ONCE = 2**18  # Of coefficients: 2 MB stay in the cache.
+_LEAST_COLUMNS = 64  # A narrower block would spend its time in Python.
 
 
 class ChaosStatistics(Statistics):
@@ -26,15 +30,24 @@ class ChaosStatistics(Statistics):
     """
 
     def __init__(
-        self, basis: Basis, shape: tuple[int, ...], coefficients: Array, varies: Array, error: Array | None
+        self,
+        basis: Basis,
+        groups: Mapping[str, slice],
+        coefficients: Array,
+        varies: Array,
+        error: Array | None,
     ) -> None:
-        variance = np.einsum("ij,ij->j", coefficients[1:], coefficients[1:])
-        super().__init__(shape, coefficients[0], variance)
-        self._basis, self._coefficients, self._varies, self._error = basis, coefficients, varies, error
+        flat = coefficients.reshape(len(basis), -1)
+        super().__init__(coefficients.shape[1:], flat[0], np.einsum("ij,ij->j", flat[1:], flat[1:]))
+        self._basis = basis
+        self._groups = groups
+        self._coefficients = flat
+        self._varies = varies
+        self._error = error
 
     @property
     def coefficients(self) -> Array:
-        """One for each term, which is the first axis."""
+        """The coefficient of each term, ``(terms, ...)``, by rising degree."""
         return read_only(self._shaped(self._coefficients, (len(self._basis),)))
 
     @property
@@ -43,7 +56,7 @@ class ChaosStatistics(Statistics):
         return self._basis.exponents().astype(np.int16).toarray()
 
     @property
-    def error(self) -> Any:
+    def error(self) -> Statistic:
         """The root-mean-square difference between model and surrogate, at points left out of the fit."""
         if self._error is None:
             raise NotOffered(
@@ -52,26 +65,67 @@ class ChaosStatistics(Statistics):
             )
         return self._shaped(read_only(self._error))
 
-    def sobol(self) -> Array:
-        """The share of the variance due to each input alone; 0 where the quantity does not vary."""
-        involved = self._basis.exponents().sign()
-        return self._share(scipy.sparse.diags_array(1.0 * (involved.sum(axis=1) == 1)) @ involved)
+    def sobol(self, *, grouped: bool = False) -> Array | dict[str, Statistic]:
+        """The share of the variance due to each input alone, ``Var(E[Q | input]) / Var(Q)``.
 
-    def total_sobol(self) -> Array:
-        """The share of the variance due to each input with its interactions; 0 where there is none."""
-        return self._share(self._basis.exponents().sign())
+        Parameters
+        ----------
+        grouped : bool
+            Whether an input is one of the names in ``Inputs``, with all its columns of ``xi`` together.
 
-    def _share(self, chosen: Any) -> Array:
-        """For each input, the share of the variance in the terms that ``(terms, dimension)`` marks."""
+        Returns
+        -------
+        array of shape (dimension, ...), or dict of name -> index if grouped
+            It is 0 where the quantity does not vary.
+
+        Examples
+        --------
+        >>> import scipy.stats
+        >>> inputs = sf.Inputs(a=scipy.stats.norm(), b=scipy.stats.norm())
+        >>> chaos = sf.collocation(lambda x: x["a"] + x["a"] * x["b"], inputs)
+        >>> print(chaos["value"].sobol(grouped=True)["a"].round(6))
+        0.5
+        """
+        involved = self._involved(grouped)
+        return self._shares(diags_array(1.0 * (involved.sum(axis=1) == 1)) @ involved, grouped)
+
+    def total_sobol(self, *, grouped: bool = False) -> Array | dict[str, Statistic]:
+        """The share due to each input with its interactions, ``E[Var(Q | all other inputs)] / Var(Q)``.
+
+        Parameters
+        ----------
+        grouped : bool
+            As for ``sobol``.
+
+        Returns
+        -------
+        array of shape (dimension, ...), or dict of name -> index if grouped
+
+        Examples
+        --------
+        >>> import scipy.stats
+        >>> inputs = sf.Inputs(a=scipy.stats.norm(), b=scipy.stats.norm())
+        >>> sf.collocation(lambda x: x["a"] + x["a"] * x["b"], inputs)["value"].total_sobol().round(6)
+        array([1. , 0.5])
+        """
+        return self._shares(self._involved(grouped), grouped)
+
+    def _involved(self, grouped: bool) -> csr_array:
+        """Whether each term holds each input, ``(terms, inputs)``."""
+        exponents = self._basis.exponents()
+        if not grouped:
+            return exponents.sign()
+        return csr_array(np.column_stack([exponents[:, at].sum(axis=1) for at in self._groups.values()])).sign()
+
+    def _shares(self, chosen: csr_array, grouped: bool) -> Array | dict[str, Statistic]:
+        """For each input, the share of the variance in the terms that ``(terms, inputs)`` marks."""
         variance = np.ravel(self.variance)
-        result = np.empty((self._basis.dimension, self._size))
-        for block in column_blocks(self._size, max(_VALUES_AT_ONCE // 32 // len(self._basis), 64)):
+        result = np.empty((chosen.shape[1], self._size))
+        for block in column_blocks(self._size, max(_SQUARES_AT_ONCE // len(self._basis), _LEAST_COLUMNS)):
             result[:, block] = chosen.T @ self._coefficients[:, block] ** 2
         result /= np.where(self._varies & (variance > 0), variance, np.inf)
-        return self._shaped(result, (len(result),))
-
-    def _predict(self, xi: Array) -> Array:
-        return self._shaped(self._basis.combine(xi, self._coefficients), (len(xi),))
+        shares = self._shaped(result, (len(result),))
+        return dict(zip(self._groups, shares, strict=True)) if grouped else shares
 
     def _draws(self) -> Iterator[tuple[slice, Array]]:
         """Samples of the surrogate, for a block of values at a time."""
@@ -91,7 +145,8 @@ class ChaosStatistics(Statistics):
             ordered.sort()
             position = levels * (len(rows) - 1)
             below = np.minimum(position.astype(int), len(rows) - 2)
-            low, high = ordered[:, below], ordered[:, below + 1]
+            low = ordered[:, below]
+            high = ordered[:, below + 1]
             result[:, block] = (low + (position - below) * (high - low)).T
         return result
 
@@ -101,9 +156,7 @@ class ChaosStatistics(Statistics):
     def _state(self) -> State:
         return {"coefficients": self.coefficients, "varies": self._varies.astype(np.uint8)}
 
-    @classmethod
-    def _restored(cls, state: State, basis: Basis) -> "ChaosStatistics":
-        coefficients = state["coefficients"]
-        error = state["error"].ravel() if "error" in state else None
-        flat = coefficients.reshape(len(basis), -1)
-        return cls(basis, coefficients.shape[1:], flat, state["varies"].astype(bool), error)
+
+def has_named_inputs(statistics: Statistics) -> bool:
+    """Whether a quantity's Sobol indices are best shown with ``grouped=True``."""
+    return not isinstance(statistics, ChaosStatistics) or list(statistics._groups) != ["k"]

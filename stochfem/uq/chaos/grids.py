@@ -2,13 +2,12 @@
 
 import itertools
 import math
-from collections.abc import Iterable, Iterator, Sequence
-from functools import cached_property
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import cached_property, partial
 
 import numpy as np
 import scipy.linalg
-import scipy.sparse
+from scipy.sparse import csr_array
 
 from stochfem._types import Array
 from stochfem.uq.chaos.hermite import Basis, Term, gauss_rule, hermite
@@ -20,15 +19,20 @@ Point = tuple[tuple[int, float], ...]
 class Grid:
     """Points, and the sparse matrices that in turn take the values there to chaos coefficients.
 
-    ``maps`` is read at the first fit, so a design that is refused never pays for them.
+    ``maps`` is called at the first fit, so a design that is refused never pays for them.
     """
 
-    def __init__(self, points: Sequence[Point], dimension: int, rest: float, maps: Iterable[Any]) -> None:
-        self.points, self.dimension, self.rest, self._unread = points, dimension, rest, maps
+    def __init__(
+        self, points: Sequence[Point], dimension: int, rest: float, maps: Callable[[], Iterable[csr_array]]
+    ) -> None:
+        self.points = points
+        self.dimension = dimension
+        self.rest = rest
+        self._build_maps = maps
 
     @cached_property
-    def maps(self) -> list[Any]:
-        return list(self._unread)
+    def maps(self) -> list[csr_array]:
+        return list(self._build_maps())
 
     def inputs(self, start: int, stop: int) -> Array:
         xi = np.full((stop - start, self.dimension), self.rest)
@@ -52,10 +56,10 @@ def most_probable_points(basis: Basis) -> Grid:
     roots = gauss_rule(basis.degree + 1)[0]
     roots = roots[np.argsort(np.abs(roots), kind="stable")]
     points = [tuple((index, roots[k]) for index, k in term) for term in basis.terms]
-    return Grid(points, basis.dimension, roots[0], _interpolation(basis, roots))
+    return Grid(points, basis.dimension, roots[0], partial(_interpolation, basis, roots))
 
 
-def _interpolation(basis: Basis, roots: Array) -> Iterator[Any]:
+def _interpolation(basis: Basis, roots: Array) -> Iterator[csr_array]:
     """The maps from values to the Newton basis, and from that to the Hermite basis.
 
     Both are triangular, and each entry is a product of entries of their one-dimensional forms.
@@ -68,7 +72,8 @@ def _interpolation(basis: Basis, roots: Array) -> Iterator[Any]:
     to_hermite = _projection(basis.degree, roots) @ newton
 
     position = {term: row for row, term in enumerate(basis.terms)}
-    first, second = [], []
+    first = []
+    second = []
     for row, term in enumerate(basis.terms):
         for degrees, lower in _terms_below(term):
             pairs = [(high, low) for (_, high), low in zip(term, degrees, strict=True)]
@@ -83,7 +88,8 @@ def sparse_grid(basis: Basis) -> Grid:
 
     Each rule projects only on the terms that it integrates exactly, so none is aliased.
     """
-    dimension, degree = basis.dimension, basis.degree
+    dimension = basis.dimension
+    degree = basis.degree
     nodes = [gauss_rule(level + 1)[0] for level in range(degree + 1)]
     projections = [_projection(level, nodes[level]) for level in range(degree + 1)]
     position = {term: row for row, term in enumerate(basis.terms)}
@@ -103,13 +109,15 @@ def sparse_grid(basis: Basis) -> Grid:
             point = [(index, nodes[level][k]) for (index, level), k in zip(levels, choice, strict=True)]
             column = columns.setdefault(tuple(pair for pair in point if pair[1]), len(columns))
             entries += [(position[term], column, s) for (_, term), s in zip(below, shares, strict=True)]
-    return Grid(list(columns), dimension, 0.0, [_sparse(entries, (len(basis), len(columns)))])
+    projection = _sparse(entries, (len(basis), len(columns)))
+    return Grid(list(columns), dimension, 0.0, partial(list, [projection]))
 
 
 def sparse_grid_count(dimension: int, degree: int) -> int:
     """The number of points of :func:`sparse_grid`, without building it."""
     # ways[s] counts the choices of a nonzero node for each of `moved` inputs, with levels adding up to s.
-    ways, count = [1] + [0] * degree, 0
+    ways = [1] + [0] * degree
+    count = 0
     for moved in range(min(dimension, degree) + 1):
         # Only rules of total level above d - N have weight. An input at 0 can take any even level.
         lowest = degree - dimension + 1
@@ -132,6 +140,6 @@ def _terms_below(term: Term) -> Iterator[tuple[tuple[int, ...], Term]]:
         yield degrees, tuple((index, k) for (index, _), k in zip(term, degrees, strict=True) if k)
 
 
-def _sparse(entries: Iterable[tuple[int, int, float]], shape: tuple[int, int]) -> Any:
+def _sparse(entries: Iterable[tuple[int, int, float]], shape: tuple[int, int]) -> csr_array:
     rows, columns, values = zip(*entries, strict=True)
-    return scipy.sparse.csr_array((values, (rows, columns)), shape=shape)
+    return csr_array((values, (rows, columns)), shape=shape)

@@ -12,7 +12,7 @@ from stochfem._types import Array
 Term = tuple[tuple[int, int], ...]
 """A multi-index without its zeros: pairs of an input and its degree, by rising input."""
 
-_VALUES_AT_ONCE = 2**22
+_VALUES_AT_ONCE = 2**22  # 32 MB of polynomial values.
 
 
 def term_count(dimension: int, degree: int) -> int:
@@ -38,7 +38,8 @@ class Basis:
     """The terms by rising degree: 1, then xi_0 ... xi_(N-1), then xi_0^2, xi_0 xi_1, and so on."""
 
     def __init__(self, dimension: int, degree: int) -> None:
-        self.dimension, self.degree = dimension, degree
+        self.dimension = dimension
+        self.degree = degree
         self.terms: list[Term] = [
             tuple((index, inputs.count(index)) for index in dict.fromkeys(inputs))
             for total in range(degree + 1)

@@ -1,7 +1,7 @@
 """Designs at random points: least squares on every term, or on the few that LARS selects."""
 
 import warnings
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 import scipy.linalg
@@ -11,11 +11,11 @@ from stochfem._types import Array
 from stochfem.uq.chaos.hermite import Basis
 
 _EPSILON = np.finfo(float).eps
-_FITTED_SINGLY = 64
-_NEGLIGIBLE_SHARE = 0.01
-_FOLDS = 5
+_FITTED_SINGLY = 64  # Values. A path for each of more would take longer than for their components.
+_NEGLIGIBLE_SHARE = 0.01  # Of the error so far: components that hold less are not worth a fit.
+_FOLDS = 5  # Of the cross-validation, each of which costs a path.
 _EXACT = 1e-25  # A mean square error of round-off, as a share of the variance.
-_DISCOUNTS = (0.5, 1.0)
+_DISCOUNTS = (0.5, 1.0)  # For each degree of a term, on the two paths that are tried.
 
 
 class LeastSquares:
@@ -31,7 +31,7 @@ class LeastSquares:
         return scipy.linalg.solve_triangular(self.r, projected), (values - self.q @ projected) / self.slack
 
 
-def lars_path() -> Any:
+def lars_path() -> Callable[..., tuple[Array, list[int], Array]]:
     try:
         from sklearn.linear_model import lars_path
     except ImportError:

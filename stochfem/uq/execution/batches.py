@@ -5,12 +5,13 @@ The cuts depend neither on the workers nor on the clock, so neither does the rou
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
 
-_VALUES_AT_ONCE = 2**21
+_VALUES_AT_ONCE = 2**21  # 16 MB of inputs and outputs, which the last cache can hold.
 _LARGEST = 256  # More samples of a small problem only leave the cache.
-# A loop in Python gains nothing from a batch beyond both of these, and memory would grow with the samples.
-_PYTHON_SAMPLES, _PYTHON_VALUES = 16, 2**15
+_PYTHON_SAMPLES = 16  # A loop in Python gains nothing from more samples than this,
+_PYTHON_VALUES = 2**15  # unless they hold fewer values than this.
+_PYTHON_GROWTH = 16  # An interruption then loses at most a sixteenth of a slow model's work.
+_CHECKS_PER_DOUBLING = 8  # A run overshoots its tolerance by an eighth of its samples at most.
 _LEAST_INTERVAL = 32  # Sobol replicates are then of equal size at every check.
 
 
@@ -20,31 +21,27 @@ def power_of_two_below(n: int) -> int:
 
 
 def check_interval(count: int) -> int:
-    """A tolerance is checked when ``count`` is a multiple of this: about 8 times while it doubles."""
-    return max(power_of_two_below(count // 8), _LEAST_INTERVAL)
+    """A tolerance is checked when ``count`` is a multiple of this."""
+    return max(power_of_two_below(count // _CHECKS_PER_DOUBLING), _LEAST_INTERVAL)
 
 
-@dataclass(frozen=True)
-class Batches:
-    """Batches of a power of two, which start small and grow until they fill the memory set aside."""
+def batches(
+    samples: range, values_per_sample: int, *, least: int, python: bool, total: int, checked: bool
+) -> Iterator[range]:
+    """Batches of a power of two, which start at ``least`` and grow until they fill the memory set aside.
 
-    total: int
-    least: int
-    """One sample, or ``LANES``."""
-    python: bool
-    """Whether the user's code runs for each sample. It may take minutes, so its batches stay small."""
-    checked: bool
-    """Whether a tolerance is checked, in which case no batch straddles a check."""
-
-    def between(self, start: int, stop: int, values_per_sample: int) -> Iterator[tuple[int, int]]:
-        while start < stop:
-            size = min(start, _LARGEST, _VALUES_AT_ONCE // values_per_sample)
-            if self.python:
-                size = min(size, start // 16, math.isqrt(self.total) // 2)
-                size = min(size, max(_PYTHON_SAMPLES, _PYTHON_VALUES // values_per_sample))
-            if self.checked:
-                size = min(size, check_interval(start))
-            size = max(power_of_two_below(size), self.least)
-            end = min(start - start % size + size, stop)
-            yield start, end
-            start = end
+    With ``python``, the user's code runs for each sample. It may take minutes, so batches stay small
+    beside the study's ``total``. With ``checked``, no batch straddles the check of a tolerance.
+    """
+    start = samples.start
+    while start < samples.stop:
+        size = min(start, _LARGEST, _VALUES_AT_ONCE // values_per_sample)
+        if python:
+            size = min(size, start // _PYTHON_GROWTH, math.isqrt(total) // 2)
+            size = min(size, max(_PYTHON_SAMPLES, _PYTHON_VALUES // values_per_sample))
+        if checked:
+            size = min(size, check_interval(start))
+        size = max(power_of_two_below(size), least)
+        stop = min(start - start % size + size, samples.stop)
+        yield range(start, stop)
+        start = stop

@@ -5,7 +5,7 @@ import os
 import time
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import numpy as np
 
@@ -15,64 +15,66 @@ from stochfem.mesh import Mesh
 from stochfem.uq import storage
 from stochfem.uq.storage import State
 
-# Another processor or BLAS changes round-off, which an ill-conditioned solve magnifies.
-_TOLERANCE = 1e-9
-_LEAST_SECONDS = 1.0
-_SHARE_OF_TIME = 0.05
+_TOLERANCE = 1e-9  # Another processor changes round-off, which an ill-conditioned solve magnifies.
+_LEAST_SECONDS = 1.0  # Between saves: less work than this is not worth a write to disk.
+_SHARE_OF_TIME = 0.05  # The most that saving may add to a run.
 
 
 class Checkpoint:
-    """A study's progress on disk.
+    """A study's progress on disk. Without a path it holds nothing, and saves nothing.
 
     Functions cannot be compared, so a study is known by what it does: its settings and mesh exactly,
-    and one realisation and one sample's quantities up to round-off.
+    and one realisation and any other evidence up to round-off.
     """
 
-    def __init__(self, path: PathLike) -> None:
-        self.path = Path(path).absolute()  # A model may change the working folder.
+    def __init__(self, path: PathLike | None) -> None:
+        self.path = None if path is None else Path(path).absolute()  # A model may change the working folder.
         self.stored: State = {}
+        self.progress: State | None = None
+        self._identity: State = {}
         self._next_save = 0.0
-        if self.path.exists() and not (self.path.is_file() and self.path.stat().st_size == 0):
-            with storage.reading(path, "checkpoint") as state:
-                self.stored = {key: state[key] for key in ("settings", "realisation", "probe", "progress")}
+        if self.path and self.path.exists() and not (self.path.is_file() and self.path.stat().st_size == 0):
+            with storage.reading(self.path, "checkpoint") as state:
+                self.progress = state.pop("progress")
+                self.stored = state | {key: state[key] for key in ("settings", "realisation")}
 
     def stored_seed(self) -> int | None:
         seed = self.stored.get("settings", {}).get("seed")
         return None if seed is None else int(seed)
 
-    def check_study(self, settings: State, realisation: Array) -> None:
+    def identify(self, settings: State, realisation: Array | State, evidence: State) -> None:
+        """Say which study this is, and refuse a file of another."""
+        self._identity = {"settings": settings, "realisation": realisation, "evidence": evidence or None}
+        if not self.stored:
+            return
         for key, value in settings.items():
             stored = self.stored["settings"].get(key)
             if stored != value:
                 self.refuse("its mesh differs" if key == "mesh" else f"its {key} is {stored}, not {value}")
-        if not _agree(self.stored["realisation"], realisation):
+        if not agree(self.stored["realisation"], realisation):
             self.refuse("its field gives other realisations")
-
-    def check_model(self, values: Mapping[str, Array]) -> None:
-        """Compare the model's quantities for the probe sample with those stored."""
-        probe = self.stored["probe"]
-        if probe["values"].keys() != values.keys():
-            self.refuse(f"its quantities are {list(probe['values'])}, not {list(values)}")
-        for name, stored in probe["values"].items():
-            if not _agree(stored, values[name]):
-                self.refuse(
-                    f"its model gave another {name!r} for sample {probe['sample']}, "
-                    "so the conditions or the model have changed, or the model is not repeatable"
-                )
+        stored = self.stored.get("evidence", {})
+        for name in evidence | stored:
+            if not agree(stored.get(name), evidence.get(name)):
+                self.refuse(f"it differs in its {name}")
 
     def refuse(self, difference: str) -> NoReturn:
         raise InputError(
-            f"The checkpoint {os.fspath(self.path)!r} belongs to another study: {difference}. "
+            f"The checkpoint {os.fspath(self.path or '')!r} belongs to another study: {difference}. "
             "It is left untouched. Give another path, or delete it to start afresh."
         )
 
     def due(self) -> bool:
-        return time.monotonic() >= self._next_save
+        """Whether enough time has passed for another save."""
+        return self.path is not None and time.monotonic() >= self._next_save
 
-    def save(self, state: State) -> None:
-        first, started = not self._next_save, time.monotonic()
+    def save(self, progress: State, **more: object) -> None:
+        """Replace the file. ``more`` is stored beside the progress, and comes back in ``stored``."""
+        if self.path is None:
+            return
+        started = time.monotonic()
         try:
-            storage.write(self.path, "checkpoint", state)
+            storage.write(self.path, "checkpoint", self._identity | more | {"progress": progress})
         except OSError as error:
             error.add_note(
                 f"The checkpoint {os.fspath(self.path)!r} could not be saved, and any earlier one is whole. "
@@ -80,7 +82,7 @@ class Checkpoint:
             )
             raise
         now = time.monotonic()
-        cost = 0.0 if first else now - started  # The first save also pays for importing h5py.
+        cost = now - started if self._next_save else 0.0  # The first save also pays for importing h5py.
         self._next_save = now + max(cost / _SHARE_OF_TIME, _LEAST_SECONDS)
 
 
@@ -94,10 +96,20 @@ def mesh_digest(mesh: Mesh | None) -> str | None:
     return digest.hexdigest()
 
 
-def _agree(stored: Array, fresh: Any) -> bool:
-    """Positive values may span many decades, so each is its own scale. Others share the largest."""
-    stored, fresh = np.asarray(stored, float), np.asarray(fresh, float)
-    if stored.shape != fresh.shape:
+def agree(stored: object, fresh: object) -> bool:
+    """Whether two arrays, or mappings of them, are the same but for round-off.
+
+    Positive values may span many decades, so each is its own scale. Others share the largest.
+    """
+    if isinstance(stored, Mapping) and isinstance(fresh, Mapping):
+        return stored.keys() == fresh.keys() and all(agree(stored[key], fresh[key]) for key in stored)
+    if any(thing is None or isinstance(thing, Mapping | str) for thing in (stored, fresh)):
+        return type(stored) is type(fresh) and stored == fresh
+    old = np.asarray(stored, float)
+    new = np.asarray(fresh, float)
+    if old.shape != new.shape:
         return False
-    scale = stored if (stored > 0).all() else np.abs(stored).max()
-    return bool((np.abs(fresh - stored) <= _TOLERANCE * scale).all())
+    scale = old if (old > 0).all() else np.abs(old).max(where=np.isfinite(old), initial=0)
+    with np.errstate(invalid="ignore"):
+        same = (old == new) | (np.isnan(old) & np.isnan(new))
+        return bool((same | (np.isfinite(old) & (np.abs(new - old) <= _TOLERANCE * scale))).all())

@@ -4,55 +4,79 @@ Large objects are shared once with each worker. A task then carries only their h
 """
 
 import os
-import secrets
-import shutil
-import sys
-import tempfile
 import threading
 import time
-from collections import OrderedDict, deque
-from collections.abc import Callable, Generator, Iterable, Sequence
-from concurrent.futures import Executor, ThreadPoolExecutor
+from collections import deque
+from collections.abc import Generator, Iterable, Sequence
+from concurrent.futures import BrokenExecutor, Future, ThreadPoolExecutor
 from contextlib import ExitStack
-from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, Protocol, Self
 
-from stochfem._errors import InputError
+from stochfem._errors import SolverError, warn
+from stochfem.uq.execution import generators, parcels
 from stochfem.uq.execution.blas import single_threaded_blas
+from stochfem.uq.execution.parcels import Work
 
-Work = Callable[..., Any]
+_IN_FLIGHT = 2  # Tasks a worker: they keep it busy while an answer travels, and bound the answers in memory.
 
-# Two tasks a worker keep it busy while an answer travels, and bound the answers held in memory.
-_IN_FLIGHT = 2
+
+class ExecutorLike(Protocol):
+    """A ``concurrent.futures`` executor or a Dask client."""
+
+    def submit(self, function: Work, /, *arguments: Any, **options: Any) -> Future[Any]: ...
+
+
+class WorkerDied(SolverError):
+    """A worker's process ended in the middle of a task."""
 
 
 class Pool:
-    """Runs tasks one after another in the calling thread. Subclasses run them elsewhere."""
+    """Runs tasks one after another in the calling thread. Subclasses run them elsewhere.
+
+    It is a context, which releases the workers and what was shared.
+    """
+
+    wants_long_tasks = False
+    """Whether the workers may be so many that the calling process cannot take each batch."""
 
     def __init__(self) -> None:
         self.cleanup = ExitStack()
 
-    def share(self, thing: Any) -> Any:
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.cleanup.close()
+
+    def width(self) -> int:
+        """How many tasks can run at once."""
+        return 1
+
+    def share(self, thing: object) -> object:
         """A handle by which the workers find ``thing``."""
         return thing
 
-    def map(self, work: Work, tasks: Iterable[Any], handles: Sequence[Any]) -> Generator[Any, None, None]:
-        """``work(task, *shared things)`` for each task, in order."""
+    def map(self, work: Work, tasks: Iterable[object], *handles: object) -> Generator[Any, None, None]:
+        """``work(*shared things, task)`` for each task, in order."""
         for task in tasks:
-            yield work(task, *handles)
+            yield work(*handles, task)
 
 
 class ThreadPool(Pool):
     """Keeps a few tasks in flight on an executor whose workers see this process's objects."""
 
-    def __init__(self, executor: Any, workers: int) -> None:
+    def __init__(self, executor: ExecutorLike, workers: int) -> None:
         super().__init__()
-        self.executor, self.workers = executor, workers
+        self.executor = executor
+        self.workers = workers
 
-    def map(self, work: Work, tasks: Iterable[Any], handles: Sequence[Any]) -> Generator[Any, None, None]:
-        flying: deque[tuple[Any, Any]] = deque()
+    def width(self) -> int:
+        return self.workers
 
-        def oldest() -> Any:
+    def map(self, work: Work, tasks: Iterable[object], *handles: object) -> Generator[Any, None, None]:
+        flying: deque[tuple[object, Future[Any]]] = deque()
+
+        def oldest() -> object:
             task, future = flying[0]
             answer = self.collect(future, work, task, handles)
             flying.popleft()
@@ -65,105 +89,62 @@ class ThreadPool(Pool):
                     yield oldest()
             while flying:
                 yield oldest()
+        except BrokenExecutor as error:
+            raise WorkerDied(
+                "A worker died. The model may have crashed or run out of memory: try workers=1."
+            ) from error
         finally:
             for _, future in flying:
                 future.cancel()
 
-    def width(self) -> int:
-        """How many tasks can run at once."""
-        return self.workers
+    def submit(self, work: Work, task: object, handles: Sequence[Any]) -> Future[Any]:
+        return self.executor.submit(work, *handles, task)
 
-    def submit(self, work: Work, task: Any, handles: Sequence[Any]) -> Any:
-        return self.executor.submit(work, task, *handles)
-
-    def collect(self, future: Any, work: Work, task: Any, handles: Sequence[Any]) -> Any:
+    def collect(self, future: Future[Any], work: Work, task: object, handles: Sequence[Any]) -> object:
         return future.result()
-
-
-class Parcel(NamedTuple):
-    """A shared object: the file that holds it, and its contents for a worker that cannot see the file."""
-
-    path: Path
-    contents: bytes | None = None
 
 
 class ProcessPool(ThreadPool):
     """Any ``concurrent.futures`` executor. It cannot address a worker, so workers fetch what they lack."""
 
-    def __init__(self, executor: Executor, workers: int) -> None:
+    def __init__(self, executor: ExecutorLike, workers: int) -> None:
         super().__init__(executor, workers)
-        self.folder = Path(tempfile.mkdtemp(prefix="stochfem-"))
-        self.cleanup.callback(shutil.rmtree, self.folder, ignore_errors=True)
+        self._first_states: generators.States = {}
+        self._warned = False
 
-    def share(self, thing: Any) -> Parcel:
-        path = self.folder / secrets.token_hex(16)
-        path.write_bytes(pack(thing))
-        return Parcel(path)
+    def share(self, thing: object) -> object:
+        return self.cleanup.enter_context(parcels.posted(self.pack(thing)))
 
-    def submit(self, work: Work, task: Any, handles: Sequence[Parcel]) -> Any:
-        return self.executor.submit(_work_on_parcels, work, task, handles)
+    def pack(self, thing: object) -> bytes:
+        """``thing`` as bytes. The states of its generators are noted, to know their copies by."""
+        self._first_states |= generators.states(generators.held_by(thing))
+        return parcels.pack(thing)
 
-    def collect(self, future: Any, work: Work, task: Any, handles: Sequence[Parcel]) -> Any:
+    def submit(self, work: Work, task: object, handles: Sequence[Any]) -> Future[Any]:
+        return self.executor.submit(parcels.work_on_parcels, work, task, handles)
+
+    def collect(self, future: Future[Any], work: Work, task: object, handles: Sequence[Any]) -> object:
         try:
-            return future.result()
-        except _Undelivered:
-            full = [Parcel(parcel.path, parcel.path.read_bytes()) for parcel in handles]
-            return self.submit(work, task, full).result()
+            answer, drawn_from = future.result()
+        except parcels.Undelivered:
+            full = [parcel._replace(contents=parcels.read(parcel)) for parcel in handles]
+            answer, drawn_from = self.submit(work, task, full).result()
+        self._warn_of_copies(drawn_from)
+        return answer
 
-
-class _Undelivered(Exception):
-    """The worker is on another machine, and has not been sent the shared objects yet."""
-
-
-# An executor outlives a study and cannot be told that it has ended, so workers keep the latest few.
-_KEPT = 4
-_opened: OrderedDict[Path, Any] = OrderedDict()
-_opening = threading.Lock()
-
-
-def _work_on_parcels(work: Work, task: Any, parcels: Sequence[Parcel]) -> Any:
-    with _opening:
-        things = [_open(parcel) for parcel in parcels]
-    with single_threaded_blas():
-        return work(task, *things)
-
-
-def _open(parcel: Parcel) -> Any:
-    if parcel.path not in _opened:
-        try:
-            contents = parcel.contents or parcel.path.read_bytes()
-        except OSError:
-            raise _Undelivered from None
-        _opened[parcel.path] = unpack(contents)
-        if len(_opened) > _KEPT:
-            _opened.popitem(last=False)
-    _opened.move_to_end(parcel.path)
-    return _opened[parcel.path]
-
-
-def pack(thing: Any) -> bytes:
-    """``thing`` as bytes, lambdas and closures included."""
-    import cloudpickle
-
-    try:
-        return cloudpickle.dumps(thing)
-    except Exception as error:
-        raise InputError(
-            f"The model, field and quantities cannot be sent to other processes: {error}. "
-            "Open files and locks inside the model, or use executor=ThreadPoolExecutor(n)."
-        ) from error
-
-
-def unpack(contents: bytes) -> Any:
-    """What :func:`pack` was given."""
-    import cloudpickle
-
-    try:
-        return cloudpickle.loads(contents)
-    except (ImportError, AttributeError) as error:
-        raise InputError(
-            f"A worker cannot load the model or the field: {error}. Install their modules on every worker."
-        ) from error
+    def _warn_of_copies(self, drawn_from: generators.States) -> None:
+        """Two generators that start from one state give the same numbers."""
+        for generator, state in drawn_from.items():
+            if generator in self._first_states:
+                continue
+            if state in self._first_states.values() and not self._warned:
+                self._warned = True
+                warn(
+                    "The model or the field draws from a random generator of its own. Each worker has a copy, "
+                    "so they repeat the same random numbers, and the statistics are wrong. Make the noise an "
+                    "input, as in Inputs(k=field, noise=scipy.stats.norm()), or use one worker."
+                )
+            self._first_states[generator] = state
 
 
 def cores() -> int:
@@ -173,17 +154,8 @@ def cores() -> int:
     return int(loky.cpu_count())
 
 
-def is_dask(executor: Any) -> bool:
-    distributed = sys.modules.get("distributed")
-    return distributed is not None and isinstance(executor, distributed.Client)
-
-
-def borrowed_pool(executor: Any, workers: int | None) -> Pool:
-    """A pool on the user's executor or Dask client, which stays open afterwards."""
-    if is_dask(executor):
-        from stochfem.uq.execution.dask_pool import DaskPool
-
-        return DaskPool(executor, workers)
+def borrowed(executor: ExecutorLike, workers: int | None) -> Pool:
+    """A pool on the user's executor, which stays open afterwards."""
     workers = workers or getattr(executor, "_max_workers", None) or cores()
     if not isinstance(executor, ThreadPoolExecutor):
         return ProcessPool(executor, workers)

@@ -1,34 +1,40 @@
-"""The loop that both drivers share: hand out batches, take answers in order, save progress."""
+"""The loop of a driver that solves numbered samples: hand out batches, take answers in order, save progress."""
 
 import math
-import sys
-from collections.abc import Callable, Iterator
-from concurrent.futures import BrokenExecutor
-from contextlib import ExitStack, closing, contextmanager
-from typing import Any, NamedTuple, Protocol, Self
+import time
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, closing, contextmanager, suppress
+from typing import Protocol, Self, TypeAlias
 
 import numpy as np
 
 from stochfem._errors import InputError, SolverError
 from stochfem._types import Array
-from stochfem.solvers.blocks import LANES
-from stochfem.uq.execution.batches import Batches
-from stochfem.uq.execution.checkpoint import mesh_digest
+from stochfem.uq.execution.answers import Answer, ChangedShapes, Failure, Shapes
+from stochfem.uq.execution.batches import check_interval
+from stochfem.uq.execution.checkpoint import agree
+from stochfem.uq.execution.evaluator import Design, Evaluator
+from stochfem.uq.execution.input_names import warn_of_unused
+from stochfem.uq.execution.pools import WorkerDied
 from stochfem.uq.execution.study import Study
-from stochfem.uq.execution.worker import Answer, Evaluator, Failure, Shapes, Task, changed_shapes, draw
+from stochfem.uq.layout import layout_state
 from stochfem.uq.storage import State
 
-Reducer = Callable[[Answer], Answer]
+Reducer: TypeAlias = Callable[[Iterable[Answer]], list[Answer]]
+"""Runs on a worker, and shrinks the answers of consecutive batches."""
 
-# The probe is the latest of these samples. Not the first: in a grid that is the origin, which says little.
-_PROBE_AMONG = 32
-_PRINTED_INPUTS = 100
+_PROBE_AMONG = 32  # The latest of these samples identifies the model. In a grid the first says little.
+_MOST_FAILURES_AT_START = 64  # If all of these fail, the fault is the model's and skipping is no remedy.
+_OUTPUTS_PER_INPUT = 3  # Until a sample is in: a head and a flux are about so many values for each cell.
+_SECONDS_PER_LONG_TASK = 8.0  # Taking in a merged answer costs the calling process about 0.2% of this.
+_LONGEST_TASK = 2**15  # Samples. Its histogram counts then fit in 16 bits.
 
 
-class Ledger(Protocol):
+class Accumulator(Protocol):
     """Where a driver gathers answers."""
 
     count: int
+    """The samples tried so far."""
 
     def add(self, answer: Answer) -> None: ...
 
@@ -37,161 +43,214 @@ class Ledger(Protocol):
     def restore(self, state: State) -> None: ...
 
 
-class Plan(NamedTuple):
-    """What a driver wants solved."""
+class Scheduler:
+    """A context that resumes from the checkpoint on entry, and saves to it however it is left.
 
-    settings: State
-    """The options that a checkpoint must share."""
-    total: int
-    typical: Task
-    """The one realisation to which the solver is tuned."""
-    inputs: Callable[[int, int], Array] | None
-    """The inputs of samples ``start ... stop - 1``, or ``None`` for the field's own stream."""
-    checked: bool = False
+    Args:
+        settings: The options that a checkpoint must share.
+        total: The most samples that will be solved.
+        typical: The inputs to which the solver is tuned; by default those of the stream's first sample.
+        design: The inputs of each sample, if they are not the field's own stream.
+        checked: Whether a tolerance is checked.
+        skip: Whether to go on after a failed sample.
+    """
 
-
-class Run:
-    """A context that resumes from the checkpoint on entry, and saves to it however it is left."""
-
-    def __init__(self, study: Study, plan: Plan, ledger: Ledger) -> None:
-        self.study, self.plan, self.ledger, self.checkpoint = study, plan, ledger, study.checkpoint
-        self.probe: State = {}
+    def __init__(
+        self,
+        study: Study,
+        accumulator: Accumulator,
+        settings: State,
+        total: int,
+        *,
+        typical: Array | None = None,
+        design: Design | None = None,
+        checked: bool = False,
+        skip: bool = False,
+    ) -> None:
+        self.study = study
+        self.accumulator = accumulator
+        self.total = total
+        self.typical = typical
+        self.design = design
+        self.checked = checked
+        self.skip = skip
+        self.checkpoint = study.open_checkpoint(settings)
+        self.first_failure: Failure | None = None
         self.shapes: Shapes = {}
-        self.unsaved = False
-        if self.checkpoint:
-            self.settings = plan.settings | {"mesh": mesh_digest(study.mesh), "seed": str(study.seed)}
-            self.realisation = draw(study.field, Task(0, 1, None), study.seed)[0]
-            if self.checkpoint.stored:
-                self.checkpoint.check_study(self.settings, self.realisation)
-        typical = draw(study.field, plan.typical, study.seed)[0]
-        self.input_size = max(np.size(typical), getattr(study.field, "dimension", None) or 1)
-        quantities = study.options.quantities or {}
-        self.evaluator = Evaluator(study.model, study.field, quantities, study.seed, typical)
-        batched = self.evaluator.batched
-        python = bool(quantities) or not batched
-        self.batches = Batches(plan.total, LANES if batched else 1, python, plan.checked)
+        self._probe: State = {}
+        self._unsaved = False
+        self._seconds_per_sample = math.inf
 
     def __enter__(self) -> Self:
         with ExitStack() as stack:
-            self.pool = self.study.open_pool()
-            stack.enter_context(self.pool.cleanup)
-            self.handle = self.pool.share(self.evaluator)
+            self._pool = stack.enter_context(self.study.pool())
+            self._share_evaluator()
+            self._check_inputs_are_used()
             self._resume()
-            self.bar = _progress_bar(self.study.options.progress, self.ledger.count, self.plan.total)
-            if self.bar is not None:
-                stack.enter_context(self.bar)
+            self._bar = stack.enter_context(self.study.progress_bar(self.total, self.accumulator.count))
             stack.callback(self._save)
-            self.stack = stack.pop_all()
+            self._stack = stack.pop_all()
         return self
 
-    def __exit__(self, *_: Any) -> None:
-        self.stack.close()
+    def __exit__(self, *_: object) -> None:
+        self._stack.close()
 
-    def until(
-        self, stop: int, reducer: Reducer | None = None, enough: Callable[[], bool] | None = None
-    ) -> None:
-        """Solve the samples before ``stop``, or until ``enough()``. Workers apply ``reducer`` to answers."""
-        handles = [self.handle] if reducer is None else [self.handle, self.pool.share(reducer)]
-        # Until a sample is in, assume that it gives a head and a flux.
-        size = self.input_size + (sum(map(math.prod, self.shapes.values())) or 3 * self.input_size)
-        tasks = (self._task(*batch) for batch in self.batches.between(self.ledger.count, stop, size))
+    def run(self, stop: int, reducer: Reducer = list, enough: Callable[[], bool] = bool) -> None:
+        """Solve the samples before ``stop``, or until ``enough()``."""
+        outputs = sum(map(math.prod, self.shapes.values())) or _OUTPUTS_PER_INPUT * self._input_size
+        batches = self.study.batches(
+            self.accumulator.count, stop, self._input_size + outputs, total=self.total, checked=self.checked
+        )
+        handles = [self._handle, self._pool.share(reducer)]
+        merged = reducer is not list and self._pool.wants_long_tasks
+        tasks = self._long_tasks(batches, stop) if merged else ([batch] for batch in batches)
         try:
-            with closing(self.pool.map(_solve, tasks, handles)) as answers:
-                for answer in answers:
-                    self._take(answer)
-                    if enough and enough():
-                        return
-        except BrokenExecutor as error:
+            with closing(self._pool.map(_solve, tasks, *handles)) as replies:
+                for answers, seconds_per_sample in replies:
+                    self._seconds_per_sample = min(self._seconds_per_sample, seconds_per_sample)
+                    while answers:
+                        self._take(answers.pop(0))
+                        if enough():
+                            return
+        except WorkerDied as error:
             raise SolverError(
-                f"A worker died while solving sample {self.ledger.count} or one soon after it. The model "
-                f"may have crashed or run out of memory: try workers=1.{self._kept()}"
-            ) from error
+                f"A worker died while solving sample {self.accumulator.count} or one soon after it. The "
+                f"model may have crashed or run out of memory: try workers=1.{self._kept()}"
+            ) from error.__cause__
 
     @contextmanager
-    def changing_ledger(self) -> Iterator[None]:
-        """A ledger that is interrupted in the middle of a change is not saved."""
-        self.unsaved = False
+    def changing_accumulator(self) -> Iterator[None]:
+        """An accumulator that is interrupted in the middle of a change is not saved."""
+        self._unsaved = False
         yield
-        self.unsaved = True
+        self._unsaved = True
 
-    def _task(self, start: int, stop: int) -> Task:
-        return Task(start, stop, None if self.plan.inputs is None else self.plan.inputs(start, stop))
+    def error(self, failure: Failure, remark: str = "") -> Exception:
+        """The exception that names a failed sample."""
+        xi = self.design(failure.sample, failure.sample + 1) if self.design else None
+        return self.study.error(failure, xi, remark + self._kept())
+
+    def _share_evaluator(self) -> None:
+        """If samples may fail, the solver is tuned to the first that does not."""
+        for sample in range(min(self.total, _MOST_FAILURES_AT_START) if self.skip else 0):
+            with suppress(Exception):
+                self._share(self.study.evaluator(sample, design=self.design, skip=True))
+                if not self.study.batched or self._solves_typical():
+                    return
+        self._share(self.study.evaluator(self.typical, design=self.design, skip=self.skip))
+
+    def _share(self, evaluator: Evaluator) -> None:
+        self._input_names = list(evaluator.typical)
+        values = sum(array.size for array in evaluator.typical.values())
+        self._input_size = max(values, getattr(self.study.field, "dimension", None) or 1)
+        self._handle = self._pool.share(evaluator)
+
+    def _solves_typical(self) -> bool:
+        return all(self._pool.map(Evaluator.solves_typical, [None], self._handle))
+
+    def _check_inputs_are_used(self) -> None:
+        doubtful = self.study.unused_inputs(self._input_names)
+        if doubtful and any(self.study.quantities.values()):
+            (unread,) = self._pool.map(Evaluator.unread, [doubtful], self._handle)
+            warn_of_unused(self.study.unused_inputs(doubtful, set(doubtful) - unread))
+
+    def _long_tasks(self, batches: Iterator[range], stop: int) -> Iterator[list[range]]:
+        """Runs of batches that take some seconds each, in rounds that give every worker an equal share."""
+        start = self.accumulator.count
+        while start < stop:
+            width = self._pool.width()
+            longest = min(_SECONDS_PER_LONG_TASK / self._seconds_per_sample, _LONGEST_TASK)
+            rounds = math.ceil((stop - start) / (width * max(longest, 1)))
+            length = (stop - start) / (rounds * width)
+            for _ in range(width):
+                task = []
+                for batch in batches:
+                    task.append(batch)
+                    at_check = self.checked and batch.stop % check_interval(batch.stop) == 0
+                    if at_check or batch.stop - start >= length:
+                        break
+                if not task:
+                    return
+                start = task[-1].stop
+                yield task
 
     def _take(self, answer: Answer) -> None:
-        if answer.done:
-            shapes = {name: value.shape[1:] for name, value in answer.values.items()}
-            if self.shapes and shapes != self.shapes:
-                raise self._error(answer.start, Failure(changed_shapes(shapes, self.shapes), bad_input=True))
-            self.shapes = self.shapes or shapes
-            with self.changing_ledger():
-                self.ledger.add(answer)
-                if self.checkpoint and answer.start < _PROBE_AMONG:
-                    last = {name: np.array(rows[-1], float) for name, rows in answer.values.items()}
-                    self.probe = {"sample": self.ledger.count - 1, "values": last}
-            if self.bar is not None:
-                self.bar.update(answer.done)
-        if answer.failure:
-            raise self._error(self.ledger.count, answer.failure) from answer.failure.cause
-        if self.checkpoint and self.checkpoint.due():
+        fatal = None
+        if answer.failures:
+            self.first_failure = self.first_failure or answer.failures[0]
+            if not (self.skip and answer.failures[-1].skippable):
+                fatal = answer.failures[-1]  # An answer ends at such a failure.
+                answer = Answer(answer.samples[:-1], answer.values, answer.failures[:-1])
+        solved = answer.solved
+        if len(solved):
+            if self.shapes and answer.shapes != self.shapes:
+                changed = ChangedShapes.between(answer.shapes, self.shapes)
+                raise self.error(Failure(int(solved[0]), str(changed), bad_input=True))
+            self.shapes = self.shapes or answer.shapes
+        with self.changing_accumulator():
+            self.accumulator.add(answer if len(solved) else answer._replace(values={}))
+            if self.checkpoint.path and len(solved) and (solved[0] < _PROBE_AMONG or not self._probe):
+                last = {name: np.array(rows[-1], float) for name, rows in answer.values.items()}
+                self._probe = {"sample": int(solved[-1]), "values": last}
+        self._bar.update(len(answer.samples))
+        if fatal:
+            raise self.error(fatal)
+        if self.first_failure and not self.shapes and answer.samples.stop >= _MOST_FAILURES_AT_START:
+            raise self.error(self.first_failure, f" The next {answer.samples.stop - 1} samples failed too.")
+        if self.checkpoint.due():
             self._save()
 
     def _resume(self) -> None:
-        if not (self.checkpoint and self.checkpoint.stored):
+        progress = self.checkpoint.progress
+        if progress is None:
             return
-        self.probe = self.checkpoint.stored["probe"]
-        sample = self.probe["sample"]
-        (answer,) = self.pool.map(_solve, [self._task(sample, sample + 1)], [self.handle])
-        if answer.failure:
-            raise self._error(sample, answer.failure) from answer.failure.cause
-        self.checkpoint.check_model({name: rows[0] for name, rows in answer.values.items()})
-        self.shapes = {name: value.shape for name, value in self.probe["values"].items()}
-        progress = self.checkpoint.stored.pop("progress")
-        if progress["count"] > self.plan.total:
+        self._probe = self.checkpoint.stored["probe"]
+        sample = self._probe["sample"]
+        stored = self._probe["values"]
+        (answer,) = self._pool.map(Evaluator.__call__, [range(sample, sample + 1)], self._handle)
+        if answer.failures:
+            raise self.error(answer.failures[0])
+        if stored.keys() != answer.values.keys():
+            self.checkpoint.refuse(f"its quantities are {list(stored)}, not {list(answer.values)}")
+        for name, rows in answer.values.items():
+            if not agree(stored[name], rows[0]):
+                self.checkpoint.refuse(
+                    f"its model gave another {name!r} for sample {sample}, "
+                    "so the conditions or the model have changed, or the model is not repeatable"
+                )
+        if "failed" in progress and not self.skip:
+            self.checkpoint.refuse("it has skipped failed samples, so it needs on_failure='skip'")
+        if progress["count"] > self.total:
             raise InputError(
-                f"The checkpoint holds {progress['count']:,} samples, more than the {self.plan.total:,} "
+                f"The checkpoint holds {progress['count']:,} samples, more than the {self.total:,} "
                 "asked for. Ask for at least as many, or give another path."
             )
-        self.ledger.restore(progress)
+        self.shapes = {name: value.shape for name, value in stored.items()}
+        self.accumulator.restore(progress)
+        self.checkpoint.progress = None  # So that it is in memory only once.
 
     def _save(self) -> None:
-        if self.checkpoint and self.unsaved:
-            known_by = {"settings": self.settings, "realisation": self.realisation, "probe": self.probe}
-            self.unsaved = False  # So that a full disk is reported once.
-            self.checkpoint.save(known_by | {"progress": self.ledger.state()})
+        if self._probe and self._unsaved:
+            self._unsaved = False  # So that a full disk is reported once.
+            layout = layout_state(self.study.layout(self.shapes))
+            self.checkpoint.save(self.accumulator.state(), probe=self._probe, **layout)
 
     def _kept(self) -> str:
-        if not (self.checkpoint and self.ledger.count):
+        if not (self._probe and self.accumulator.count):
             return ""
-        return f" The checkpoint holds the {self.ledger.count:,} finished samples."
-
-    def _error(self, sample: int, failure: Failure) -> Exception:
-        xi = self._task(sample, sample + 1).xi
-        if xi is None:
-            recipe = f"field.sample(1, seed={self.study.seed}, start={sample})[0]"
-        elif xi.size <= _PRINTED_INPUTS:
-            recipe = f"field.realize(np.array({xi.tolist()}))[0]"
-        else:
-            recipe = f"field.realize(error.xi)[0], where error is this exception (seed={self.study.seed})"
-        error: Any = (InputError if failure.bad_input else SolverError)(
-            f"The model failed on sample {sample}: {failure.reason.rstrip('.')}. "
-            f"Its input is {recipe}.{self._kept()}"
-        )
-        error.sample, error.xi = sample, xi
-        if failure.trace and failure.cause is None:
-            error.add_note(f"On the worker:\n{failure.trace}")
-        return error
+        return f" The checkpoint holds the {self.accumulator.count:,} finished samples."
 
 
-def _solve(task: Task, evaluator: Evaluator, reducer: Reducer | None = None) -> Answer:
-    answer = evaluator(task)
-    return answer if reducer is None else reducer(answer)
+def _solve(evaluator: Evaluator, reducer: Reducer, batches: list[range]) -> tuple[list[Answer], float]:
+    """The reduced answers, and the seconds that a sample took."""
 
+    def answers() -> Iterator[Answer]:
+        for batch in batches:
+            answer = evaluator(batch)
+            yield answer
+            if any(map(evaluator.ends_at, answer.failures)):
+                return
 
-def _progress_bar(wanted: bool | None, done: int, total: int) -> Any:
-    """By default there is a bar on a terminal or in a notebook, once a study has taken a moment."""
-    watched = "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", bool)()
-    if not (watched if wanted is None else wanted):
-        return None
-    from tqdm import tqdm
-
-    return tqdm(total=total, initial=done, unit=" solves", delay=0 if wanted else 0.5)
+    started = time.perf_counter()
+    reduced = reducer(answers())
+    return reduced, (time.perf_counter() - started) / sum(map(len, batches))

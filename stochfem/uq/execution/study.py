@@ -1,46 +1,232 @@
-"""The setting of a study, whichever driver runs it."""
+"""The checked setting of a study, whichever driver runs it."""
 
-from typing import Any
+import os
+import reprlib
+import sys
+from collections.abc import Collection, Iterator, Mapping
+from typing import Any, NoReturn
+
+import numpy as np
 
 from stochfem import _checks, _streams
-from stochfem._model import BatchModel, describe
+from stochfem._errors import InputError, SolverError, warn
+from stochfem._model import BatchModel, Description, describe
 from stochfem._protocols import RandomField
+from stochfem._types import Array, PathLike
+from stochfem.fields.inputs import input_names, inputs_behind
+from stochfem.mesh import Mesh, same_mesh
+from stochfem.solvers.blocks import LANES
 from stochfem.uq.execution import pools
-from stochfem.uq.execution.arguments import Options, common_mesh
-from stochfem.uq.execution.checkpoint import Checkpoint
-from stochfem.uq.execution.worker import Shapes
+from stochfem.uq.execution.answers import Failure, Shapes
+from stochfem.uq.execution.batches import batches
+from stochfem.uq.execution.checkpoint import Checkpoint, mesh_digest
+from stochfem.uq.execution.evaluator import Design, Evaluator, Model, Quantities
+from stochfem.uq.execution.input_names import refuse_missing, warn_of_unused
+from stochfem.uq.execution.realisations import draw, named, realize
+from stochfem.uq.layout import Layout, layout_of
+from stochfem.uq.storage import State
 
-# What a thread's eight-sample solve may need, so that many cores do not exhaust memory on a large mesh.
-_THREAD_BYTES_PER_CELL = 2000
+_THREAD_BYTES_PER_CELL = 2000  # What a thread's eight-sample solve may need, so many cores do not fill memory.
+_THREAD_BYTES_PER_VALUE = 200  # Of a reported field: eight samples being solved, and two batches on their way.
+_PRINTED_INPUTS = 100  # More would bury a message.
+_SECONDS_BEFORE_BAR = 0.5  # A shorter study shows no bar unless one is asked for.
 
 
 class Study:
-    """A model, a field and a seed, with the workers and the checkpoint that serve them."""
+    """A model, a field and a seed, with the options that all drivers share."""
 
-    def __init__(self, model: Any, field: RandomField, seed: int | None, options: Options) -> None:
-        self.mesh = common_mesh(model, field)
-        self.model, self.field, self.options = model, field, options
-        self.checkpoint = None if options.checkpoint is None else Checkpoint(options.checkpoint)
-        if seed is None and self.checkpoint:
-            seed = self.checkpoint.stored_seed()
-        self.seed = _streams.resolve_seed(seed)
-        self.declared = dict(describe(model).locations) if isinstance(model, BatchModel) else {}
+    def __init__(
+        self,
+        model: Model,
+        field: RandomField,
+        seed: int | None = None,
+        quantities: Quantities | None = None,
+        workers: int | None = None,
+        executor: pools.ExecutorLike | None = None,
+        checkpoint: PathLike | None = None,
+        progress: bool | None = None,
+    ) -> None:
+        if executor is not None and (isinstance(executor, type) or not hasattr(executor, "submit")):
+            _refuse("executor", "be a concurrent.futures executor or a Dask client", executor)
+        if checkpoint is not None and not isinstance(checkpoint, str | os.PathLike):
+            _refuse("checkpoint", "be the path of a file", checkpoint)
+        if progress not in (None, True, False):
+            _refuse("progress", "be True, False or None", progress)
+        self.quantities = _checked_quantities(quantities)
+        self.workers = None if workers is None else _checks.integer("workers", workers)
+        self.executor = executor
+        self.progress = progress
+        self.mesh = _common_mesh(model, field)
+        self.model = model
+        self.field = field
+        self.batched = isinstance(model, BatchModel)
+        self.description = describe(model) if isinstance(model, BatchModel) else Description(frozenset(), {})
+        self.checkpoint = Checkpoint(checkpoint)
+        self.seed = _streams.resolve_seed(self.checkpoint.stored_seed() if seed is None else seed)
 
-    def locations(self, shapes: Shapes) -> dict[str, str]:
-        """Where quantities live: as the model says, or else by the length of their first axis."""
+    def evaluator(
+        self,
+        typical: Array | int | None = None,
+        *,
+        design: Design | None = None,
+        skip: bool = False,
+        infinite: bool = False,
+    ) -> Evaluator:
+        """The model as a function of sample numbers.
+
+        Its solver is tuned to ``typical``: inputs ``(1, dimension)``, or a sample of the field's stream.
+        """
+        if isinstance(typical, np.ndarray):
+            realisation = realize(self.field, typical)
+        else:
+            realisation = draw(self.field, range(typical or 0, (typical or 0) + 1), self.seed)
+        refuse_missing(self.description.inputs, realisation)
+        if not any(self.quantities.values()):  # Or else only running them shows what they read.
+            warn_of_unused(self.unused_inputs(named(realisation)))
+        return Evaluator(self.model, self.field, self.quantities, self.seed, realisation, design, skip, infinite)
+
+    def unused_inputs(self, names: Collection[str], also_read: Collection[str] = ()) -> list[str]:
+        """Those that the model does not need. What a function reads cannot be known."""
+        used = inputs_behind(self.field, self.description.inputs.union(also_read))
+        return [name for name in names if self.batched and name not in used]
+
+    def field_values(self) -> int:
+        """How many values one sample of the model's fields holds, before it is solved. It may be more."""
         if self.mesh is None:
-            return {}
-        by_length: Any = {(len(self.mesh.cells),): "cells", (len(self.mesh.points),): "points"}
-        found = {name: self.declared.get(name, by_length.get(shape[:1])) for name, shape in shapes.items()}
-        return {name: place for name, place in found.items() if place}
+            return 0
+        rows = {"points": len(self.mesh.points), "cells": len(self.mesh.cells)}
+        sizes = [
+            rows[location] * (self.mesh.dim if name == "flux" else 1)
+            for name, location in self.description.locations.items()
+            if name not in self.quantities
+        ]
+        return sum(sizes) * (1 if self.description.times is None else len(self.description.times))
 
-    def open_pool(self) -> pools.Pool:
-        workers = self.options.workers
-        if self.options.executor is not None:
-            return pools.borrowed_pool(self.options.executor, workers)
+    def make_room(self, bytes_per_value: int) -> None:
+        """Refuse a study whose fields' statistics would not fit in memory.
+
+        A model with times that was given ``quantities`` keeps those alone instead, with a warning.
+        """
+        needed = self.field_values() * (bytes_per_value + _THREAD_BYTES_PER_VALUE)
+        times = self.description.times
+        fields = {name: None for name in self.description.locations if name not in self.quantities}
+        what = f"Keeping statistics of {' and '.join(fields)}"
+        what += "" if times is None else f" at {len(times):,} times"
+        remedy = (
+            f"{'Leave' if times is None else 'Ask for fewer times, or leave'} out fields and keep what you "
+            f"need, as in quantities={{{str(fields)[1:-1]}, 'well': lambda s: s.head_at(points)}}."
+        )
+        try:
+            _checks.fits_in_memory(what, needed, remedy)
+        except InputError as error:
+            if times is None or not any(self.quantities.values()):
+                raise
+            warn(f"{str(error).removesuffix(remedy)}They are left out. To say so, add {fields} to quantities.")
+            self.quantities = {**self.quantities, **fields}
+
+    def batches(
+        self, start: int, stop: int, values_per_sample: int, *, total: int = 0, checked: bool = False
+    ) -> Iterator[range]:
+        """Samples ``start ... stop - 1``, in batches that suit the model and not the workers."""
+        return batches(
+            range(start, stop),
+            values_per_sample,
+            least=LANES if self.batched else 1,
+            python=any(self.quantities.values()) or not self.batched,
+            total=total or stop,
+            checked=checked,
+        )
+
+    def pool(self) -> pools.Pool:
+        """The user's executor, or else threads for a model of ours and processes for a function."""
+        distributed = sys.modules.get("distributed")
+        if distributed is not None and isinstance(self.executor, distributed.Client):
+            from stochfem.uq.execution.dask_pool import DaskPool
+
+            return DaskPool(self.executor, self.workers)
+        if self.executor is not None:
+            return pools.borrowed(self.executor, self.workers)
         if not isinstance(self.model, BatchModel):
-            return pools.own_processes(workers or 1)
-        if workers is None:
-            affordable = _checks.memory_limit() // (_THREAD_BYTES_PER_CELL * len(self.model.mesh.cells))
-            workers = max(min(pools.cores(), affordable), 1)
-        return pools.own_threads(workers)
+            return pools.own_processes(self.workers or 1)
+        needed = _THREAD_BYTES_PER_CELL * len(self.model.mesh.cells) + _THREAD_BYTES_PER_VALUE * self.field_values()
+        affordable = _checks.memory_limit() // needed
+        return pools.own_threads(self.workers or max(min(pools.cores(), affordable), 1))
+
+    def progress_bar(self, total: int | None, done: int = 0, unit: str = "solves") -> Any:
+        """A tqdm bar. By default it shows on a terminal or in a notebook, once a moment has passed."""
+        watched = "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", bool)()
+        from tqdm import tqdm
+
+        shown = watched if self.progress is None else self.progress
+        delay = 0 if self.progress else _SECONDS_BEFORE_BAR
+        return tqdm(total=total, initial=done, unit=f" {unit}", delay=delay, disable=not shown)
+
+    def open_checkpoint(self, settings: State, evidence: State | None = None) -> Checkpoint:
+        """The checkpoint, once any file that it has found is known to be of this study."""
+        if self.checkpoint.path is not None:
+            first = draw(self.field, range(1), self.seed)
+            arrays = {name: np.asarray(values[0]) for name, values in named(first).items()}
+            settings = settings | {"mesh": mesh_digest(self.mesh), "seed": str(self.seed)}
+            self.checkpoint.identify(
+                settings, arrays if isinstance(first, Mapping) else arrays["k"], evidence or {}
+            )
+        return self.checkpoint
+
+    def layout(self, shapes: Shapes) -> Layout:
+        """Where and when quantities of these shapes live."""
+        return layout_of(self.mesh, self.description, shapes, self.quantities)
+
+    def error(self, failure: Failure, xi: Array | None = None, remark: str = "") -> Exception:
+        """The exception that names a failed sample, with its inputs ``xi`` unless it is from the stream."""
+        row = "[0]" if input_names(self.field) is None else ""
+        if xi is None:
+            recipe = f"field.sample(1, seed={self.seed}, start={failure.sample}){row}"
+        elif xi.size <= _PRINTED_INPUTS:
+            recipe = f"field.realize(np.array({xi.tolist()})){row}"
+        else:
+            recipe = f"field.realize(error.xi){row}, where error is this exception (seed={self.seed})"
+        error = (InputError if failure.bad_input else SolverError)(
+            f"The model failed on sample {failure.sample}: {failure.reason.rstrip('.')}. "
+            f"Its input is {recipe}.{remark}"
+        )
+        vars(error).update(sample=failure.sample, xi=xi)
+        error.__cause__ = failure.cause
+        if failure.trace and failure.cause is None:
+            error.add_note(f"On the worker:\n{failure.trace}")
+        return error
+
+
+def _refuse(name: str, wanted: str, value: object) -> NoReturn:
+    raise InputError(f"{name} must {wanted}, got {reprlib.repr(value)}.")
+
+
+def _checked_quantities(quantities: Quantities | None) -> Quantities:
+    if quantities is None:
+        return {}
+    if not isinstance(quantities, Mapping) or not all(
+        isinstance(name, str) and (function is None or callable(function))
+        for name, function in quantities.items()
+    ):
+        _refuse("quantities", "map names to functions of the model's output", quantities)
+    return dict(quantities)
+
+
+def _common_mesh(model: Model, field: RandomField) -> Mesh | None:
+    """The mesh of a study, after checking that the model and the field go together."""
+    if isinstance(model, RandomField):
+        raise InputError(f"model is a field, {type(model).__name__}. The model comes first, then the field.")
+    if not isinstance(model, BatchModel) and not callable(model):
+        _refuse("model", "be a Darcy or a function of one realisation, a Transient or a LinearProblem", model)
+    if not isinstance(field, RandomField):
+        _refuse("field", "be a random field, such as a LogNormal, Inputs or your own RandomField", field)
+    if not hasattr(field, "mesh"):
+        raise InputError(f"{type(field).__name__} has no mesh. A provider sets mesh and dimension.")
+    mesh = field.mesh if isinstance(field.mesh, Mesh) else None
+    if not isinstance(model, BatchModel):
+        return mesh
+    if mesh is not None and not same_mesh(mesh, model.mesh):
+        raise InputError(
+            f"The model and the field are on different meshes, of {len(model.mesh.cells):,} and "
+            f"{len(mesh.cells):,} cells. Build both on the same mesh."
+        )
+    return model.mesh

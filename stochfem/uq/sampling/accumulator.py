@@ -1,70 +1,76 @@
 """All the quantities of a Monte Carlo study, as its batches arrive."""
 
-from collections.abc import Collection
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
 from stochfem import _checks
 from stochfem._types import Array
-from stochfem.uq.execution.worker import Answer
-from stochfem.uq.sampling.streaming import Stream, summarise
+from stochfem.uq.execution.answers import Answer
+from stochfem.uq.execution.study import Study
+from stochfem.uq.sampling import sketch
+from stochfem.uq.sampling.streaming import Stream
+from stochfem.uq.sampling.summary import Summary, summarise
 from stochfem.uq.storage import State
 
-LONGEST_KEPT = 64
-"""Every sample is kept of a quantity with at most this many values, unless it is a field of the model."""
+LONGEST_SHORT = 64  # Values. The samples of such a quantity are kept however many they are.
+KEPT_BYTES = 256_000_000  # The budget for the samples of each longer quantity that is no field of the model.
 
 _SMALLEST_REDUCED = 8  # A summary of fewer samples is hardly smaller than they are.
 
 
-@dataclass(frozen=True)
-class Reducer:
-    """Replaces the fields in an answer by their summaries, before it leaves the worker."""
+class SampleAccumulator:
+    """A stream for each quantity. ``replicates`` is 0 for independent samples.
 
-    knots: dict[str, Array]
-    replicates: int
+    ``expected`` is the number of samples that will surely come, if that is known.
+    """
 
-    def __call__(self, answer: Answer) -> Answer:
-        if answer.done < _SMALLEST_REDUCED:
-            return answer
-        summaries = {
-            name: summarise(rows, self.knots[name], self.replicates)
-            for name, rows in answer.values.items()
-            if name in self.knots and rows[0].size == self.knots[name].shape[1]
-        }
-        return answer._replace(values=answer.values | summaries)
-
-
-class Ensemble:
-    """The ledger of ``monte_carlo``. ``replicates`` is 0 for independent samples."""
-
-    def __init__(self, replicates: int, fields: Collection[str]) -> None:
-        self.replicates, self.fields = replicates, fields
+    def __init__(self, study: Study, replicates: int, expected: int) -> None:
+        self.study = study
+        self.replicates = replicates
+        self.expected = expected
         self.count = 0
+        self.failed: list[int] = []
         self.streams: dict[str, Stream] = {}
 
+    @property
+    def solved(self) -> int:
+        """The number of samples that did not fail."""
+        return self.count - len(self.failed)
+
     def add(self, answer: Answer) -> None:
+        if answer.values and not self.streams:
+            self.streams = {
+                name: Stream(shape, self.replicates, self.failed) for name, shape in answer.shapes.items()
+            }
+            self._check_room()
+        numbers = answer.solved
+        self.failed += [failure.sample for failure in answer.failures]
+        self.count += len(answer.samples)
         for name, batch in answer.values.items():
-            if name not in self.streams:
-                self.streams[name] = Stream(batch.shape[1:], self.replicates)
-            self.streams[name].add(batch)
-        self.count += answer.done
+            self.streams[name].add(batch, numbers)
+        if self.solved > sketch.PILOT:
+            self.start_sketches()
 
     def is_kept(self, name: str) -> bool:
-        return name not in self.fields and self.streams[name].size <= LONGEST_KEPT
+        """Whether every sample of a quantity is kept."""
+        stream = self.streams[name]
+        is_added = self.study.quantities.get(name) is not None
+        if stream.summary is not None or (name in self.study.description.locations and not is_added):
+            return False
+        if stream.size <= LONGEST_SHORT:
+            return True
+        within_budget = 8 * stream.size * max(self.expected, self.count) <= KEPT_BYTES
+        return within_budget and (is_added or self.study.batched)
 
-    def check_room(self, samples: int) -> None:
-        size = sum(stream.size for name, stream in self.streams.items() if self.is_kept(name))
-        _checks.fits_in_memory(f"Keeping {samples:,} samples", 16 * size * samples, "Ask for fewer.")
-
-    def start_sketches(self) -> Reducer | None:
-        """Once the pilot samples are in, stream the fields. Returns what workers need to reduce them."""
-        streamed = {name: stream for name, stream in self.streams.items() if not self.is_kept(name)}
-        for stream in streamed.values():
-            if not stream.sketched:
+    def start_sketches(self) -> "Reducer":
+        """Once the pilot samples are in, stream what is not kept. Returns what workers need to reduce it."""
+        for name, stream in sorted(self.streams.items(), key=lambda item: item[1].size):
+            if stream.summary is None and not self.is_kept(name):
                 stream.start_sketch()
-        knots = {name: stream.sketched["knots"] for name, stream in streamed.items()}
-        return Reducer(knots, self.replicates) if knots else None
+        knots = {name: stream.knots for name, stream in self.streams.items() if stream.summary}
+        return Reducer(knots, self.replicates)
 
     def relative_errors(self) -> dict[str, float]:
         """Standard error over the size of the mean, for each scalar that has varied."""
@@ -77,12 +83,78 @@ class Ensemble:
             }
 
     def state(self) -> State:
-        streams = {name: stream.state() for name, stream in self.streams.items()}
-        return {"count": self.count, "quantities": streams}
+        streams = {
+            name: stream.state() | {"kept": int(self.is_kept(name))} for name, stream in self.streams.items()
+        }
+        failed = np.array(self.failed) if self.failed else None
+        return {"count": self.count, "failed": failed, "quantities": streams}
 
     def restore(self, state: State) -> None:
         self.count = state["count"]
+        self.failed = np.asarray(state.get("failed", ())).tolist()
         self.streams = {
-            name: Stream.restored(stream, self.replicates, self.count)
+            name: Stream.restored(stream, self.replicates, self.solved, self.failed)
             for name, stream in state["quantities"].items()
         }
+        self._check_room()
+
+    def _check_room(self) -> None:
+        kept = sum(stream.size for name, stream in self.streams.items() if self.is_kept(name))
+        streamed = sum(stream.size for stream in self.streams.values()) - kept
+        _checks.fits_in_memory(f"Keeping {self.expected:,} samples", 16 * kept * self.expected, "Ask for fewer.")
+        _checks.fits_in_memory(
+            f"Keeping statistics of {streamed:,} values",
+            streamed * bytes_per_value(streamed, self.expected, self.replicates),
+            "Report fewer: quantities={name: None} leaves a quantity out.",
+        )
+
+
+def bytes_per_value(size: int, samples: int, replicates: int) -> int:
+    """The memory that each of ``size`` streamed values takes. ``samples`` is 0 if it is not known."""
+    if 0 < samples <= sketch.PILOT:
+        return 8 * (samples + 3)
+    return 8 * (sketch.KNOTS + 6 + replicates) + max(2 * sketch.bin_count(size), 8 * sketch.PILOT)
+
+
+@dataclass(frozen=True)
+class Reducer:
+    """Joins consecutive answers on a worker, with a summary in place of the samples of each field."""
+
+    knots: Mapping[str, Array]
+    replicates: int
+
+    def __call__(self, answers: Iterable[Answer]) -> list[Answer]:
+        runs: list[list[Answer]] = []
+        for answer in answers:
+            if runs and answer.values and answer.shapes == runs[-1][0].shapes:
+                first = runs[-1][0] = self._reduced(runs[-1][0])
+                answer = self._reduced(answer)
+                for name, summary in first.values.items():
+                    if isinstance(summary, Summary):
+                        summary.merge(answer.values.pop(name))
+                runs[-1].append(answer)
+            else:
+                runs.append([self._reduced(answer) if len(answer.samples) >= _SMALLEST_REDUCED else answer])
+            del answer  # Its samples would otherwise stay in memory while the next are solved.
+        return [_joined(run) for run in runs]
+
+    def _reduced(self, answer: Answer) -> Answer:
+        summaries = {
+            name: summarise(rows, answer.solved, self.knots[name], self.replicates)
+            for name, rows in answer.values.items()
+            if name in self.knots and isinstance(rows, np.ndarray)
+            if len(rows) and rows[0].size == self.knots[name].shape[1]
+        }
+        return answer._replace(values=answer.values | summaries)
+
+
+def _joined(run: list[Answer]) -> Answer:
+    """One answer for several, of which the first holds the summaries of all."""
+    if len(run) == 1:
+        return run[0]
+    values = {
+        name: first if isinstance(first, Summary) else np.concatenate([part.values[name] for part in run])
+        for name, first in run[0].values.items()
+    }
+    failures = tuple(failure for part in run for failure in part.failures)
+    return Answer(range(run[0].samples.start, run[-1].samples.stop), values, failures)

@@ -1,109 +1,214 @@
 """The Monte Carlo driver."""
 
-from typing import Any
+from __future__ import annotations
+
+import numpy as np
 
 from stochfem import _checks
 from stochfem._errors import InputError, warn
-from stochfem._protocols import RandomField
+from stochfem._protocols import RandomField, sample_limit
 from stochfem._types import PathLike
-from stochfem.uq.execution.arguments import Options, input_count
+from stochfem.fields.ensemble import Ensemble
+from stochfem.uq.execution import ExecutorLike, Model, Quantities, Study, input_count
 from stochfem.uq.execution.batches import check_interval
-from stochfem.uq.execution.scheduler import Plan, Run
-from stochfem.uq.execution.study import Study
-from stochfem.uq.execution.worker import Quantities, Task
-from stochfem.uq.result import Result
-from stochfem.uq.sampling.accumulator import Ensemble
+from stochfem.uq.execution.scheduler import Scheduler
+from stochfem.uq.layout import stored_layout
+from stochfem.uq.result import Result, stored_arguments
+from stochfem.uq.sampling.accumulator import LONGEST_SHORT, SampleAccumulator, bytes_per_value
 from stochfem.uq.sampling.sample_statistics import SampledStatistics
 from stochfem.uq.sampling.sketch import PILOT
 from stochfem.uq.sampling.sobol_points import REPLICATES, SobolPoints
+from stochfem.uq.sampling.streaming import Stream
+from stochfem.uq.storage import State
 
-# An error estimated from fewer samples is too often small by chance.
-_LEAST_FOR_TOLERANCE = 64
+_LEAST_FOR_TOLERANCE = 64  # An error estimated from fewer samples is too often small by chance.
 
 
 def monte_carlo(
-    model: Any,
+    model: Model,
     field: RandomField,
     *,
-    samples: int,
+    samples: int | None = None,
     seed: int | None = None,
     sampler: str = "random",
     tolerance: float | None = None,
+    on_failure: str = "stop",
     quantities: Quantities | None = None,
     workers: int | None = None,
-    executor: Any = None,
+    executor: ExecutorLike | None = None,
     checkpoint: PathLike | None = None,
     progress: bool | None = None,
 ) -> Result:
-    """Statistics of ``model`` over realisations of ``field``, with standard errors.
+    """Statistics of a model over realisations of a field, with standard errors.
 
-    Args:
-        model: A ``Darcy``, or a function of one realisation that returns a number, an array or a
-            mapping of them.
-        field: The random coefficient.
-        samples: How many realisations to solve; with ``tolerance``, the most.
-        seed: Fixes the realisations. By default one is drawn, and recorded in the result.
-        sampler: ``"random"``, or ``"sobol"`` for 32 independently scrambled Sobol sequences.
-        tolerance: Stop once ``error <= tolerance * abs(mean)`` for every scalar quantity.
-        quantities: More to report, as ``{name: function of the model's output}``.
-        workers: Cores to use. By default a ``Darcy`` uses all, and a function one.
-        executor: A ``concurrent.futures`` executor or a Dask client to run on instead.
-        checkpoint: A file that records progress. The same call resumes from it, and a call with more
-            ``samples`` extends it.
-        progress: Whether to show a bar. By default, on a terminal or in a notebook.
+    The mean of each quantity ``Q`` is ``sum(Q(k_i)) / n`` over ``n`` realisations ``k_i``, and its error
+    falls as ``1 / sqrt(n)``. Fields are summarised as they are solved, so memory does not grow with ``n``.
+
+    Parameters
+    ----------
+    model : Darcy, Transient, LinearProblem or function
+        A function takes one realisation, which for ``Inputs`` is a mapping by name. It returns a number,
+        an array or a mapping of them.
+    field : RandomField
+        What is uncertain: a coefficient, several ``Inputs``, or an ``Ensemble``.
+    samples : int
+        How many realisations to solve; with ``tolerance``, the most. By default, all of an ``Ensemble``.
+    seed : int, optional
+        Fixes the realisations. By default one is drawn, and recorded in the result.
+    sampler : {"random", "sobol"}
+        ``"sobol"`` takes 32 independently scrambled Sobol sequences.
+    tolerance : float, optional
+        Stop once ``error <= tolerance * abs(mean)`` for every quantity that is a number.
+    on_failure : {"stop", "skip"}
+        What to do when a sample raises, or gives NaN or infinity. ``"skip"`` leaves it out, lists it in
+        ``result.failed``, and warns that the statistics may be biased.
+    quantities : mapping of name -> function or None, optional
+        More to report, as functions of the model's output. ``None`` leaves out a quantity of the model's.
+    workers : int, optional
+        Cores to use. By default a function uses one, and other models all.
+    executor : concurrent.futures.Executor or distributed.Client, optional
+        Where to run instead. It is left open.
+    checkpoint : path, optional
+        A file that records progress. The same call resumes from it, a call with more ``samples`` extends
+        it, and ``load`` opens it as the result so far.
+    progress : bool, optional
+        Whether to show a bar. By default, on a terminal or in a notebook.
+
+    Returns
+    -------
+    Result
+        ``result[name]`` has ``mean``, ``std``, ``variance``, ``error``, ``quantile``, ``exceedance``,
+        ``interval`` and, unless it is a field, ``samples``.
+
+    Raises
+    ------
+    InputError
+        If the model and the field do not go together, the statistics would not fit in memory, or the
+        checkpoint is of another study.
+    SolverError
+        If a sample fails. The message names it, and says how to draw it again.
+
+    Examples
+    --------
+    >>> mesh = sf.box_mesh(10.0, 20)
+    >>> field = sf.LogNormal(sf.LU(mesh, sf.Exponential(length=4.0)))
+    >>> flow = sf.Darcy(mesh, head={"xmin": 7.0, "xmax": 5.0})
+    >>> result = sf.monte_carlo(flow, field, samples=200, seed=1)
+    >>> print(result["head"].mean[10].round(1))
+    6.0
     """
-    samples = _checks.integer("samples", samples, least=2)
+    study = Study(model, field, seed, quantities, workers, executor, checkpoint, progress)
+    samples = _sample_count(samples, field)
     sobol = _checks.choice("sampler", sampler, ("random", "sobol")) == "sobol"
-    if tolerance is not None:
-        tolerance = _checks.positive("tolerance", tolerance)
-    study = Study(model, field, seed, Options(quantities, workers, executor, checkpoint, progress))
-    inputs = SobolPoints(input_count(field, "Sobol sampling"), study.seed) if sobol else None
+    skip = _checks.choice("on_failure", on_failure, ("stop", "skip")) == "skip"
+    tolerance = None if tolerance is None else _checks.positive("tolerance", tolerance)
+    design = SobolPoints(input_count(field, "Sobol sampling"), study.seed) if sobol else None
     settings = {"driver": "monte_carlo", "sampler": sampler}
-    plan = Plan(settings, samples, Task(0, 1, None), inputs, checked=tolerance is not None)
-    ensemble = Ensemble(REPLICATES if sobol else 0, study.declared)
+    accumulator = SampleAccumulator(study, REPLICATES if sobol else 0, 0 if tolerance else samples)
+    study.make_room(bytes_per_value(study.field_values(), samples, accumulator.replicates))
 
-    with Run(study, plan, ensemble) as run:
-        _sample(run, ensemble, samples, tolerance)
-    if tolerance is not None:
-        _warn_unless_reached(ensemble, tolerance)
+    with Scheduler(
+        study, accumulator, settings, samples, design=design, checked=bool(tolerance), skip=skip
+    ) as scheduler:
+        _sample(scheduler, accumulator, tolerance)
+    _report_failures(scheduler, accumulator)
+    if tolerance:
+        _warn_unless_reached(accumulator, tolerance)
     statistics = {
-        name: SampledStatistics(stream, ensemble.is_kept(name)) for name, stream in ensemble.streams.items()
+        name: SampledStatistics(stream, accumulator.is_kept(name))
+        for name, stream in accumulator.streams.items()
     }
-    return Result(statistics, study.mesh, study.locations(run.shapes), settings, ensemble.count, study.seed)
+    seed = None if seed is None and isinstance(field, Ensemble) else study.seed
+    layout = study.layout(scheduler.shapes)
+    return Result(statistics, layout, settings, accumulator.solved, seed, accumulator.failed)
 
 
-def _sample(run: Run, ensemble: Ensemble, samples: int, tolerance: float | None) -> None:
+def restore(state: State) -> Result:
+    """The result in a stored file, or the result so far in a checkpoint."""
+    if "progress" in state:
+        progress = state["progress"]
+        failed = np.asarray(progress.get("failed", ())).tolist()
+        quantities = progress["quantities"]
+        settings = {key: state["settings"][key] for key in ("driver", "sampler")}
+        layout = stored_layout(state)
+        solves = progress["count"] - len(failed)
+        seed: int | None = int(state["settings"]["seed"])
+    else:
+        failed = np.asarray(state.get("failed", ())).tolist()
+        quantities = state["quantities"]
+        layout, settings, solves, seed = stored_arguments(state)
+    if solves < 2:
+        raise InputError("The checkpoint holds one sample so far, and statistics need two. Resume the study.")
+    replicates = REPLICATES if settings["sampler"] == "sobol" else 0
+    statistics = {}
+    for name, item in quantities.items():
+        stream = Stream.restored(item, replicates, solves, failed)
+        kept = item.get("kept", stream.summary is None and stream.size <= LONGEST_SHORT)
+        statistics[name] = SampledStatistics(stream, bool(kept))
+    return Result(statistics, layout, settings, solves, seed, failed)
+
+
+def _sample_count(samples: int | None, field: RandomField) -> int:
+    available = sample_limit(field)
+    if samples is None and available is None:
+        raise InputError("Give samples=, the number of realisations to solve. Only an Ensemble has a default.")
+    if available is not None and available < 2:
+        raise InputError("The ensemble holds one realisation, and statistics need at least 2.")
+    count = _checks.integer("samples", available if samples is None else samples, least=2)
+    if available is not None and count > available:
+        raise InputError(
+            f"samples is {count:,}, but the ensemble holds only {available:,} realisations. "
+            "Leave samples out to solve them all."
+        )
+    return count
+
+
+def _sample(scheduler: Scheduler, accumulator: SampleAccumulator, tolerance: float | None) -> None:
+    """Solve the pilot samples, which come back whole, and then the rest, which the workers reduce."""
+
     def enough() -> bool:
-        if tolerance is None:
+        if tolerance is None or not scheduler.shapes:
             return False
-        if all(run.shapes.values()):
+        if all(scheduler.shapes.values()):
             raise InputError(
-                f"tolerance applies to scalar quantities, but the shapes are {run.shapes}. "
+                f"tolerance applies to scalar quantities, but the shapes are {scheduler.shapes}. "
                 "Add one with quantities={name: function}."
             )
-        return ensemble.count % check_interval(ensemble.count) == 0 and _reached(ensemble, tolerance)
+        return accumulator.count % check_interval(accumulator.count) == 0 and _reached(accumulator, tolerance)
 
-    run.until(min(PILOT, samples), enough=enough)
-    if tolerance is None:
-        ensemble.check_room(samples)
-    if ensemble.count < samples and not enough():
-        with run.changing_ledger():
-            reducer = ensemble.start_sketches()
-        run.until(samples, reducer, enough)
+    while accumulator.solved < PILOT and accumulator.count < scheduler.total:
+        scheduler.run(min(PILOT + len(accumulator.failed), scheduler.total), enough=enough)
+    if accumulator.count < scheduler.total and not enough():
+        with scheduler.changing_accumulator():
+            reducer = accumulator.start_sketches()
+        scheduler.run(scheduler.total, reducer, enough)
 
 
-def _reached(ensemble: Ensemble, tolerance: float) -> bool:
-    if ensemble.count < _LEAST_FOR_TOLERANCE:
+def _reached(accumulator: SampleAccumulator, tolerance: float) -> bool:
+    if accumulator.solved < _LEAST_FOR_TOLERANCE:
         return False
     # While nothing has varied, an event of probability up to 3 / count may merely not have happened yet.
-    return max(ensemble.relative_errors().values(), default=3 / ensemble.count) <= tolerance
+    return max(accumulator.relative_errors().values(), default=3 / accumulator.solved) <= tolerance
 
 
-def _warn_unless_reached(ensemble: Ensemble, tolerance: float) -> None:
-    errors = ensemble.relative_errors()
+def _report_failures(scheduler: Scheduler, accumulator: SampleAccumulator) -> None:
+    failed = len(accumulator.failed)
+    example = scheduler.first_failure
+    if example and accumulator.solved < 2:
+        raise scheduler.error(example, f" In all, {failed:,} of {accumulator.count:,} samples failed.")
+    if failed:
+        warn(
+            f"{failed:,} of {accumulator.count:,} samples failed and were skipped; result.failed lists them. "
+            "Failures seldom come at random, so the statistics may be biased by more than their errors show."
+            + (f" Sample {example.sample}: {example.reason}" if example else "")
+        )
+
+
+def _warn_unless_reached(accumulator: SampleAccumulator, tolerance: float) -> None:
+    errors = accumulator.relative_errors()
     worst = max(errors, key=errors.__getitem__, default=None)
     if worst is not None and errors[worst] > tolerance:
         warn(
-            f"tolerance={tolerance:g} was not reached in {ensemble.count:,} samples: the relative standard "
+            f"tolerance={tolerance:g} was not reached in {accumulator.solved:,} samples: the relative standard "
             f"error of {worst!r} is {errors[worst]:.2g}. Allow more, unless its mean is zero."
         )

@@ -1,6 +1,6 @@
 """The statistics that Monte Carlo gives for one quantity."""
 
-from typing import Any
+from __future__ import annotations
 
 import numpy as np
 import scipy
@@ -10,75 +10,114 @@ from stochfem._errors import InputError
 from stochfem._frozen import read_only
 from stochfem._types import Array
 from stochfem.uq.sampling import sketch
-from stochfem.uq.sampling.accumulator import LONGEST_KEPT
+from stochfem.uq.sampling.accumulator import KEPT_BYTES, LONGEST_SHORT
 from stochfem.uq.sampling.streaming import Stream, moments_of
-from stochfem.uq.statistics import NotOffered, Statistics, share_above
+from stochfem.uq.statistics import NotOffered, Statistic, Statistics, share_above
 from stochfem.uq.storage import State
 
-_HISTORY_POINTS = 60
+_HISTORY_POINTS = 60  # Enough for a smooth curve.
 
 
 class SampledStatistics(Statistics):
-    """Sample statistics. ``error`` is the standard error of ``mean``, and ``variance`` is unbiased.
+    """Sample statistics of one quantity.
 
     Quantiles and exceedances are exact where samples are kept. For a field they come from a histogram
     of each value, which adds an error in probability of under 0.003 (root mean square, from 1,000 samples).
+
+    Attributes
+    ----------
+    mean, variance
+        The variance is unbiased: its divisor is one less than the number of samples.
+    error
+        The standard error of ``mean``: ``std / sqrt(solves)``, or from the replicates of Sobol sampling.
     """
 
-    error: Any
+    error: Statistic
 
     def __init__(self, stream: Stream, kept: bool) -> None:
         mean, variance, error = stream.moments()
         super().__init__(stream.shape, mean, variance)
         self.error = self._shaped(error)
-        self._stream, self._kept = stream, kept
+        self._stream = stream
+        self._kept = kept
+        if stream.summary:
+            stream.summary.histograms()  # So that reading the statistics changes nothing.
 
     @property
     def samples(self) -> Array:
-        """Every sample in order, ``(solves, ...)``. Kept for numbers and short vectors."""
+        """Every sample in order, ``(solves, ...)``.
+
+        They are kept for numbers, for vectors of up to 64 values, and for anything from ``quantities``
+        whose samples take at most 256 MB. For others, ``hasattr`` is false.
+
+        Examples
+        --------
+        >>> sf.monte_carlo(np.square, sf.Ensemble(None, [1.0, 2.0, 3.0]))["value"].samples
+        array([1., 4., 9.])
+        """
         if not self._kept:
             raise NotOffered(
-                f"Samples are kept for numbers and for vectors of up to {LONGEST_KEPT} values, but not for "
-                f"this field of shape {self._shape}. Pick values with quantities={{name: function}}."
+                f"Samples are kept for vectors of up to {LONGEST_SHORT} values, and for anything from "
+                f"quantities= whose samples fit in {KEPT_BYTES / 1e6:.0f} MB, but not for this field of shape "
+                f"{self._shape}. Pick values with quantities={{name: function}}."
             )
         return read_only(self._stream.rows().reshape(-1, *self._shape))
 
     def interval(self, level: float = 0.95) -> Array:
-        """The two ends of a confidence interval for the mean, by Student's t."""
-        if not 0 < _checks.number("level", level) < 1:
-            raise InputError(f"level must be between 0 and 1, such as 0.95 for 95%, got {level}.")
-        count = self._stream.count
-        half = (
-            scipy.special.stdtrit(min(self._stream.replicates or count, count) - 1, (1 + level) / 2)
-            * self.error
-        )
+        """A confidence interval for the mean, ``mean -+ t * error``, with Student's ``t``.
+
+        It has one degree of freedom fewer than there are samples, or Sobol replicates.
+
+        Parameters
+        ----------
+        level : float
+            The probability that such an interval holds the true mean.
+
+        Returns
+        -------
+        array, shape (2, ...)
+            The lower and the upper end.
+
+        Raises
+        ------
+        InputError
+            If ``level`` is not between 0 and 1.
+
+        Examples
+        --------
+        >>> sf.monte_carlo(float, sf.Ensemble(None, [1.0, 2.0, 3.0]))["value"].interval(0.9).round(3)
+        array([0.314, 3.686])
+        """
+        level = _checks.number("level", level)
+        if not 0 < level < 1:
+            raise InputError(f"level must be between 0 and 1, such as 0.95 for 95%, got {level:g}.")
+        degrees_of_freedom = self._stream.independent_count() - 1
+        half = scipy.special.stdtrit(degrees_of_freedom, (1 + level) / 2) * self.error
         return np.array([self.mean - half, self.mean + half])
 
     @property
     def _history(self) -> tuple[Array, Array, Array]:
-        """Sample counts, with the mean and its standard error after each."""
-        rows, replicates = self.samples.reshape(-1, self._size), self._stream.replicates
+        rows = self.samples.reshape(-1, self._size)
+        numbers = self._stream.numbers()
         counts = np.unique(np.geomspace(2, len(rows), _HISTORY_POINTS).round().astype(int))
-        means, _, errors = np.stack([moments_of(rows[:count], replicates) for count in counts], axis=1)
+        moments = [moments_of(rows[:count], numbers[:count], self._stream.replicates) for count in counts]
+        means, _, errors = np.stack(moments, axis=1)
         return counts, self._shaped(means, counts.shape), self._shaped(errors, counts.shape)
 
     def _quantile(self, levels: Array) -> Array:
-        if self._stream.sketched:
-            return sketch.quantiles(*self._histograms(), levels)
+        if summary := self._stream.summary:
+            return sketch.quantiles(self._stream.knots, summary.histograms(), summary.sums[2:], levels)
         return np.quantile(self._stream.rows(), levels, axis=0)
 
     def _exceedance(self, thresholds: Array) -> Array:
-        if self._stream.sketched:
-            return sketch.exceedances(*self._histograms(), thresholds)
+        if summary := self._stream.summary:
+            return sketch.exceedances(self._stream.knots, summary.histograms(), summary.sums[2:], thresholds)
         return share_above(self._stream.rows(), thresholds)
-
-    def _histograms(self) -> tuple[Array, Array, Array]:
-        sketched = self._stream.sketched
-        return sketched["knots"], sketched["counts"], sketched["sums"][2:]
 
     def _state(self) -> State:
         return {"kept": int(self._kept), "replicates": self._stream.replicates} | self._stream.state()
 
-    @classmethod
-    def _restored(cls, state: State, solves: int) -> "SampledStatistics":
-        return cls(Stream.restored(state, state["replicates"], solves), bool(state["kept"]))
+
+def history_of(statistics: SampledStatistics) -> tuple[Array, Array, Array]:
+    """Sample counts, with the mean and its standard error after each. The samples must have been kept."""
+    return statistics._history

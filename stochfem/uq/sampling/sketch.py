@@ -12,14 +12,14 @@ import scipy
 
 from stochfem._types import Array
 
-PILOT = 32
-KNOTS = 17
+PILOT = 32  # The samples that place the knots, and are held whole until then.
+KNOTS = 17  # Nine among the pilot samples, and four in each tail.
 
-_RANKS = [2, 5, 8, 12, 16, 19, 23, 26, 29]
-_TAIL = np.array([0.3, 1.5, 7.0, 40.0])[:, None]
-_MOST_BEND = 6.0
-_COLUMNS_AT_ONCE = 4096
-_LARGE_FIELD = 2**20
+_RANKS = [2, 5, 8, 12, 16, 19, 23, 26, 29]  # Of the inner knots: each span holds about a tenth.
+_TAIL = np.array([0.3, 1.5, 7.0, 40.0])[:, None]  # Distances that grow fast enough for a log-normal tail.
+_MOST_BEND = 6.0  # That of a log-variance of 36. A greater one is an outlier's doing.
+_COLUMNS_AT_ONCE = 4096  # Their histograms' edges take 4 MB.
+_LARGE_FIELD = 2**20  # Values, beyond which the counts alone would pass 270 MB.
 
 
 def column_blocks(size: int, width: int = _COLUMNS_AT_ONCE) -> Iterator[slice]:
@@ -67,7 +67,8 @@ def exceedances(knots: Array, counts: Array, extremes: Array, thresholds: Array)
         histograms = _Histograms(knots[:, block], counts[block], extremes[:, block])
         for row, threshold in enumerate(thresholds[:, block]):
             result[row, block] = 1 - histograms.rank_of(threshold) / histograms.total
-    result[thresholds < extremes[0]], result[thresholds >= extremes[1]] = 1, 0
+    result[thresholds < extremes[0]] = 1
+    result[thresholds >= extremes[1]] = 0
     return result
 
 
@@ -116,7 +117,8 @@ class _Histograms:
 
     def _fit_bends(self, extremes: Array) -> Array:
         """From the median, an extreme, and the value halfway between them in normal score."""
-        median, bends = self.value_at(self.total / 2), []
+        median = self.value_at(self.total / 2)
+        bends = []
         for extreme, step in zip(extremes, self._score(0) * np.array([0.5, -0.5]), strict=True):
             halfway = self.value_at(self.total * scipy.special.ndtr(step))
             growth = _ratio(extreme - halfway, halfway - median)

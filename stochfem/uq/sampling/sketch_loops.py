@@ -11,7 +11,7 @@ from stochfem._compile import compiled, inlined, subroutine
 from stochfem._types import Array
 from stochfem.uq.sampling.sketch import KNOTS
 
-_TILE = 64
+_TILE = 64  # Values at a time: their knots and sums take 8 kB.
 # Where each row starts in the buffer of doubles.
 _SUM, _SQUARES, _LEAST, _MOST, _CENTRE, _SCALE, _VALUE, _ROWS = range(0, 8 * _TILE, _TILE)
 # The buffer of singles has a row for each knot, and then this one.
@@ -28,8 +28,10 @@ def _at(first: int, j: int) -> np.uint64:
 def _start_tile(knots: Array, first: int, width: int, doubles: Array, singles: Array) -> None:
     """Clear the sums, and scale the knots about the middle one, so that single precision can search them."""
     for j in range(width):
-        doubles[_SUM + j], doubles[_SQUARES + j] = 0.0, 0.0
-        doubles[_LEAST + j], doubles[_MOST + j] = np.inf, -np.inf
+        doubles[_SUM + j] = 0.0
+        doubles[_SQUARES + j] = 0.0
+        doubles[_LEAST + j] = np.inf
+        doubles[_MOST + j] = -np.inf
         doubles[_CENTRE + j] = knots[KNOTS // 2, _at(first, j)]
         doubles[_SCALE + j] = 1 / max(knots[KNOTS - 1, _at(first, j)] - knots[0, _at(first, j)], 1e-300)
     for k in range(KNOTS):
@@ -57,11 +59,16 @@ def _add_to_sums(doubles: Array, singles: Array) -> None:
 @inlined
 def _find_bins(singles: Array, parts: np.float32) -> None:
     """Replace each point by its bin. Testing every knot needs no branch, unlike a bisection."""
-    zero, one = np.float32(0), np.float32(1)
+    zero = np.float32(0)
+    one = np.float32(1)
     for j in range(_TILE):
-        point, low, high, span = singles[_POINT + j], singles[j], singles[_TILE + j], zero
+        point = singles[_POINT + j]
+        low = singles[j]
+        high = singles[_TILE + j]
+        span = zero
         for k in range(1, KNOTS - 1):
-            knot, following = singles[k * _TILE + j], singles[(k + 1) * _TILE + j]
+            knot = singles[k * _TILE + j]
+            following = singles[(k + 1) * _TILE + j]
             low = knot if point >= knot else low
             high = following if point >= knot else high
             span = np.float32(k) if point >= knot else span
@@ -76,7 +83,8 @@ def summarise(rows: Array, knots: Array, parts: int, sums: Array, codes: Array) 
     They are the sums of ``d`` and ``d**2``, with ``d`` the offset from the middle knot, and the extremes.
     """
     count, size = rows.shape
-    doubles, singles = np.zeros(_ROWS), np.zeros(_POINT + _TILE, np.float32)
+    doubles = np.zeros(_ROWS)
+    singles = np.zeros(_POINT + _TILE, np.float32)
     for first in range(0, size, _TILE):
         width = min(_TILE, size - first)
         _start_tile(knots, first, width, doubles, singles)
@@ -107,6 +115,23 @@ def tally(codes: Array, counts: Array) -> None:
         for j in range(len(totals)):
             totals[j] += tile[j]
             tile[j] = 0
+
+
+@compiled
+def merge_sums(sums: Array, carry: Array, more: Array) -> None:
+    """Add ``more`` to ``sums``, both as :func:`summarise` fills them, and their round-off to ``carry``.
+
+    Nothing is then lost (Knuth's two-sum), so a total does not depend on how its parts were grouped.
+    """
+    for k in range(2):
+        for j in range(sums.shape[1]):
+            total = sums[k, j] + more[k, j]
+            taken = total - sums[k, j]
+            carry[k, j] += (sums[k, j] - (total - taken)) + (more[k, j] - taken)
+            sums[k, j] = total
+    for j in range(sums.shape[1]):
+        sums[2, j] = min(sums[2, j], more[2, j])
+        sums[3, j] = max(sums[3, j], more[3, j])
 
 
 # One compilation serves rows of any strides, writable or not.

@@ -1,141 +1,136 @@
 """Running statistics of one Monte Carlo quantity."""
 
 import math
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Self
 
 import numpy as np
 
 from stochfem._types import Array
 from stochfem.uq.sampling import sketch
+from stochfem.uq.sampling.summary import ReplicateSums, Summary, centre, summarise, sums_by_replicate
 from stochfem.uq.storage import State
 
 
-class Summary(NamedTuple):
-    """What is left of a batch of one field once a worker has reduced it."""
-
-    shape: tuple[int, ...]
-    """The shape of the batch, samples first."""
-    sums: Array
-    """Sums of offsets from the centre and of their squares, then minima and maxima: ``(4, size)``."""
-    codes: Array
-    """The histogram bin of each value, in one byte."""
-    replicate_sums: Array
-    """Sums of offsets by Sobol replicate, from the replicate of the batch's first sample on."""
-
-
-def summarise(rows: Array, knots: Array, replicates: int) -> Summary:
-    """Reduce a batch. Offsets from the pilot's median keep the variance accurate beside a large mean."""
-    from stochfem.uq.sampling import sketch_loops
-
-    flat = np.asarray(rows, np.float64).reshape(len(rows), -1)
-    sums, codes = np.empty((4, flat.shape[1])), np.empty(flat.shape, np.uint8)
-    sketch_loops.summarise(flat, knots, sketch.parts_per_span(flat.shape[1]), sums, codes)
-    return Summary(rows.shape, sums, codes, sums_by_replicate(flat, centre(knots), replicates))
-
-
-def centre(knots: Array) -> Array:
-    return knots[sketch.KNOTS // 2]
-
-
-def sums_by_replicate(rows: Array, origin: Array, replicates: int) -> Array:
-    """Sums of ``rows - origin``, row ``i`` going to replicate ``i % replicates``."""
-    sums = np.empty((min(replicates, len(rows)), rows.shape[1]))
-    for replicate in range(len(sums)):
-        np.sum(rows[replicate::replicates] - origin, axis=0, out=sums[replicate])
-    return sums
-
-
 class Stream:
-    """The samples of a quantity so far: kept as they are, until :meth:`start_sketch` is called."""
+    """The samples of a quantity so far: kept as they are, until :meth:`start_sketch` is called.
 
-    def __init__(self, shape: tuple[int, ...], replicates: int) -> None:
-        self.shape, self.size, self.replicates = shape, math.prod(shape), replicates
+    ``replicates`` is 0 for independent samples. ``failed`` lists the numbers that the samples skip.
+    """
+
+    def __init__(self, shape: tuple[int, ...], replicates: int, failed: Sequence[int] = ()) -> None:
+        self.shape = shape
+        self.size = math.prod(shape)
+        self.replicates = replicates
+        self.failed = failed
         self.count = 0
         self.batches: list[Array] = []
-        self.sketched: dict[str, Array] = {}
+        self.knots = np.empty((sketch.KNOTS, 0))
+        self.summary: Summary | None = None
 
-    def add(self, batch: Array | Summary) -> None:
-        if isinstance(batch, Summary):
-            self._merge(batch)
-        elif self.sketched:
-            self._merge(summarise(batch, self.sketched["knots"], self.replicates))
+    def add(self, batch: Array | Summary, numbers: Array) -> None:
+        """Take in the next samples, which have these numbers."""
+        if self.summary is None:
+            self.batches.append(np.array(batch, np.float64, order="C").reshape(len(numbers), -1))
+        elif isinstance(batch, Summary):
+            self.summary.merge(batch)
         else:
-            self.batches.append(np.array(batch, np.float64, order="C").reshape(len(batch), -1))
-        self.count += batch.shape[0]
+            self.summary.merge(summarise(batch, numbers, self.knots, self.replicates))
+        self.count += len(numbers)
 
     def rows(self) -> Array:
         """The kept samples, ``(count, size)``."""
         if len(self.batches) > 1:
-            self.batches = [np.concatenate(self.batches)]
+            joined = np.empty((self.count, self.size))
+            end = self.count
+            while self.batches:  # Each is let go once it is copied, so that they are never held twice.
+                start = end - len(self.batches[-1])
+                joined[start:end] = self.batches.pop()
+                end = start
+            self.batches = [joined]
         return self.batches[0]
 
+    def numbers(self) -> Array:
+        """The number of each sample."""
+        tried = np.arange(self.count + len(self.failed))
+        return np.delete(tried, list(self.failed))
+
     def start_sketch(self) -> None:
-        """Fit the bins to the kept samples, count those, and keep no more."""
-        pilot, end = np.empty((self.count, self.size)), self.count
-        while self.batches:  # Each is let go once it is copied, so that a large pilot is never held twice.
-            start = end - len(self.batches[-1])
-            pilot[start:end], end = self.batches.pop(), start
-        self.sketched = {
-            "knots": sketch.place_knots(pilot),
-            "sums": np.repeat([[0.0], [0.0], [np.inf], [-np.inf]], self.size, axis=1),
-            "counts": np.zeros((self.size, sketch.bin_count(self.size)), np.uint16),
-            "replicate_sums": np.zeros((self.replicates, self.size)),
-        }
-        summary = summarise(pilot, self.sketched["knots"], self.replicates)
-        del pilot  # Before the histograms fill their memory.
-        self.count = 0
-        self.add(summary)
-
-    def _merge(self, summary: Summary) -> None:
-        from stochfem.uq.sampling import sketch_loops
-
-        sums, counts = self.sketched["sums"], self.sketched["counts"]
-        sums[:2] += summary.sums[:2]
-        np.minimum(sums[2], summary.sums[2], out=sums[2])
-        np.maximum(sums[3], summary.sums[3], out=sums[3])
-        for offset, row in enumerate(summary.replicate_sums):
-            self.sketched["replicate_sums"][(self.count + offset) % self.replicates] += row
-        if self.count + summary.shape[0] > np.iinfo(counts.dtype).max:
-            counts = self.sketched["counts"] = counts.astype(f"u{2 * counts.itemsize}")
-        sketch_loops.tally(summary.codes, counts)
+        """Fit the bins to the first samples, count all that are kept, and keep no more."""
+        rows = self.rows()
+        self.knots = sketch.place_knots(rows[: sketch.PILOT])
+        self.summary = summarise(rows, self.numbers(), self.knots, self.replicates)
+        self.batches = []
 
     def moments(self) -> tuple[Array, Array, Array]:
         """The mean, the unbiased variance and the standard error of the mean, each ``(size,)``."""
-        if not self.sketched:
-            return moments_of(self.rows(), self.replicates)
-        first, second = self.sketched["sums"][:2]
+        if self.summary is None:
+            rows = self.rows()
+            numbers = self.numbers()
+            parts = [moments_of(rows[:, at], numbers, self.replicates) for at in sketch.column_blocks(self.size)]
+            mean, variance, error = np.hstack(parts)
+            return mean, variance, error
+        first, second = self.summary.totals()
         shift = first / self.count
         variance = np.maximum(second - first * shift, 0) / (self.count - 1)
-        error = _standard_error(variance, shift, self.sketched["replicate_sums"], self.count)
-        return centre(self.sketched["knots"]) + shift, variance, error
+        error = _standard_error(variance, shift, self.summary.replicate_sums, self._sizes(), self.count)
+        return centre(self.knots) + shift, variance, error
 
     def state(self) -> State:
-        return {"shape": np.array(self.shape, np.int64)} | (self.sketched or {"samples": self.rows()})
+        state: State = {"shape": np.array(self.shape, np.int64)}
+        if self.summary is None:
+            return state | {"samples": self.rows()}
+        replicate_sums = np.zeros((self.replicates, self.size))
+        for replicate, sums in self.summary.replicate_sums.items():
+            replicate_sums[replicate] = sums
+        return state | {
+            "knots": self.knots,
+            "sums": self.summary.sums,
+            "carry": self.summary.carry,
+            "counts": self.summary.histograms(),
+            "replicate_sums": replicate_sums,
+        }
 
     @classmethod
-    def restored(cls, state: State, replicates: int, count: int) -> "Stream":
-        stream = cls(tuple(state["shape"].tolist()), replicates)
+    def restored(cls, state: State, replicates: int, count: int, failed: Sequence[int] = ()) -> Self:
+        stream = cls(tuple(state["shape"].tolist()), replicates, failed)
         stream.count = count
         if "samples" in state:
             stream.batches = [state["samples"]]
-        else:
-            stream.sketched = {key: state[key] for key in ("knots", "sums", "counts", "replicate_sums")}
+            return stream
+        replicate_sums = {int(each): state["replicate_sums"][each] for each in np.flatnonzero(stream._sizes())}
+        stream.knots = state["knots"]
+        stream.summary = Summary((count, *stream.shape), state["sums"], replicate_sums)
+        stream.summary.carry = state.get("carry")
+        stream.summary.counts = state["counts"]
         return stream
 
+    def independent_count(self) -> int:
+        """How many independent estimates of the mean there are: replicates, or else samples."""
+        return int(np.count_nonzero(self._sizes())) or self.count
 
-def moments_of(rows: Array, replicates: int) -> tuple[Array, Array, Array]:
+    def _sizes(self) -> Array:
+        """The number of samples in each replicate."""
+        if not self.replicates:
+            return np.zeros(0, int)
+        tried = self.count + len(self.failed)
+        dealt = (tried - np.arange(self.replicates) + self.replicates - 1) // self.replicates
+        return dealt - np.bincount(np.array(self.failed, int) % self.replicates, minlength=self.replicates)
+
+
+def moments_of(rows: Array, numbers: Array, replicates: int) -> tuple[Array, Array, Array]:
     """Mean, variance and standard error of kept samples. A constant comes out exact."""
     offsets = rows - rows[0]
-    shift, variance = offsets.mean(axis=0), offsets.var(axis=0, ddof=1)
-    error = _standard_error(variance, shift, sums_by_replicate(rows, rows[0], replicates), len(rows))
-    return rows[0] + shift, variance, error
+    shift = offsets.mean(axis=0)
+    variance = offsets.var(axis=0, ddof=1)
+    sums = sums_by_replicate(rows, numbers, rows[0], replicates)
+    sizes = np.bincount(numbers % replicates) if replicates else np.zeros(0, int)
+    return rows[0] + shift, variance, _standard_error(variance, shift, sums, sizes, len(rows))
 
 
-def _standard_error(variance: Array, shift: Array, replicate_sums: Array, count: int) -> Array:
+def _standard_error(variance: Array, shift: Array, sums: ReplicateSums, sizes: Array, count: int) -> Array:
     """From the variance for independent samples, or else from the scatter between the replicates."""
-    replicates = len(replicate_sums)
-    if not replicates:
+    if len(sums) < 2:
         return np.sqrt(variance / count)
-    sizes = (count - np.arange(replicates) + replicates - 1) // replicates
-    scatter = sum((sums - size * shift) ** 2 for sums, size in zip(replicate_sums, sizes, strict=True))
-    return np.sqrt(scatter * replicates / (replicates - 1)) / count
+    scatter = sum((sums[replicate] - sizes[replicate] * shift) ** 2 for replicate in sorted(sums))
+    return np.sqrt(scatter * len(sums) / (len(sums) - 1)) / count

@@ -1,0 +1,116 @@
+"""What comes back from a worker: the quantities of some samples, and why the others failed."""
+
+import traceback
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Self, TypeAlias
+
+import numpy as np
+
+from stochfem._errors import InputError
+from stochfem._types import Array
+
+Shapes: TypeAlias = dict[str, tuple[int, ...]]
+
+
+class ChangedShapes(InputError):
+    """The model's quantities differ between samples. No one sample is at fault, so none can be skipped."""
+
+    @classmethod
+    def between(cls, shapes: Shapes, before: Shapes) -> Self:
+        return cls(
+            f"The model gave quantities of shapes {shapes}, but earlier {before}. "
+            "Every sample must give the same names and shapes."
+        )
+
+
+@dataclass
+class Failure:
+    """Why a sample has no answer. Only the text of a traceback travels between processes."""
+
+    sample: int
+    reason: str
+    bad_input: bool = False
+    skippable: bool = True
+    trace: str = ""
+    cause: Exception | None = None
+
+    @classmethod
+    def of(cls, sample: int, error: Exception) -> Self:
+        bad_input = isinstance(error, InputError)
+        reason = str(error) if bad_input else f"{type(error).__name__}: {error}"
+        trace = "".join(traceback.format_exception(error))
+        return cls(sample, reason, bad_input, not isinstance(error, ChangedShapes), trace, error)
+
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"cause": None}
+
+
+class Answer(NamedTuple):
+    """The outcome of consecutive samples."""
+
+    samples: range
+    """Those that were tried."""
+    values: dict[str, Any]
+    """For each quantity, a row for each sample that did not fail, or a driver's summary of those rows."""
+    failures: tuple[Failure, ...] = ()
+
+    @property
+    def solved(self) -> Array:
+        """The number of each row's sample."""
+        failed = [failure.sample - self.samples.start for failure in self.failures]
+        return np.delete(np.arange(self.samples.start, self.samples.stop), failed)
+
+    @property
+    def shapes(self) -> Shapes:
+        """The shape of each quantity in one sample."""
+        return {name: rows.shape[1:] for name, rows in self.values.items()}
+
+    def before(self, failure: Failure) -> "Answer":
+        """The part that precedes one of the failures. The values must still be rows."""
+        earlier = tuple(other for other in self.failures if other.sample < failure.sample)
+        samples = range(self.samples.start, failure.sample)
+        values = {name: rows[: len(samples) - len(earlier)] for name, rows in self.values.items()}
+        return Answer(samples, values, earlier)
+
+
+class Rows:
+    """Quantities gathered a sample at a time. They are copied, as a model may reuse its arrays."""
+
+    def __init__(self, capacity: int) -> None:
+        self.capacity = capacity
+        self.count = 0
+        self.shapes: Shapes = {}
+        self.arrays: dict[str, Array] = {}
+
+    def append(self, values: Mapping[str, Array]) -> None:
+        shapes = {name: value.shape for name, value in values.items()}
+        if not self.count:
+            self.shapes = shapes
+            self.arrays = {name: np.empty((self.capacity, *shape)) for name, shape in shapes.items()}
+        elif shapes != self.shapes:
+            raise ChangedShapes.between(shapes, self.shapes)
+        for name, value in values.items():
+            self.arrays[name][self.count] = value
+        self.count += 1
+
+    def filled(self) -> dict[str, Array]:
+        return {name: array[: self.count] for name, array in self.arrays.items()}
+
+
+def finite_part(answer: Answer, allow_infinite: bool) -> Answer:
+    """The answer with each sample that holds a NaN or an infinity turned into a failure."""
+    found: dict[int, Failure] = {}
+    for name, rows in answer.values.items():
+        good = ~np.isnan(rows) if allow_infinite else np.isfinite(rows)
+        if good.all():
+            continue
+        for row in np.flatnonzero(~good.reshape(len(rows), -1).all(axis=1)):
+            index = [int(i) for i in np.unravel_index(np.argmin(good[row]), rows.shape[1:])]
+            where = f" at {index}" if index else ""
+            found.setdefault(row, Failure(int(answer.solved[row]), f"{name!r} is {rows[row, *index]}{where}."))
+    if not found:
+        return answer
+    failures = sorted([*answer.failures, *found.values()], key=lambda failure: failure.sample)
+    values = {name: np.delete(rows, list(found), axis=0) for name, rows in answer.values.items()}
+    return Answer(answer.samples, values, tuple(failures))
