@@ -27,7 +27,7 @@ class Layout(NamedTuple):
 def layout_of(
     mesh: Mesh | None, model: Description, shapes: Mapping[str, tuple[int, ...]], added: Collection[str]
 ) -> Layout:
-    """As the model says. The axes of a function's output, and of ``added`` quantities, go by their lengths."""
+    """As the model says. The axes of a function's output, and of ``added`` quantities, go by length."""
     by_length: dict[tuple[int, ...], Location] = {}
     if mesh is not None:
         by_length = {(len(mesh.cells),): "cells", (len(mesh.points),): "points"}

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,12 +15,15 @@ from stochfem._frozen import Frozen
 from stochfem._model import Location
 from stochfem._types import Array, PathLike
 from stochfem.io.vtk.writing import checked_suffix, write_series, write_vtk
-from stochfem.mesh import Mesh
+from stochfem.mesh import Mesh, pyvista_grid
 from stochfem.mesh.vtk_arrays import Componentwise
 from stochfem.uq import storage
 from stochfem.uq.layout import Layout, layout_state, stored_layout
 from stochfem.uq.statistics import Statistics, range_text
 from stochfem.uq.storage import State
+
+if TYPE_CHECKING:
+    import pyvista
 
 _LONGEST_TABLE = 20  # Rows that are printed: about a screen.
 
@@ -65,6 +68,7 @@ class Result(Frozen, Mapping[str, Any]):
         self.failed = list(failed)
         self._statistics = dict(statistics)
         self._layout = layout
+        self._locations = layout.locations
         self._settings = dict(settings)
 
     def __getitem__(self, name: str) -> Any:
@@ -139,6 +143,35 @@ class Result(Frozen, Mapping[str, Any]):
             )
         mesh, data = self._mesh_data(slice(None))
         write_series(path, mesh, point_data=data["points"], cell_data=data["cells"], times=self.times)
+
+    def to_pyvista(self, *, step: int = -1) -> pyvista.UnstructuredGrid:
+        """The mesh with the arrays that ``write`` would store.
+
+        Parameters
+        ----------
+        step : int
+            For fields with times, the index into ``times``. By default the last.
+
+        Returns
+        -------
+        pyvista.UnstructuredGrid
+
+        Raises
+        ------
+        InputError
+            If no quantity lives on the mesh, or there is no such step.
+
+        Examples
+        --------
+        >>> field = sf.LU(sf.box_mesh(1.0, 4), sf.Exponential())
+        >>> sf.monte_carlo(np.exp, field, samples=10).to_pyvista()["value_std"].shape
+        (4,)
+        """
+        steps = 1 if self.times is None else len(self.times)
+        if _checks.integer("step", step, least=-steps) >= steps:
+            raise InputError(f"step must be below {steps}, the number of times, got {step}.")
+        mesh, data = self._mesh_data(step)
+        return pyvista_grid(mesh, point_data=data["points"], cell_data=data["cells"])
 
     def save(self, path: PathLike) -> None:
         """Store the whole result as HDF5, for ``load`` or any HDF5 reader.

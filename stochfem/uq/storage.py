@@ -32,7 +32,11 @@ def write(path: PathLike, kind: str, state: State) -> None:
     """Write ``state`` as a file of the given kind, "result" or "checkpoint"."""
     import h5py
 
-    header = {"format": f"stochfem {kind}", "format_version": _version_of(state), "library_version": __version__}
+    header = {
+        "format": f"stochfem {kind}",
+        "format_version": _version_of(state),
+        "library_version": __version__,
+    }
     # HDF5 crashes the interpreter when a disk fills up under it, so it only ever writes to memory.
     image = io.BytesIO()
     with h5py.File(image, "w", track_order=True) as file:

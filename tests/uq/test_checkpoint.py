@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import stochfem as sf
-from stochfem.uq.sampling import streaming
+from stochfem.uq.sampling import summary
 
 
 @pytest.fixture
@@ -53,13 +53,13 @@ def test_resuming_after_ctrl_c(normals, mixed_model, assert_same, path, driver, 
 def test_ctrl_c_in_the_middle_of_a_merge_saves_nothing_torn(
     normals, mixed_model, assert_same, path, monkeypatch
 ):
-    def interrupted(self, summary):
-        self.sketched["sums"] += 1
+    def interrupted(self, other):
+        self.sums += 1
         raise KeyboardInterrupt
 
     sf.monte_carlo(mixed_model, normals(3), samples=40, seed=1, checkpoint=path)
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(streaming.Stream, "_merge", interrupted)
+        patch.setattr(summary.Summary, "merge", interrupted)
         sf.monte_carlo(mixed_model, normals(3), samples=60, seed=1, checkpoint=path)
     result = sf.monte_carlo(mixed_model, normals(3), samples=60, seed=1, checkpoint=path)
     assert_same(result, sf.monte_carlo(mixed_model, normals(3), samples=60, seed=1))

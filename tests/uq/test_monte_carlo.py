@@ -6,6 +6,7 @@ import pytest
 from scipy import stats
 
 import stochfem as sf
+from stochfem.uq import history_of
 from stochfem.uq.sampling import sobol_points
 
 
@@ -186,7 +187,7 @@ def test_statistics_are_immutable_and_pickle(normals, mixed_model, assert_same):
 
 def test_history_ends_at_the_result(normals):
     item = sf.monte_carlo(np.sum, normals(2), samples=90, seed=1)["value"]
-    counts, means, errors = item._history
+    counts, means, errors = history_of(item)
     assert (counts[-1], means[-1], errors[-1]) == (90, item.mean, item.error)
     np.testing.assert_allclose(means, np.cumsum(item.samples)[counts - 1] / counts)
 

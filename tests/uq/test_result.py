@@ -9,6 +9,7 @@ import pytest
 import pyvista
 
 import stochfem as sf
+from stochfem.uq import locations_of
 
 DATA = Path(__file__).parent / "data"
 
@@ -32,7 +33,7 @@ def test_a_loaded_result_keeps_everything(result, assert_same, tmp_path):
     result.save(tmp_path / "new" / "result.h5")
     loaded = sf.load(tmp_path / "new" / "result.h5")
     assert_same(loaded, result)
-    assert repr(loaded) == repr(result) and loaded._locations == {"head": "points", "flux": "cells"}
+    assert repr(loaded) == repr(result) and locations_of(loaded) == {"head": "points", "flux": "cells"}
     np.testing.assert_array_equal(loaded.mesh.points, result.mesh.points)
     if hasattr(result["head"], "sobol"):
         np.testing.assert_array_equal(loaded["flux"].total_sobol(), result["flux"].total_sobol())
@@ -88,7 +89,8 @@ def test_bad_files(normals, tmp_path):
     path = tmp_path / "file.h5"
     with pytest.raises(sf.InputError, match="no such file"):
         sf.load(path)
-    result = sf.monte_carlo(lambda k: k, normals(3), samples=50, checkpoint=path)
+    result = sf.monte_carlo(lambda k: k, normals(3), samples=50)
+    sf.collocation(lambda k: k, normals(3), checkpoint=path)
     with pytest.raises(sf.InputError, match="is a stochfem checkpoint, not a result"):
         sf.load(path)
 
@@ -104,8 +106,8 @@ def test_bad_files(normals, tmp_path):
     with pytest.raises(sf.InputError, match="damaged"):
         sf.load(path)
     with h5py.File(path, "r+") as file:
-        file.attrs["format_version"] = 2
-    with pytest.raises(sf.InputError, match=r"format version 2.*upgrade"):
+        file.attrs["format_version"] = 3
+    with pytest.raises(sf.InputError, match=r"format version 3.*upgrade"):
         sf.load(path)
     h5py.File(path, "w").close()
     with pytest.raises(sf.InputError, match="not a stochfem result"):

@@ -27,10 +27,10 @@ SHAPES = {
 
 def streamed(rows):
     stream = Stream(rows.shape[1:], 0)
-    stream.add(rows[: sketch.PILOT])
+    stream.add(rows[: sketch.PILOT], np.arange(sketch.PILOT))
     stream.start_sketch()
     for part in np.array_split(rows[sketch.PILOT :], 3):
-        stream.add(part)
+        stream.add(part, stream.count + np.arange(len(part)))
     return SampledStatistics(stream, kept=False)
 
 
@@ -87,7 +87,7 @@ def test_counts_outgrow_sixteen_bits():
     rows = np.column_stack([np.ones(70_000), np.random.default_rng(5).random(70_000)])
     item = streamed(rows)
     np.testing.assert_allclose(item.exceedance(0.5), [1, 0.5], atol=0.01)
-    assert item._stream.sketched["counts"].sum() == rows.size
+    assert item._stream.summary.histograms().sum() == rows.size
 
 
 def test_strides_do_not_matter():

@@ -115,7 +115,9 @@ class ChaosStatistics(Statistics):
         exponents = self._basis.exponents()
         if not grouped:
             return exponents.sign()
-        return csr_array(np.column_stack([exponents[:, at].sum(axis=1) for at in self._groups.values()])).sign()
+        return csr_array(
+            np.column_stack([exponents[:, at].sum(axis=1) for at in self._groups.values()])
+        ).sign()
 
     def _shares(self, chosen: csr_array, grouped: bool) -> Array | dict[str, Statistic]:
         """For each input, the share of the variance in the terms that ``(terms, inputs)`` marks."""

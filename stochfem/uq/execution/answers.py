@@ -108,7 +108,9 @@ def finite_part(answer: Answer, allow_infinite: bool) -> Answer:
         for row in np.flatnonzero(~good.reshape(len(rows), -1).all(axis=1)):
             index = [int(i) for i in np.unravel_index(np.argmin(good[row]), rows.shape[1:])]
             where = f" at {index}" if index else ""
-            found.setdefault(row, Failure(int(answer.solved[row]), f"{name!r} is {rows[row, *index]}{where}."))
+            found.setdefault(
+                row, Failure(int(answer.solved[row]), f"{name!r} is {rows[row, *index]}{where}.")
+            )
     if not found:
         return answer
     failures = sorted([*answer.failures, *found.values()], key=lambda failure: failure.sample)

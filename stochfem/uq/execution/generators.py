@@ -48,7 +48,9 @@ def states(generators: list[Generator]) -> States:
 def _state(generator: Generator) -> bytes:
     if isinstance(generator, random.Random):
         return pickle.dumps(generator.getstate())
-    state = generator.get_state(legacy=False) if isinstance(generator, np.random.RandomState) else generator.state
+    state = (
+        generator.get_state(legacy=False) if isinstance(generator, np.random.RandomState) else generator.state
+    )
     words = state["state"]  # type: ignore[call-overload]
     return pickle.dumps([np.asarray(word).tolist() for word in words.values()])
 

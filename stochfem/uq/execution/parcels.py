@@ -43,7 +43,8 @@ class Unpacked:
             self.thing = cloudpickle.loads(contents)
         except (ImportError, AttributeError) as error:
             raise InputError(
-                f"A worker cannot load the model or the field: {error}. Install their modules on every worker."
+                f"A worker cannot load the model or the field: {error}. "
+                "Install their modules on every worker."
             ) from error
         self.generators = generators.held_by(self.thing)
         self.nbytes = len(contents)

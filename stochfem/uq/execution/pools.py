@@ -140,7 +140,7 @@ class ProcessPool(ThreadPool):
             if state in self._first_states.values() and not self._warned:
                 self._warned = True
                 warn(
-                    "The model or the field draws from a random generator of its own. Each worker has a copy, "
+                    "The model or the field draws from its own random generator. Each worker has a copy, "
                     "so they repeat the same random numbers, and the statistics are wrong. Make the noise an "
                     "input, as in Inputs(k=field, noise=scipy.stats.norm()), or use one worker."
                 )

@@ -1,4 +1,4 @@
-"""The loop of a driver that solves numbered samples: hand out batches, take answers in order, save progress."""
+"""The loop over numbered samples: hand out batches, take answers in order, save progress."""
 
 import math
 import time
@@ -210,6 +210,12 @@ class Scheduler:
         (answer,) = self._pool.map(Evaluator.__call__, [range(sample, sample + 1)], self._handle)
         if answer.failures:
             raise self.error(answer.failures[0])
+        added = answer.values.keys() - stored.keys() - self.study.quantities.keys()
+        if added and self.study.batched and "mesh" not in self.checkpoint.stored:
+            # A file from stochfem 0.1, whose models reported less. The study goes on as it began.
+            self.study.quantities = {**self.study.quantities, **dict.fromkeys(added)}
+            self._share_evaluator()
+            answer = answer._replace(values={k: v for k, v in answer.values.items() if k not in added})
         if stored.keys() != answer.values.keys():
             self.checkpoint.refuse(f"its quantities are {list(stored)}, not {list(answer.values)}")
         for name, rows in answer.values.items():

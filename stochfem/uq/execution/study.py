@@ -26,8 +26,12 @@ from stochfem.uq.execution.realisations import draw, named, realize
 from stochfem.uq.layout import Layout, layout_of
 from stochfem.uq.storage import State
 
-_THREAD_BYTES_PER_CELL = 2000  # What a thread's eight-sample solve may need, so many cores do not fill memory.
-_THREAD_BYTES_PER_VALUE = 200  # Of a reported field: eight samples being solved, and two batches on their way.
+_THREAD_BYTES_PER_CELL = (
+    2000  # What a thread's eight-sample solve may need, so many cores do not fill memory.
+)
+_THREAD_BYTES_PER_VALUE = (
+    200  # Of a reported field: eight samples being solved, and two batches on their way.
+)
 _PRINTED_INPUTS = 100  # More would bury a message.
 _SECONDS_BEFORE_BAR = 0.5  # A shorter study shows no bar unless one is asked for.
 
@@ -83,7 +87,9 @@ class Study:
         refuse_missing(self.description.inputs, realisation)
         if not any(self.quantities.values()):  # Or else only running them shows what they read.
             warn_of_unused(self.unused_inputs(named(realisation)))
-        return Evaluator(self.model, self.field, self.quantities, self.seed, realisation, design, skip, infinite)
+        return Evaluator(
+            self.model, self.field, self.quantities, self.seed, realisation, design, skip, infinite
+        )
 
     def unused_inputs(self, names: Collection[str], also_read: Collection[str] = ()) -> list[str]:
         """Those that the model does not need. What a function reads cannot be known."""
@@ -121,7 +127,9 @@ class Study:
         except InputError as error:
             if times is None or not any(self.quantities.values()):
                 raise
-            warn(f"{str(error).removesuffix(remedy)}They are left out. To say so, add {fields} to quantities.")
+            warn(
+                f"{str(error).removesuffix(remedy)}They are left out. To say so, add {fields} to quantities."
+            )
             self.quantities = {**self.quantities, **fields}
 
     def batches(
@@ -148,7 +156,10 @@ class Study:
             return pools.borrowed(self.executor, self.workers)
         if not isinstance(self.model, BatchModel):
             return pools.own_processes(self.workers or 1)
-        needed = _THREAD_BYTES_PER_CELL * len(self.model.mesh.cells) + _THREAD_BYTES_PER_VALUE * self.field_values()
+        needed = (
+            _THREAD_BYTES_PER_CELL * len(self.model.mesh.cells)
+            + _THREAD_BYTES_PER_VALUE * self.field_values()
+        )
         affordable = _checks.memory_limit() // needed
         return pools.own_threads(self.workers or max(min(pools.cores(), affordable), 1))
 

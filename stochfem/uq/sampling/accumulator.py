@@ -101,7 +101,9 @@ class SampleAccumulator:
     def _check_room(self) -> None:
         kept = sum(stream.size for name, stream in self.streams.items() if self.is_kept(name))
         streamed = sum(stream.size for stream in self.streams.values()) - kept
-        _checks.fits_in_memory(f"Keeping {self.expected:,} samples", 16 * kept * self.expected, "Ask for fewer.")
+        _checks.fits_in_memory(
+            f"Keeping {self.expected:,} samples", 16 * kept * self.expected, "Ask for fewer."
+        )
         _checks.fits_in_memory(
             f"Keeping statistics of {streamed:,} values",
             streamed * bytes_per_value(streamed, self.expected, self.replicates),

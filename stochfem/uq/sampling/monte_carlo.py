@@ -151,7 +151,9 @@ def restore(state: State) -> Result:
 def _sample_count(samples: int | None, field: RandomField) -> int:
     available = sample_limit(field)
     if samples is None and available is None:
-        raise InputError("Give samples=, the number of realisations to solve. Only an Ensemble has a default.")
+        raise InputError(
+            "Give samples=, the number of realisations to solve. Only an Ensemble has a default."
+        )
     if available is not None and available < 2:
         raise InputError("The ensemble holds one realisation, and statistics need at least 2.")
     count = _checks.integer("samples", available if samples is None else samples, least=2)
@@ -209,6 +211,6 @@ def _warn_unless_reached(accumulator: SampleAccumulator, tolerance: float) -> No
     worst = max(errors, key=errors.__getitem__, default=None)
     if worst is not None and errors[worst] > tolerance:
         warn(
-            f"tolerance={tolerance:g} was not reached in {accumulator.solved:,} samples: the relative standard "
-            f"error of {worst!r} is {errors[worst]:.2g}. Allow more, unless its mean is zero."
+            f"tolerance={tolerance:g} was not reached in {accumulator.solved:,} samples: the relative "
+            f"standard error of {worst!r} is {errors[worst]:.2g}. Allow more, unless its mean is zero."
         )

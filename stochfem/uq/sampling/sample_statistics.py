@@ -58,8 +58,8 @@ class SampledStatistics(Statistics):
         if not self._kept:
             raise NotOffered(
                 f"Samples are kept for vectors of up to {LONGEST_SHORT} values, and for anything from "
-                f"quantities= whose samples fit in {KEPT_BYTES / 1e6:.0f} MB, but not for this field of shape "
-                f"{self._shape}. Pick values with quantities={{name: function}}."
+                f"quantities= whose samples fit in {KEPT_BYTES / 1e6:.0f} MB, but not for this field of "
+                f"shape {self._shape}. Pick values with quantities={{name: function}}."
             )
         return read_only(self._stream.rows().reshape(-1, *self._shape))
 

@@ -7,7 +7,7 @@ loops over them vectorise whatever the strides of the samples.
 import numba
 import numpy as np
 
-from stochfem._compile import compiled, inlined, subroutine
+from stochfem._compile import inlined, subroutine, without_allocation
 from stochfem._types import Array
 from stochfem.uq.sampling.sketch import KNOTS
 
@@ -76,15 +76,11 @@ def _find_bins(singles: Array, parts: np.float32) -> None:
         singles[_POINT + j] = min(max(position, zero), np.float32(KNOTS - 1) * parts + one)
 
 
-@compiled
-def summarise(rows: Array, knots: Array, parts: int, sums: Array, codes: Array) -> None:
-    """Fill ``codes`` with the bin of each value, and ``sums`` with four numbers for each column.
-
-    They are the sums of ``d`` and ``d**2``, with ``d`` the offset from the middle knot, and the extremes.
-    """
+@without_allocation
+def _summarise(
+    rows: Array, knots: Array, parts: int, sums: Array, codes: Array, doubles: Array, singles: Array
+) -> None:
     count, size = rows.shape
-    doubles = np.zeros(_ROWS)
-    singles = np.zeros(_POINT + _TILE, np.float32)
     for first in range(0, size, _TILE):
         width = min(_TILE, size - first)
         _start_tile(knots, first, width, doubles, singles)
@@ -100,24 +96,21 @@ def summarise(rows: Array, knots: Array, parts: int, sums: Array, codes: Array) 
                 sums[k, _at(first, j)] = doubles[_at(k * _TILE, j)]
 
 
-@compiled
-def tally(codes: Array, counts: Array) -> None:
-    """Add one to ``counts[j, codes[i, j]]``. Counting a tile apart lets memory be swept in order."""
+@without_allocation
+def _tally(codes: Array, bins: int, counts: Array, tile: Array) -> None:
+    """Counting a tile apart lets memory be swept in order."""
     count, size = codes.shape
-    bins = counts.shape[1]
-    tile = np.zeros(_TILE * bins, counts.dtype)
     for first in range(0, size, _TILE):
         width = min(_TILE, size - first)
         for i in range(count):
             for j in range(width):
                 tile[_at(j * bins, codes[i, _at(first, j)])] += 1
-        totals = counts[first : first + width].ravel()
-        for j in range(len(totals)):
-            totals[j] += tile[j]
+        for j in range(width * bins):
+            counts[_at(first * bins, j)] += tile[j]
             tile[j] = 0
 
 
-@compiled
+@without_allocation
 def merge_sums(sums: Array, carry: Array, more: Array) -> None:
     """Add ``more`` to ``sums``, both as :func:`summarise` fills them, and their round-off to ``carry``.
 
@@ -138,5 +131,23 @@ def merge_sums(sums: Array, carry: Array, more: Array) -> None:
 if not numba.config.DISABLE_JIT:
     _table = numba.float64[:, ::1]
     _any_rows = numba.types.Array(numba.float64, 2, "A", readonly=True)
-    summarise.compile((_any_rows, _table.copy(readonly=True), numba.int64, _table, numba.uint8[:, ::1]))
-    summarise.disable_compile()
+    _outputs = (_table, numba.uint8[:, ::1], numba.float64[::1], numba.float32[::1])
+    _summarise.compile((_any_rows, _table.copy(readonly=True), numba.int64, *_outputs))
+    _summarise.disable_compile()
+
+
+def summarise(rows: Array, knots: Array, parts: int) -> tuple[Array, Array]:
+    """Four numbers for each column, and the bin of each value.
+
+    They are the sums of ``d`` and ``d**2``, with ``d`` the offset from the middle knot, and the extremes.
+    """
+    sums = np.empty((4, rows.shape[1]))
+    codes = np.empty(rows.shape, np.uint8)
+    _summarise(rows, knots, parts, sums, codes, np.zeros(_ROWS), np.zeros(_POINT + _TILE, np.float32))
+    return sums, codes
+
+
+def tally(codes: Array, counts: Array) -> None:
+    """Add one to ``counts[j, codes[i, j]]``, which is contiguous."""
+    bins = counts.shape[1]
+    _tally(codes, bins, counts.reshape(-1), np.zeros(_TILE * bins, counts.dtype))

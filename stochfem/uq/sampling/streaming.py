@@ -67,7 +67,9 @@ class Stream:
         if self.summary is None:
             rows = self.rows()
             numbers = self.numbers()
-            parts = [moments_of(rows[:, at], numbers, self.replicates) for at in sketch.column_blocks(self.size)]
+            parts = [
+                moments_of(rows[:, at], numbers, self.replicates) for at in sketch.column_blocks(self.size)
+            ]
             mean, variance, error = np.hstack(parts)
             return mean, variance, error
         first, second = self.summary.totals()
@@ -98,7 +100,9 @@ class Stream:
         if "samples" in state:
             stream.batches = [state["samples"]]
             return stream
-        replicate_sums = {int(each): state["replicate_sums"][each] for each in np.flatnonzero(stream._sizes())}
+        replicate_sums = {
+            int(each): state["replicate_sums"][each] for each in np.flatnonzero(stream._sizes())
+        }
         stream.knots = state["knots"]
         stream.summary = Summary((count, *stream.shape), state["sums"], replicate_sums)
         stream.summary.carry = state.get("carry")

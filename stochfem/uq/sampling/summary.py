@@ -1,4 +1,4 @@
-"""What is kept of the samples of a field: sums, extremes and histogram counts, which merge in any grouping."""
+"""What is kept of a field's samples: sums, extremes and histogram counts, which merge in any grouping."""
 
 from typing import TypeAlias
 
@@ -15,7 +15,7 @@ _MOST_WAITING_BYTES = 2**23  # A larger field counts each batch at once, to spar
 
 
 class Summary:
-    """Some samples of one field. Offsets from the pilot's median keep a variance accurate beside a large mean.
+    """Some samples of one field, as offsets from the pilot's median, so a large mean costs no digits.
 
     Attributes:
         shape: That of the samples, with their number first.
@@ -82,9 +82,7 @@ def summarise(rows: Array, numbers: Array, knots: Array, replicates: int) -> Sum
     from stochfem.uq.sampling import sketch_loops
 
     flat = np.asarray(rows, np.float64).reshape(len(rows), -1)
-    sums = np.empty((4, flat.shape[1]))
-    codes = np.empty(flat.shape, np.uint8)
-    sketch_loops.summarise(flat, knots, sketch.parts_per_span(flat.shape[1]), sums, codes)
+    sums, codes = sketch_loops.summarise(flat, knots, sketch.parts_per_span(flat.shape[1]))
     summary = Summary(rows.shape, sums, sums_by_replicate(flat, numbers, centre(knots), replicates))
     summary.waiting = [codes]
     return summary
