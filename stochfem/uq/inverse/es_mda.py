@@ -1,0 +1,103 @@
+"""The ensemble smoother with multiple data assimilation, which needs no derivatives."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from stochfem import _streams
+from stochfem._types import Array
+from stochfem.uq.inverse import complaints
+from stochfem.uq.inverse.session import Members, Session
+from stochfem.uq.storage import State
+
+_NOISE_KEY = 2
+_BYSTANDER_KEY = 3
+_LEAST_STEPS = 4
+_MOST_STEPS = 12
+_RATIO = 2.5  # By which the inflation may fall from one step to the next, if the steps suffice.
+# Inputs that the model never sees go through every update. They should keep their spread, so what they
+# lose is what chance correlations take from every input.
+_BYSTANDERS = 64
+_KEPT_PREDICTIONS = 200  # Of the prior, for the picture.
+
+
+def sample(session: Session, samples: int) -> Members:
+    """Move ``samples`` draws of the prior towards the data, in steps. Members that fail are dropped."""
+    state = session.state.get("ensemble") or _start(session, samples)
+    steps = len(state["inflations"])
+    total = (steps + 1) * samples if steps else None
+    advance = session.show_progress(total, state["step"] * samples + len(state["residuals"]), "solves")
+    if steps:
+        session.survey()
+    while True:
+        residuals = np.empty((len(state["xi"]), len(session.data)))
+        done = len(state["residuals"])
+        residuals[:done] = state["residuals"]
+        for part in session.evaluate(state["xi"], done):
+            residuals[done : done + len(part)] = part
+            done += len(part)
+            state = state | {"residuals": residuals[:done]}
+            session.commit(ensemble=state)
+            advance(len(part))
+        solved = ~np.isnan(residuals[:, 0])
+        if solved.sum() < max(len(solved) / 2, 2):
+            session.give_up(f"The model failed on {np.sum(~solved):,} of {len(solved):,} members")
+        if not steps:
+            state = state | {"inflations": inflations(residuals[solved])}
+            steps = len(state["inflations"])
+            session.commit(ensemble=state, prior=residuals[solved][:_KEPT_PREDICTIONS])
+            session.survey()
+        kept = {name: state[name][solved] for name in ("xi", "bystanders", "numbers", "residuals")}
+        if state["step"] == steps:
+            break
+        state = state | _assimilated(kept, state["step"], state["inflations"][state["step"]], session.seed)
+
+    dropped = np.setdiff1d(np.arange(samples), kept["numbers"])
+    spread = math.sqrt(kept["bystanders"].var(axis=0, ddof=1).mean())
+    session.warn(complaints.dropped(dropped, samples, session.reason()))
+    session.warn(complaints.collapsed(spread, samples))
+    return Members(kept["xi"], kept["residuals"], {"steps": steps, "spread": spread, "dropped": dropped})
+
+
+def inflations(residuals: Array) -> Array:
+    """The factors ``a`` on the variance of the errors. They fall geometrically, and the ``1 / a`` sum to 1.
+
+    The first is about the prior's misfit for each datum, so that its errors are as large as its residuals.
+    """
+    from scipy.optimize import brentq
+
+    first = float(np.median(np.mean(residuals**2, axis=1)))
+    if first <= _LEAST_STEPS:
+        return np.full(_LEAST_STEPS, float(_LEAST_STEPS))
+    steps = int(np.clip(math.ceil(math.log(first, _RATIO)) + 1, _LEAST_STEPS, _MOST_STEPS))
+    powers = np.arange(steps)
+    highest = first ** (1 / (steps - 1))
+    weights = brentq(lambda ratio: np.sum(ratio**powers) - first, 0.0, highest) ** powers
+    return weights.sum() / weights
+
+
+def _start(session: Session, samples: int) -> State:
+    bystanders = _streams.normals(_streams.child_seed(session.seed, _BYSTANDER_KEY), 0, samples, _BYSTANDERS)
+    return {
+        "step": 0,
+        "inflations": np.zeros(0),
+        "xi": _streams.normals(session.seed, 0, samples, session.forward.dimension),
+        "bystanders": bystanders / bystanders.std(axis=0, ddof=1),
+        "numbers": np.arange(samples),
+        "residuals": np.zeros((0, len(session.data))),
+    }
+
+
+def _assimilated(members: State, step: int, inflation: float, seed: int) -> State:
+    """``xi += C_xg (C_gg + a I)^-1 (sqrt(a) e - residuals)``, through the SVD of the residuals' spread."""
+    residuals = members["residuals"]
+    scale = math.sqrt(len(residuals) - 1)
+    left, singular, right = np.linalg.svd((residuals - residuals.mean(axis=0)) / scale, full_matrices=False)
+    left -= left.mean(axis=0)
+    noise = _streams.stream(seed, _NOISE_KEY, step).standard_normal(residuals.shape)
+    innovations = math.sqrt(inflation) * (noise - noise.mean(axis=0)) - residuals
+    shares = innovations @ right.T * (singular / (singular**2 + inflation) / scale)
+    moved = {name: members[name] + shares @ (left.T @ members[name]) for name in ("xi", "bystanders")}
+    return members | moved | {"step": step + 1, "residuals": residuals[:0]}

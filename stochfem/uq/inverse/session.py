@@ -1,0 +1,183 @@
+"""One inversion's workers, checkpoint and progress bar, as the three methods share them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, closing
+from typing import Any, NamedTuple, NoReturn, Self, TypeVar
+
+import numpy as np
+
+from stochfem import _streams
+from stochfem._errors import InputError, SolverError, warn
+from stochfem._types import Array
+from stochfem.solvers.blocks import LANES
+from stochfem.uq.execution import Study
+from stochfem.uq.execution.blas import single_threaded_blas
+from stochfem.uq.inverse import complaints
+from stochfem.uq.inverse.forward import ForwardMap
+from stochfem.uq.inverse.gauss_newton import Mode, find_mode
+from stochfem.uq.inverse.observed import Data
+from stochfem.uq.inverse.residuals import Residuals, Tally
+from stochfem.uq.inverse.steps import Gram
+from stochfem.uq.storage import State
+
+Answer = TypeVar("Answer")
+
+_SURVEYED = 64  # Prior draws that show the range of the predictions.
+
+
+class Members(NamedTuple):
+    """What a method found."""
+
+    xi: Array
+    residuals: Array
+    diagnostics: State
+
+
+class Session:
+    """A context that resumes from the checkpoint on entry, and saves to it however it is left.
+
+    ``state`` is the progress so far. A method reads its own part on starting, and replaces it by
+    :meth:`commit` after each task. Tasks are cut alike on any workers, so the members are the same too.
+    """
+
+    def __init__(
+        self, study: Study, forward: ForwardMap, data: Data, settings: State, checkpointed: bool
+    ) -> None:
+        self.study = study
+        self.forward = forward
+        self.data = data
+        self.seed = study.seed
+        self.settings = settings
+        self.checkpointed = checkpointed
+        self.tally = Tally()
+        self.warnings: list[str] = []
+        self.unsaved: State | None = None
+
+    def __enter__(self) -> Self:
+        with ExitStack() as stack:
+            stack.enter_context(single_threaded_blas())  # Round-off must not depend on the workers.
+            self.pool = stack.enter_context(self.study.pool())
+            self.handles = (self.pool.share(self.forward), self.pool.share(self.data))
+            self.checkpoint = self.study.open_checkpoint(self.settings, evidence=self._evidence())
+            self.state: State = dict(self.checkpoint.progress or {})
+            self.tally = Tally(self.state.get("solves", 0), self.state.get("failed", 0))
+            stack.callback(self._save)
+            self.stack = stack.pop_all()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.stack.close()
+
+    def show_progress(self, total: int | None, done: int, unit: str) -> Callable[[int], object]:
+        """Open the bar, and return the function that advances it."""
+        return self.stack.enter_context(self.study.progress_bar(total, done=done, unit=unit)).update
+
+    def map(self, work: Callable[..., Answer], tasks: Iterable[object], *shared: object) -> Iterator[Answer]:
+        """``work(residuals, *shared, task)`` for each task, in order. ``shared`` are handles of the pool."""
+        answers = self.pool.map(_work, ((work, task) for task in tasks), *self.handles, *shared)
+        with closing(answers):
+            for answer, tally in answers:
+                self.tally.add(tally)
+                yield answer
+
+    def evaluate(self, xi: Array, first: int = 0) -> Iterator[Array]:
+        """The residuals of the rows from ``first`` on, a batch at a time."""
+        cells = 0 if self.study.mesh is None else len(self.study.mesh.cells)
+        batches = self.study.batches(first, len(xi), xi.shape[1] + cells + len(self.data))
+        return self.map(Residuals.__call__, (xi[batch.start : batch.stop] for batch in batches))
+
+    def commit(self, **parts: Any) -> None:
+        """Note progress, whose arrays must not change afterwards.
+
+        While the model is failing it is not saved, so that a second run tries those solves again.
+        """
+        self.state = self.state | parts | {"solves": self.tally.solves, "failed": self.tally.failed}
+        if not self.tally.failing:
+            self.unsaved = self.state
+            if self.checkpoint.due():
+                self._save()
+
+    def warn(self, message: str | None) -> None:
+        """Issue a warning at once, since a run may be long, and keep it for the posterior."""
+        if message:
+            self.warnings.append(message)
+            warn(message)
+
+    def survey(self) -> None:
+        """Predict the data from some draws of the prior, unless the method has done so, and compare."""
+        if "prior" not in self.state:
+            rows = _streams.normals(self.seed, 0, _SURVEYED, self.forward.dimension)
+            residuals = np.concatenate(list(self.evaluate(rows)))
+            if np.isnan(residuals).all():
+                self.give_up(f"The model failed on each of {_SURVEYED} draws of the prior")
+            self.commit(prior=residuals)
+        self.warn(complaints.outside_prior(self.data, self.prior_predictions()))
+
+    def prior_predictions(self) -> Array:
+        """``(draws, data)``, without the draws that failed."""
+        residuals = self.state["prior"]
+        return self.data.simulated(residuals[~np.isnan(residuals[:, 0])])
+
+    def mode(self) -> Mode:
+        """The most probable inputs. Call :meth:`survey` first."""
+        if "mode" not in self.state:
+            best = int(np.nanargmin(np.sum(self.state["prior"] ** 2, axis=1)))
+            start = _streams.normals(self.seed, best, 1, self.forward.dimension)[0]
+            (found,) = self.map(find_mode, [start])
+            self.commit(mode={"xi": found.xi, "residuals": found.residuals} | found.gram._asdict())
+        stored = self.state["mode"]
+        if not self.warnings:
+            self.warn(complaints.strained_prior(stored["xi"], len(self.data)))
+        return Mode(stored["xi"], stored["residuals"], Gram(stored["vectors"], stored["values"]))
+
+    def reason(self) -> str:
+        """A sentence on why solves failed."""
+        failure = self.tally.failure
+        if failure is None:
+            return "A value was out of range, or a solve did not converge."
+        return f"The first failure was: {failure.reason.rstrip('.')}."
+
+    def check_alive(self, successes: int) -> None:
+        """Stop if the model has only raised exceptions since it had so many ``successes``."""
+        if self.tally.failing and self.tally.successes == successes:
+            self.give_up("The model has begun to fail on every input")
+
+    def give_up(self, what: str) -> NoReturn:
+        """Stop, because too many solves have failed."""
+        failure = self.tally.failure
+        if failure is None:  # An observer only gives NaN, where a full solve says why.
+            xi = _streams.normals(self.seed, 0, 1, self.forward.dimension)
+            failure = self.tally.failure = next(iter(self.forward.evaluator.at(xi).failures), None)
+        error = (InputError if failure and failure.bad_input else SolverError)(f"{what}. {self.reason()}")
+        if failure and failure.trace and failure.cause is None:
+            error.add_note(f"On the worker:\n{failure.trace}")
+        raise error from (failure.cause if failure else None)
+
+    def _evidence(self) -> dict[str, Array]:
+        """Functions cannot be compared, so a study is known by its data and by what it predicts."""
+        if not self.checkpointed:
+            return {}
+        rows = _streams.normals(self.seed, 0, LANES if self.study.batched else 1, self.forward.dimension)
+        (predicted,) = self.map(_predict, [rows])
+        evidence = {"data": self.data.values, "std": self.data.std}
+        for columns, factor, _ in self.data.factors:
+            evidence[f"correlation from datum {columns.start}"] = factor
+        return evidence | {"prediction": np.nan_to_num(predicted)}
+
+    def _save(self) -> None:
+        state = self.unsaved
+        self.unsaved = None  # So that a full disk is reported once.
+        if state is not None:
+            self.checkpoint.save(state)
+
+
+def _work(forward: ForwardMap, data: Data, *arguments: Any) -> tuple[object, Tally]:
+    *shared, (work, task) = arguments
+    residuals = Residuals(forward, data)
+    return work(residuals, *shared, task), residuals.tally
+
+
+def _predict(residuals: Residuals, xi: Array) -> Array:
+    return residuals.forward.predict(xi).values
