@@ -40,6 +40,9 @@ def assert_same():
         yield from (
             getattr(item, name) for name in ("error", "samples", "coefficients") if hasattr(item, name)
         )
+        if hasattr(item, "sobol") and hasattr(item, "interval"):
+            for indices in (item.sobol(), item.total_sobol()):
+                yield np.array([*indices.values(), *indices.error.values()])
 
     def check(result, expected):
         assert (list(result), result.solves, result.seed) == (list(expected), expected.solves, expected.seed)

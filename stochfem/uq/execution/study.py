@@ -187,18 +187,20 @@ class Study:
         """Where and when quantities of these shapes live."""
         return layout_of(self.mesh, self.description, shapes, self.quantities)
 
-    def error(self, failure: Failure, xi: Array | None = None, remark: str = "") -> Exception:
-        """The exception that names a failed sample, with its inputs ``xi`` unless it is from the stream."""
+    def recipe(self, sample: int, xi: Array | None) -> str:
+        """How a user draws a sample again."""
         row = "[0]" if input_names(self.field) is None else ""
         if xi is None:
-            recipe = f"field.sample(1, seed={self.seed}, start={failure.sample}){row}"
-        elif xi.size <= _PRINTED_INPUTS:
-            recipe = f"field.realize(np.array({xi.tolist()})){row}"
-        else:
-            recipe = f"field.realize(error.xi){row}, where error is this exception (seed={self.seed})"
+            return f"field.sample(1, seed={self.seed}, start={sample}){row}"
+        if xi.size <= _PRINTED_INPUTS:
+            return f"field.realize(np.array({xi.tolist()})){row}"
+        return f"field.realize(error.xi){row}, where error is this exception (seed={self.seed})"
+
+    def error(self, failure: Failure, xi: Array | None = None, remark: str = "") -> Exception:
+        """The exception that names a failed sample, with its inputs ``xi`` unless it is from the stream."""
         error = (InputError if failure.bad_input else SolverError)(
             f"The model failed on sample {failure.sample}: {failure.reason.rstrip('.')}. "
-            f"Its input is {recipe}.{remark}"
+            f"Its input is {self.recipe(failure.sample, xi)}.{remark}"
         )
         vars(error).update(sample=failure.sample, xi=xi)
         error.__cause__ = failure.cause

@@ -78,6 +78,12 @@ class Stream:
         error = _standard_error(variance, shift, self.summary.replicate_sums, self._sizes(), self.count)
         return centre(self.knots) + shift, variance, error
 
+    def extremes(self) -> tuple[Array, Array]:
+        """The least and the greatest of each value."""
+        if self.summary is None:
+            return self.rows().min(axis=0), self.rows().max(axis=0)
+        return self.summary.sums[2], self.summary.sums[3]
+
     def state(self) -> State:
         state: State = {"shape": np.array(self.shape, np.int64)}
         if self.summary is None:
