@@ -7,6 +7,8 @@ import numpy as np
 from meshing import unstructured
 
 import stochfem as sf
+from stochfem.solvers.blocks import empty_block
+from stochfem.solvers.matrices import Matrices
 
 
 def coefficients(mesh, samples, tensor=False):
@@ -95,12 +97,12 @@ def factorisation():
     peak = 2 * 2000**3 / timed(lambda: square @ square)[0] / 1e9
     report("DGEMM", peak, "GFlop/s")
     for nodes, dim in ((10_000, 2), (100_000, 2), (12_000, 3)):
-        solver = sf.Darcy(unstructured(nodes, dim), head=peers.SIDES)._direct_solver
-        from stochfem.solvers.blocks import empty_block
-
-        conductances, x = empty_block(len(solver.graph.low)), empty_block(solver.graph.size)
-        conductances[:] = x[:] = 1
-        rate = 8 * solver.analysis.flops / timed(lambda: solver.solve(conductances, x), 7)[0] / 1e9  # noqa: B023
+        solver = sf.Darcy(unstructured(nodes, dim), head=peers.SIDES)._system.cholesky
+        couplings = empty_block(len(solver.sparsity.low))
+        x = empty_block(solver.sparsity.size)
+        couplings[:] = x[:] = 1
+        seconds = timed(lambda: solver.factor(Matrices(couplings), once=True).solve(x), 7)[0]  # noqa: B023
+        rate = 8 * solver.analysis.flops / seconds / 1e9
         report(f"{dim}D, {nodes:,} nodes: {100 * rate / peak:.0f}% of DGEMM", rate, "GFlop/s")
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -33,6 +33,8 @@ class Sites(NamedTuple):
     """If given, per-cell values may also be listed for these cells alone."""
     default: float | None = None
     """The value in regions that a mapping omits. Without one, it must cover the mesh."""
+    listed: int | None = None
+    """If given, arrays list this many values, and ``cells`` counts among those."""
 
 
 def cell_sites(mesh: Mesh, default: float | None = None) -> Sites:
@@ -63,6 +65,10 @@ class InputMap:
     def __len__(self) -> int:
         return len(self.constant)
 
+    def support(self) -> Array:
+        """Whether each row can differ from zero."""
+        return sum((abs(matrix).sum(axis=1) for matrix in self.weights.values()), np.abs(self.constant)) > 0
+
     def then(self, matrix: sparse.sparray) -> InputMap:
         """This map, followed by a sparse matrix."""
         weights = {names: sparse.csr_array(matrix @ own) for names, own in self.weights.items()}
@@ -83,7 +89,7 @@ class InputMap:
         for names, matrix in self.weights.items():
             factors = [self._columns(name, inputs, matrix.shape[1]) for name in names]
             is_uniform = all(len(factor) == 1 for factor in factors)
-            by_product = self._totals[names].T @ weights if is_uniform else matrix.T @ weights
+            by_product = _weighted_sum(self._totals[names], weights) if is_uniform else matrix.T @ weights
             for place, name in enumerate(names):
                 gradient = _product([by_product, *factors[:place], *factors[place + 1 :]])
                 if inputs[name].ndim == 1:
@@ -113,6 +119,18 @@ def _product(factors: list[Array]) -> Array:
     return math.prod(factors[1:], start=factors[0])
 
 
+def _weighted_sum(column: Array, weights: Array) -> Array:
+    """``column.T @ weights``, with the same bits for a sample at any place in its batch."""
+    return np.einsum("i,is->s", column[:, 0], weights)[None]
+
+
+def stacked(maps: Sequence[InputMap]) -> InputMap:
+    """The rows of several maps of one value, one below the other."""
+    first = maps[0]
+    weights = {names: sparse.vstack([part.weights[names] for part in maps], "csr") for names in first.weights}
+    return InputMap(first.what, np.concatenate([part.constant for part in maps]), weights, first.region)
+
+
 def tabulate(what: str, value: Value, sites: Sites) -> InputMap:
     """A number, per-cell values, a function, a mapping by region or a ``Parameter``, at the sites."""
     coefficients: dict[tuple[str, ...], Array] = {(): np.zeros(len(sites.cells))}
@@ -125,7 +143,7 @@ def tabulate(what: str, value: Value, sites: Sites) -> InputMap:
     weights = {
         names: sparse.csr_array(
             (np.repeat(coefficient / sides, sides), cells.flatten(), np.arange(0, cells.size + 1, sides)),
-            shape=(len(cells), len(sites.mesh.cells)),
+            shape=(len(cells), sites.listed or len(sites.mesh.cells)),
         )
         for names, coefficient in coefficients.items()
     }
@@ -139,7 +157,9 @@ def _at(what: str, factor: Factor, sites: Sites) -> Array:
     if callable(factor):
         return function_values(what, factor, sites.points)
     mesh = sites.mesh
-    values = np.zeros(len(mesh.cells))
+    values = np.zeros(sites.listed or len(mesh.cells))
+    if sites.listed and not isinstance(factor, np.ndarray):
+        raise InputError(f"{what} applies at {sites.listed:,} points, so it cannot be given by region.")
     if isinstance(factor, Within):
         values[region_cells(mesh, factor.region, what)] = 1
     elif isinstance(factor, Mapping):

@@ -72,16 +72,17 @@ def add_transposed(
 
 
 @compiled
-def subtract_divergence(low: Array, high: Array, couplings: Array, x: Array, out: Array) -> None:
-    """Take the flow ``couplings * (x[low] - x[high])`` of each edge from ``low``, and give it to ``high``."""
+def subtract_divergence(low: Array, high: Array, at_low: Array, at_high: Array, x: Array, out: Array) -> None:
+    """Take ``x[low] - x[high]`` from ``low`` and give it to ``high``, each times the coupling at that end."""
     for group in range(x.shape[1] // LANES):
-        coupling = columns(couplings, group)
+        leaving = columns(at_low, group)
+        arriving = columns(at_high, group)
         value = columns(x, group)
         net = columns(out, group)
         for e in range(len(low)):
-            flow = coupling[e] * (value[low[e]] - value[high[e]])
-            net[low[e]] -= flow
-            net[high[e]] += flow
+            drop = value[low[e]] - value[high[e]]
+            net[low[e]] -= leaving[e] * drop
+            net[high[e]] += arriving[e] * drop
 
 
 @compiled
@@ -151,10 +152,10 @@ def surely_definite(tensors: Array, asymmetry: float) -> bool:
 
 @compiled
 def gather_rows(x: Array, index: Array, offsets: Array, part: Array, out: Array) -> None:
-    """``out = (x[index] + offsets[part]).T``."""
+    """``out = (x + offsets[part])[index].T``."""
     for group in range(len(out) // LANES):
         source = columns(x, group)
         offset = columns(offsets, group)
         target = across(out, group)
         for i in range(len(index)):
-            target[i] = source[index[i]] + offset[part[i]]
+            target[i] = source[index[i]] + offset[part[index[i]]]

@@ -118,7 +118,7 @@ class Parameter(Frozen):
 def _not_polynomial() -> InputError:
     return InputError(
         "A Parameter can only be added, subtracted, multiplied, or divided by a constant. For any other "
-        "function, derive an input, as in Inputs(resistance=..., conductance=lambda resistance: 1 / resistance)."
+        "function, derive an input, as in Inputs(r=..., conductance=lambda r: 1 / r)."
     )
 
 
@@ -169,3 +169,8 @@ def _by_region(what: str, values: Mapping[str, float | Parameter]) -> tuple[Term
 def input_names(value: Value) -> frozenset[str]:
     """The inputs that a value reads. A constant reads none."""
     return frozenset(name for term in terms_of(value) for name in term.names)
+
+
+def has_function(value: Value, what: str) -> bool:
+    """Whether a value may vary within a cell."""
+    return any(callable(factor) for term in terms_of(value, what) for factor in term.factors)

@@ -4,17 +4,23 @@ Elements, quadrature rules and mappings are scikit-fem's. Unknowns are numbered 
 scikit-fem's own edge and facet tables take minutes at millions of cells.
 """
 
+from __future__ import annotations
+
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from stochfem._types import Array
 from stochfem.mesh import Mesh, local_coordinates, skfem_mesh, topology_of
 
+if TYPE_CHECKING:
+    from skfem import Element
+
 _ELEMENTS = {"line": "LineP", "triangle": "TriP", "quad": "Quad", "tetra": "TetP", "hexahedron": "Hex"}
 _FACET_TYPES = {2: "line", 3: "triangle", 4: "quad"}
-_VALUES_AT_ONCE = 2**20
+_VALUES_AT_ONCE = 2**20  # Bounds the memory of tabulated gradients.
 DATA_ORDER = 5
 """The degree to which the user's functions are integrated exactly."""
 
@@ -28,28 +34,28 @@ class CellRule(NamedTuple):
     weights: Array  # (cells, points)
 
 
-class FacetRule(NamedTuple):
-    """Quadrature on some facets, for the basis functions that do not vanish there."""
+class Rule(NamedTuple):
+    """Quadrature on some facets or cells, for the basis functions that do not vanish there."""
 
-    dofs: Array  # (facets, functions)
+    dofs: Array  # (items, functions)
     values: Array  # (functions, points)
-    points: Array  # (facets, points, dim)
-    weights: Array  # (facets, points)
+    points: Array  # (items, points, dim)
+    weights: Array  # (items, points)
 
 
-def _element(cell_type: str, degree: int) -> Any:
+def _element(cell_type: str, degree: int) -> Element:
     import skfem
 
     return getattr(skfem, f"Element{_ELEMENTS[cell_type]}{degree}")()
 
 
-def _tabulate(element: Any, xi: Array) -> tuple[Array, Array]:
+def _tabulate(element: Element, xi: Array) -> tuple[Array, Array]:
     """Values ``(functions, points)`` and gradients ``(functions, dim, points)`` on the reference cell."""
     values, gradients = zip(*(element.lbasis(xi, i) for i in range(len(element.doflocs))), strict=True)
     return np.array(values), np.array(gradients)
 
 
-def _quadrature(element: Any, order: int) -> tuple[Array, Array]:
+def _quadrature(element: Element, order: int) -> tuple[Array, Array]:
     from skfem.quadrature import get_quadrature
 
     xi, weights = get_quadrature(element.refdom, max(order, 2))
@@ -62,7 +68,8 @@ class Lagrange:
     """Continuous polynomials of degree 1 or 2. The first unknowns are the heads at the mesh's points."""
 
     def __init__(self, mesh: Mesh, degree: int) -> None:
-        self.mesh, self.degree = mesh, degree
+        self.mesh = mesh
+        self.degree = degree
         self._vertices = self.dofs = np.ascontiguousarray(skfem_mesh(mesh).t.T)
         self.count = len(mesh.points)
         if degree == 2:
@@ -79,12 +86,14 @@ class Lagrange:
 
     def _node_keys(self, vertices: Array, cell_type: str) -> Array:
         """A name for each mid-node: the least pair of vertices that it lies halfway between."""
-        nodes, corners = _element(cell_type, 2).doflocs, vertices.shape[1]
+        nodes = _element(cell_type, 2).doflocs
+        corners = vertices.shape[1]
         a, b = np.triu_indices(corners, 1)
         keys = []
         for node in nodes[corners:]:
             halves = (nodes[a] + nodes[b] == 2 * node).all(axis=1)
-            u, v = vertices[:, a[halves]].astype(np.int64), vertices[:, b[halves]]
+            u = vertices[:, a[halves]].astype(np.int64)
+            v = vertices[:, b[halves]]
             keys.append((np.minimum(u, v) * len(self.mesh.points) + np.maximum(u, v)).min(axis=1))
         return np.stack(keys, axis=1)
 
@@ -104,17 +113,42 @@ class Lagrange:
             )
             yield CellRule(cells, values, np.array([function[0].grad for function in basis.basis]), basis.dx)
 
-    def cell_points(self, cells: slice, order: int) -> Array:
+    def cell_points(self, cells: slice | Array, order: int) -> Array:
         """The points ``(cells, points, dim)`` of a rule, in the user's coordinates."""
         linear = _element(self.mesh.cell_type, 1)
         return _tabulate(linear, _quadrature(linear, order)[0])[0].T @ self.mesh.points[self._vertices[cells]]
 
-    def facet_rule(self, facets: Array) -> FacetRule:
+    def dof_points(self, cells: Array) -> Array:
+        """Where the unknowns of some cells lie, ``(cells, functions, dim)``."""
+        nodes = _element(self.mesh.cell_type, self.degree).doflocs.T
+        return (
+            _tabulate(_element(self.mesh.cell_type, 1), nodes)[0].T @ self.mesh.points[self._vertices[cells]]
+        )
+
+    @cached_property
+    def integrals(self) -> Array:
+        """``(cells, functions)``: the integral of each basis function over each cell."""
+        result = np.empty(self.dofs.shape)
+        for rule in self.cell_rules(self.stiffness_order):
+            result[rule.cells] = rule.weights @ rule.values.T
+        return result
+
+    def cell_rule(self, cells: Array) -> Rule:
+        """Quadrature for a mass term. That of degree 1 is lumped, so that heads do not overshoot."""
+        dofs = self.dofs[cells]
+        if self.degree == 1:
+            return Rule(dofs, np.eye(dofs.shape[1]), self.dof_points(cells), self.integrals[cells])
+        weights = []
+        for rule in self.cell_rules(DATA_ORDER):
+            weights.append(rule.weights)
+        return Rule(dofs, rule.values, self.cell_points(cells, DATA_ORDER), np.vstack(weights)[cells])
+
+    def facet_rule(self, facets: Array) -> Rule:
         """Quadrature of order ``DATA_ORDER`` on the facets."""
         vertices = self.mesh.facets[facets]
         corners = self.mesh.points[vertices]
         if self.mesh.dim == 1:
-            return FacetRule(vertices, np.ones((1, 1)), corners, np.ones(vertices.shape))
+            return Rule(vertices, np.ones((1, 1)), corners, np.ones(vertices.shape))
         kind = _FACET_TYPES[vertices.shape[1]]
         xi, weights = _quadrature(_element(kind, 1), DATA_ORDER)
         shape, slopes = _tabulate(_element(kind, 1), xi)
@@ -125,7 +159,7 @@ class Lagrange:
             middle = np.searchsorted(self._keys, self._node_keys(vertices, kind))
             dofs = np.hstack([vertices, len(self.mesh.points) + middle])
         values = _tabulate(_element(kind, self.degree), xi)[0]
-        return FacetRule(dofs, values, shape.T @ corners, np.linalg.norm(normal, axis=2) * weights)
+        return Rule(dofs, values, shape.T @ corners, np.linalg.norm(normal, axis=2) * weights)
 
     def facet_samples(self, facets: Array) -> tuple[Array, Array]:
         """Where to read a fixed head, ``(facets, points, dim)``, and the map from there to the unknowns."""
@@ -159,14 +193,25 @@ class Hybrid(Lagrange):
 
     def __init__(self, mesh: Mesh) -> None:
         super().__init__(mesh, 1)
-        self.dofs, self.count = topology_of(mesh).cell_facets.astype(np.int32), len(mesh.facets)
+        self.dofs = topology_of(mesh).cell_facets.astype(np.int32)
+        self.count = len(mesh.facets)
+
+    def dof_points(self, cells: Array) -> Array:
+        return self.mesh.points[self.mesh.facets[self.dofs[cells]]].mean(axis=2)
+
+    def cell_rule(self, cells: Array) -> Rule:
+        corners = self.dofs.shape[1]
+        values = np.full((corners, 1), 1 / corners)
+        return Rule(
+            self.dofs[cells], values, self.mesh.centroids[cells, None], self.mesh.volumes[cells, None]
+        )
 
     def cell_rules(self, order: int) -> Iterator[CellRule]:
         dim = self.mesh.dim
         for rule in super().cell_rules(order):
             yield rule._replace(values=1 - dim * rule.values, gradients=-dim * rule.gradients)
 
-    def facet_rule(self, facets: Array) -> FacetRule:
+    def facet_rule(self, facets: Array) -> Rule:
         rule = super().facet_rule(facets)
         return rule._replace(dofs=facets[:, None], values=np.ones((1, rule.weights.shape[1])))
 
@@ -179,3 +224,16 @@ class Hybrid(Lagrange):
 
     def load_values(self, rule: CellRule) -> Array:
         return np.full_like(rule.values, 1 / len(rule.values))
+
+
+def outward_normals(mesh: Mesh, facets: Array, cells: Array) -> Array:
+    """Each facet's normal out of a cell beside it, as long as the facet is large."""
+    corners = mesh.points[mesh.facets[facets]]
+    if mesh.dim == 1:
+        normals = np.ones((len(corners), 1))
+    elif mesh.dim == 2:
+        normals = (corners[:, 1] - corners[:, 0]) @ np.array([[0.0, -1.0], [1.0, 0.0]])
+    else:
+        normals = np.cross(corners[:, 2] - corners[:, 0], corners[:, -1] - corners[:, 1]) / 2
+    outward = corners.mean(axis=1) - mesh.centroids[cells]
+    return normals * np.sign(np.sum(normals * outward, axis=1, keepdims=True))

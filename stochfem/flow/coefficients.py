@@ -1,21 +1,29 @@
 """The forms that a conductivity may take, and the check that it is physical."""
 
-from collections.abc import Iterable, Mapping
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping
 from itertools import combinations
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from stochfem import _checks
+from stochfem._arrays import is_array_like
 from stochfem._errors import InputError
 from stochfem._types import Array
-from stochfem.mesh import Mesh, per_cell
+from stochfem.fem.linear_map import flat_rows
+from stochfem.mesh import Mesh, frame_of, per_cell
 
-ASYMMETRY = 1e-6  # Of the diagonal; admits tensors that were rotated in single precision.
-_CELLS_AT_ONCE = 2**16
+Coefficient: TypeAlias = "ArrayLike | Mapping[str, ArrayLike] | Callable[[Array], ArrayLike]"
+
+_ASYMMETRY = 1e-6  # Of the diagonal; admits tensors that were rotated in single precision.
+_CELLS_AT_ONCE = 2**16  # Bounds the memory that checking tensors takes.
+_VTK_COMPONENTS = {6: [0, 3, 5, 3, 1, 4, 5, 4, 2], 9: list(range(9))}  # Six are XX, YY, ZZ, XY, YZ, XZ.
 
 
-def one_coefficient(mesh: Mesh, k: Any, what: str = "k") -> Array:
+def one_coefficient(mesh: Mesh, k: Coefficient, what: str = "k") -> Array:
     """``(cells,)`` or ``(cells, d, d)``, from any form that ``Darcy.solve`` takes. Values are not checked."""
     if isinstance(k, Mapping):
         for name, given in k.items():
@@ -34,31 +42,44 @@ def one_coefficient(mesh: Mesh, k: Any, what: str = "k") -> Array:
     return per_cell_rows(mesh, array[None], what)[0]
 
 
-def many_coefficients(mesh: Mesh, ks: Any) -> Array:
+def many_coefficients(mesh: Mesh, ks: ArrayLike | Iterable[Coefficient]) -> Array:
     """``(samples, cells)`` or ``(samples, cells, d, d)``, from an array or a sequence of coefficients."""
-    cells, dim = len(mesh.cells), mesh.dim
+    cells = len(mesh.cells)
     if isinstance(ks, Mapping) or not isinstance(ks, Iterable) or getattr(ks, "ndim", 1) == 0:
-        raise InputError(
-            f"ks must hold one coefficient for each sample, like field.sample(n), got {type(ks).__name__}. "
-            "For one coefficient, use solve."
+        hint = (
+            "Pass other inputs by name."
+            if isinstance(ks, Mapping) and "k" in ks
+            else "For one coefficient, use solve."
         )
-    if isinstance(ks, np.ndarray):
-        if cells > 1 and ks.shape in ((cells,), (cells, dim, dim)):
+        raise InputError(
+            f"ks must hold one coefficient for each sample, like field.sample(n), "
+            f"got {type(ks).__name__}. {hint}"
+        )
+    if is_array_like(ks):
+        array = _checks.floats("ks", ks)
+        if cells > 1 and array.shape in ((cells,), (cells, mesh.dim, mesh.dim)):
             raise InputError(
-                f"ks has shape {ks.shape}, which is one coefficient. Use solve(k), or pass k[None]."
+                f"ks has shape {array.shape}, which is one coefficient. Use solve(k), or pass k[None]."
             )
-        return per_cell_rows(mesh, _checks.floats("ks", ks), "Each sample of ks")
+        return per_cell_rows(mesh, array, "Each sample of ks")
     rows = [one_coefficient(mesh, k, f"ks[{i}]") for i, k in enumerate(ks)]
-    return np.array(_alike(rows, dim)) if rows else np.zeros((0, cells))
+    return np.array(_alike(rows, mesh.dim)) if rows else np.zeros((0, cells))
 
 
 def per_cell_rows(mesh: Mesh, ks: Array, what: str) -> Array:
     """Samples of one shape, with a number or a tensor repeated over the cells."""
-    cells, tensor, shape = len(mesh.cells), (mesh.dim, mesh.dim), ks.shape[1:]
+    cells = len(mesh.cells)
+    tensor = (mesh.dim, mesh.dim)
+    shape = ks.shape[1:]
     if shape in ((cells,), (cells, *tensor)):
         return ks
     if shape in ((), tensor):
         return np.broadcast_to(ks[:, None], (len(ks), cells, *shape))
+    if shape == (cells, 1):
+        return ks[..., 0]
+    if len(shape) == 2 and shape[0] == cells and shape[1] in _VTK_COMPONENTS:
+        axes = frame_of(mesh).axes
+        return axes @ ks[..., _VTK_COMPONENTS[shape[1]]].reshape(len(ks), cells, 3, 3) @ axes.T
     hint = " That is one value a point; average them over each cell." if shape == (len(mesh.points),) else ""
     if shape[1:] in ((cells,), (cells, *tensor)):
         hint = " For several samples, use solve_many."
@@ -75,15 +96,16 @@ def _alike(values: list[Array], dim: int) -> list[Array]:
     return [value[..., None, None] * np.eye(dim) if value.ndim == 1 else value for value in values]
 
 
-def _tensor_faults(k: Array) -> dict[str, Any]:
+def _tensor_faults(k: Array) -> dict[str, Array]:
     """For tensors ``(n, d, d)``: which ones lack each property."""
-    dim, entries = k.shape[-1], k.transpose(1, 2, 0).copy()
-    faults: dict[str, Any] = {
+    dim = k.shape[-1]
+    entries = k.transpose(1, 2, 0).copy()
+    faults: dict[str, Array] = {
         "finite": ~np.isfinite(entries).all(axis=(0, 1)),
         "symmetric": np.zeros(len(k), bool),
     }
     with np.errstate(all="ignore"):
-        allowed = ASYMMETRY * np.abs(np.trace(entries))
+        allowed = _ASYMMETRY * np.abs(np.trace(entries))
         for i, j in combinations(range(dim), 2):
             faults["symmetric"] |= np.abs(entries[i, j] - entries[j, i]) > allowed
         for pivot in range(dim - 1):  # Elimination on the upper triangle, which never squares the scale.
@@ -105,12 +127,28 @@ def _first_fault(values: Array) -> tuple[int, str] | None:
     return None
 
 
+def is_physical(ks: Array) -> bool:
+    """Whether the coefficients of many samples are all finite, symmetric and positive."""
+    if ks.ndim == 4 and ks.shape[-1] > 1:
+        from stochfem.fem import loops
+
+        if loops.surely_definite(flat_rows(ks).reshape(-1, ks.shape[-1] ** 2), _ASYMMETRY):
+            return True
+    return _first_fault(ks.reshape(-1, *ks.shape[2:])) is None
+
+
 def check_physical(mesh: Mesh, ks: Array, first: int | None) -> None:
-    """Refuse values that are not finite, symmetric and positive. Samples count from ``first``, if any."""
+    """Refuse values that are not finite, symmetric and positive.
+
+    Samples count from ``first``. Without it there is one, and nothing is compiled.
+    """
+    if first is not None and is_physical(ks):
+        return
     fault = _first_fault(ks.reshape(-1, *ks.shape[2:]))
     if fault is None:
         return
-    (sample, cell), need = divmod(fault[0], ks.shape[1]), fault[1]
+    index, need = fault
+    sample, cell = divmod(index, ks.shape[1])
     where = f"cell {cell}" if first is None else f"sample {first + sample}, cell {cell}"
     hint = (
         " If it is a log-conductivity, take its exponential, as LogNormal does." if need == "positive" else ""

@@ -1,187 +1,232 @@
-"""Boundary conditions, sources and wells: checked, and integrated against a space."""
+"""A flow problem's arguments, checked and tabulated as maps of the inputs. No user's function is kept."""
+
+from __future__ import annotations
 
 import reprlib
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Mapping
+from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from stochfem import _checks
-from stochfem._errors import InputError
+from stochfem._arrays import as_array, is_array_like
+from stochfem._errors import InputError, warn
 from stochfem._types import Array
-from stochfem.fem.spaces import DATA_ORDER, FacetRule, Lagrange
-from stochfem.mesh import Mesh, boundary_facets, cells_holding
+from stochfem.fem.input_map import InputMap, Sites, cell_sites, stacked, tabulate
+from stochfem.fem.parameter import Parameter, Value, has_function
+from stochfem.fem.spaces import DATA_ORDER, Hybrid, Lagrange, Rule
+from stochfem.fem.sparse_maps import scatter
+from stochfem.flow.intakes import Intakes
+from stochfem.flow.places import Domain, Place, checked_mapping, find_places
+from stochfem.flow.wells import Well, checked_wells
+from stochfem.mesh import Mesh, simplices, topology_of
 
 
-class Fixed(NamedTuple):
-    """A boundary of fixed head."""
+class Arguments(NamedTuple):
+    """What ``Darcy`` is given, besides its mesh."""
 
-    name: str
-    facets: Array
-    dofs: Array  # (facets, functions)
-    heads: Array  # (facets, functions)
-    areas: Array  # (facets,)
+    head: Mapping[str, Value] | None = None
+    inflow: Mapping[str, Value] | None = None
+    leakage: Mapping[str, tuple[Value, ...]] | None = None
+    source: Value = 0.0
+    wells: Iterable[Well | tuple] = ()
+    viscosity: float | Parameter = 1.0
+    element: str = "P1"
+    thickness: Value | None = None
+    bottom: Value | None = None
 
 
-class Leaky(NamedTuple):
-    """A boundary whose outflow per area is ``conductance * (head - outside)``."""
+class Dirichlet(NamedTuple):
+    """A fixed head. Its maps have a row for each item and basis function."""
 
-    name: str
-    dofs: Array  # (facets, functions)
-    mass: Array  # (facets, functions, functions): integrals of conductance * phi_i * phi_j
-    level: float  # A typical outside head, kept apart so that a large datum costs no digits.
-    load: Array  # (facets, functions): integrals of conductance * (outside - level) * phi_i
+    place: Place
+    rule: Rule
+    heads: InputMap
+    bottom: InputMap | None
+    """The aquifer's bottom at the same places."""
+
+
+class Robin(NamedTuple):
+    """A leakage. Its maps have a row for each site, which is an item's quadrature point."""
+
+    place: Place
+    rule: Rule
+    conductance: InputMap
+    """Times the quadrature weight."""
+    outside: InputMap
+    floor: InputMap | None
+
+
+class Supply(NamedTuple):
+    """An inflow or the source."""
+
+    place: Place
+    dofs: Array  # (items, functions)
+    loads: InputMap
+    """The water that each item gives to each of its unknowns."""
 
 
 class Conditions:
-    """Everything that drives the flow, as plain arrays; the user's functions are not kept."""
+    """Everything that drives the flow. ``points`` gives the names that stand for lists of mesh points."""
 
-    def __init__(
-        self, space: Lagrange, head: Any, inflow: Any, leakage: Any, source: Any, wells: Any
-    ) -> None:
-        mesh = space.mesh
-        given = {
-            "head": _mapping("head", head),
-            "inflow": _mapping("inflow", inflow),
-            "leakage": _mapping("leakage", leakage),
-        }
-        facets = _facets_of(mesh, given)
-        self.names = tuple(dict.fromkeys(name for _, name in facets))
-        self.facets = {name: chosen for (_, name), chosen in facets.items()}
-        self.fixed = [
-            _fixed(space, name, facets["head", name], value) for name, value in given["head"].items()
-        ]
-        self.leaky = [
-            _leaky(space.facet_rule(facets["leakage", name]), name, value)
-            for name, value in given["leakage"].items()
-        ]
-        self.load = np.zeros(space.count)
-        """Water supplied to each unknown by inflow, sources and wells."""
-        self.cell_supply = np.zeros(len(mesh.cells))
-        """Water supplied inside each cell."""
-        self.gross_supply = np.zeros(space.count)
-        """Like ``load``, with nothing cancelled."""
-        self.inflows = {}
-        for name, value in given["inflow"].items():
-            rule = space.facet_rule(facets["inflow", name])
-            local = (_evaluate(f"inflow[{name!r}]", value, rule.points) * rule.weights) @ rule.values.T
-            self._supply(rule.dofs, local)
-            self.inflows[name] = float(local.sum())
-        self._add_source(space, source)
-        self.well_points, self.well_rates = _wells(wells, mesh.dim)
-        self.well_cells = np.zeros(0, np.int64)
-        if len(self.well_rates):
-            self.well_cells = cells_holding(mesh, "wells", self.well_points)
-            shares = space.well_shares(self.well_points, self.well_cells)
-            self._supply(space.dofs[self.well_cells], shares * self.well_rates[:, None])
-            np.add.at(self.cell_supply, self.well_cells, self.well_rates)
+    def __init__(self, mesh: Mesh, given: Arguments, points: Mapping[str, Array]) -> None:
+        self.element = _checks.choice("element", given.element, ("P1", "P2", "mixed"))
+        self.domain = domain = _domain(mesh, self.element)
+        self.viscosity = _viscosity(mesh, given.viscosity)
+        self.thickness = _layer(domain, "thickness", given.thickness)
+        self.bottom = _layer(domain, "bottom", given.bottom)
 
-    def _supply(self, dofs: Array, local: Array) -> None:
-        np.add.at(self.load, dofs, local)
-        np.add.at(self.gross_supply, dofs, np.abs(local))
+        head = checked_mapping("head", given.head)
+        inflow = checked_mapping("inflow", given.inflow)
+        leakage = checked_mapping("leakage", given.leakage)
+        places = find_places(domain, {"head": head, "inflow": inflow, "leakage": leakage}, points)
+        self.places = tuple(places.values())
+        self.names = tuple(dict.fromkeys(name for _, name in places))
+        self.dirichlet = [_dirichlet(domain, places["head", n], head[n], given.bottom) for n in head]
+        self.robin = [_robin(domain, places["leakage", name], leakage[name]) for name in leakage]
+        self.inflows = [_inflow(domain, places["inflow", name], inflow[name]) for name in inflow]
+        self.source = _source(domain, given.source)
+        self.wells = Intakes(domain, checked_wells(given.wells, mesh.dim))
 
-    def _add_source(self, space: Lagrange, source: Any) -> None:
-        if not callable(source) and not source.any():
-            return
-        order = DATA_ORDER if callable(source) else space.stiffness_order
-        for rule in space.cell_rules(order):
-            if callable(source):
-                rates = _evaluate("source", source, space.cell_points(rule.cells, order))
-            else:
-                rates = source[rule.cells, None]
-            local = (rates * rule.weights) @ space.load_values(rule).T
-            self._supply(space.dofs[rule.cells], local)
-            self.cell_supply[rule.cells] = local.sum(axis=1)
-
-
-def _mapping(kind: str, value: Any) -> Mapping[str, Any]:
-    if value is not None and not isinstance(value, Mapping):
-        example = "(1e-6, 12.0)" if kind == "leakage" else "1.0"
-        raise InputError(
-            f"{kind} must map boundary names to values, like {{'xmin': {example}}}, "
-            f"got {reprlib.repr(value)}."
+        self.stiffness_inputs = _names_of(self.viscosity, self.thickness, self.bottom)
+        """The inputs besides ``k`` on which flow within the aquifer depends."""
+        self.matrix_inputs = self.stiffness_inputs | _names_of(*(robin.conductance for robin in self.robin))
+        """The inputs besides ``k`` on which a linear problem's matrix depends."""
+        self.inputs = self.matrix_inputs | _names_of(
+            *(dirichlet.heads for dirichlet in self.dirichlet),
+            *(level for robin in self.robin for level in (robin.outside, robin.floor)),
+            *(supply.loads for supply in self.supplies),
+            self.wells.rates,
         )
-    return value or {}
+        """The inputs that parameters name."""
+
+    @property
+    def supplies(self) -> list[Supply]:
+        """The inflows, and the source if there is one."""
+        return self.inflows if self.source is None else [*self.inflows, self.source]
+
+    @property
+    def has_floors(self) -> bool:
+        """Whether any leakage has a floor."""
+        return any(robin.floor is not None for robin in self.robin)
 
 
-def _facets_of(mesh: Mesh, given: Mapping[str, Mapping[str, Any]]) -> dict[tuple[str, str], Array]:
-    """The facets of each condition. A fixed head shares none, and ``"all"`` gives way to avoid that."""
-    facets = {
-        (kind, name): boundary_facets(mesh, name, kind) for kind, values in given.items() for name in values
-    }
-    for key in facets:
-        rivals = [other for other in facets if other != key and "head" in (key[0], other[0])]
-        for other in rivals:
-            shared = np.isin(facets[key], facets[other])
-            if key[1] == "all" != other[1] and "all" not in mesh.boundaries:
-                facets[key] = facets[key][~shared]
-            elif shared.any() and not (other[1] == "all" != key[1] and "all" not in mesh.boundaries):
-                place = _checks.point_text(mesh.points[mesh.facets[facets[key][shared][0]]].mean(axis=0))
-                raise InputError(
-                    f"{key[0]}[{key[1]!r}] and {other[0]}[{other[1]!r}] both apply to {shared.sum():,} "
-                    f"facets, one at {place}. A facet of fixed head takes no second condition: drop one, "
-                    "or name separate parts with mesh.with_boundaries."
-                )
-        if not len(facets[key]):
-            raise InputError(f"{key[0]}[{key[1]!r}] has no facets left to apply to. Drop it.")
-    return facets
+def _names_of(*maps: InputMap | None) -> frozenset[str]:
+    return frozenset(name for values in maps if values is not None for name in values.names)
 
 
-def _evaluate(what: str, value: Any, points: Array) -> Array:
-    """A number or a function of points, at ``points`` of shape ``(..., dim)``."""
-    if not callable(value):
-        return np.full(points.shape[:-1], _checks.number(what, value))
-    flat = points.reshape(-1, points.shape[-1])
-    result = _checks.floats(f"The result of {what}", _checks.called(what, value, flat.copy()))
-    if result.shape not in ((), (len(flat),), (len(flat), 1)):
+def _domain(mesh: Mesh, element: str) -> Domain:
+    if element != "mixed":
+        return Domain(mesh, Lagrange(mesh, int(element[1])), np.arange(len(mesh.cells)))
+    pieces, parent = simplices(mesh)
+    return Domain(mesh, Hybrid(pieces), parent)
+
+
+def _viscosity(mesh: Mesh, value: float | Parameter) -> InputMap:
+    """One row for each cell of the user's mesh, or a single one for a constant."""
+    if isinstance(value, Parameter):
+        return tabulate("viscosity", value, cell_sites(mesh))
+    return InputMap("viscosity", np.array([_checks.positive("viscosity", value)]), {})
+
+
+def _layer(domain: Domain, what: str, value: Value | None) -> InputMap | None:
+    """One row for each cell of the space."""
+    if value is None:
+        return None
+    if domain.mesh.dim == 3:
         raise InputError(
-            f"{what} must return one value for each row of its ({len(flat)}, {flat.shape[1]}) points, "
-            f"got shape {result.shape}. The x coordinates are points[:, 0]."
+            f"{what} is for 1D and 2D meshes, since a 3D mesh is the aquifer itself, and is always confined. "
+            "For a water table, use a plan view with bottom=."
         )
-    result = np.broadcast_to(result.reshape(-1), len(flat))
-    if len(bad := np.flatnonzero(~np.isfinite(result))):
-        raise InputError(
-            f"{what} must be finite, but is {result[bad[0]]} at {_checks.point_text(flat[bad[0]])}."
-        )
-    return result.reshape(points.shape[:-1])
+    return tabulate(what, value, Sites(domain.mesh, domain.mesh.centroids[domain.parent], domain.parent))
 
 
-def _fixed(space: Lagrange, name: str, facets: Array, value: Any) -> Fixed:
-    rule, (points, to_dofs) = space.facet_rule(facets), space.facet_samples(facets)
-    heads = _evaluate(f"head[{name!r}]", value, points)
-    level = heads.flat[0]  # So that a constant stays exactly constant.
-    heads = heads if to_dofs.shape[1] == len(to_dofs) else level + (heads - level) @ to_dofs
-    return Fixed(name, facets, rule.dofs, heads, rule.weights.sum(axis=1))
+def _each_item(matrix: Array, items: int) -> sparse.csr_array:
+    """``matrix`` applied to the rows of each item."""
+    return sparse.kron(sparse.eye_array(items), sparse.csr_array(matrix), format="csr")
 
 
-def _leaky(rule: FacetRule, name: str, value: Any) -> Leaky:
-    what = f"leakage[{name!r}]"
+def _integrated(what: str, value: Value, sites: Sites, weights: Array, values: Array) -> InputMap:
+    """The integrals of a value against the basis functions ``values``, item by item."""
+    return tabulate(what, value, sites).then(_each_item(values, len(weights)) * weights.ravel())
+
+
+def _dirichlet(domain: Domain, place: Place, value: Value, bottom: Value | None) -> Dirichlet:
+    rule = place.rule(domain.space)
+    if place.on == "facets":
+        points, to_dofs = domain.space.facet_samples(place.items)
+    else:
+        points = rule.points if place.on == "points" else domain.space.dof_points(place.items)
+        to_dofs = np.eye(points.shape[1])
+
+    def at_dofs(what: str, given: Value, where: Place) -> InputMap:
+        if has_function(given, what):
+            sampled = tabulate(what, given, where.sites(domain.mesh, points))
+            return sampled.then(_each_item(to_dofs.T, len(points)))
+        # No mean is taken, so that a constant stays exactly constant.
+        return tabulate(what, given, where.sites(domain.mesh, points[:, : to_dofs.shape[1]]))
+
+    heads = at_dofs(f"head[{place.name!r}]", value, place)
+    below = None if bottom is None else at_dofs("bottom", bottom, place._replace(region=None, entries=None))
+    return Dirichlet(place, rule, heads, below)
+
+
+def _robin(domain: Domain, place: Place, given: tuple[Value, ...]) -> Robin:
+    what = f"leakage[{place.name!r}]"
+    values = as_array(what, given) if is_array_like(given) else given
     try:
-        conductance, outside = value
+        conductance, outside, *floor = values
+        if len(floor) > 1 or isinstance(values, Mapping | str):
+            raise ValueError
     except (TypeError, ValueError):
         raise InputError(
-            f"{what} must be a pair (conductance, outside head), got {reprlib.repr(value)}."
+            f"{what} must be a pair (conductance, outside head), or that with a floor after it, "
+            f"got {reprlib.repr(given)}."
         ) from None
-    conductance = _evaluate(f"The conductance of {what}", conductance, rule.points)
-    if conductance.min() < 0:
-        raise InputError(f"The conductance of {what} must be zero or positive, got {conductance.min():g}.")
-    outside = _evaluate(f"The outside head of {what}", outside, rule.points)
-    level, weights = float(outside.flat[0]), conductance * rule.weights
-    mass = np.einsum("fq,iq,jq->fij", weights, rule.values, rule.values)
-    return Leaky(name, rule.dofs, mass, level, (weights * (outside - level)) @ rule.values.T)
+    rule = place.rule(domain.space)
+    sites = place.sites(domain.mesh, rule.points)
+    inside = sites
+    if place.on == "cells" and domain.space.degree == 1:  # A conductance may jump at the cell's own nodes.
+        centres = domain.space.mesh.centroids[place.items]
+        inside = sites._replace(points=np.repeat(centres, rule.weights.shape[1], axis=0))
+    weights = sparse.diags_array(rule.weights.ravel())
+    has_floor = bool(floor) and floor[0] is not None
+    return Robin(
+        place,
+        rule,
+        tabulate(f"The conductance of {what}", conductance, inside).then(weights),
+        tabulate(f"The outside head of {what}", outside, sites),
+        tabulate(f"The floor of {what}", floor[0], sites) if has_floor else None,
+    )
 
 
-def _wells(wells: Any, dim: int) -> tuple[Array, Array]:
-    try:
-        pairs = [(point, rate) for point, rate in wells]
-    except (TypeError, ValueError):
-        raise InputError(f"wells must be a list of (point, rate) pairs, got {reprlib.repr(wells)}.") from None
-    points, rates = np.zeros((len(pairs), dim)), np.zeros(len(pairs))
-    for i, (point, rate) in enumerate(pairs):
-        place = _checks.finite(f"The point of wells[{i}]", point)
-        if place.size != dim:
-            raise InputError(
-                f"wells[{i}] must be (point, rate) with {dim} coordinates in the point, got {point!r}."
+def _inflow(domain: Domain, place: Place, value: Value) -> Supply:
+    what = f"inflow[{place.name!r}]"
+    rule = place.rule(domain.space)
+    loads = _integrated(what, value, place.sites(domain.mesh, rule.points), rule.weights, rule.values)
+    if place.on == "facets" and not loads.support().any():
+        is_inner = ~np.isin(place.items, topology_of(domain.space.mesh).outer)
+        if is_inner.any():
+            warn(
+                f"{what} is zero on {is_inner.sum():,} inner facets, which does nothing: water still "
+                f"crosses them. To make a wall there, use mesh.cut({place.name!r})."
             )
-        points[i], rates[i] = place.ravel(), _checks.number(f"The rate of wells[{i}]", rate)
-    return points, rates
+    return Supply(place, rule.dofs, loads)
+
+
+def _source(domain: Domain, value: Value) -> Supply | None:
+    mesh, space, parent = domain
+    place = Place("source", "cells", np.arange(len(parent)), parent)
+    if not has_function(value, "source"):
+        rates = tabulate("source", value, Sites(mesh, mesh.centroids[parent], parent, default=0.0))
+        if not rates.names and not rates.constant.any():
+            return None
+        rows = np.arange(space.dofs.size).reshape(space.dofs.shape)
+        return Supply(place, space.dofs, rates.then(scatter(rows, rows.size, space.integrals)))
+    parts = []
+    for rule in space.cell_rules(DATA_ORDER):
+        points = space.cell_points(rule.cells, DATA_ORDER)
+        sites = place._replace(cells=parent[rule.cells]).sites(mesh, points)._replace(default=0.0)
+        parts.append(_integrated("source", value, sites, rule.weights, space.load_values(rule)))
+    return Supply(place, space.dofs, stacked(parts))

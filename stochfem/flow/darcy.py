@@ -1,8 +1,11 @@
 """The steady flow problem."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Literal
+from types import MappingProxyType
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,148 +13,285 @@ from numpy.typing import ArrayLike
 from stochfem import _checks
 from stochfem._errors import InputError
 from stochfem._frozen import Frozen
-from stochfem._model import BatchModel, Description, Values
+from stochfem._model import BatchModel, BatchSolver, Description, Values
 from stochfem._types import Array
-from stochfem.fem.spaces import Hybrid, Lagrange
-from stochfem.flow.coefficients import check_physical, many_coefficients, one_coefficient
-from stochfem.flow.conditions import Conditions
-from stochfem.flow.facet_fluxes import Network
-from stochfem.flow.plain import PlainEngine
-from stochfem.flow.recovery import MixedRecovery, NodalRecovery
+from stochfem.fem.parameter import Parameter, Value
+from stochfem.flow.arguments import picklable, snapshot
+from stochfem.flow.coefficients import Coefficient, many_coefficients, one_coefficient
+from stochfem.flow.conditions import Arguments, Conditions
+from stochfem.flow.inputs import check_names, many_samples, one_sample
+from stochfem.flow.pipeline import FlowSolver
 from stochfem.flow.solution import Solution, Solutions
 from stochfem.flow.system import System
-from stochfem.mesh import Mesh, boundary_facets, checked_mesh, scalar_per_cell, simplices, topology_of
-
-if TYPE_CHECKING:
-    from stochfem.flow.ensemble import LaneEngine
-    from stochfem.solvers.choice import DirectSolver
-
-_Value = float | Callable[[Array], ArrayLike]
+from stochfem.flow.wells import Well, listed_wells
+from stochfem.mesh import Mesh, checked_mesh
 
 
 class Darcy(Frozen, BatchModel):
-    """Steady flow: ``q = -(K / viscosity) grad h`` and ``div q = source``. Other boundaries are closed.
+    """Steady flow: ``q = -(K / viscosity) grad h`` and ``div(b q) = source``.
 
-    Args:
-        head: Boundary -> fixed head, a number or a function of ``(n, dim)`` points. Inner lines work too.
-        inflow: Boundary -> flux into the domain per unit of boundary area, a number or a function.
-        leakage: Boundary -> ``(conductance, outside head)``; ``conductance * (h - outside)`` leaves per area.
-        source: Supply per volume: a number, one value a cell, a mapping by region or a function.
-        wells: ``(point, rate)`` pairs. A pumping well has a negative rate.
-        element: ``"P1"``, ``"P2"`` (Q1 and Q2 on quads and hexahedra) or ``"mixed"``, which conserves
-            mass in every cell.
+    ``b`` is the saturated thickness, which is one unless ``thickness`` or ``bottom`` is given. A boundary
+    with no condition is closed. A *value* below is a number, one number a cell, a mapping by region, a
+    function of ``(n, dim)`` points, or a :class:`Parameter`. Any consistent units will do.
 
-    A connected part with no fixed head or leakage must balance its supplies, and gets zero mean head.
+    Parameters
+    ----------
+    mesh : Mesh
+        The aquifer, in 1D, 2D or 3D.
+    head : mapping, optional
+        Boundary, inner line or region -> the value of a fixed head.
+    inflow : mapping, optional
+        Boundary -> the value of the flow into the domain, per unit of the boundary's length or area.
+    leakage : mapping, optional
+        Boundary or region -> values ``(conductance, outside)`` or ``(conductance, outside, floor)``.
+        ``conductance * (max(h, floor) - outside)`` leaves, per unit of its length, area or volume.
+        A river's floor is its bed, and a drain's floor is its own level.
+    source : value, default 0
+        The supply per unit of the mesh's length, area or volume. In a plan view, that is the recharge.
+    wells : sequence, optional
+        :class:`Well` objects or ``(point, rate)`` pairs. A pumping well has a negative rate.
+    viscosity : float or Parameter, default 1
+        With 1, ``K`` is a hydraulic conductivity and ``h`` a head.
+    element : {"P1", "P2", "mixed"}
+        Linear or quadratic elements, or Raviart-Thomas ones, which conserve mass in every cell.
+    thickness : value, optional
+        The thickness of a 1D or 2D aquifer.
+    bottom : value, optional
+        The elevation of its base, which makes it unconfined: ``b = h - bottom``, at most ``thickness``.
+
+    Raises
+    ------
+    InputError
+        If a name or a value cannot be used, or if a connected part with no fixed head or leakage does
+        not balance its supplies. A part that does gets zero mean head.
+
+    Examples
+    --------
+    Recharge between two ditches raises Dupuit's mound, ``sqrt(10^2 + 0.001 * 100^2 / 2) = 10.247``:
+
+    >>> flow = sf.Darcy(sf.box_mesh(200.0, 10), head={"all": 10.0}, source=0.001, bottom=0.0)
+    >>> flow.solve(2.0).head_at([100.0]).round(3)
+    array([10.247])
     """
 
     mesh: Mesh
-    _parent: Array
+    """The mesh. This and the other arguments can be read, and changed in a copy by :meth:`replace`."""
 
     def __init__(
         self,
         mesh: Mesh,
         *,
-        head: Mapping[str, _Value] | None = None,
-        inflow: Mapping[str, _Value] | None = None,
-        leakage: Mapping[str, tuple[_Value, _Value]] | None = None,
-        source: _Value | ArrayLike | Mapping[str, float] = 0.0,
-        wells: Iterable[tuple[ArrayLike, float]] = (),
-        viscosity: float = 1.0,
+        head: Mapping[str, Value] | None = None,
+        inflow: Mapping[str, Value] | None = None,
+        leakage: Mapping[str, tuple[Value, ...]] | None = None,
+        source: Value = 0.0,
+        wells: Iterable[Well | tuple] = (),
+        viscosity: float | Parameter = 1.0,
         element: str = "P1",
+        thickness: Value | None = None,
+        bottom: Value | None = None,
     ) -> None:
-        self.mesh = mesh = checked_mesh(mesh)
-        self.viscosity = _checks.positive("viscosity", viscosity)
-        self.element = _checks.choice("element", element, ("P1", "P2", "mixed"))
-        solved, self._parent = simplices(mesh) if element == "mixed" else (mesh, np.arange(len(mesh.cells)))
-        self._space = Hybrid(solved) if element == "mixed" else Lagrange(mesh, int(element[1]))
-        if not callable(source):
-            source = scalar_per_cell(mesh, "source", source, default=0.0)[self._parent]
-        self._conditions = Conditions(self._space, head, inflow, leakage, source, wells)
-        self._system  # noqa: B018  (Refuses an unbalanced problem now, not at the first solve.)
-
-    def solve(self, k: Any) -> Solution:
-        """Solve for one coefficient: a number, ``(d, d)``, ``(cells,)``, ``(cells, d, d)``, a mapping
-        by region, or a function of cell centroids. No compiler is involved.
-        """
-        ks = one_coefficient(self.mesh, k)[None]
-        check_physical(self.mesh, ks, None)
-        ks, system = self._on_solved_cells(ks), self._system
-        answers = system.empty_answers(1)
-        system.solve(PlainEngine(system), ks, answers, None)
-        return Solutions(self, self._recovery.fields(ks, answers))[0]
-
-    def solve_many(self, ks: Any) -> Sequence[Solution]:
-        """Solve for many coefficients, samples first, sharing all work that depends on the mesh alone."""
-        from stochfem.flow.ensemble import LaneEngine, check_ensemble
-
-        ks = many_coefficients(self.mesh, ks)
-        if not len(ks):
-            return ()
-        check_ensemble(self.mesh, ks, 0)
-        ks = self._on_solved_cells(ks)
-        engine = next((engine for engine in self._last_engine if engine.suits(ks[0])), None)
-        engine = engine or LaneEngine(self._system, self._direct_solver, ks[0])
-        self._last_engine[:] = [engine]
-        return Solutions(self, self._recovery.fields(ks, engine.run(ks, 0)))
-
-    def __repr__(self) -> str:
-        conditions = self._conditions
-        named = {"head": [b.name for b in conditions.fixed], "inflow": list(conditions.inflows)}
-        named["leakage"] = [b.name for b in conditions.leaky]
-        parts = [
-            f"{self._space.count:,} unknowns on {len(self.mesh.cells):,} cells",
-            f"element={self.element!r}",
-        ]
-        parts += [f"{kind} on {' and '.join(names)}" for kind, names in named.items() if names]
-        if len(conditions.well_rates):
-            parts.append(f"wells: {len(conditions.well_rates)}")
-        return f"Darcy({', '.join(parts)})"
-
-    def _on_solved_cells(self, ks: Array) -> Array:
-        return ks if self._space.mesh is self.mesh else ks.take(self._parent, axis=1)
-
-    def _is_closed(self, name: str) -> bool:
-        """Whether ``name`` is a part of the outer boundary that no condition touches."""
-        mesh = self._space.mesh
-        try:
-            facets = boundary_facets(mesh, name, "outflow")
-        except InputError:
-            return False
-        is_open = any(np.isin(facets, others).any() for others in self._conditions.facets.values())
-        return not is_open and bool(np.isin(facets, topology_of(mesh).outer).all())
-
-    def _describe(self) -> Description:
-        head: Literal["points", "cells"] = "cells" if self.element == "mixed" else "points"
-        return Description(frozenset({"k"}), {"head": head, "flux": "cells"})
-
-    def _batch_solver(self, typical: Values) -> Any:
-        from stochfem.flow.runner import Runner
-
-        return Runner(self, typical["k"][0])
-
-    @cached_property
-    def _last_engine(self) -> list["LaneEngine"]:
-        """Holds the engine of the last ``solve_many``, so that a loop of calls sets up only once."""
-        return []
-
-    @cached_property
-    def _system(self) -> System:
-        return System(self._space, self._conditions, self.viscosity)
-
-    @cached_property
-    def _recovery(self) -> NodalRecovery | MixedRecovery:
-        is_mixed = self.element == "mixed"
-        return (
-            MixedRecovery(self._system, self.mesh, self._parent) if is_mixed else NodalRecovery(self._system)
+        self._build(
+            mesh, Arguments(head, inflow, leakage, source, wells, viscosity, element, thickness, bottom), {}
         )
 
-    @cached_property
-    def _network(self) -> Network:
-        supply = self._system.cell_supply if self.element == "mixed" else None
-        return Network(self.mesh, self._space.mesh, self._conditions, supply)
+    def _build(self, mesh: Mesh, given: Arguments, points: Mapping[str, Array]) -> None:
+        self.mesh = checked_mesh(mesh)
+        self._given = Arguments(*map(snapshot, given._replace(wells=listed_wells(given.wells))))
+        self._points = points
+        self._system = System(Conditions(self.mesh, self._given, points))
+        self._system.forcing.check_constants()
 
     @cached_property
-    def _direct_solver(self) -> "DirectSolver":
-        from stochfem.solvers.choice import DirectSolver
+    def head(self) -> Mapping[str, Value]:
+        """Name -> fixed head, as given."""
+        return MappingProxyType(self._given.head or {})
 
-        return DirectSolver(self._system.graph)
+    @cached_property
+    def inflow(self) -> Mapping[str, Value]:
+        """Name -> inflow, as given."""
+        return MappingProxyType(self._given.inflow or {})
+
+    @cached_property
+    def leakage(self) -> Mapping[str, tuple[Value, ...]]:
+        """Name -> conductance, outside head and any floor, as given."""
+        return MappingProxyType(self._given.leakage or {})
+
+    @cached_property
+    def source(self) -> Value:
+        """The source, as given."""
+        return _readable(self._given.source)
+
+    @cached_property
+    def wells(self) -> tuple[Well | tuple, ...]:
+        """The wells, as given. Each unpacks as ``point, rate``."""
+        return tuple(self._given.wells)
+
+    @cached_property
+    def viscosity(self) -> float | Parameter:
+        """The viscosity."""
+        given = self._given.viscosity
+        return given if isinstance(given, Parameter) else float(given)
+
+    @cached_property
+    def element(self) -> str:
+        """``"P1"``, ``"P2"`` or ``"mixed"``."""
+        return self._given.element
+
+    @cached_property
+    def thickness(self) -> Value | None:
+        """The thickness, as given."""
+        return _readable(self._given.thickness)
+
+    @cached_property
+    def bottom(self) -> Value | None:
+        """The elevation of the base, as given."""
+        return _readable(self._given.bottom)
+
+    def replace(self, **changes: Any) -> Darcy:
+        """A copy of the problem with some arguments changed.
+
+        Parameters
+        ----------
+        **changes
+            Any arguments of :class:`Darcy`, ``mesh`` included. Each replaces the old one as a whole.
+
+        Returns
+        -------
+        Darcy
+
+        Examples
+        --------
+        >>> flow = sf.Darcy(sf.box_mesh(1.0, 4), head={"xmin": 0}, source=2.0)
+        >>> flow.replace(source=sf.Parameter("wet") * flow.source).solve(1.0, wet=1.5).outflow
+        {'xmin': 3}
+        """
+        for name in changes:
+            _checks.choice("An argument of replace", name, ("mesh", *Arguments._fields))
+        mesh = checked_mesh(changes.pop("mesh", self.mesh))
+        if self._points and not np.array_equal(mesh.points[: len(self.mesh.points)], self.mesh.points):
+            raise InputError(f"The conditions {', '.join(self._points)} lie at points of the present mesh.")
+        return darcy_on_points(mesh, self._points, **self._given._replace(**changes)._asdict())
+
+    def solve(self, k: Coefficient, **inputs: Value) -> Solution:
+        """Solve for one coefficient. No compiler is involved.
+
+        Parameters
+        ----------
+        k : array_like, mapping or callable
+            A number, a ``(d, d)`` tensor, ``(cells,)``, ``(cells, d, d)``, VTK's ``(cells, 6)``, a
+            mapping by region, or a function of the cells' centroids.
+        **inputs
+            The value of each :class:`Parameter`: a number, or one for each cell.
+
+        Returns
+        -------
+        Solution
+
+        Raises
+        ------
+        InputError
+            If an input is missing, has the wrong shape or is not physical, or wells pump the aquifer dry.
+        SolverError
+            If the equations are singular in double precision, or an iteration does not converge.
+
+        Examples
+        --------
+        >>> flow = sf.Darcy(sf.box_mesh(1.0, 2), head={"xmin": sf.Parameter("stage"), "xmax": 0})
+        >>> flow.solve([1.0, 3.0], stage=2.0).outflow
+        {'xmin': -3, 'xmax': 3}
+        """
+        check_names(self._system.conditions.inputs, inputs, warn_unused=True)
+        batch = {"k": _own(one_coefficient(self.mesh, k)[None]), **one_sample(self.mesh, inputs)}
+        return Solutions(self._system, FlowSolver(self._system, None).fields(batch, None), batch)[0]
+
+    def solve_many(self, ks: ArrayLike | Iterable[Coefficient], **inputs: Value) -> Sequence[Solution]:
+        """Solve for many samples, eight at a time, sharing all work that depends on the mesh alone.
+
+        Parameters
+        ----------
+        ks : array_like or iterable
+            A coefficient for each sample, such as ``field.sample(n)``.
+        **inputs
+            The values of each :class:`Parameter`: ``(samples,)``, ``(samples, cells)``, or one for all.
+
+        Returns
+        -------
+        sequence of Solution
+
+        Raises
+        ------
+        InputError, SolverError
+            As :meth:`solve` does. The message names the sample.
+
+        Examples
+        --------
+        >>> flow = sf.Darcy(sf.box_mesh(1.0, 4), head={"xmin": sf.Parameter("stage"), "xmax": 0})
+        >>> [round(s.outflow["xmax"], 6) for s in flow.solve_many([1.0, 2.0], stage=[3.0, 5.0])]
+        [3.0, 10.0]
+        """
+        rows = many_coefficients(self.mesh, ks)
+        batch = {"k": _own(rows), **many_samples(self.mesh, inputs, len(rows))}
+        check_names(self._system.conditions.inputs, inputs, warn_unused=True)
+        if not len(rows):
+            return ()
+        solver = next((solver for solver in self._last_solver if solver.suits(rows[0])), None)
+        solver = solver or FlowSolver(self._system, batch)
+        fields = solver.fields(batch, 0)
+        self._last_solver[:] = [solver]
+        return Solutions(self._system, fields, batch)
+
+    def __repr__(self) -> str:
+        conditions = self._system.conditions
+        parts = [
+            f"{self._system.space.count:,} unknowns on {len(self.mesh.cells):,} cells",
+            f"element={self.element!r}",
+        ]
+        if self.bottom is not None:
+            parts.append("unconfined")
+        named = {"head": self.head, "inflow": self.inflow, "leakage": self.leakage}
+        parts += [f"{kind} on {' and '.join(map(str, names))}" for kind, names in named.items() if names]
+        if self.wells:
+            parts.append(f"wells: {len(self.wells)}")
+        if conditions.inputs:
+            parts.append(f"parameters: {' and '.join(sorted(conditions.inputs))}")
+        return f"Darcy({', '.join(parts)})"
+
+    def __getstate__(self) -> dict[str, object]:
+        return super().__getstate__() | {"_given": picklable(self._given)}
+
+    def _describe(self) -> Description:
+        return self._system.description
+
+    def _batch_solver(self, typical: Values) -> BatchSolver:
+        return FlowSolver(self._system, typical)
+
+    @cached_property
+    def _last_solver(self) -> list[FlowSolver]:
+        """Holds the solver of the last ``solve_many``, so that a loop of calls sets up only once."""
+        return []
+
+
+def _readable(value: Value | None) -> Any:
+    return MappingProxyType(value) if isinstance(value, dict) else value
+
+
+def _own(ks: Array) -> Array:
+    """A copy for ``solution.inputs``, in which a value that serves all cells is still held once."""
+    return np.broadcast_to(ks[:, :1].copy(), ks.shape) if ks.strides[1] == 0 else ks.copy()
+
+
+def darcy_on_points(mesh: Mesh, points: Mapping[str, Array], **arguments: Any) -> Darcy:
+    """A problem in whose ``head``, ``inflow`` and ``leakage`` some names stand for lists of mesh points.
+
+    Their values are listed by point, and a conductance or an inflow is that point's total.
+    """
+    flow = Darcy.__new__(Darcy)
+    flow._build(mesh, Arguments(**arguments), points)
+    return flow
+
+
+def flow_system(flow: Darcy, pin: bool = True) -> System:
+    """The discrete problem. With ``pin=False`` it is one for a storage term to be added to."""
+    system = flow._system
+    return system if pin or not len(system.pattern.floating) else System(system.conditions, pin=False)

@@ -1,29 +1,45 @@
 """A flow problem as particles see it: simplices, the facets that are open, and the wells."""
 
+from functools import lru_cache
+
 import numpy as np
 
 from stochfem._types import Array
 from stochfem.fem.spaces import Hybrid
-from stochfem.flow.conditions import Conditions
-from stochfem.mesh import Mesh, simplices
+from stochfem.flow.system import System
+from stochfem.mesh import simplices
+
+
+@lru_cache(maxsize=1)
+def network_of(system: System) -> "Network":
+    return Network(system)
 
 
 class Network:
-    """Shared by all solutions of one problem. ``conditions`` and ``supply`` are on the mesh ``solved``."""
+    """Shared by all solutions of one problem."""
 
-    def __init__(self, mesh: Mesh, solved: Mesh, conditions: Conditions, supply: Array | None) -> None:
-        chosen = {f"{i}": solved.facets[facets] for i, facets in enumerate(conditions.facets.values())}
-        self.mesh, self._solved_cell = simplices(solved._with(boundaries=chosen))
+    def __init__(self, system: System) -> None:
+        conditions, mesh, solved = system.conditions, system.mesh, system.space.mesh
+        facets = {place.name: place.items for place in conditions.places if place.on == "facets"}
+        chosen = {f"b{i}": own for i, own in enumerate(facets.values())}
+        self.mesh, self._solved_cell = simplices(solved.with_boundaries(**chosen))
         self.parent = self._solved_cell if solved is mesh else simplices(mesh)[1]
-        self.names = tuple(conditions.facets)
-        self.supplied = tuple(set(conditions.inflows) - {leaky.name for leaky in conditions.leaky})
-        """The boundaries whose only condition is a given inflow."""
+        self.names = tuple(facets)
+        self.supplied = tuple(
+            {c.place.name for c in conditions.inflows} - {c.place.name for c in conditions.robin}
+        )
         self.opening = np.full(len(self.mesh.facets), -1)
         for i in range(len(self.names)):
-            self.opening[self.mesh.boundaries[f"{i}"]] = i
-        self.well_points, self.well_rates = conditions.well_points, conditions.well_rates
-        self.well_cells = conditions.well_cells if supply is not None else self.mesh.locate(self.well_points)
-        self._supply = 0.0 if supply is None else supply[:, None] / (mesh.dim + 1)
+            self.opening[self.mesh.boundaries[f"b{i}"]] = i
+        wells = conditions.wells
+        self.well_points, self.well_rates = wells.well_points, wells.rates.constant
+        self.well_cells = self.mesh.locate(self.well_points)
+        self._supply = 0.0
+        if conditions.element == "mixed":
+            supply = np.bincount(wells.cells, system.wells.shares @ self.well_rates, len(solved.cells)) * 1.0
+            if conditions.source is not None:
+                supply += conditions.source.loads.constant.reshape(len(supply), -1).sum(axis=1)
+            self._supply = supply[:, None] / (mesh.dim + 1)
         self._normals = np.empty((len(self.mesh.cells), mesh.dim + 1, mesh.dim))
         for rule in Hybrid(self.mesh).cell_rules(0):
             self._normals[rule.cells] = np.einsum("idcq,cq->cid", rule.gradients, rule.weights)

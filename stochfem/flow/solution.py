@@ -1,83 +1,224 @@
-"""What a flow problem gives for one coefficient."""
+"""What a flow problem gives for one sample."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, overload
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import cached_property, partial
+from types import MappingProxyType
+from typing import TYPE_CHECKING, TypeVar, overload
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from stochfem import _checks
-from stochfem._errors import UnknownNameError
+from stochfem._errors import InputError, UnknownNameError
 from stochfem._frozen import Frozen, read_only
+from stochfem._model import Description, Values
 from stochfem._types import Array, PathLike
-from stochfem.flow.facet_fluxes import Network
-from stochfem.flow.recovery import Fields
+from stochfem.flow.facet_fluxes import Network, network_of
+from stochfem.flow.inputs import working_inputs
+from stochfem.flow.outputs import Fields, on_user_cells
+from stochfem.flow.system import System
 from stochfem.io.vtk.writing import write_vtk
-from stochfem.mesh import Mesh, cells_holding
+from stochfem.mesh import Mesh, boundary_facets, pyvista_grid, topology_of
 
 if TYPE_CHECKING:
-    from stochfem.flow.darcy import Darcy
+    import pyvista
+
+_Entry = TypeVar("_Entry")
 
 
 class Solution(Frozen):
-    """Head, flux and boundary outflows, as made by ``Darcy.solve`` and ``Darcy.solve_many``."""
+    """Heads, fluxes and the water balance, as made by :meth:`Darcy.solve` and :meth:`Darcy.solve_many`.
+
+    Examples
+    --------
+    >>> flow = sf.Darcy(sf.box_mesh(10.0, 5), head={"xmin": 2.0, "xmax": 1.0})
+    >>> solution = flow.solve(3.0)
+    >>> solution.outflow
+    {'xmin': -0.3, 'xmax': 0.3}
+    >>> solution.budget
+    {'xmin': (0.3, 0), 'xmax': (0, 0.3)}
+    """
 
     mesh: Mesh
+    """The mesh of the problem."""
     head: Array
-    """At ``mesh.points``; one value a cell for the mixed element."""
+    """The head at ``mesh.points``; one value a cell for the mixed element."""
     flux: Array
-    """``(cells, dim)``: the mean Darcy flux of each cell."""
-    outflow: Mapping[str, float]
-    """The net flow out through each boundary that has a condition."""
+    """``(cells, dim)``: the mean Darcy flux of each cell, per unit of saturated cross-section."""
+    well_heads: Array
+    """``(wells,)``: the head in each well's bore, or at its point if it has no radius."""
 
-    def __init__(self, flow: Darcy, fields: Fields) -> None:
-        self._flow, self._fields = flow, fields
-        self.mesh, self.head, self.flux = flow.mesh, fields.head, fields.flux
-        self.outflow = _Outflows(flow, fields.outflow)
+    def __init__(self, system: System, fields: Fields, inputs: Mapping[str, Array]) -> None:
+        self._system = system
+        self._fields = fields
+        self._inputs = inputs
+        self.mesh = system.mesh
+        self.head = fields.head
+        self.flux = fields.flux
+        self.well_heads = fields.well_heads
+
+    @cached_property
+    def inputs(self) -> Mapping[str, Array]:
+        """Name -> the value that this solution was computed from, ``"k"`` included."""
+        return MappingProxyType(self._inputs)
+
+    @cached_property
+    def outflow(self) -> Mapping[str, float]:
+        """Name -> the net flow out by each boundary or region that has a condition.
+
+        A wholly closed boundary is not listed, and reads as zero.
+        """
+        return named_outflows(self._system, self._fields.outflow.tolist(), 0.0)
+
+    @cached_property
+    def budget(self) -> Mapping[str, tuple[float, float]]:
+        """Name -> the water that enters and the water that leaves, neither of them negative.
+
+        It lists each condition, and ``"source"`` and ``"wells"`` if there are any.
+        """
+        system = self._system
+        fields = self._fields
+        corners = fields.discharge[None, system.balance.corner_cells]
+        budget = system.balance.budget(
+            self._batch(), fields.reactions[:, None], fields.leaks[:, None], corners
+        )
+        return named_budget({name: tuple(both[:, 0].tolist()) for name, both in budget.items()}, (0.0, 0.0))
+
+    @cached_property
+    def gradient(self) -> Array:
+        """``(cells, dim)``: the mean gradient of the head in each cell. Water flows against it."""
+        system = self._system
+        gradients = system.stiffness.mean_gradient(self._fields.unknowns[system.space.dofs, None])[0]
+        return read_only(on_user_cells(system, gradients.T).T)
+
+    @cached_property
+    def saturated_thickness(self) -> Array:
+        """``(cells,)``: the thickness that carries water. Without ``thickness`` or ``bottom`` it is one."""
+        conditions = self._system.conditions
+        if conditions.bottom is not None:
+            return read_only(on_user_cells(self._system, self._fields.thickness))
+        if conditions.thickness is not None:
+            return read_only(on_user_cells(self._system, conditions.thickness(self._batch())[:, 0]))
+        return np.broadcast_to(1.0, len(self.mesh.cells))
+
+    @cached_property
+    def dry(self) -> Array:
+        """``(cells,)``: whether the head in the middle of each cell is at or below its ``bottom``."""
+        return self._fields.dry if len(self._fields.dry) else np.broadcast_to(False, len(self.mesh.cells))
 
     def head_at(self, points: ArrayLike) -> Array:
-        """The head at ``(n, dim)`` points inside the mesh."""
-        points = _checks.points("points", points, self.mesh.dim)
-        return self._flow._recovery.head_at(self._fields, points, cells_holding(self.mesh, "points", points))
+        """The head at points inside the mesh.
+
+        Parameters
+        ----------
+        points : array_like, shape (n, dim)
+            Points that were asked for lately, of any solution of the problem, are not located again.
+
+        Returns
+        -------
+        ndarray, shape (n,)
+
+        Raises
+        ------
+        InputError
+            If a point is outside the mesh.
+
+        Examples
+        --------
+        >>> flow = sf.Darcy(sf.box_mesh(1.0, 2), head={"xmin": 0, "xmax": 10})
+        >>> flow.solve(1.0).head_at([0.25, 0.9]).round(6)
+        array([2.5, 9. ])
+        """
+        dofs, values, cells = self._system.heads.interpolation("points", points)
+        result = (values * self._fields.unknowns[dofs]).sum(axis=1)
+        return result if cells is None else result + self.head[cells]
 
     def write(self, path: PathLike) -> None:
-        """Write ``head`` and ``flux`` for ParaView."""
-        data: dict[str, dict[str, Array]] = {"points": {}, "cells": {}}
-        for name, place in self._flow._describe().locations.items():
-            data[place][name] = getattr(self, name)
-        write_vtk(path, self.mesh, point_data=data["points"], cell_data=data["cells"])
+        """Write ``head`` and ``flux`` for ParaView, and ``saturated_thickness`` and ``dry`` of a water table.
+
+        Parameters
+        ----------
+        path : str or Path
+            A ``.vtu``, ``.vtkhdf`` or ``.vtk`` file.
+
+        Examples
+        --------
+        >>> sf.Darcy(sf.box_mesh(1.0, 2), head={"xmin": 0, "xmax": 1}).solve(1.0).write("flow.vtu")
+        """
+        write_vtk(path, self.mesh, point_data=self._arrays("points"), cell_data=self._arrays("cells"))
+
+    def to_pyvista(self) -> pyvista.UnstructuredGrid:
+        """The arrays that :meth:`write` writes, on a PyVista grid.
+
+        Returns
+        -------
+        pyvista.UnstructuredGrid
+
+        Examples
+        --------
+        >>> flow = sf.Darcy(sf.box_mesh(1.0, 2), head={"xmin": 0, "xmax": 1})
+        >>> flow.solve(1.0).to_pyvista()["flux"].shape
+        (2, 3)
+        """
+        return pyvista_grid(self.mesh, point_data=self._arrays("points"), cell_data=self._arrays("cells"))
+
+    def _arrays(self, location: str) -> dict[str, Array]:
+        locations = self._system.description.locations
+        return {name: getattr(self, name) for name, place in locations.items() if place == location}
+
+    def _batch(self) -> Values:
+        """The inputs as a batch of one."""
+        batch = {name: np.asarray(value)[None] for name, value in self._inputs.items()}
+        return working_inputs(self.mesh, batch, self._system.conditions.inputs)
 
     @property
     def _conservative(self) -> bool:
-        return self._flow.element == "mixed"
+        return self._system.conditions.element == "mixed"
 
     @property
     def _network(self) -> Network:
-        return self._flow._network
+        return network_of(self._system)
 
     def _facet_flows(self) -> Array:
-        return self._network.facet_flows(self._fields.cell_flux)
+        return self._network.facet_flows(self._fields.discharge)
 
     def __repr__(self) -> str:
-        return f"Solution(head from {self.head.min():.6g} to {self.head.max():.6g}, outflow={self.outflow})"
-
-
-class _Outflows(Mapping[str, float]):
-    """Lists the boundaries with a condition. A wholly closed one is not listed, and reads as zero."""
-
-    def __init__(self, flow: Darcy, values: Array) -> None:
-        self._flow, self._values = flow, dict(zip(flow._conditions.names, values.tolist(), strict=True))
-
-    def __getitem__(self, name: str) -> float:
-        if name in self._values:
-            return self._values[name]
-        if self._flow._is_closed(name):
-            return 0.0
-        raise UnknownNameError(
-            f"There is no outflow for {name!r}.{_checks.suggestion(name, self)} "
-            f"The boundaries with a condition are: {', '.join(self) or 'none'}."
+        dry = f", {self.dry.sum():,} dry cells" if self.dry.any() else ""
+        return (
+            f"Solution(head from {self.head.min():.6g} to {self.head.max():.6g}{dry}, outflow={self.outflow})"
         )
+
+
+def internals(solution: Solution) -> tuple[System, Fields, Values]:
+    """A solution's problem, its row of each field, and the inputs that it reads as a batch of one."""
+    return solution._system, solution._fields, solution._batch()
+
+
+def description_of(solution: Solution) -> Description:
+    """What the solution's problem reads and reports."""
+    return solution._system.description
+
+
+class _Named(Mapping[str, _Entry]):
+    """Lists ``values``. For any other name, ``unlisted`` gives a value or ``None``."""
+
+    def __init__(
+        self, what: str, values: dict[str, _Entry], unlisted: Callable[[str], _Entry | None]
+    ) -> None:
+        self._what = what
+        self._values = values
+        self._unlisted = unlisted
+
+    def __getitem__(self, name: str) -> _Entry:
+        value = self._values[name] if name in self._values else self._unlisted(name)
+        if value is None:
+            raise UnknownNameError(
+                f"There is no {self._what} for {name!r}.{_checks.suggestion(name, map(str, self))} "
+                f"The names that have one are: {', '.join(map(str, self)) or 'none'}."
+            )
+        return value
 
     def __contains__(self, name: object) -> bool:
         return name in self._values
@@ -89,26 +230,58 @@ class _Outflows(Mapping[str, float]):
         return len(self._values)
 
     def __repr__(self) -> str:
-        return "{" + ", ".join(f"{name!r}: {value:.6g}" for name, value in self._values.items()) + "}"
+        return "{" + ", ".join(f"{name!r}: {_shown(value)}" for name, value in self._values.items()) + "}"
+
+
+def _shown(value: object) -> str:
+    if isinstance(value, tuple):
+        return f"({', '.join(map(_shown, value))})"
+    return f"{value:.6g}" if isinstance(value, float) else repr(value)
+
+
+def named_outflows(system: System, values: Sequence[_Entry], zero: _Entry) -> Mapping[str, _Entry]:
+    """The outflows by name. A wholly closed boundary reads as ``zero``."""
+    by_name = dict(zip(system.conditions.names, values, strict=True))
+    return _Named("outflow", by_name, partial(_if_closed, system, zero))
+
+
+def _if_closed(system: System, zero: _Entry, name: str) -> _Entry | None:
+    mesh = system.space.mesh
+    try:
+        facets = boundary_facets(mesh, name, "outflow")
+    except InputError:
+        return None
+    others = (place.items for place in system.conditions.places if place.on == "facets")
+    is_open = any(np.isin(facets, items).any() for items in others)
+    return zero if not is_open and np.isin(facets, topology_of(mesh).outer).all() else None
+
+
+def named_budget(values: dict[str, _Entry], zero: _Entry) -> Mapping[str, _Entry]:
+    """The budget by name. The source, wells and storage read as ``zero`` if there are none."""
+    unlisted = {"source": zero, "sources": values.get("source", zero), "wells": zero, "storage": zero}
+    return _Named("budget", values, unlisted.get)
 
 
 class Solutions(Sequence[Solution]):
-    """The solutions of an ensemble, as views of a few large arrays."""
+    """The solutions of many samples, as views of a few large arrays."""
 
-    def __init__(self, flow: Darcy, fields: Fields) -> None:
-        self._flow, self._fields = flow, Fields(*map(read_only, fields))
+    def __init__(self, system: System, fields: Fields, inputs: Values) -> None:
+        self._system = system
+        self._fields = Fields(*map(read_only, fields))
+        self._inputs = {name: read_only(np.asarray(values)) for name, values in inputs.items()}
 
     @overload
     def __getitem__(self, index: int) -> Solution: ...
     @overload
     def __getitem__(self, index: slice) -> Solutions: ...
-    def __getitem__(self, index: Any) -> Solution | Solutions:
+    def __getitem__(self, index: int | slice) -> Solution | Solutions:
         index = index if isinstance(index, slice) else range(len(self))[index]
-        fields = Fields(*(array[index] for array in self._fields))
-        return (Solutions if isinstance(index, slice) else Solution)(self._flow, fields)
+        fields = Fields(*[array[index] for array in self._fields])
+        inputs = {name: values[index] for name, values in self._inputs.items()}
+        return (Solutions if isinstance(index, slice) else Solution)(self._system, fields, inputs)
 
     def __len__(self) -> int:
         return len(self._fields.head)
 
     def __repr__(self) -> str:
-        return f"<{len(self):,} solutions of {self._flow}>"
+        return f"<{len(self):,} solutions on {self._system.mesh}>"

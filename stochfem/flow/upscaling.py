@@ -1,31 +1,40 @@
 """The permeability that a heterogeneous sample shows under uniform boundary conditions."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator, Mapping
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 
 from stochfem._errors import SolverError, UnknownNameError
 from stochfem._frozen import Frozen
 from stochfem._types import Array
+from stochfem.fem.pattern import Pattern
+from stochfem.fem.refinement import refine
 from stochfem.fem.spaces import Lagrange
-from stochfem.fem.stiffness import Circuit
-from stochfem.flow.coefficients import check_physical, one_coefficient
+from stochfem.fem.stiffness import Stiffness
+from stochfem.flow.coefficients import Coefficient, check_physical, one_coefficient
 from stochfem.mesh import Mesh, checked_mesh, topology_of
-from stochfem.solvers.graph import Graph
-from stochfem.solvers.scipy_backend import SingleSolver
+from stochfem.solvers.matrices import Matrices
+from stochfem.solvers.scipy_backend import SciPySolver
 
 _NAMES = ("dirichlet", "neumann")
-# The relative change in a pass that ends refinement, and the one that is an error after them all.
-_SETTLED, _FAIL_ABOVE, _PASSES = 1e-9, 1e-6, 12
+_SETTLED = 1e-9  # The relative change in a pass that ends refinement.
+_FAIL_ABOVE = 1e-6  # And the one that is an error after all passes.
 
 
 class ApparentPermeability(Frozen, Mapping[str, Array]):
     """The tensors ``dirichlet`` and ``neumann``. It is also a mapping of them, so drivers report both."""
 
+    dirichlet: Array
+    """``(d, d)``, under a linear head on the whole boundary."""
+    neumann: Array
+    """``(d, d)``, under the normal flux of a uniform flow."""
+
     def __init__(self, dirichlet: Array, neumann: Array) -> None:
-        self.dirichlet, self.neumann = dirichlet, neumann
+        self.dirichlet = dirichlet
+        self.neumann = neumann
 
     def __getitem__(self, name: str) -> Array:
         if name not in _NAMES:
@@ -43,57 +52,87 @@ class ApparentPermeability(Frozen, Mapping[str, Array]):
         return f"ApparentPermeability({', '.join(shown)})".replace("\n", "")
 
 
-def apparent_permeability(mesh: Mesh, k: Any) -> ApparentPermeability:
-    """Upscale ``k``, in any form that ``Darcy.solve`` takes, to one ``(d, d)`` tensor in two ways.
+def apparent_permeability(mesh: Mesh, k: Coefficient) -> ApparentPermeability:
+    """Upscale a heterogeneous permeability to one tensor, under two uniform boundary conditions.
 
-    ``dirichlet`` relates mean flux to mean gradient when the head is linear on the whole boundary.
-    ``neumann`` does so when the normal flux is that of a uniform flow. As matrices,
-    harmonic mean <= ``neumann`` <= ``dirichlet`` <= arithmetic mean.
+    Each tensor ``K`` relates the sample's mean flux to its mean gradient, ``<q> = -K <grad h>``.
+    As matrices, harmonic mean <= ``neumann`` <= ``dirichlet`` <= arithmetic mean.
+
+    Parameters
+    ----------
+    mesh : Mesh
+        The sample. The rim of a hole counts as boundary.
+    k : array_like, mapping or callable
+        The permeability, in any form that :meth:`Darcy.solve` takes.
+
+    Returns
+    -------
+    Mapping
+        With the ``(d, d)`` tensors ``dirichlet``, for a head that is linear on the whole boundary, and
+        ``neumann``, for the normal flux of a uniform flow. They are its attributes too.
+
+    Raises
+    ------
+    InputError
+        If ``k`` has the wrong shape, or is not finite, symmetric and positive.
+    SolverError
+        If its contrast is beyond double precision.
+
+    Examples
+    --------
+    >>> block = sf.box_mesh((1, 1), (2, 2))
+    >>> layers = sf.apparent_permeability(block, [1, 1, 9, 9])
+    >>> print(layers.dirichlet[0, 0].round(6), layers.neumann[1, 1].round(6))
+    5.0 1.8
     """
     mesh = checked_mesh(mesh)
-    k = one_coefficient(mesh, k)
-    check_physical(mesh, k[None], None)
-    clamped, floating, supply = _circuits(mesh)
-    linear = (mesh.points - mesh.centroids[0])[clamped.order]
-    linear[: clamped.free] = 0
-    dirichlet = _dissipation(clamped, k, linear, np.zeros_like(linear))
-    resistance = _dissipation(floating, k, np.zeros_like(supply), supply)
-    neumann = np.linalg.inv(resistance)
+    ks = one_coefficient(mesh, k)[None]
+    check_physical(mesh, ks, None)
+    clamped, floating, load = _problems(mesh)
+    linear = (mesh.points - mesh.centroids[0])[clamped.pattern.order]
+    linear[: clamped.pattern.free] = 0
+    dirichlet = _dissipation(clamped, ks, linear, np.zeros_like(linear))
+    neumann = np.linalg.inv(_dissipation(floating, ks, np.zeros_like(load), load))
     return ApparentPermeability(dirichlet, (neumann + neumann.T) / 2)
 
 
 @lru_cache(maxsize=1)
-def _circuits(mesh: Mesh) -> tuple[Circuit, Circuit, Array]:
-    """The two problems, and the supply of unit uniform flows, which is the integral of ``grad phi``."""
-    space, on_boundary = Lagrange(mesh, 1), np.zeros(len(mesh.points), bool)
-    nowhere = on_boundary.copy()
+def _problems(mesh: Mesh) -> tuple[Stiffness, Stiffness, Array]:
+    """The two problems, and the load of unit uniform flows, which is the integral of ``grad phi``."""
+    space = Lagrange(mesh, 1)
+    nowhere = np.zeros(len(mesh.points), bool)
+    on_boundary = nowhere.copy()
     on_boundary[mesh.facets[topology_of(mesh).outer]] = True
-    floating, supply = Circuit(space, nowhere, nowhere), np.zeros(mesh.points.shape)
-    np.add.at(supply, floating.cell_dofs, np.einsum("cdi,c->cid", floating.gradients, mesh.volumes))
-    return Circuit(space, on_boundary, nowhere), floating, supply
+    floating = Stiffness(space, Pattern(space.dofs, nowhere, nowhere))
+    load = np.zeros(mesh.points.shape)
+    np.add.at(load, floating.cell_dofs, np.einsum("cdi,c->cid", floating.gradients, mesh.volumes))
+    return Stiffness(space, Pattern(space.dofs, on_boundary, nowhere)), floating, load
 
 
-def _dissipation(circuit: Circuit, k: Array, heads: Array, supply: Array) -> Array:
+def _dissipation(stiffness: Stiffness, ks: Array, heads: Array, load: Array) -> Array:
     """The mean of ``grad h_a . K grad h_b``, for one problem a column. ``heads`` is zero where it is free."""
-    mesh, free, drop = circuit.space.mesh, circuit.free, circuit.incidence()
-    conductances = circuit.conductances(k)
-    solver = SingleSolver(Graph(circuit.low, circuit.high, np.zeros(free)).matrix(conductances), mesh.dim)
-    flows, result = conductances[:, None] * (drop @ heads), np.full((mesh.dim, mesh.dim), np.inf)
-    for _ in range(_PASSES):  # Later passes recover the digits that a high contrast costs the first.
-        heads[:free] += solver.solve((supply - drop.T @ flows)[:free])
-        drops = drop @ heads
-        flows = conductances[:, None] * drops
-        before, result = result, drops.T @ flows / mesh.volumes.sum()
+    mesh = stiffness.space.mesh
+    pattern = stiffness.pattern
+    couplings = stiffness.couplings(ks)
+    factor = SciPySolver(pattern.sparsity, mesh.dim).factor(Matrices(couplings))
+
+    def solve(columns: Array) -> None:
+        stack = np.ascontiguousarray(columns.T)[..., None]
+        factor.solve(stack)
+        columns[:] = stack[..., 0].T
+
+    result = np.full((mesh.dim, mesh.dim), np.inf)
+    settled = np.zeros(mesh.dim, bool)
+    for _, drops in refine(pattern, couplings, solve, heads, load, settled):
+        before = result
+        result = drops.T @ (couplings * drops) / mesh.volumes.sum()
         sizes = np.sqrt(np.abs(result.diagonal()))
         change = (np.abs(result - before) / np.outer(sizes, sizes)).max()
-        if not change > _SETTLED:
-            break
+        settled[:] = not change > _SETTLED
     # Where round-off has grounded a conductive body, passes change nothing, but water goes missing.
-    residual = supply - drop.T @ flows
-    missing, gross = (
-        np.abs(residual[:free].sum(axis=0)),
-        (np.abs(supply).sum(axis=0) + np.abs(residual[free:]).sum(axis=0)),
-    )
+    residual = load - pattern.drop.T @ (couplings * drops)
+    missing = np.abs(residual[: pattern.free].sum(axis=0))
+    gross = np.abs(load).sum(axis=0) + np.abs(residual[pattern.free :]).sum(axis=0)
     if not (change <= _FAIL_ABOVE and (missing <= _FAIL_ABOVE * gross).all()):
         raise SolverError(
             "The flow equations are singular in double precision. The usual cause is a contrast "

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 import stochfem as sf
+from stochfem.solvers import choice, direct
 
 KINDS = {
     "line": (1, False),
@@ -43,3 +44,15 @@ def random_tensors():
         return root @ np.swapaxes(root, -1, -2) + 0.1 * np.eye(dim)
 
     return draw
+
+
+@pytest.fixture
+def iterating(monkeypatch):
+    """Choose multigrid on a small mesh. The list collects the calls that reached the factorisation."""
+    calls = []
+    start = direct.CholeskySolver._start
+    monkeypatch.setattr(choice, "_USUAL_STEPS", 0)
+    monkeypatch.setattr(choice, "_TRIAL_BELOW", 0)
+    monkeypatch.setattr(choice, "_LEAST_STEPS", 400)
+    monkeypatch.setattr(direct.CholeskySolver, "_start", lambda *args: calls.append(args) or start(*args))
+    return calls

@@ -11,7 +11,7 @@ import skfem
 from skfem.helpers import dot, grad, mul
 
 import stochfem as sf
-from stochfem import _checks
+from stochfem._model import batch_solver
 from stochfem.solvers import choice, scipy_backend
 
 SIDES = {"xmin": 2.0, "xmax": 1.0}
@@ -93,17 +93,6 @@ def test_samples_may_come_in_any_form():
     assert len(flow.solve_many([])) == len(flow.solve_many(np.ones((0, 4)))) == 0
 
 
-@pytest.fixture
-def iterating(monkeypatch):
-    """Choose multigrid on a small mesh. The list collects the calls that reached the factorisation."""
-    calls, solve = [], choice.DirectSolver.solve
-    monkeypatch.setattr(choice, "_USUAL_STEPS", 0)
-    monkeypatch.setattr(choice, "_TRIAL_BELOW", 0)
-    monkeypatch.setattr(choice, "_LEAST_STEPS", 400)
-    monkeypatch.setattr(choice.DirectSolver, "solve", lambda *args: calls.append(solve(*args)))
-    return calls
-
-
 def hard_cases(mesh, name):
     rng, cells = np.random.default_rng(6), len(mesh.cells)
     if name == "variance 9":
@@ -144,21 +133,11 @@ def test_a_preconditioner_is_kept_only_for_similar_samples(jittered):
         sf.Darcy(mesh, head=SIDES),
         np.random.default_rng(9).lognormal(size=(2, 1, len(mesh.cells))),
     )
-    engines = []
+    solvers = []
     for ks in (*similar, hard_cases(mesh, "channels"), hard_cases(mesh, "anisotropy")):
         flow.solve_many(ks)
-        engines += flow._last_engine
-    assert [a is b for a, b in pairwise(engines)] == [True, False, False]
-
-
-def test_multigrid_is_chosen_only_where_its_trial_is_quick(jittered):
-    mesh = jittered("tetra", 11)
-    system = sf.Darcy(mesh, head=SIDES)._system
-    direct = choice.DirectSolver(system.graph)
-    direct.steps_of_equal_cost = 25
-    for k, iterates in ((np.ones(len(mesh.cells)), True), (hard_cases(mesh, "anisotropy")[0], False)):
-        typical = np.repeat(system.circuit.conductances(k)[:, None], 8, axis=1)
-        assert (choice.choose_solver(direct, typical.copy) is not direct) == iterates
+        solvers += flow._last_solver
+    assert [a is b for a, b in pairwise(solvers)] == [True, False, False]
 
 
 @pytest.mark.parametrize("iterate", [False, True])
@@ -169,21 +148,10 @@ def test_a_sample_depends_on_neither_batch_nor_thread(jittered, request, iterate
     ks = np.exp(
         np.linspace(0.1, 4, 12)[:, None] * np.random.default_rng(7).normal(size=(12, len(mesh.cells)))
     )
-    run = sf.Darcy(mesh, head=SIDES)._runner(ks[0])
+    run = batch_solver(sf.Darcy(mesh, head=SIDES), {"k": ks[:1]})
     with ThreadPoolExecutor(3) as threads:
-        parts = list(threads.map(lambda i: run(ks[i : i + 3], i).arrays["head"], range(0, 12, 3)))
-    assert np.array_equal(np.vstack(parts), run(ks, 0).arrays["head"])
-
-
-def test_multigrid_that_stalls_falls_back_or_raises(jittered, iterating, monkeypatch):
-    monkeypatch.setattr(choice, "_MOST_STEPS", 2)
-    mesh = jittered("triangle", 40)
-    ks, flow = hard_cases(mesh, "variance 9"), sf.Darcy(mesh, head=SIDES, source=1)
-    assert flow.solve_many(ks)[1].head == pytest.approx(reference(mesh, ks[1]), rel=1e-9)
-    assert iterating
-    monkeypatch.setattr(_checks, "memory_limit", lambda: 10**5)
-    with pytest.raises(sf.SolverError, match="did not converge in 2 steps"):
-        sf.Darcy(mesh, head=SIDES, source=1).solve_many(ks)
+        parts = list(threads.map(lambda i: run({"k": ks[i : i + 3]}, i).arrays["head"], range(0, 12, 3)))
+    assert np.array_equal(np.vstack(parts), run({"k": ks}, 0).arrays["head"])
 
 
 @pytest.mark.parametrize("steps", [2, 600])
@@ -200,7 +168,7 @@ def test_a_large_single_solve_iterates_and_falls_back(jittered, monkeypatch, ste
 def test_a_dropped_problem_frees_its_factor_at_once():
     flow = sf.Darcy(sf.box_mesh((1, 1), (3, 3)), head=SIDES)
     flow.solve_many([1.0])
-    solver = weakref.ref(flow._direct_solver)
+    solver = weakref.ref(flow._system.cholesky)
     gc.disable()
     try:
         del flow

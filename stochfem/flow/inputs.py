@@ -1,0 +1,91 @@
+"""The named inputs of a solve: matching them to a model's parameters, and giving them a sample a row."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping
+
+import numpy as np
+
+from stochfem import _checks
+from stochfem._errors import InputError, warn
+from stochfem._model import Values
+from stochfem._types import Array
+from stochfem.fem.parameter import Value
+from stochfem.flow.coefficients import check_physical, per_cell_rows
+from stochfem.mesh import Mesh, scalar_per_cell
+
+
+def check_names(needed: Collection[str], given: Collection[str], warn_unused: bool = False) -> None:
+    """Refuse a parameter that has no input. ``k`` counts as given."""
+    spare = [name for name in given if name not in needed and name != "k"]
+    for name in sorted(set(needed) - set(given) - {"k"}):
+        raise InputError(
+            f"The model has Parameter({name!r}), but no input has that name."
+            f"{_checks.suggestion(name, spare)} "
+            f"Pass it as solve(k, {name}=...), or in a study as Inputs(k=..., {name}=...)."
+        )
+    for name in spare if warn_unused else ():
+        warn(
+            f"The input {name!r} changes nothing: the model has no such Parameter."
+            f"{_checks.suggestion(name, needed)}"
+        )
+
+
+def one_sample(mesh: Mesh, inputs: Mapping[str, Value]) -> dict[str, Array]:
+    """Copies of the keywords of ``solve``, as a batch of one."""
+    result = {}
+    for name, value in inputs.items():
+        if isinstance(value, Mapping) or callable(value):
+            value = scalar_per_cell(mesh, name, value)
+        result[name] = _checks.floats(name, value)[None].copy()
+    return result
+
+
+def many_samples(mesh: Mesh, inputs: Mapping[str, Value], samples: int) -> dict[str, Array]:
+    """Copies of the keywords of ``solve_many``. A number, or one value a cell, serves every sample."""
+    if "k" in inputs:
+        raise InputError("The coefficients are solve_many's first argument, so k cannot be a keyword too.")
+    result = {}
+    for name, (values,) in one_sample(mesh, inputs).items():
+        if values.shape[:1] != (samples,):
+            if values.shape not in ((), (len(mesh.cells),)):
+                raise InputError(
+                    f"{name} must hold a value for each of the {samples:,} samples, or one for all, "
+                    f"got shape {values.shape}."
+                )
+            values = np.broadcast_to(values, (samples, *values.shape))
+        result[name] = values
+    return result
+
+
+def working_inputs(mesh: Mesh, inputs: Values, needed: Collection[str]) -> dict[str, Array]:
+    """The needed inputs as floats, with a value of ``k`` for each cell. Their values are not checked."""
+    if "k" not in inputs:
+        raise InputError(f"The coefficient is the input 'k', but the inputs are: {', '.join(inputs)}.")
+    check_names(needed, inputs)
+    result = {name: _checks.floats(f"The input {name!r}", inputs[name]) for name in needed}
+    result["k"] = per_cell_rows(mesh, _checks.floats("A realisation", inputs["k"]), "A realisation")
+    for name, values in result.items():
+        if values.shape[:1] != result["k"].shape[:1]:
+            raise InputError(
+                f"The input {name!r} must have {len(result['k'])} samples, got shape {values.shape}."
+            )
+    return result
+
+
+def check_values(mesh: Mesh, inputs: Values, first: int | None) -> None:
+    """Refuse a ``k`` that is not physical, or another input that is not finite."""
+    check_physical(mesh, inputs["k"], first)
+    for name, values in inputs.items():
+        if name != "k" and not (finite := np.isfinite(values)).all():
+            index = np.unravel_index(finite.argmin(), values.shape)
+            sample = "" if first is None else f" in sample {first + index[0]}"
+            raise InputError(f"The input {name!r} must be finite, but is {values[index]}{sample}.")
+
+
+def padded(inputs: Values, start: int, stop: int, lanes: int) -> dict[str, Array]:
+    """Some samples, with the last one repeated to fill the lanes."""
+    block = {name: values[start:stop] for name, values in inputs.items()}
+    if spare := -len(block["k"]) % lanes:
+        return {name: np.concatenate([values, *[values[-1:]] * spare]) for name, values in block.items()}
+    return block
