@@ -1,7 +1,7 @@
 """Covariance functions."""
 
-from stochfem.kernels.base import Kernel, Nugget
-from stochfem.kernels.foreign import KernelLike, as_kernel
+from stochfem.kernels.base import Kernel, KernelLike, Nugget, covariance_of
+from stochfem.kernels.covariance import Covariance
 from stochfem.kernels.matern import Matern
 from stochfem.kernels.stationary import (
     Exponential,
@@ -14,6 +14,7 @@ from stochfem.kernels.stationary import (
 from stochfem.kernels.validity import check_covariance
 
 __all__ = [
+    "Covariance",
     "Exponential",
     "Kernel",
     "KernelLike",
@@ -24,6 +25,6 @@ __all__ = [
     "SincSquared",
     "Spherical",
     "SquaredExponential",
-    "as_kernel",
     "check_covariance",
+    "covariance_of",
 ]

@@ -1,4 +1,4 @@
-"""Plain functions and GSTools models as kernels."""
+"""Plain functions, GSTools models and scikit-learn kernels as covariances."""
 
 import copy
 import reprlib
@@ -13,47 +13,70 @@ from stochfem._errors import InputError
 from stochfem._frozen import read_only
 from stochfem._portable import Portable
 from stochfem._types import Array
-from stochfem.kernels.base import Kernel, Nugget
-from stochfem.kernels.stationary import Stationary, squared_norm
+from stochfem.kernels.covariance import Covariance, Product, Sum, WhiteNoise
+from stochfem.kernels.scaled import Scaled, per_axis, squared_norm
 
-KernelLike: TypeAlias = Kernel | Callable[[Array, Array], ArrayLike] | Any
-"""One of our kernels, a function ``k(x, y)``, a scikit-learn kernel or a GSTools model."""
+ForeignModel: TypeAlias = Any
+"""A GSTools model or a scikit-learn kernel. Neither library need be installed."""
 
 # A function gives whole matrices only. This many points a call balance waste against call overhead.
 _POINTS_A_CALL = 64
 
 
-def as_kernel(kernel: Any, dim: int | None = None) -> Kernel:
-    """One of our kernels, a plain function or a GSTools model as a ``Kernel`` that suits ``dim``."""
+def foreign_covariance(kernel: ForeignModel) -> Covariance:
+    """A kernel that is not one of ours. Models are copied, since the caller's are mutable."""
     if isinstance(kernel, type):
         raise InputError(f"kernel is the class {kernel.__name__}. Build one: {kernel.__name__}(...).")
-    if isinstance(kernel, Kernel):
-        result = kernel
-    elif hasattr(kernel, "cov_spatial"):
-        result = GSToolsModel(kernel) + (Nugget(kernel.nugget) if kernel.nugget else 0)
-    elif callable(kernel):
-        result = Function(kernel)
-    else:
+    if hasattr(kernel, "cov_spatial"):
+        return _from_gstools(copy.deepcopy(kernel))
+    if hasattr(kernel, "hyperparameters") and hasattr(kernel, "diag"):
+        return _from_scikit_learn(copy.deepcopy(kernel))
+    if not callable(kernel):
         raise InputError(
             "A kernel must be one such as Exponential(...), a function k(x, y) or a GSTools model, "
             f"got {reprlib.repr(kernel)}."
         )
-    if dim is not None:
-        result._check_dim(dim)
-    return result
+    return Function(kernel)
 
 
-class Function(Kernel):
+def _from_gstools(model: ForeignModel) -> Covariance:
+    if model.latlon or model.temporal:
+        raise InputError(
+            f"The GSTools model {model!r} is geographic or temporal. Use the mesh's coordinates."
+        )
+    nugget = WhiteNoise(float(model.nugget))
+    if model.var == 0 or model.len_scale == 0:
+        return nugget
+    model.nugget = 0.0
+    return Sum([GSToolsModel(model), nugget]) if nugget.variance else GSToolsModel(model)
+
+
+def _from_scikit_learn(kernel: ForeignModel) -> Covariance:
+    """Its white term shows only in a call with one set of points, so it is taken out of the formula."""
+    if not any(name.endswith("noise_level") for name in kernel.get_params()):
+        return Function(kernel)
+    if hasattr(kernel, "noise_level"):
+        return WhiteNoise(_checks.positive("noise_level", kernel.noise_level, or_zero=True))
+    combination = {"Sum": Sum, "Product": Product}.get(type(kernel).__name__)
+    if combination is None:
+        raise InputError(
+            f"The scikit-learn kernel {kernel!r} holds a WhiteKernel other than in a sum or a product. "
+            "Leave it out, and add sf.Nugget(variance) to the rest."
+        )
+    return combination([_from_scikit_learn(kernel.k1), _from_scikit_learn(kernel.k2)])
+
+
+class Function(Covariance):
     """A user's ``k(x, y)``, from points ``(n, dim)`` and ``(m, dim)`` to ``(n, m)``."""
 
-    _stationary = False
-    _trusted = False
+    stationary = False
+    trusted = False
 
-    def __init__(self, function: Callable[[Array, Array], Any]) -> None:
+    def __init__(self, function: Callable[[Array, Array], ArrayLike]) -> None:
         self._function = Portable(function)
         self._name: str = getattr(function, "__name__", type(function).__name__)
 
-    def _matrix(self, x: Array, y: Array) -> Array:
+    def matrix(self, x: Array, y: Array) -> Array:
         call = f"The kernel {self!r}, called with points of shapes {x.shape} and {y.shape},"
         try:
             answer = self._function(read_only(x), read_only(y))
@@ -70,21 +93,21 @@ class Function(Kernel):
             )
         return values
 
-    def _diagonal(self, x: Array) -> Array:
+    def diagonal(self, x: Array) -> Array:
         result = np.empty(len(x))
         for start in range(0, len(x), _POINTS_A_CALL):
             part = slice(start, start + _POINTS_A_CALL)
-            result[part] = self._matrix(x[part], x[part]).diagonal()
+            result[part] = self.matrix(x[part], x[part]).diagonal()
         return result
 
-    def _blocks(self, x: Array) -> Array:
+    def blocks(self, x: Array) -> Array:
         count, size, dim = x.shape
         result = np.empty((count, size, size))
         step = max(_POINTS_A_CALL // max(size, 1), 1)
         for start in range(0, count, step):
             points = x[start : start + step].reshape(-1, dim)
             sets = np.arange(min(step, count - start))
-            whole = self._matrix(points, points).reshape(len(sets), size, len(sets), size)
+            whole = self.matrix(points, points).reshape(len(sets), size, len(sets), size)
             result[start : start + step] = whole[sets, :, sets]
         return result
 
@@ -92,35 +115,25 @@ class Function(Kernel):
         return self._name
 
 
-class GSToolsModel(Stationary):
+class GSToolsModel(Scaled):
     """A GSTools ``CovModel`` with its anisotropy and rotation, but without its nugget."""
 
-    _trusted = False
+    trusted = False
 
-    def __init__(self, model: Any) -> None:
-        if model.latlon or model.temporal:
-            raise InputError(
-                f"The GSTools model {model!r} is geographic or temporal. Use the mesh's coordinates."
-            )
-        self._model = copy.deepcopy(model)  # The caller's model is mutable.
-        if model.is_isotropic:
-            super().__init__(model.var, model.len_scale)
-        else:
-            super().__init__(model.var, model.len_scale_vec, np.fmod(model.angles, 2 * np.pi))
+    def __init__(self, model: ForeignModel) -> None:
+        self._model = model
+        length = per_axis("len_scale", model.len_scale if model.is_isotropic else model.len_scale_vec)
+        angles = 0.0 if model.is_isotropic else per_axis("angles", np.fmod(model.angles, 2 * np.pi))
+        super().__init__(f"gstools.{model!r}", self._correlation, float(model.var), length, angles)
 
     def _correlation(self, offsets: list[Array]) -> Array:
         distance = self._model.len_scale * np.sqrt(squared_norm(offsets))
         return self._model.correlation(distance.ravel()).reshape(distance.shape)
 
-    def _check_dim(self, dim: int) -> None:
+    def check_dim(self, dim: int) -> None:
         # An isotropic covariance stays valid in fewer dimensions, and GSTools defaults to three.
-        if dim > self._model.dim or self._dim() not in (None, dim):
+        if dim > self._model.dim or self.dim() not in (None, dim):
             raise InputError(
                 f"The GSTools model has dim={self._model.dim}, but the points are {dim}D. "
                 f"Build it with dim={dim}."
             )
-
-    def __repr__(self) -> str:
-        model = copy.deepcopy(self._model)
-        model.nugget = 0.0
-        return f"gstools.{model!r}"

@@ -1,5 +1,7 @@
 """The Matern family, for any smoothness."""
 
+from __future__ import annotations
+
 import numpy as np
 import scipy
 from numpy.polynomial import Polynomial
@@ -7,17 +9,44 @@ from numpy.typing import ArrayLike
 
 from stochfem import _checks
 from stochfem._types import Array
-from stochfem.kernels.stationary import Stationary, squared_norm
+from stochfem.kernels.scaled import squared_norm
+from stochfem.kernels.stationary import Stationary, exponential
 
 # Above this order K_nu overflows at distances that matter, and Debye's series is exact to round-off.
-_LARGE_ORDER, _DEBYE_TERMS = 20, 12
+_LARGE_ORDER = 20
+_DEBYE_TERMS = 12  # Enough for round-off at that order.
 
 
 class Matern(Stationary):
-    """Covariance ``variance * 2**(1 - nu) / Gamma(nu) * z**nu * K_nu(z)``, with ``z = sqrt(2 nu) r``.
+    """The covariance ``variance * 2**(1 - nu) / Gamma(nu) * z**nu * K_nu(z)``, with ``z = sqrt(2 nu) r``.
 
-    ``r`` is the distance in units of ``length``. ``nu = 0.5`` is the exponential kernel, and a large
-    ``nu`` tends to ``exp(-r**2 / 2)``. Multiples of 0.5 are the quickest to evaluate.
+    ``r`` is the distance along the principal axes, each in units of its ``length``.
+    ``K_nu`` is the modified Bessel function of the second kind.
+
+    Parameters
+    ----------
+    nu : float
+        The smoothness, above zero. 0.5 gives ``exp(-r)``, and a large one tends to ``exp(-r**2 / 2)``.
+        Multiples of 0.5 are the quickest to evaluate.
+    variance : float
+        The variance at a point, in the field's unit squared. For a ``LogNormal`` it is that of ln K.
+    length : float, or one for each principal axis
+        The correlation length, in the unit of the mesh's coordinates.
+    angles : float, or up to three floats
+        The turn of the principal axes, in radians. In 2D it is anticlockwise from x to the first axis.
+        In 3D they are right-handed turns about the fixed z, then y, then x axis, as in GSTools. They are
+        not azimuth and dip; for those, in degrees, use ``scipy.spatial.transform``:
+        ``Rotation.from_euler("ZY", [90 - azimuth, dip], degrees=True).as_euler("zyx")``.
+
+    Raises
+    ------
+    InputError
+        If a parameter is out of range, or there are more angles than the dimension has.
+
+    Examples
+    --------
+    >>> sf.Matern(nu=1.5)([0], [1]).round(3)
+    array([[0.483]])
     """
 
     _shown = ("nu", "variance", "length")
@@ -26,6 +55,8 @@ class Matern(Stationary):
         self, nu: float = 1.5, variance: float = 1.0, length: ArrayLike = 1.0, angles: ArrayLike = 0.0
     ) -> None:
         self.nu = _checks.positive("nu", nu)
+        if self.nu == 0.5:  # The analytic expansion knows a kernel by this function.
+            self._correlation = exponential  # type: ignore[method-assign]
         super().__init__(variance, length, angles)
 
     def _correlation(self, offsets: list[Array]) -> Array:
@@ -51,8 +82,6 @@ def _by_recurrence(nu: float, z: Array) -> Array:
         upper = lower + z**2 * scipy.special.k0(z) / 2
     else:
         order, lower = 1.5, np.exp(-z)
-        if nu == 0.5:
-            return lower
         upper = (1 + z) * lower
     while order < nu:
         lower, upper = upper, upper + z**2 * lower / (4 * order * (order - 1))

@@ -1,8 +1,9 @@
-"""Kernels of the separation, rotated and measured in correlation lengths."""
+"""The built-in kernels, each a formula in the scaled separation."""
+
+from __future__ import annotations
 
 from abc import abstractmethod
 from functools import reduce
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,127 +12,138 @@ from stochfem import _checks
 from stochfem._errors import InputError, warn
 from stochfem._types import Array
 from stochfem.kernels.base import Kernel
-
-PerAxis = float | tuple[float, ...]
-
-
-def rotation(angles: ArrayLike, dim: int) -> Array:
-    """The principal axes as columns, after turns about z, then y, then x, as in GSTools."""
-    result = np.eye(3)
-    for angle, (first, second) in zip(np.atleast_1d(angles), [(0, 1), (2, 0), (1, 2)], strict=False):
-        turn = np.eye(3)
-        turn[first, first] = turn[second, second] = np.cos(angle)
-        turn[second, first], turn[first, second] = np.sin(angle), -np.sin(angle)
-        result = turn @ result
-    return result[:dim, :dim]
+from stochfem.kernels.scaled import Scaled, axis_text, per_axis, squared_norm
 
 
-def scaled(vectors: Array, metric: Array) -> list[Array]:
-    """The components of ``vectors @ metric``. Unlike BLAS, it rounds equal vectors alike."""
-    return [
-        reduce(np.add, (vectors[..., axis] * column[axis] for axis in np.flatnonzero(column)))
-        for column in metric.T
-    ]
+def exponential(offsets: list[Array]) -> Array:
+    """``exp(-r)``."""
+    return np.exp(-np.sqrt(squared_norm(offsets)))
 
 
-def _per_axis(name: str, value: Any) -> PerAxis:
-    array = _checks.finite(name, value)
-    if array.ndim > 1 or not 1 <= array.size <= 3:
-        raise InputError(f"{name} must be one number, or a list of up to three, got shape {array.shape}.")
-    return array.item() if array.size == 1 else tuple(array.tolist())
-
-
-def _text(value: PerAxis) -> str:
-    return f"({', '.join(map(_text, value))})" if isinstance(value, tuple) else f"{value:g}"
+def separable_exponential(offsets: list[Array]) -> Array:
+    """``exp(-sum |r_k|)``."""
+    return np.exp(-reduce(np.add, map(np.abs, offsets)))
 
 
 class Stationary(Kernel):
-    """``variance`` times a correlation of the separation along the principal axes, in units of ``length``.
-
-    ``length`` is one number, or one for each principal axis. ``angles`` turns those axes: in 2D one
-    angle in radians, anticlockwise from x; in 3D up to three, about z, y and x in that order.
-    """
+    """``variance`` times a correlation of the separation along the principal axes, in units of ``length``."""
 
     _shown: tuple[str, ...] = ("variance", "length")
 
     def __init__(self, variance: float = 1.0, length: ArrayLike = 1.0, angles: ArrayLike = 0.0) -> None:
         self.variance = _checks.positive("variance", variance, or_zero=True)
         name = self._shown[-1]
-        self.length = _per_axis(name, length)
+        self.length = per_axis(name, length)
         if np.min(self.length) <= 0:
-            raise InputError(f"{name} must be positive, got {_text(self.length)}.")
-        self.angles = _per_axis("angles", angles)
+            raise InputError(f"{name} must be positive, got {axis_text(self.length)}.")
+        self.angles = per_axis("angles", angles)
         if np.max(np.abs(self.angles)) > 2 * np.pi:
-            warn(f"angles={_text(self.angles)} is read as radians. For degrees, pass np.radians(...).")
+            warn(f"angles={axis_text(self.angles)} is read as radians. For degrees, pass np.radians(...).")
+        shown = {each: getattr(self, each, self.length) for each in self._shown}
+        if np.any(self.angles):
+            shown["angles"] = self.angles
+        text = f"{type(self).__name__}({', '.join(f'{each}={axis_text(shown[each])}' for each in shown)})"
+        super().__init__(Scaled(text, self._correlation, self.variance, self.length, self.angles))
         if isinstance(self.length, tuple):
-            self._check_dim(len(self.length))
+            self._covariance.check_dim(len(self.length))
 
     @abstractmethod
     def _correlation(self, offsets: list[Array]) -> Array:
-        """The correlation, from one array of scaled separations per principal axis."""
-
-    def _matrix(self, x: Array, y: Array) -> Array:
-        # Map coordinates would lose their last digits in the rotation, so move them to the origin first.
-        metric = self._metric(x.shape[1])
-        pairs = zip(scaled(x - y[:1], metric), scaled(y - y[:1], metric), strict=True)
-        return self.variance * self._correlation([np.subtract.outer(*pair) for pair in pairs])
-
-    def _at_lags(self, lags: Array) -> Array:
-        return self.variance * self._correlation(scaled(lags, self._metric(lags.shape[-1])))
-
-    def _blocks(self, x: Array) -> Array:
-        components = scaled(x - x[:, :1], self._metric(x.shape[2]))
-        return self.variance * self._correlation([part[:, :, None] - part[:, None] for part in components])
-
-    def _metric(self, dim: int) -> Array:
-        return rotation(self.angles, dim) / np.asarray(self.length)
-
-    def _dim(self) -> int | None:
-        return len(self.length) if isinstance(self.length, tuple) else None
-
-    def _check_dim(self, dim: int) -> None:
-        super()._check_dim(dim)
-        allowed = dim * (dim - 1) // 2
-        if np.atleast_1d(self.angles)[allowed:].any():
-            raise InputError(f"angles is {_text(self.angles)}, but {dim}D has {allowed}. Drop the rest.")
-
-    def __repr__(self) -> str:
-        names = self._shown + (("angles",) if np.any(self.angles) else ())
-        return f"{type(self).__name__}({', '.join(f'{name}={_text(getattr(self, name))}' for name in names)})"
-
-
-def squared_norm(offsets: list[Array]) -> Array:
-    """``r**2`` from the components of a separation."""
-    total = offsets[0] ** 2
-    for offset in offsets[1:]:
-        total += offset**2
-    return total
+        """The correlation, from one array of scaled separations for each principal axis."""
 
 
 class Exponential(Stationary):
-    """Covariance ``variance * exp(-r)``, with ``r`` the distance in units of ``length``.
+    """The covariance ``variance * exp(-r)``, of a field that is continuous but rough.
 
-    Realisations are continuous but rough, so KL eigenvalues decay slowly.
+    ``r`` is the distance along the principal axes, each in units of its ``length``.
+    Its Karhunen-Loeve eigenvalues decay slowly.
+
+    Parameters
+    ----------
+    variance : float
+        The variance at a point, in the field's unit squared. For a ``LogNormal`` it is that of ln K.
+    length : float, or one for each principal axis
+        The correlation length, in the unit of the mesh's coordinates.
+    angles : float, or up to three floats
+        The turn of the principal axes, in radians. In 2D it is anticlockwise from x to the first axis.
+        In 3D they are right-handed turns about the fixed z, then y, then x axis, as in GSTools. They are
+        not azimuth and dip; for those, in degrees, use ``scipy.spatial.transform``:
+        ``Rotation.from_euler("ZY", [90 - azimuth, dip], degrees=True).as_euler("zyx")``.
+
+    Raises
+    ------
+    InputError
+        If a parameter is out of range, or there are more angles than the dimension has.
+
+    Examples
+    --------
+    >>> kernel = sf.Exponential(2.0, length=(900, 300), angles=np.radians(90))  # Long along y.
+    >>> kernel([[0, 0]], [[0, 900], [900, 0]]).round(3)
+    array([[0.736, 0.1  ]])
     """
 
-    def _correlation(self, offsets: list[Array]) -> Array:
-        return np.exp(-np.sqrt(squared_norm(offsets)))
+    _correlation = staticmethod(exponential)
 
 
 class SeparableExponential(Stationary):
-    """Covariance ``variance * exp(-sum |r_k|)``, with ``r_k`` the separation along axis k over its length.
+    """The covariance ``variance * exp(-sum |r_k|)``, of a rough field with streaks along the axes.
 
-    On a box its KL expansion is known in closed form.
+    ``r_k`` is the separation along principal axis k, in units of its ``length``.
+    On a box its Karhunen-Loeve expansion is known in closed form.
+
+    Parameters
+    ----------
+    variance : float
+        The variance at a point, in the field's unit squared. For a ``LogNormal`` it is that of ln K.
+    length : float, or one for each principal axis
+        The correlation length, in the unit of the mesh's coordinates.
+    angles : float, or up to three floats
+        The turn of the principal axes, in radians. In 2D it is anticlockwise from x to the first axis.
+        In 3D they are right-handed turns about the fixed z, then y, then x axis, as in GSTools. They are
+        not azimuth and dip; for those, in degrees, use ``scipy.spatial.transform``:
+        ``Rotation.from_euler("ZY", [90 - azimuth, dip], degrees=True).as_euler("zyx")``.
+
+    Raises
+    ------
+    InputError
+        If a parameter is out of range, or there are more angles than the dimension has.
+
+    Examples
+    --------
+    >>> sf.SeparableExponential(length=2)([[0, 0]], [[1, 1]]).round(3)
+    array([[0.368]])
     """
 
-    def _correlation(self, offsets: list[Array]) -> Array:
-        return np.exp(-reduce(np.add, map(np.abs, offsets)))
+    _correlation = staticmethod(separable_exponential)
 
 
 class SquaredExponential(Stationary):
-    """Covariance ``variance * exp(-r**2)``, with ``r`` the distance in units of ``length``.
+    """The covariance ``variance * exp(-r**2)``, of an infinitely smooth field.
 
-    Realisations are infinitely smooth, so a few KL terms hold nearly all the variance.
+    ``r`` is the distance along the principal axes, each in units of its ``length``.
+    A few Karhunen-Loeve terms hold nearly all the variance.
+
+    Parameters
+    ----------
+    variance : float
+        The variance at a point, in the field's unit squared. For a ``LogNormal`` it is that of ln K.
+    length : float, or one for each principal axis
+        The correlation length, in the unit of the mesh's coordinates.
+    angles : float, or up to three floats
+        The turn of the principal axes, in radians. In 2D it is anticlockwise from x to the first axis.
+        In 3D they are right-handed turns about the fixed z, then y, then x axis, as in GSTools. They are
+        not azimuth and dip; for those, in degrees, use ``scipy.spatial.transform``:
+        ``Rotation.from_euler("ZY", [90 - azimuth, dip], degrees=True).as_euler("zyx")``.
+
+    Raises
+    ------
+    InputError
+        If a parameter is out of range, or there are more angles than the dimension has.
+
+    Examples
+    --------
+    >>> sf.SquaredExponential(length=2)([0], [1, 2]).round(3)
+    array([[0.779, 0.368]])
     """
 
     def _correlation(self, offsets: list[Array]) -> Array:
@@ -139,9 +151,31 @@ class SquaredExponential(Stationary):
 
 
 class SincSquared(Stationary):
-    """Covariance ``variance * prod (sin(pi r_k / 2) / (pi r_k / 2))**2``, ``r_k`` in units of ``length``.
+    """The covariance ``variance * prod (sin(pi r_k / 2) / (pi r_k / 2))**2``, of a band-limited field.
 
-    It is band-limited, and ``length`` is its integral scale along each axis.
+    ``r_k`` is the separation along principal axis k, in units of its ``length``.
+
+    Parameters
+    ----------
+    variance : float
+        The variance at a point, in the field's unit squared. For a ``LogNormal`` it is that of ln K.
+    length : float, or one for each principal axis
+        The integral scale, in the unit of the mesh's coordinates.
+    angles : float, or up to three floats
+        The turn of the principal axes, in radians. In 2D it is anticlockwise from x to the first axis.
+        In 3D they are right-handed turns about the fixed z, then y, then x axis, as in GSTools. They are
+        not azimuth and dip; for those, in degrees, use ``scipy.spatial.transform``:
+        ``Rotation.from_euler("ZY", [90 - azimuth, dip], degrees=True).as_euler("zyx")``.
+
+    Raises
+    ------
+    InputError
+        If a parameter is out of range, or there are more angles than the dimension has.
+
+    Examples
+    --------
+    >>> sf.SincSquared()([0], [1, 2]).round(3)
+    array([[0.405, 0.   ]])
     """
 
     def _correlation(self, offsets: list[Array]) -> Array:
@@ -149,7 +183,33 @@ class SincSquared(Stationary):
 
 
 class Spherical(Stationary):
-    """Covariance ``variance * (1 - 3 r / 2 + r**3 / 2)``, and 0 beyond the range ``length``, where r = 1."""
+    """The covariance ``variance * (1 - 3 r / 2 + r**3 / 2)`` up to ``r = 1``, and 0 beyond.
+
+    ``r`` is the distance along the principal axes, each in units of its ``length``.
+    Realisations are rough.
+
+    Parameters
+    ----------
+    variance : float
+        The variance at a point, in the field's unit squared. For a ``LogNormal`` it is that of ln K.
+    length : float, or one for each principal axis
+        The range, in the unit of the mesh's coordinates.
+    angles : float, or up to three floats
+        The turn of the principal axes, in radians. In 2D it is anticlockwise from x to the first axis.
+        In 3D they are right-handed turns about the fixed z, then y, then x axis, as in GSTools. They are
+        not azimuth and dip; for those, in degrees, use ``scipy.spatial.transform``:
+        ``Rotation.from_euler("ZY", [90 - azimuth, dip], degrees=True).as_euler("zyx")``.
+
+    Raises
+    ------
+    InputError
+        If a parameter is out of range, or there are more angles than the dimension has.
+
+    Examples
+    --------
+    >>> sf.Spherical(length=10)([0], [5, 12])
+    array([[0.3125, 0.    ]])
+    """
 
     def _correlation(self, offsets: list[Array]) -> Array:
         r = np.minimum(np.sqrt(squared_norm(offsets)), 1.0)
@@ -157,9 +217,34 @@ class Spherical(Stationary):
 
 
 class PowerLaw(Stationary):
-    """Covariance ``variance * (1 + r**2)**(-beta / 2)``, with ``r`` the distance in units of ``cutoff``.
+    """The covariance ``variance * (1 + r**2)**(-beta / 2)``, whose tail is the fractal ``r**-beta``.
 
-    The tail is the fractal ``r**-beta``. Capping that at a cutoff would not be positive definite.
+    ``r`` is the distance along the principal axes, each in units of its ``cutoff``.
+    Capping ``r**-beta`` itself at a cutoff would not be positive definite.
+
+    Parameters
+    ----------
+    variance : float
+        The variance at a point, in the field's unit squared. For a ``LogNormal`` it is that of ln K.
+    beta : float
+        The exponent of the tail, above zero. A smaller one correlates farther.
+    cutoff : float, or one for each principal axis
+        The distance below which the field is smooth, in the unit of the mesh's coordinates.
+    angles : float, or up to three floats
+        The turn of the principal axes, in radians. In 2D it is anticlockwise from x to the first axis.
+        In 3D they are right-handed turns about the fixed z, then y, then x axis, as in GSTools. They are
+        not azimuth and dip; for those, in degrees, use ``scipy.spatial.transform``:
+        ``Rotation.from_euler("ZY", [90 - azimuth, dip], degrees=True).as_euler("zyx")``.
+
+    Raises
+    ------
+    InputError
+        If a parameter is out of range, or there are more angles than the dimension has.
+
+    Examples
+    --------
+    >>> sf.PowerLaw(beta=1)([0], [100]).round(3)
+    array([[0.01]])
     """
 
     _shown = ("variance", "beta", "cutoff")

@@ -5,24 +5,24 @@ import numpy as np
 from stochfem import _checks
 from stochfem._errors import InputError
 from stochfem._types import Array
-from stochfem.kernels.base import Kernel
+from stochfem.kernels.covariance import Covariance
 
-_POINTS = 300
+_POINTS = 300  # Their eigenvalues take a few milliseconds.
 _ROUND_OFF = 1e-6  # Relative to the largest entry or eigenvalue. It lets single precision pass.
 
 
-def check_covariance(kernel: Kernel, points: Array) -> None:
+def check_covariance(kernel: Covariance, points: Array) -> None:
     """Refuse a kernel that is not symmetric and positive semidefinite on a few hundred of ``points``.
 
     One set is spread over the domain and one is a tight cluster, as a flaw may show at either scale.
     """
-    if kernel._trusted:
+    if kernel.trusted:
         return
     spread = np.random.default_rng(0).permutation(len(points))[:_POINTS]
     cluster = np.argsort(np.linalg.norm(points - points[spread[0]], axis=1), kind="stable")[:_POINTS]
     for chosen in (points[spread], points[cluster]):
-        kernel._matrix(chosen[:1], chosen)  # A result of the wrong shape can pass for a square one.
-        matrix = kernel._matrix(chosen, chosen)
+        kernel.matrix(chosen[:1], chosen)  # A result of the wrong shape can pass for a square one.
+        matrix = kernel.matrix(chosen, chosen)
         _check_symmetric(kernel, matrix, chosen)
         smallest, largest = np.linalg.eigvalsh(matrix)[[0, -1]]
         if smallest < -_ROUND_OFF * abs(largest):
@@ -33,7 +33,7 @@ def check_covariance(kernel: Kernel, points: Array) -> None:
             )
 
 
-def _check_symmetric(kernel: Kernel, matrix: Array, points: Array) -> None:
+def _check_symmetric(kernel: Covariance, matrix: Array, points: Array) -> None:
     gap = np.abs(matrix - matrix.T)
     if gap.max() > _ROUND_OFF * np.abs(matrix).max():
         row, column = np.unravel_index(gap.argmax(), gap.shape)

@@ -7,9 +7,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import integrate, special
+from scipy.spatial.transform import Rotation
+from sklearn.gaussian_process import kernels as sk
 
 import stochfem as sf
-from stochfem.kernels import as_kernel, check_covariance
+from stochfem.kernels import check_covariance, covariance_of
 
 FAMILIES = [
     sf.Exponential,
@@ -92,10 +94,10 @@ def test_rotation_and_models_agree_with_gstools(length, angles):
     points = cloud(20, dim)
     expected = model.cov_spatial((points[:, None] - points).reshape(-1, dim).T).reshape(20, 20)
     assert sf.Exponential(2, length, angles)(points, points) == pytest.approx(expected)
-    kernel = as_kernel(model, dim)
+    kernel = covariance_of(model, dim)
     model.len_scale = 99.0
-    assert kernel(points, points) == pytest.approx(expected + 0.3 * np.eye(20))
-    assert kernel._split_nugget()[1] == 0.3
+    assert kernel.matrix(points, points) == pytest.approx(expected + 0.3 * np.eye(20))
+    assert kernel.split_nugget()[1] == 0.3
 
 
 @pytest.mark.parametrize(
@@ -109,7 +111,7 @@ def test_rotation_and_models_agree_with_gstools(length, angles):
 )
 def test_documented_conversions_from_gstools(model, ours):
     points = cloud(15, 2)
-    assert as_kernel(model, 2)(points, points) == pytest.approx(ours(points, points))
+    assert covariance_of(model, 2).matrix(points, points) == pytest.approx(ours(points, points))
 
 
 def test_map_coordinates_lose_nothing():
@@ -127,11 +129,11 @@ def test_algebra():
         "3 * (Exponential(variance=2, length=0.3) + Nugget(variance=0.5))"
         " * Spherical(variance=1, length=(1, 2)) + brownian"
     )
-    continuous, nugget = kernel._split_nugget()
+    continuous, nugget = covariance_of(kernel).split_nugget()
     assert nugget == pytest.approx(1.5)
-    assert continuous(x, x) == pytest.approx(kernel(x, x) - 1.5 * np.eye(9))
-    assert kernel._continuous()(x, x) == pytest.approx(continuous(x, x))
-    assert (a * sf.Nugget(2))._split_nugget() == (None, 4)
+    assert continuous.matrix(x, x) == pytest.approx(kernel(x, x) - 1.5 * np.eye(9))
+    assert covariance_of(kernel).continuous().matrix(x, x) == pytest.approx(continuous.matrix(x, x))
+    assert covariance_of(a * sf.Nugget(2)).split_nugget() == (None, 4)
 
 
 @pytest.mark.parametrize(
@@ -139,10 +141,10 @@ def test_algebra():
     [sf.Matern(length=(1, 2), angles=1) + sf.Nugget(0.1), 2 * sf.SincSquared() * brownian, gs.Stable(dim=2)],
 )
 def test_diagonals_and_blocks_are_parts_of_the_matrix(kernel):
-    kernel, x = as_kernel(kernel, 2), cloud(150, 2)
-    assert kernel._diagonal(x) == pytest.approx(kernel(x, x).diagonal())
+    kernel, x = covariance_of(kernel, 2), cloud(150, 2)
+    assert kernel.diagonal(x) == pytest.approx(kernel.matrix(x, x).diagonal())
     sets = x.reshape(30, 5, 2)
-    assert kernel._blocks(sets) == pytest.approx(np.array([kernel(each, each) for each in sets]))
+    assert kernel.blocks(sets) == pytest.approx(np.array([kernel.matrix(each, each) for each in sets]))
 
 
 def test_kernels_pickle_and_are_immutable():
@@ -159,7 +161,7 @@ def test_degrees_are_noticed():
 
 
 def checked(function):
-    check_covariance(as_kernel(function), cloud(500, 1))
+    check_covariance(covariance_of(function), cloud(500, 1))
 
 
 @pytest.mark.parametrize(
@@ -178,9 +180,9 @@ def checked(function):
         (lambda: sf.Exponential(length=(1, 2)) + sf.Spherical(length=(1, 2, 3)), "different dimensions"),
         (lambda: sf.Exponential(length=(1, 2))(cloud(2, 3), cloud(2, 3)), "for 2D, but the points are 3D"),
         (lambda: sf.Exponential()(cloud(2, 3), cloud(2, 2)), "y must have shape"),
-        (lambda: as_kernel(sf.Exponential), "is the class"),
-        (lambda: as_kernel(gs.Exponential(dim=2), 3), "dim=3"),
-        (lambda: as_kernel(gs.Exponential(latlon=True), 2), "geographic"),
+        (lambda: covariance_of(sf.Exponential), "is the class"),
+        (lambda: covariance_of(gs.Exponential(dim=2), 3), "dim=3"),
+        (lambda: covariance_of(gs.Exponential(latlon=True), 2), "geographic"),
         (lambda: checked(lambda r: r), "failed"),
         (lambda: checked(lambda x, y: brownian(y, x)), "returned shape"),
         (lambda: checked(lambda x, y: np.where(x == y.T, np.inf, 1)), "must be finite"),
@@ -191,3 +193,48 @@ def checked(function):
 def test_bad_input(action, message):
     with pytest.raises(sf.InputError, match=message):
         action()
+
+
+@pytest.mark.parametrize("model", [gs.Nugget(dim=2, nugget=0.5), gs.Exponential(dim=2, var=0, nugget=0.5)])
+def test_a_gstools_nugget_is_white_noise(model):
+    field = sf.LU(sf.box_mesh((1, 1), (2, 2)), model)
+    assert field.covariance(range(4)) == pytest.approx(0.5 * np.eye(4))
+
+
+def test_a_gstools_sum_keeps_every_term():
+    model = gs.Exponential(dim=2, len_scale=0.3) + gs.Gaussian(dim=2, var=2) + gs.Nugget(dim=2, nugget=0.5)
+    points = cloud(6, 2)
+    distances = np.linalg.norm(points[:, None] - points, axis=2)
+    expected = np.exp(-distances / 0.3) + 2 * np.exp(-np.pi / 4 * distances**2) + 0.5 * np.eye(6)
+    assert covariance_of(model).matrix(points, points) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(
+    "kernel",
+    [
+        sk.WhiteKernel(0.3),
+        2 * sk.RBF(0.5) + sk.WhiteKernel(0.3),
+        sk.DotProduct() * (sk.WhiteKernel(0.1) + sk.Matern()),
+    ],
+)
+@pytest.mark.parametrize("neighbors", [None, 11])
+def test_a_scikit_learn_kernel_keeps_its_white_term(kernel, neighbors):
+    mesh = sf.box_mesh((1, 1), (4, 3))
+    field = sf.LU(mesh, kernel, neighbors=neighbors)
+    assert field.covariance(range(12)) == pytest.approx(kernel(mesh.centroids), abs=1e-8)
+
+
+def test_a_white_term_that_cannot_be_taken_out_is_refused():
+    with pytest.raises(sf.InputError, match="WhiteKernel"):
+        covariance_of((sk.RBF() + sk.WhiteKernel()) ** 2)
+
+
+def test_the_documented_angles_for_azimuth_and_dip():
+    azimuth, dip = np.radians([120, 25])
+    angles = Rotation.from_euler("ZY", [90 - 120, 25], degrees=True).as_euler("zyx")
+    down_dip = np.array([np.sin(azimuth) * np.cos(dip), np.cos(azimuth) * np.cos(dip), -np.sin(dip)])
+    strike = np.array([np.cos(azimuth), -np.sin(azimuth), 0])
+    ends = [900 * down_dip, 300 * strike, 5 * np.cross(down_dip, strike)]
+    assert sf.Exponential(length=(900, 300, 5), angles=angles)([[0, 0, 0]], ends)[0] == pytest.approx(
+        np.exp(-1)
+    )

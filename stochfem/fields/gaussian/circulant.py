@@ -13,7 +13,8 @@ from stochfem.fields.arguments import PerCell
 from stochfem.fields.gaussian.base import GaussianField
 from stochfem.fields.gaussian.embedding import embed, multiplicity
 from stochfem.fields.gaussian.factor import Factor
-from stochfem.kernels import Kernel, KernelLike, as_kernel, check_covariance
+from stochfem.fields.gaussian.resolution import checked_covariance, warn_of_long_cells
+from stochfem.kernels import Covariance, KernelLike
 from stochfem.mesh import Mesh, lattice
 from stochfem.mesh.uniform_grid import Lattice
 
@@ -30,17 +31,18 @@ class Circulant(GaussianField):
 
     def __init__(self, mesh: Mesh, kernel: KernelLike, *, mean: PerCell = 0.0) -> None:
         super().__init__(mesh, mean)
-        kernel, grid = as_kernel(kernel, mesh.dim), lattice(mesh)
+        covariance = checked_covariance(mesh, kernel)
+        grid = lattice(mesh)
         if grid is None:
             raise InputError(
                 "Circulant needs a box mesh: a uniform grid of lines, quads or hexahedra along the axes. "
                 f"Use LU on {mesh!r}."
             )
-        check_covariance(kernel, mesh.centroids)
-        _check_stationary(kernel, mesh.centroids)
-        self._waves = _Waves(kernel, grid)
+        _check_stationary(covariance, mesh.centroids)
+        self._waves = _Waves(covariance, grid)
+        warn_of_long_cells(mesh, covariance)
         self._set_factor(self._waves)
-        self._kernel_text = repr(kernel)
+        self._kernel_text = repr(covariance)
 
     def __repr__(self) -> str:
         shape = " x ".join(map(str, self._waves.shape[::-1]))
@@ -51,7 +53,7 @@ class Circulant(GaussianField):
 class _Waves(Factor):
     """Pairs of inputs are the complex amplitudes of the waves, so one transform makes a field."""
 
-    def __init__(self, kernel: Kernel, grid: Lattice) -> None:
+    def __init__(self, kernel: Covariance, grid: Lattice) -> None:
         self.shape = tuple(grid.shape[::-1])
         self._index = grid.index
         self.periods, self._spectrum = embed(kernel, np.array(grid.shape), np.array(grid.spacing))
@@ -110,14 +112,14 @@ class _Waves(Factor):
         return grid.reshape(len(grid), -1).take(self._index, axis=1)
 
 
-def _check_stationary(kernel: Kernel, points: Array) -> None:
+def _check_stationary(kernel: Covariance, points: Array) -> None:
     """Refuse a function whose values, on a sample of pairs, do not follow from their separation."""
-    if kernel._stationary:
+    if kernel.stationary:
         return
     chosen = np.random.default_rng(0).permutation(len(points))[:200]
     sample = points[np.r_[chosen, (chosen + 1) % len(points)]]
-    actual = kernel._matrix(sample, sample)
-    if np.abs(actual - kernel._at_lags(sample[:, None] - sample)).max() > 1e-6 * np.abs(actual).max():
+    actual = kernel.matrix(sample, sample)
+    if np.abs(actual - kernel.at_lags(sample[:, None] - sample)).max() > 1e-6 * np.abs(actual).max():
         raise InputError(
             f"Circulant needs a stationary kernel, but {kernel!r} does not depend on x - y alone. "
             "Use LU or KarhunenLoeve."

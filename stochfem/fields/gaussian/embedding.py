@@ -10,7 +10,7 @@ import scipy
 from stochfem import _checks
 from stochfem._errors import InputError, warn
 from stochfem._types import Array
-from stochfem.kernels import Kernel
+from stochfem.kernels import Covariance
 
 _ROUND_OFF, _SMALL_ERROR, _LARGEST_ERROR = 1e-10, 1e-4, 0.02
 _GROWTH = 1.3
@@ -37,7 +37,7 @@ class _Trial(NamedTuple):
     error: float
 
 
-def embed(kernel: Kernel, shape: Array, spacing: Array) -> tuple[tuple[int, ...], Array]:
+def embed(kernel: Covariance, shape: Array, spacing: Array) -> tuple[tuple[int, ...], Array]:
     """The periods of a valid embedding and its eigenvalues, both x last as ``scipy.fft.rfftn`` has them."""
     trials = []
     for periods in _growing_periods(kernel, shape, spacing):
@@ -67,9 +67,9 @@ def multiplicity(period: int) -> Array:
     return np.where(2 * np.arange(period // 2 + 1) % period == 0, 1.0, 2.0)
 
 
-def _growing_periods(kernel: Kernel, shape: Array, spacing: Array) -> Iterator[tuple[int, ...]]:
+def _growing_periods(kernel: Covariance, shape: Array, spacing: Array) -> Iterator[tuple[int, ...]]:
     """Ever larger embeddings. The axis that is shortest in correlation lengths grows first."""
-    metric = kernel._metric(len(shape))
+    metric = kernel.metric(len(shape))
     lengths = 1.0 if metric is None else np.linalg.norm(np.linalg.inv(metric), axis=0)
     cells_a_length = np.where(shape > 1, lengths / spacing, 0.0)
     least = 2 * shape - 1
@@ -87,7 +87,7 @@ def _growing_periods(kernel: Kernel, shape: Array, spacing: Array) -> Iterator[t
 
 
 def _spectrum(
-    kernel: Kernel, shape: Array, spacing: Array, periods: tuple[int, ...], continuation: Continuation
+    kernel: Covariance, shape: Array, spacing: Array, periods: tuple[int, ...], continuation: Continuation
 ) -> Array:
     """The eigenvalues of one embedding. Beyond the lags of the box its covariance is free to choose."""
     lags, weights = [], []
@@ -103,5 +103,5 @@ def _spectrum(
         part = slice(start, start + rows)
         grid = np.stack(np.meshgrid(lags[-1][part], *lags[-2::-1], indexing="ij")[::-1])
         fade = math.prod(np.ix_(weights[-1][part], *weights[-2::-1]))
-        table[part] = kernel._at_lags(np.moveaxis(grid, 0, -1)) * fade
+        table[part] = kernel.at_lags(np.moveaxis(grid, 0, -1)) * fade
     return scipy.fft.rfftn(table).real

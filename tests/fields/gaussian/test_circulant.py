@@ -27,6 +27,7 @@ SHUFFLED = sf.Mesh(PLANE.points, np.random.default_rng(0).permutation(PLANE.cell
         (sf.box_mesh((1.0, 1.0, 1.0), (4, 1, 3)), sf.Spherical(length=1.5)),
     ],
 )
+@pytest.mark.filterwarnings("ignore:Cells are longer")
 def test_realisations_have_exactly_the_covariance_of_the_kernel(mesh, kernel):
     field, expected = sf.Circulant(mesh, kernel), kernel(mesh.centroids, mesh.centroids)
     factor = field.realize(np.eye(field.dimension))

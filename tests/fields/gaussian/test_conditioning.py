@@ -101,6 +101,7 @@ def test_no_data_change_nothing():
     assert prior.condition([], []) is prior
 
 
+@pytest.mark.filterwarnings("ignore:There are more data")
 def test_a_conditioned_expansion_works_with_collocation():
     field = sf.KarhunenLoeve(MESH, KERNEL, terms=3).condition(MESH.centroids[DATA_CELLS], VALUES)
     result = sf.collocation(lambda y: y, field, degree=1)["value"]

@@ -41,6 +41,7 @@ def gauss(cells, order=4):
     return np.stack(np.meshgrid(*axes, indexing="ij"), -1).reshape(-1, len(cells)), weights.ravel()
 
 
+@pytest.mark.filterwarnings("ignore:Cells are longer")
 class TestAnalytic:
     @pytest.mark.parametrize(
         ("origin", "side", "length", "expected"),
@@ -177,6 +178,7 @@ class TestGalerkin:
         assert field.eigenvalues == pytest.approx([0.7 - 0.02 / 48**0.5, 0.3 - 0.02 / 48**0.5, 0], abs=1e-4)
 
 
+@pytest.mark.filterwarnings("ignore:Cells are longer")
 class TestHardDomains:
     def test_long_thin_and_turned_at_map_coordinates(self):
         strip, kernel = sf.box_mesh((1000, 1), (400, 2), simplex=True), sf.SeparableExponential(length=50)
@@ -311,6 +313,7 @@ class TestRealisations:
             assert np.array_equal(copy.condition([0.2], [0.3]).mean, each.condition([0.2], [0.3]).mean)
 
 
+@pytest.mark.filterwarnings("ignore:There are more data")
 class TestConditioning:
     mesh = jittered((9, 9), True)
     cells = np.arange(5, 162, 14)

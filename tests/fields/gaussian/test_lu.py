@@ -62,6 +62,7 @@ def test_a_smooth_kernel_needs_few_inputs():
     ],
     ids=["map coordinates", "20:1", "graded", "graded 3D at 20:1", "3D", "1D"],
 )
+@pytest.mark.filterwarnings("ignore:Cells are longer")
 def test_sparse_covariance_error(mesh, length, angles, nu):
     kernel = sf.Matern(nu=nu, length=length, angles=angles)
     field = sf.LU(mesh, kernel)
@@ -176,7 +177,7 @@ def test_a_function_that_is_no_covariance(kernel, neighbors):
 
 @pytest.mark.parametrize("neighbors", [None, 30])
 def test_a_flaw_that_a_sample_of_points_misses(neighbors, monkeypatch):
-    monkeypatch.setattr("stochfem.fields.gaussian.cholesky.lu.check_covariance", lambda *_: None)
+    monkeypatch.setattr("stochfem.fields.gaussian.resolution.check_covariance", lambda *_: None)
     with pytest.raises(sf.InputError, match="not positive semidefinite at the cell centroids"):
         sf.LU(SMALL, lambda x, y: 1.0 * (cdist(x, y) < 0.3), neighbors=neighbors)
 

@@ -14,7 +14,7 @@ def line_germ(cells=8, length=0.5):
 @pytest.fixture(scope="module")
 def white():
     """Independent cells."""
-    return line_germ(50, 1e-5)
+    return sf.LU(sf.box_mesh(1.0, 50), sf.Nugget(3.0), mean=2.0)
 
 
 def assert_variance(samples, expected):

@@ -16,7 +16,7 @@ def moduli(s):
 
 @pytest.fixture(scope="module")
 def white():
-    return sf.LU(MESH, sf.Exponential(length=1e-3))
+    return sf.LU(MESH, sf.Nugget())
 
 
 def test_multiplier_of_the_paper(white):

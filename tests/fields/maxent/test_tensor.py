@@ -7,6 +7,7 @@ from scipy import special, stats
 from scipy.spatial.transform import Rotation
 
 import stochfem as sf
+from stochfem.fields.gaussian.factor import Factor
 
 PAPER_MEAN = np.diag([1.05, 0.95])
 ROTATION = Rotation.from_rotvec([0.3, -0.8, 0.5]).as_matrix()
@@ -21,16 +22,20 @@ def white(cells, mesh=None):
 class White(sf.GaussianField):
     def __init__(self, mesh):
         super().__init__(mesh, 0.0)
-        self.dimension = len(mesh.cells)
+        self._set_factor(Identity(len(mesh.cells)))
 
-    def _fluctuation(self, xi):
+
+class Identity(Factor):
+    def __init__(self, cells):
+        self.inputs = self.cells = cells
+
+    def times(self, xi):
         return xi.copy()
 
-    def _variance(self):
-        return np.ones(self.dimension)
+    transposed = times
 
-    def _covariance(self, cells):
-        return np.eye(self.dimension)[cells]
+    def variance(self):
+        return np.ones(self.cells)
 
 
 def draw(count, seed=0, **parameters):

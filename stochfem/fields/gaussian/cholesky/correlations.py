@@ -7,7 +7,7 @@ import numpy as np
 from stochfem import _checks
 from stochfem._errors import InputError
 from stochfem._types import Array
-from stochfem.kernels import Kernel
+from stochfem.kernels import Covariance
 
 _lower_triangle = lru_cache(maxsize=4)(np.tril_indices)
 
@@ -15,10 +15,10 @@ _lower_triangle = lru_cache(maxsize=4)(np.tril_indices)
 class Correlations:
     """The kernel divided by its deviations. A point without variance is independent of all others."""
 
-    def __init__(self, kernel: Kernel, points: Array) -> None:
+    def __init__(self, kernel: Covariance, points: Array) -> None:
         self._kernel, self._points = kernel, points
         self._coordinates = np.ascontiguousarray(points.T)
-        variance = kernel._diagonal(points)
+        variance = kernel.diagonal(points)
         if variance.min() < 0:
             raise InputError(
                 f"The kernel {kernel!r} is not a valid covariance: its variance at "
@@ -29,7 +29,7 @@ class Correlations:
 
     def rows(self, which: Array) -> Array:
         """The correlations of some points with all."""
-        result = self._kernel._matrix(self._points[which], self._points)
+        result = self._kernel.matrix(self._points[which], self._points)
         result *= self._inverse
         result *= self._inverse[which, None]
         result[np.arange(len(which)), which] = 1.0
@@ -38,13 +38,13 @@ class Correlations:
     def triangles(self, sets: Array) -> Array:
         """For sets of point numbers ``(m, sets)``, their lower triangles ``(m (m + 1) / 2, sets)``."""
         rows, columns = _lower_triangle(len(sets))
-        if self._kernel._stationary:
+        if self._kernel.stationary:
             held = self._coordinates[:, sets]
             lags = held.take(rows, axis=1) - held.take(columns, axis=1)
-            result = self._kernel._at_lags(np.moveaxis(lags, 0, -1)) * self._inverse[0] ** 2
+            result = self._kernel.at_lags(np.moveaxis(lags, 0, -1)) * self._inverse[0] ** 2
         else:
             inverse = self._inverse[sets]
-            result = self._kernel._blocks(self._points[sets.T])[:, rows, columns].T
+            result = self._kernel.blocks(self._points[sets.T])[:, rows, columns].T
             result *= inverse[rows] * inverse[columns]
         result[rows == columns] = 1.0
         return np.ascontiguousarray(result)
@@ -52,7 +52,7 @@ class Correlations:
     def isotropic_points(self) -> Array:
         """The points, moved and stretched so that nearer ones are more strongly correlated."""
         centred = self._points - self._points[0]
-        metric = self._kernel._metric(centred.shape[1]) if self._kernel._stationary else None
+        metric = self._kernel.metric(centred.shape[1]) if self._kernel.stationary else None
         return centred @ (self._fitted_metric() if metric is None else metric)
 
     def _fitted_metric(self) -> Array:

@@ -15,8 +15,9 @@ from stochfem.fields.gaussian.base import GaussianField
 from stochfem.fields.gaussian.cholesky.correlations import Correlations
 from stochfem.fields.gaussian.factor import Factor, Modes
 from stochfem.fields.gaussian.pivoted_cholesky import dense_factor
-from stochfem.kernels import Kernel, KernelLike, as_kernel, check_covariance
-from stochfem.kernels.base import Sum
+from stochfem.fields.gaussian.resolution import checked_covariance, warn_of_long_cells
+from stochfem.kernels import Covariance, KernelLike
+from stochfem.kernels.covariance import Sum
 from stochfem.mesh import Mesh, topology_of
 from stochfem.solvers.blocks import LANES
 
@@ -53,9 +54,9 @@ class LU(GaussianField):
         neighbors: int | None = None,
     ) -> None:
         super().__init__(mesh, mean)
-        kernel, points = as_kernel(kernel, mesh.dim), mesh.centroids
+        kernel = checked_covariance(mesh, kernel)
+        points = mesh.centroids
         neighbors = None if neighbors is None else _checks.integer("neighbors", neighbors)
-        check_covariance(kernel, points)
         try:
             if neighbors is None and len(points) <= _DENSE_CELLS:
                 correlations = Correlations(kernel, points)
@@ -74,6 +75,7 @@ class LU(GaussianField):
                 f"The kernel {kernel!r} is not a valid covariance: it is not positive semidefinite at the "
                 "cell centroids. Use a built-in kernel, or sums and products of valid ones."
             ) from None
+        warn_of_long_cells(mesh, kernel)
         self._description = f"{len(points):,} cells, {kernel!r}, {form}"
 
     def __repr__(self) -> str:
@@ -131,18 +133,18 @@ class _Sum(Factor):
         )
 
 
-def _independent_parts(kernel: Kernel) -> tuple[list[Kernel], float]:
+def _independent_parts(kernel: Covariance) -> tuple[list[Covariance], float]:
     """The terms of a sum, and the variance of its white noise.
 
     Near neighbours screen far ones only under one scale and one metric, so each term gets its own factor.
     """
-    smooth, nugget = kernel._split_nugget()
+    smooth, nugget = kernel.split_nugget()
     if smooth is None:
         return [kernel], 0.0
-    return smooth._parts if isinstance(smooth, Sum) else [smooth], nugget
+    return smooth.parts if isinstance(smooth, Sum) else [smooth], nugget
 
 
-def _sparse_term(kernel: Kernel, mesh: Mesh, neighbors: int | None) -> _Term:
+def _sparse_term(kernel: Covariance, mesh: Mesh, neighbors: int | None) -> _Term:
     """Without ``neighbors``, take more of them until the measured error is small."""
     from stochfem.fields.gaussian.cholesky import vecchia
     from stochfem.fields.gaussian.cholesky.maximin import Maximin

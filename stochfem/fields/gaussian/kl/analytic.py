@@ -11,7 +11,9 @@ from stochfem._types import Array
 from stochfem.fields.gaussian.factor import blocks
 from stochfem.fields.gaussian.kl.quadrature import quadrature
 from stochfem.fields.overlap import Overlap
-from stochfem.kernels import Exponential, Kernel, Matern, SeparableExponential
+from stochfem.kernels import Covariance
+from stochfem.kernels.scaled import Scaled
+from stochfem.kernels.stationary import exponential, separable_exponential
 from stochfem.mesh import Mesh
 from stochfem.mesh.geometry import bounds, round_off
 
@@ -25,14 +27,13 @@ class Analytic:
     most_terms = 10**6
     doubt = ""
 
-    def __init__(self, mesh: Mesh, kernel: Kernel) -> None:
-        exponential = isinstance(kernel, Exponential) or (isinstance(kernel, Matern) and kernel.nu == 0.5)
-        if not (isinstance(kernel, SeparableExponential) or (exponential and mesh.dim == 1)):
+    def __init__(self, mesh: Mesh, kernel: Covariance) -> None:
+        known = (separable_exponential, exponential) if mesh.dim == 1 else (separable_exponential,)
+        if not isinstance(kernel, Scaled) or kernel.correlation not in known:
             raise InputError(
                 f'method="analytic" needs a SeparableExponential kernel, or an Exponential in 1D, '
                 f"got {kernel!r} in {mesh.dim}D. {_USE_GALERKIN}"
             )
-        assert isinstance(kernel, SeparableExponential | Exponential | Matern)
         if np.any(kernel.angles):
             raise InputError(
                 f'method="analytic" needs a kernel with no angles, got {kernel!r}. {_USE_GALERKIN}'

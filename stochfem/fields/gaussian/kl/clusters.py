@@ -12,15 +12,15 @@ from scipy import linalg, sparse
 
 from stochfem._types import Array
 from stochfem.fields.gaussian.kl.quadrature import rows_of
-from stochfem.kernels import Kernel
+from stochfem.kernels import Covariance
 
 
-def separations(kernel: Kernel, sets: Array) -> Array:
+def separations(kernel: Covariance, sets: Array) -> Array:
     """``-log(correlation)`` between the pairs of points in each set ``(b, m, dim)``, as ``(b, pairs)``.
 
     For an exponential kernel that is their distance in correlation lengths. It suits any kernel.
     """
-    blocks = kernel._blocks(sets)
+    blocks = kernel.blocks(sets)
     deviations = np.sqrt(np.abs(np.einsum("bii->bi", blocks)))
     first, second = np.triu_indices(sets.shape[1], 1)
     scale = deviations[:, first] * deviations[:, second]
@@ -72,7 +72,7 @@ class Clusters:
         normals = np.einsum("cij,cj->ci", self._whiten, directions)
         return np.einsum("qi,qi->q", self._offsets, normals[self._labels])
 
-    def proxies(self, kernel: Kernel) -> Proxies:
+    def proxies(self, kernel: Covariance) -> Proxies:
         """The proxies of all clusters."""
         corners, size = self._corners(), len(self._simplex)
         along = [self._project(np.broadcast_to(vertex, self._centres.shape)) for vertex in self._simplex]
@@ -81,7 +81,7 @@ class Clusters:
         separation = np.average(separations(kernel, corners).mean(axis=1), weights=self._volumes)
         return Proxies(corners.reshape(-1, size - 1), interpolation, float(separation))
 
-    def divided(self, kernel: Kernel, count: int) -> "Clusters":
+    def divided(self, kernel: Covariance, count: int) -> "Clusters":
         """About ``count`` clusters, by halving the largest again and again."""
         clusters = self
         while (missing := count - len(clusters._volumes)) > 0:
@@ -91,7 +91,7 @@ class Clusters:
             clusters = halved
         return clusters
 
-    def _halved(self, kernel: Kernel, most: int) -> "Clusters":
+    def _halved(self, kernel: Covariance, most: int) -> "Clusters":
         sizes = self._volumes * (np.bincount(self._labels) > 1)
         ranks = np.round(sizes / self._volumes.max(), 9)  # Round-off must not break ties.
         chosen = sizes > 0.4 * sizes.max()
@@ -99,7 +99,7 @@ class Clusters:
         beyond = chosen[self._labels] & (self._project(self._quickest_decay(kernel)) > 1e-6)
         return Clusters(self._points, self._weights, 2 * self._labels + beyond)
 
-    def _quickest_decay(self, kernel: Kernel) -> Array:
+    def _quickest_decay(self, kernel: Covariance) -> Array:
         """The whitened direction in which each cluster is longest, as the kernel measures it."""
         corners, dim = self._corners(), self._points.shape[1]
         first, second = np.triu_indices(dim + 1, 1)

@@ -10,7 +10,7 @@ from stochfem import _checks
 from stochfem._types import Array
 from stochfem.fields.gaussian.kl.clusters import Clusters, separations
 from stochfem.fields.gaussian.kl.quadrature import affordable_orders, along_axes, point_count, quadrature
-from stochfem.kernels import Kernel
+from stochfem.kernels import Covariance
 from stochfem.mesh import Mesh, cell_shape
 from stochfem.mesh.geometry import chunks
 
@@ -26,7 +26,7 @@ _POINTS_A_TERM = 80
 _PAIRS_AT_ONCE = 2**18
 
 
-def is_small(mesh: Mesh, kernel: Kernel) -> bool:
+def is_small(mesh: Mesh, kernel: Covariance) -> bool:
     """Whether a fine quadrature has so few points that all their pairs take a moment."""
     order = _FINE_ORDER[mesh.dim]
     if point_count(mesh, order) > _FEW_POINTS:
@@ -39,7 +39,7 @@ def points_for(count: int) -> int:
     return max(min(_POINTS_A_TERM * count, MOST_POINTS), _FEW_POINTS, 6 * count)
 
 
-def _diameters(mesh: Mesh, kernel: Kernel) -> Array:
+def _diameters(mesh: Mesh, kernel: Covariance) -> Array:
     """Each cell's size ``(cells, dim)`` in correlation lengths, probed on a copy a quarter as large."""
     edges = np.empty((len(mesh.cells), mesh.dim))
     for part in chunks(len(edges)):
@@ -60,7 +60,7 @@ class DirectProduct:
     ``separation`` is their typical distance in correlation lengths, and ``len`` their number.
     """
 
-    def __init__(self, mesh: Mesh, kernel: Kernel, wanted: int, *, compress: bool) -> None:
+    def __init__(self, mesh: Mesh, kernel: Covariance, wanted: int, *, compress: bool) -> None:
         # Clusters take a good shape only if they are made of many points.
         enough = 8 * wanted if compress else max(wanted // 2, _FEW_POINTS)
         fine = _FINE_ORDER[mesh.dim]
@@ -112,7 +112,7 @@ class DirectProduct:
         step = max(_PAIRS_AT_ONCE // len(self), 32)
         for start in range(0, len(self), step):
             rows = slice(start, min(start + step, len(self)))
-            panel = self._kernel._matrix(self._points[rows], self._points[: rows.stop])
+            panel = self._kernel.matrix(self._points[rows], self._points[: rows.stop])
             panel[:, rows] /= 2
             yield rows, panel
 

@@ -15,12 +15,13 @@ from stochfem.fields.gaussian.base import AveragedGaussian, GaussianField, condi
 from stochfem.fields.gaussian.factor import Modes
 from stochfem.fields.gaussian.kl.analytic import Analytic, CosineBasis
 from stochfem.fields.gaussian.kl.galerkin import Galerkin, NodalBasis
-from stochfem.fields.gaussian.kl.kriged import CellCovariance, diagonalised, kriged_modes
+from stochfem.fields.gaussian.kl.kriged import CellCovariance, KeptKernel, diagonalised, kriged_modes
 from stochfem.fields.gaussian.kl.quadrature import quadrature, rows_of
 from stochfem.fields.gaussian.kl.truncation import enough_eigenvalues
 from stochfem.fields.gaussian.kriging import Data, Kriging
+from stochfem.fields.gaussian.resolution import checked_covariance, warn_of_long_cells
 from stochfem.fields.overlap import Overlap
-from stochfem.kernels import Kernel, KernelLike, as_kernel, check_covariance
+from stochfem.kernels import Covariance, KernelLike
 from stochfem.mesh import Mesh, cells_holding
 
 
@@ -53,8 +54,8 @@ class KarhunenLoeve(GaussianField):
         super().__init__(mesh, mean)
         terms, energy = _checked_truncation(terms, energy)
         self._method = _checks.choice("method", method, ("galerkin", "analytic"))
-        self._kernel = kernel = as_kernel(kernel, mesh.dim)
-        check_covariance(kernel, mesh.centroids)
+        kernel = checked_covariance(mesh, kernel)
+        self._kernel = KeptKernel(kernel, mesh.centroids)
         total = _integrated_variance(mesh, kernel)
         problem = (Galerkin if method == "galerkin" else Analytic)(
             mesh, _expandable(mesh, kernel, total, energy)
@@ -68,6 +69,7 @@ class KarhunenLoeve(GaussianField):
                 f"The kernel could be sampled only at {problem.doubt}, so the eigenvalues may be off by "
                 "several percent or more. Built-in kernels allow far finer sampling, and LU needs none."
             )
+        warn_of_long_cells(mesh, kernel)
         self.energy = _share(self.eigenvalues.sum(), total)
         self._basis = problem.basis(len(self.eigenvalues))
         self._set_factor(self._scaled(self._basis.at(mesh.centroids, np.arange(len(mesh.cells)))))
@@ -96,7 +98,9 @@ class KarhunenLoeve(GaussianField):
         return self._basis if isinstance(self._basis, CosineBasis) else None
 
     def _conditioned(self, data: Data) -> GaussianField:
-        return ConditionedKarhunenLoeve(self, CellCovariance(self.mesh, self._kernel), self._factor, data)
+        return ConditionedKarhunenLoeve(
+            self, CellCovariance(self.mesh, self._kernel.as_built()), self._factor, data
+        )
 
     def _averaged(self, pieces: Overlap) -> GaussianField:
         nbytes = 8 * self.dimension * len(pieces.coarse.cells)
@@ -124,6 +128,12 @@ class ConditionedKarhunenLoeve(KarhunenLoeve):
         self.eigenvalues, rotated = diagonalised(self.mesh, kriged_modes(modes.modes, kriging))
         self._set_factor(Modes(rotated))
         self.energy = _share(self.eigenvalues.sum(), full.integrated_variance(kriging))
+        if len(kriging.data.cells) > prior.dimension:
+            warn(
+                f"There are more data than terms: {len(kriging.data.cells):,} cells with data, and "
+                f"{prior.dimension:,} terms, which keep {self.energy:.0%} of the variance they leave. "
+                "The rest of the uncertainty between the data is lost. Give more terms, or use LU."
+            )
 
     def _functions(self, points: Array, cells: Array) -> Array:
         scales = np.sqrt(np.where(self.eigenvalues > 0, self.eigenvalues, np.inf))
@@ -179,16 +189,16 @@ def _checked_truncation(terms: int | None, energy: float | None) -> tuple[int | 
     return None, float(energy)
 
 
-def _integrated_variance(mesh: Mesh, kernel: Kernel) -> float:
-    if kernel._stationary:
-        return kernel._diagonal(mesh.points[:1])[0] * mesh.volumes.sum()
-    parts = [kernel._diagonal(nodes.points + mesh.points[0]) @ nodes.weights for nodes in quadrature(mesh, 2)]
+def _integrated_variance(mesh: Mesh, kernel: Covariance) -> float:
+    if kernel.stationary:
+        return kernel.diagonal(mesh.points[:1])[0] * mesh.volumes.sum()
+    parts = [kernel.diagonal(nodes.points + mesh.points[0]) @ nodes.weights for nodes in quadrature(mesh, 2)]
     return float(np.sum(parts))
 
 
-def _expandable(mesh: Mesh, kernel: Kernel, total: float, energy: float) -> Kernel:
+def _expandable(mesh: Mesh, kernel: Covariance, total: float, energy: float) -> Covariance:
     """The kernel without its nugget. White noise has no modes, so it counts as variance not kept."""
-    continuous = kernel._continuous()
+    continuous = kernel.continuous()
     if continuous is None:
         raise InputError(f"{kernel!r} is white noise, which has no Karhunen-Loeve expansion. Use LU.")
     share = 1.0 if continuous is kernel else _share(_integrated_variance(mesh, continuous), total)

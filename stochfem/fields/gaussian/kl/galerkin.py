@@ -14,7 +14,7 @@ from stochfem.fields.gaussian.kl.direct import MOST_POINTS, SEPARATION, DirectPr
 from stochfem.fields.gaussian.kl.grid import GridProduct, first_grid
 from stochfem.fields.gaussian.kl.quadrature import mass_matrix, rows_of
 from stochfem.fields.overlap import Overlap
-from stochfem.kernels import Kernel
+from stochfem.kernels import Covariance
 from stochfem.mesh import Mesh, shape_values
 from stochfem.mesh.geometry import bounds
 
@@ -28,7 +28,7 @@ _MOST_GRID_WORK = 2**27  # Grid points times columns, for assembling C one colum
 class Galerkin:
     """The eigenproblem of one kernel on one mesh. It keeps the pairs of its latest solve."""
 
-    def __init__(self, mesh: Mesh, kernel: Kernel) -> None:
+    def __init__(self, mesh: Mesh, kernel: Covariance) -> None:
         self._mesh, self._kernel = mesh, kernel
         self._mass = mass_matrix(mesh)
         self._small = is_small(mesh, kernel)
@@ -89,8 +89,8 @@ class Galerkin:
         self, solve: Callable[[GridProduct], eigen.Eigenpairs], count: int, largest: int
     ) -> eigen.Eigenpairs | None:
         """The pairs from the first grid that resolves ``count`` of them, or ``None`` if none will do."""
-        metric = self._kernel._metric(self._mesh.dim)
-        if not self._kernel._stationary or metric is None:
+        metric = self._kernel.metric(self._mesh.dim)
+        if not self._kernel.stationary or metric is None:
             return None
         grid = first_grid(self._mesh, metric, count)
         while grid.size <= min(largest, _LARGEST_GRID):

@@ -11,7 +11,7 @@ from stochfem._types import Array
 from stochfem.fields.gaussian.kl.eigen import BLOCK
 from stochfem.fields.gaussian.kl.quadrature import affordable_orders, along_axes, quadrature, rows_of
 from stochfem.fields.gaussian.kl.symbol import SPREAD_WIDTH, Symbol, spline_weights
-from stochfem.kernels import Kernel
+from stochfem.kernels import Covariance
 from stochfem.mesh import Mesh, cell_shape
 from stochfem.mesh.geometry import chunks, corners_of
 
@@ -83,11 +83,11 @@ def _box_axes(mesh: Mesh, metric: Array) -> Array:
 class GridProduct:
     """``C = S K S^T``, where ``S`` integrates the basis against B-splines and ``K`` is a convolution."""
 
-    def __init__(self, mesh: Mesh, kernel: Kernel, grid: Grid) -> None:
+    def __init__(self, mesh: Mesh, kernel: Covariance, grid: Grid) -> None:
         self._shape = tuple(grid.shape.tolist())
         self._gather = _spline_integrals(mesh, grid)
         to_lags = np.linalg.inv(grid.axes)
-        self._symbol = Symbol(lambda lags: kernel._at_lags(lags @ to_lags), grid.spacing, grid.shape)
+        self._symbol = Symbol(lambda lags: kernel.at_lags(lags @ to_lags), grid.spacing, grid.shape)
 
     def __call__(self, columns: Array) -> Array:
         """``C @ columns``."""

@@ -1,26 +1,69 @@
 """Kriging the modes of an expansion with its full kernel, so that a few modes honour many data."""
 
+import pickle
+from contextlib import suppress
+
 import numpy as np
 
 from stochfem import _checks
+from stochfem._errors import InputError, warn
 from stochfem._types import Array
 from stochfem.fields.gaussian.factor import blocks
 from stochfem.fields.gaussian.kl import eigen
 from stochfem.fields.gaussian.kl.galerkin import probes
 from stochfem.fields.gaussian.kriging import Kriging
-from stochfem.kernels import Kernel
+from stochfem.kernels import Covariance
 from stochfem.mesh import Mesh
+
+_WITNESSES = 200  # Points at which a kernel's values are recorded. They reach all but small regions.
+_CHANGED = 1e-6  # Of the largest value. It lets single precision pass on another processor.
+
+
+class KeptKernel:
+    """A kernel for later kriging. A user's function may have changed by then, as with a loop variable."""
+
+    def __init__(self, kernel: Covariance, centroids: Array) -> None:
+        self._kernel = kernel
+        self._copy = b""
+        if not kernel.trusted:
+            chosen = np.random.default_rng(0).permutation(len(centroids))[:_WITNESSES]
+            # Each set has a cell, the one before it, which is mostly near, and a far one.
+            self._sets = centroids[np.column_stack([chosen, chosen - 1, np.roll(chosen, 1)])]
+            self._values = kernel.blocks(self._sets)
+            with suppress(Exception):  # Whatever keeps a function from pickling, it can still be called.
+                self._copy = pickle.dumps(kernel)
+
+    def _is_unchanged(self, kernel: Covariance) -> bool:
+        return bool(
+            np.abs(kernel.blocks(self._sets) - self._values).max() <= _CHANGED * np.abs(self._values).max()
+        )
+
+    def as_built(self) -> Covariance:
+        """The kernel that the field was built with."""
+        if self._kernel.trusted or self._is_unchanged(self._kernel):
+            return self._kernel
+        problem = (
+            f"The kernel function {self!r} has changed since its field was built, as a variable in it can."
+        )
+        remedy = "Bind its values, as in lambda x, y, length=length: ..., and build the field again."
+        if self._copy and self._is_unchanged(original := pickle.loads(self._copy)):
+            warn(f"{problem} A copy from that time is used. {remedy}")
+            return original
+        raise InputError(f"{problem} {remedy}")
+
+    def __repr__(self) -> str:
+        return repr(self._kernel)
 
 
 class CellCovariance:
     """The matrix ``C`` of a kernel between a mesh's centroids, in bounded memory."""
 
-    def __init__(self, mesh: Mesh, kernel: Kernel) -> None:
+    def __init__(self, mesh: Mesh, kernel: Covariance) -> None:
         self._kernel, self._centroids, self._volumes = kernel, mesh.centroids, mesh.volumes
 
     def rows(self, cells: Array, columns: slice = slice(None)) -> Array:
         """``C[cells, columns]``."""
-        return self._kernel._matrix(self._centroids[cells], self._centroids[columns])
+        return self._kernel.matrix(self._centroids[cells], self._centroids[columns])
 
     def combine(self, cells: Array, weights: Array) -> Array:
         """``weights @ C[cells, :]``."""
@@ -30,7 +73,7 @@ class CellCovariance:
 
     def integrated_variance(self, kriging: Kriging) -> float:
         """The integral of the variance that ``kriging`` leaves, in one pass over the kernel."""
-        cells, left = kriging.data.cells, self._kernel._diagonal(self._centroids)
+        cells, left = kriging.data.cells, self._kernel.diagonal(self._centroids)
         for part in blocks(len(left), len(cells)):
             left[part] -= kriging.explained_by(self.rows(cells, part))
         return float(np.maximum(left, 0.0) @ self._volumes)
