@@ -7,7 +7,7 @@ from scipy import stats
 
 import stochfem as sf
 from stochfem.uq import history_of
-from stochfem.uq.sampling import sobol_points
+from stochfem.uq.sampling import accumulator, sobol_points
 
 
 @pytest.mark.parametrize("samples", [2, 7, 32, 33, 777, 2500])
@@ -250,3 +250,51 @@ def test_a_field_without_dimension_needs_the_random_sampler():
         sf.monte_carlo(np.sum, Counter(), samples=5, sampler="sobol")
     with pytest.raises(sf.InputError, match=r"Counter has no dimension. Use monte_carlo"):
         sf.collocation(np.sum, Counter())
+
+
+@pytest.mark.parametrize(
+    ("sampler", "samples", "t"),
+    [("random", 5, 2.776), ("random", 121, 1.980), ("sobol", 5, 2.776), ("sobol", 1024, 2.040)],
+)
+def test_intervals_have_the_degrees_of_freedom_of_the_replicates(normals, mixed_model, sampler, samples, t):
+    """Student's t at 97.5% for 4, 120 and 31 degrees of freedom, from a printed table."""
+    for item in sf.monte_carlo(mixed_model, normals(3), samples=samples, seed=1, sampler=sampler).values():
+        np.testing.assert_allclose((item.interval()[1] - item.mean) / item.error, t, atol=5e-4)
+
+
+def test_samples_of_a_long_quantity_are_kept_within_the_budget(normals, assert_same, monkeypatch):
+    monkeypatch.setattr(accumulator, "KEPT_BYTES", 8 * 100 * 200)
+    study = {
+        "model": np.sum,
+        "field": normals(1),
+        "seed": 1,
+        "quantities": {"long": lambda x: np.full(100, x + 1)},
+    }
+    within = sf.monte_carlo(**study, samples=200)
+    np.testing.assert_array_equal(within["long"].samples[:, 99], within["value"].samples + 1)
+    assert not hasattr(sf.monte_carlo(**study, samples=201)["long"], "samples")
+    with pytest.warns(UserWarning, match="not reached"):  # The budget is outgrown on the way.
+        assert_same(
+            sf.monte_carlo(**study, samples=500, tolerance=1e-3), sf.monte_carlo(**study, samples=500)
+        )
+
+
+@pytest.mark.parametrize(
+    "output", [np.ma.masked, [1.0, np.ma.masked], [np.ma.array([1.0, 2.0], mask=[0, 1])], {"h": np.ma.masked}]
+)
+def test_a_masked_output_is_refused(normals, output):
+    for quantities in (None, {"more": lambda _: 1.0}):
+        with pytest.raises(sf.InputError, match=r"sample 0: .*masked"):
+            sf.monte_carlo(lambda k: output, normals(1), samples=3, quantities=quantities)
+
+
+@pytest.mark.parametrize("sampler", ["random", "sobol"])
+def test_a_masked_realisation_is_refused(sampler):
+    class Gaps(sf.RandomField):
+        mesh, dimension = sf.box_mesh(1.0, 2), 2
+
+        def realize(self, xi):
+            return np.ma.masked_greater(xi, 2)
+
+    with pytest.raises(sf.InputError, match="masked"):
+        sf.monte_carlo(np.sum, Gaps(), samples=500, seed=1, sampler=sampler)

@@ -1,8 +1,10 @@
 """A result does not depend on where it ran, and workers are sent and return little."""
 
+import importlib
 import multiprocessing
 import os
 import pickle
+import random
 import subprocess
 import sys
 import threading
@@ -13,6 +15,7 @@ import pytest
 import threadpoolctl
 
 import stochfem as sf
+from stochfem.uq.sampling.accumulator import SampleAccumulator
 
 
 @pytest.fixture(scope="module")
@@ -180,3 +183,80 @@ def test_a_remote_failure_keeps_its_traceback(normals, processes):
     with pytest.raises(sf.SolverError, match="sample 0: OSError") as caught:
         sf.monte_carlo(simulator, normals(1), samples=5, executor=processes)
     assert "in simulator" in caught.value.__notes__[0]
+
+
+def test_dask_workers_merge_their_batches_and_change_no_digit(client, darcy_study, monkeypatch):
+    taken = []
+    add = SampleAccumulator.add
+    monkeypatch.setattr(SampleAccumulator, "add", lambda self, part: taken.append(part) or add(self, part))
+    options = {"samples": 6000, "seed": 1, "quantities": {"top": lambda s: s.head[20]}}
+    result = sf.monte_carlo(*darcy_study, executor=client, **options)
+    assert len(taken) < 30  # There are over 150 batches.
+    for name, item in sf.monte_carlo(*darcy_study, workers=1, **options).items():
+        for found, expected in ((result[name].mean, item.mean), (result[name].variance, item.variance)):
+            np.testing.assert_array_equal(found, expected)
+        np.testing.assert_array_equal(result[name].quantile(0.9), item.quantile(0.9))
+
+
+@pytest.mark.filterwarnings("ignore:.*were skipped")
+def test_failures_within_a_merged_task(client, normals, mixed_model, assert_same):
+    def model(k):
+        return mixed_model(k) if k[0] < 2.8 else 1 // 0
+
+    options = {"samples": 2000, "seed": 1, "sampler": "sobol"}
+    expected = sf.monte_carlo(model, normals(3), on_failure="skip", **options)
+    assert_same(sf.monte_carlo(model, normals(3), on_failure="skip", executor=client, **options), expected)
+    with pytest.raises(sf.SolverError, match=f"sample {expected.failed[0]}: "):
+        sf.monte_carlo(model, normals(3), executor=client, **options)
+
+
+@pytest.mark.parametrize("moment", ["plugin_add", "plugin_remove"])
+def test_a_dask_worker_may_die_while_the_model_is_shared_or_withdrawn(client, normals, moment):
+    def die_on_it(dask_worker):
+        dask_worker.handlers[moment.replace("_", "-")] = lambda **_: os._exit(1)
+
+    doomed = next(iter(client.nthreads()))
+    client.run(die_on_it, workers=[doomed])
+    result = sf.monte_carlo(np.sum, normals(1), samples=40, seed=1, executor=client)
+    np.testing.assert_array_equal(result["value"].samples, normals(1).sample(40, seed=1)[:, 0])
+    client.wait_for_workers(2)
+    assert doomed not in client.nthreads()
+    held = [
+        client.cluster.scheduler.worker_plugins,
+        *client.run(lambda dask_worker: [*dask_worker.plugins]).values(),
+    ]
+    assert not [name for names in held for name in names if "stochfem" in name]
+
+
+@pytest.mark.parametrize("where", ["processes", "client"])
+@pytest.mark.parametrize("make", [np.random.default_rng, np.random.RandomState, random.Random])
+def test_a_generator_that_would_repeat_on_each_worker_warns(normals, request, where, make):
+    generator = make(1)
+    options = {"samples": 6, "executor": request.getfixturevalue(where)}
+    with pytest.warns(UserWarning, match="repeat the same random numbers"):
+        sf.monte_carlo(lambda k: generator.random(), normals(1), **options)
+    # No warning for one that is held but idle, or that is made afresh.
+    sf.monte_carlo(lambda k: bool(generator) + make().random(), normals(1), **options)
+
+
+def test_a_generator_in_a_module_warns(normals, tmp_path, monkeypatch):
+    (tmp_path / "noisy_simulator.py").write_text(
+        "import numpy\nrng = numpy.random.default_rng(0)\ndef run(k):\n    return rng.random()\n"
+    )
+    monkeypatch.syspath_prepend(tmp_path)
+    with pytest.warns(UserWarning, match="repeat the same random numbers"):
+        sf.monte_carlo(importlib.import_module("noisy_simulator").run, normals(1), samples=6, workers=2)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs signals, and files without a name")
+def test_a_killed_study_leaves_no_temporary_file(tmp_path):
+    program = (
+        "import os, signal, stochfem as sf\n"
+        "sf.monte_carlo(lambda k: os.killpg(0, signal.SIGKILL), sf.Ensemble(None, [1, 2]), workers=2)"
+    )
+    environment = os.environ | {"TMPDIR": str(tmp_path)}
+    # In a session of its own, so that the signal reaches only the study and its workers.
+    ended = subprocess.run(
+        [sys.executable, "-c", program], env=environment, start_new_session=True, timeout=120
+    )
+    assert ended.returncode == -9 and not list(tmp_path.iterdir())

@@ -142,3 +142,34 @@ def test_a_stored_checkpoint_resumes(normals, assert_same, tmp_path):
     )
     assert len(calls) == 100 - 40 + 1
     assert_same(result, sf.load(DATA / "monte_carlo_v1.h5"))
+
+
+def test_a_checkpoint_opens_as_the_result_so_far(darcy_study, assert_same, tmp_path):
+    for samples in (9, 75):
+        result = sf.monte_carlo(
+            *darcy_study, samples=samples, sampler="sobol", checkpoint=tmp_path / "run.h5"
+        )
+        loaded = sf.load(tmp_path / "run.h5")
+        assert_same(loaded, result)
+        assert not hasattr(loaded["head"], "samples")
+        np.testing.assert_array_equal(loaded.to_pyvista()["head_mean"], result["head"].mean)
+
+
+def test_a_stored_checkpoint_opens():
+    so_far = sf.load(DATA / "checkpoint_v1.h5")
+    assert (so_far.solves, so_far.seed, so_far.mesh) == (40, 1, None)
+    expected = sf.load(DATA / "monte_carlo_v1.h5")["number"].samples[:40]
+    np.testing.assert_array_equal(so_far["number"].samples, expected)
+
+
+def test_a_file_opens_beside_h5py(result, tmp_path):
+    result.save(tmp_path / "result.h5")
+    for mode in ("r", "r+"):
+        with h5py.File(tmp_path / "result.h5", mode):
+            assert sf.load(tmp_path / "result.h5").solves == result.solves
+
+
+def test_streamlines_follow_the_mean_flux(result, tmp_path):
+    result.write(tmp_path / "result.vtu")
+    for grid in (pyvista.read(tmp_path / "result.vtu"), result.to_pyvista()):
+        assert grid.cell_data.active_vectors_name == "flux_mean"
