@@ -11,7 +11,8 @@ from stochfem._errors import InputError, warn
 from stochfem._model import Values
 from stochfem._types import Array
 from stochfem.fem.parameter import Value
-from stochfem.flow.coefficients import check_physical, per_cell_rows
+from stochfem.flow.coefficients import check_physical, is_physical, per_cell_rows
+from stochfem.flow.faults import Faults
 from stochfem.mesh import Mesh, scalar_per_cell
 
 
@@ -89,3 +90,32 @@ def padded(inputs: Values, start: int, stop: int, lanes: int) -> dict[str, Array
     if spare := -len(block["k"]) % lanes:
         return {name: np.concatenate([values, *[values[-1:]] * spare]) for name, values in block.items()}
     return block
+
+
+def usable(inputs: Values, faults: Faults) -> Values:
+    """Working inputs in which each sample that :func:`check_values` would refuse is flagged, and harmless."""
+    ks = inputs["k"]
+    bad = np.zeros(len(ks), bool) if is_physical(ks) else np.array([not is_physical(k[None]) for k in ks])
+    for name, values in inputs.items():
+        if name != "k":
+            bad |= ~np.isfinite(values).reshape(len(ks), -1).all(axis=1)
+    if not bad.any():
+        return inputs
+    faults.failed |= bad
+    result = {name: values.copy() for name, values in inputs.items()}
+    for values in result.values():
+        values[bad] = np.eye(values.shape[-1]) if values.ndim == 4 else 1
+    return result
+
+
+def in_given_shapes(gradients: dict[str, Array], given: Values) -> dict[str, Array]:
+    """Gradients by the working inputs as gradients by the given ones, whose ``k`` may serve all cells."""
+    by_k = gradients["k"]
+    shape = np.shape(given["k"])
+    if by_k.shape == shape:
+        return gradients
+    if by_k.size == np.prod(shape):
+        return gradients | {"k": by_k.reshape(shape)}
+    if by_k.shape[2:] != shape[1:]:
+        raise InputError(f"A k of shape {shape[1:]} has no derivative. Give it as (cells, d, d).")
+    return gradients | {"k": by_k.sum(axis=1)}

@@ -61,30 +61,30 @@ class Jacobian:
         diagonal = np.broadcast_to(self._diagonal, (pattern.free, self._equations.samples))[:, sample]
         return sparse.csc_array(matrix[: pattern.free, : pattern.free] + sparse.diags_array(diagonal))
 
-    def solve_transposed(self, factor: Factor, point: Array, b: Array, p: Array) -> None:
-        """Fill the free rows of ``p``, so that ``J' p = b`` there. They must be zero at the start.
+    def solve_transposed(self, factor: Factor, point: Array, b: Array, p: Array, wanted: Array) -> None:
+        """Fill the free rows of ``p``, which start at zero, so that ``J' p = b`` in the ``wanted`` samples.
 
         ``factor`` is that of ``equations.matrices(point)``, with the same diagonal.
         """
         equations = self._equations
         free = self._pattern.free
-        table = equations.table
-        slopes = 1.0 if table is None else np.clip(point - table.base, table.least, table.height)[:free]
-        running = np.ones(equations.samples, bool)
+        slopes = 1.0 if equations.table is None else equations.table.slopes(point)[:free]
+        running = wanted.copy()
         mixer = Anderson((free, equations.samples))
         for _ in range(_MOST_ITERATIONS):
-            step = self._residual(b, p) / slopes
+            step = self.residual(b, p)[:free] / slopes
             step[:, ~running] = 0
             factor.solve(step, _INNER_TOLERANCE)
-            running &= np.einsum("is,is->s", step, step) > _TOLERANCE**2 * np.einsum("is,is->s", p, p)
+            running &= ~(np.einsum("is,is->s", step, step) <= _TOLERANCE**2 * np.einsum("is,is->s", p, p))
             if not running.any():
-                break
+                return
             np.copyto(p[:free], mixer(p[:free], step), where=running)
-        for sample in np.flatnonzero(running | np.isnan(step[:1]).any(axis=0)):
+        for sample in np.flatnonzero(running):
             p[:free, sample] = 0
-            p[:free, sample] = self.solve(sample, self._residual(b, p)[:, sample], transposed=True)
+            p[:free, sample] = self.solve(sample, self.residual(b, p)[:free, sample], transposed=True)
 
-    def _residual(self, b: Array, p: Array) -> Array:
+    def residual(self, b: Array, p: Array) -> Array:
+        """``b - J' p``, in all rows."""
         result = self._equations.block(b)
         self.subtract_transposed(p, result)
-        return result[: self._pattern.free]
+        return result

@@ -160,7 +160,7 @@ def _newton(problem: _Problem, x: Array, running: Array) -> Array:
         jacobian = Jacobian(equations, x, slopes)
         for sample in np.flatnonzero(running):
             step[:, sample] = jacobian.solve(sample, step[:, sample])
-        scale = np.clip(x - table.base, table.least, table.height)[:free]
+        scale = table.slopes(x)[:free]
         size, settled = problem.measure(problem.unknown(x), step * scale, balanced)
         converged |= running & settled
         running = running & ~settled & np.isfinite(size)

@@ -250,4 +250,4 @@ def on_user_cells(system: System, values: Array) -> Array:
     if not system.conditions.domain.is_split:
         return values
     means = system.heads.average @ values.reshape(-1, values.shape[-1]).T
-    return means.T.reshape(*values.shape[:-1], -1)
+    return means.T.reshape(*values.shape[:-1], len(means))

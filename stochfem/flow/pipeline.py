@@ -15,6 +15,7 @@ from stochfem.flow.coefficients import is_physical
 from stochfem.flow.equations import Equations
 from stochfem.flow.faults import Faults
 from stochfem.flow.inputs import check_values, padded, working_inputs
+from stochfem.flow.observer import SteadyObserver
 from stochfem.flow.outputs import Fields, empty_fields, reported, write_fields
 from stochfem.flow.solution import Solutions
 from stochfem.flow.steady import solve_steady
@@ -69,7 +70,7 @@ class FlowSolver(Frozen):
 
     def observer(self, probes: Sequence[Probe]) -> Observer:
         """Read only these values, with their derivatives."""
-        raise NotImplementedError
+        return SteadyObserver(self._system, self.back_end, probes)
 
     def suits(self, k: Array) -> bool:
         """Whether ``k`` is so near the typical one that a new preconditioner would not repay its set-up."""

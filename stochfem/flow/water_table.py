@@ -8,6 +8,7 @@ A node that is dry in a cell gives it next to no water, but can still receive so
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -144,12 +145,38 @@ class WaterTable:
             local = self.potentials(x).reshape(dofs.size, -1)
         self._stiffness.flux(self._ks, local, out, np.arange(dofs.size, dtype=np.int32).reshape(dofs.shape))
 
+    def slopes(self, x: Array) -> Array:
+        """The derivative by each head of the potential over the lowest bottom."""
+        return np.clip(x - self.base, self.least, self.height)
+
+    def add_transposed(self, x: Array, p: Array, out: Array) -> None:
+        """Add to ``out`` the gradient by the coefficient of ``p`` times the divergence at ``x``."""
+        stiffness = self._stiffness
+        first, second = stiffness.pairs
+        potentials = self.potentials(x)
+        local = p[stiffness.cell_dofs]
+        products = (potentials[:, first] - potentials[:, second]) * (local[:, first] - local[:, second])
+        pairs = np.arange(stiffness.cell_edges.size, dtype=np.int32).reshape(stiffness.cell_edges.shape)
+        replace(stiffness.map_for(self._ks), targets=pairs).add_transposed(
+            products.reshape(pairs.size, -1), out
+        )
+
+    def local_products(self, p: Array) -> Array:
+        """Each cell's stiffness matrix at unit thickness, times its values of ``p``."""
+        local = p[self._stiffness.cell_dofs]
+        result = np.zeros(local.shape)
+        for pair, (i, j) in enumerate(zip(*self._stiffness.pairs, strict=True)):
+            flow = self.local_couplings[:, pair] * (local[:, i] - local[:, j])
+            result[:, i] += flow
+            result[:, j] -= flow
+        return result
+
     def symmetric_couplings(self, x: Array) -> tuple[Array, Array]:
         """A stiffness matrix for the potential over the lowest bottom, and that potential's derivative.
 
         On a flat bottom it gives Newton's method. Far above the lowest bottom it gives Picard's.
         """
-        slopes = np.clip(x - self.base, self.least, self.height)
+        slopes = self.slopes(x)
         return self._stiffness.couplings(scaled(self._ks, self.cell_thickness(x, 1 / slopes))), slopes
 
     @cached_property
