@@ -172,17 +172,21 @@ def across(_: object, array: types.Type, group: types.Type) -> Intrinsic | None:
     return _view_of(_ACROSS, array, types.intp)
 
 
+def prefetch_address(builder: ir.IRBuilder, address: ir.Value, level: int) -> None:
+    """Write the instruction that starts to fetch data into the first or second level of cache."""
+    kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _INDEX, _INDEX, _INDEX])
+    function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+    builder.call(
+        function, [builder.bitcast(address, cgutils.voidptr_t), _INDEX(0), _INDEX(4 - level), _INDEX(1)]
+    )
+
+
 @intrinsic
 def prefetch(_: object, view: types.Type) -> Intrinsic:
     """Start fetching a view's first lane into the cache. Any address is safe."""
 
     def generate(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Values) -> ir.Value:
-        address = builder.bitcast(builder.extract_value(args[0], 0), cgutils.voidptr_t)
-        kind = ir.FunctionType(ir.VoidType(), [address.type, _INDEX, _INDEX, _INDEX])
-        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        builder.call(
-            function, [address, _INDEX(0), _INDEX(3), _INDEX(1)]
-        )  # To read, into every level, as data.
+        prefetch_address(builder, builder.extract_value(args[0], 0), level=1)
         return context.get_dummy_value()
 
     return types.none(view), generate

@@ -1,7 +1,6 @@
 """The SciPy back end: a sample at a time, with libraries that are already compiled."""
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -10,13 +9,14 @@ from scipy.sparse import linalg
 from stochfem import _checks
 from stochfem._errors import InputError, SolverError
 from stochfem._types import Array
+from stochfem.solvers.amg.single import preconditioner
 from stochfem.solvers.interface import Solver
 from stochfem.solvers.matrices import Matrices, Sparsity
 
 _DIRECT_UP_TO = {1: np.inf, 2: 150_000, 3: 8_000}  # By dimension: the unknowns at which multigrid catches up.
 _TOLERANCE = 1e-12  # Of the residual, which is near what round-off allows.
 _ITERATIONS = 600  # Some thirty times the usual count.
-_COARSEST = 600  # Unknowns that are factored sooner than coarsened.
+_FALLBACK_BYTES = 300  # Times unknowns^(4/3): SuperLU's factors of a mesh in 3D.
 _BYTES_PER_EDGE = 400  # SuperLU's factors at the sizes above, which exceed a multigrid hierarchy.
 
 
@@ -73,7 +73,9 @@ class SingleSolver:
             if self._iterate:
                 return np.stack(solutions, axis=1)
             try:
-                _checks.fits_in_memory("a direct solution", 300 * len(b) ** (4 / 3), "Use a coarser mesh.")
+                _checks.fits_in_memory(
+                    "a direct solution", _FALLBACK_BYTES * len(b) ** (4 / 3), "Use a coarser mesh."
+                )
             except InputError as error:
                 raise SolverError(f"Multigrid did not converge in {_ITERATIONS} steps, and {error}") from None
         return np.full(b.shape, np.nan) if self._factor is None else self._factor.solve(b)
@@ -89,40 +91,18 @@ class SingleSolver:
         return factor if definite else None
 
     @cached_property
-    def _preconditioner(self) -> Any:
-        from pyamg import MultilevelSolver
-        from pyamg.relaxation.smoothing import change_smoothers
-
-        levels = [MultilevelSolver.Level()]
-        levels[0].A = self._matrix
-        while (fine := levels[-1]).A.shape[0] > _COARSEST and (
-            prolongator := _prolongator(fine.A)
-        ) is not None:
-            fine.P, fine.R = prolongator, prolongator.T.tocsr()
-            levels.append(MultilevelSolver.Level())
-            levels[-1].A = fine.R @ fine.A @ fine.P
-        hierarchy = MultilevelSolver(levels, coarse_solver="splu")
-        change_smoothers(hierarchy, *(("gauss_seidel", {"sweep": way}) for way in ("forward", "backward")))
-        return hierarchy.aspreconditioner()
+    def _preconditioner(self) -> linalg.LinearOperator:
+        return preconditioner(self._matrix)
 
     def _conjugate_gradients(self, b: Array, tolerance: float) -> Array:
         if not self._iterate:
             return b
-        x, failed = linalg.cg(self._matrix, b, rtol=tolerance, maxiter=_ITERATIONS, M=self._preconditioner)
+        try:
+            x, failed = linalg.cg(
+                self._matrix, b, rtol=tolerance, maxiter=_ITERATIONS, M=self._preconditioner
+            )
+        except RuntimeError:  # The coarsest matrix is singular.
+            self._iterate = False
+            return b
         self._iterate = not failed and 0 <= b @ x < np.inf
         return x
-
-
-def _prolongator(matrix: sparse.csr_matrix) -> sparse.csr_matrix | None:
-    """Smoothed aggregates. PyAMG's own choice of them takes hundreds of steps on thin cells."""
-    from stochfem.solvers.amg.aggregation import aggregate_unknowns, membership
-
-    lower = -sparse.tril(matrix, -1)
-    conductances = sparse.csr_array(lower + lower.T)
-    aggregate, strong = aggregate_unknowns(conductances)
-    if aggregate.max() < 0:
-        return None
-    conductances.data *= strong
-    members, ones = membership(aggregate).astype(float), np.ones(len(aggregate))
-    diagonal = conductances @ ones + np.maximum(matrix @ ones, 0) + 1e-12 * matrix.diagonal()
-    return sparse.csr_matrix(members / 3 + sparse.diags_array(2 / 3 / diagonal) @ (conductances @ members))

@@ -1,5 +1,6 @@
 """One contract for the three back ends, against dense solutions."""
 
+import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
@@ -9,6 +10,7 @@ from scipy import sparse
 
 from stochfem import SolverError, _checks
 from stochfem.solvers import choice, scipy_backend
+from stochfem.solvers.amg.single import preconditioner
 from stochfem.solvers.direct import CholeskySolver
 from stochfem.solvers.iterative import MultigridSolver
 from stochfem.solvers.matrices import Matrices, Sparsity
@@ -44,8 +46,19 @@ def dense(matrices, sample):
     return matrix[: GRID.size, : GRID.size] + np.diag(matrices.row_sums[:, sample])
 
 
+def hide_metis_and_pyamg(monkeypatch):
+    for name in ("pymetis", "pyamg", "pyamg.aggregation", "pyamg.relaxation.relaxation"):
+        monkeypatch.setitem(sys.modules, name, None)
+
+
+@pytest.fixture(params=["as installed", "without METIS and PyAMG"])
+def libraries(request, monkeypatch):
+    if request.param != "as installed":
+        hide_metis_and_pyamg(monkeypatch)
+
+
 @pytest.fixture(params=["cholesky", "multigrid", "superlu", "scipy multigrid"])
-def solver(request, monkeypatch):
+def solver(request, libraries, monkeypatch):
     if request.param == "cholesky":
         return CholeskySolver(GRID)
     if request.param == "multigrid":
@@ -144,3 +157,22 @@ def test_multigrid_is_chosen_by_cost_memory_and_trial(monkeypatch):
 def test_an_array_that_the_loops_would_overrun_is_refused(x):
     with pytest.raises(ValueError, match="C-ordered"):
         CholeskySolver(GRID).factor(draw(8)).solve(x)
+
+
+def test_the_ordering_without_metis_takes_under_twice_its_work(monkeypatch):
+    pytest.importorskip("pymetis")
+    lattices = grid(90), grid(16, 3)
+    with_metis = np.array([CholeskySolver(lattice).analysis.flops for lattice in lattices])
+    hide_metis_and_pyamg(monkeypatch)
+    assert ([CholeskySolver(lattice).analysis.flops for lattice in lattices] < 2 * with_metis).all()
+
+
+@pytest.mark.parametrize("lattice", [grid(100), grid(20, 3)])
+def test_multigrid_needs_few_steps(libraries, lattice):
+    matrices = Matrices(draw(8, sparsity=lattice).couplings ** 0.5)
+    assert MultigridSolver(CholeskySolver(lattice), matrices, 100).converges_within(30, matrices)
+    matrix = sparse.csr_matrix(lattice.matrix(matrices))
+    _, failed = sparse.linalg.cg(
+        matrix, np.ones(lattice.size), rtol=1e-10, maxiter=35, M=preconditioner(matrix)
+    )
+    assert not failed

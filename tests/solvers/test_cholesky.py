@@ -1,11 +1,17 @@
 """The lane factorisation against dense solutions, on graphs that no mesh would give."""
 
+import sys
+from unittest import mock
+
+import numba
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from stochfem.solvers.cholesky import tiles
 from stochfem.solvers.direct import CholeskySolver
+from stochfem.solvers.lanes import lanes_of
 from stochfem.solvers.matrices import Matrices, Sparsity
 
 
@@ -31,3 +37,28 @@ def test_random_graphs(size, density, seed):
 @pytest.mark.parametrize(("size", "density"), [(131, 1), (450, 0.03), (603, 0.01)])
 def test_fronts_wider_than_the_cache_blocks(size, density):
     check(size, density, 0)
+
+
+@given(st.integers(1, 70), st.sampled_from([0.02, 0.1, 0.4, 1]), st.integers(0, 99))
+def test_random_graphs_without_metis(size, density, seed):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setitem(sys.modules, "pymetis", None)
+        check(size, density, seed)
+
+
+@pytest.mark.parametrize("features", ["+avx2", "+neon"])
+def test_tiles_for_other_processors(features):
+    triple = "aarch64" if features == "+neon" else "x86_64"
+    shape = tiles.register_blocking(triple, features)
+
+    @numba.njit
+    def run(out, a, b):
+        tiles.square_tile(lanes_of(out), 4, lanes_of(a), lanes_of(b), 5, 3, False, lanes_of(a))
+        tiles.diagonal_tile(lanes_of(out) + 16, 4, lanes_of(a), lanes_of(a), 5, 5, True, lanes_of(a))
+
+    a, b = np.random.default_rng(0).normal(size=(2, 4, 5, 8))
+    out = np.ones((2, 4, 4, 8))
+    with mock.patch.object(tiles, "register_blocking", return_value=shape):
+        run(out.reshape(-1, 8), a.reshape(-1, 8), b.reshape(-1, 8))
+    assert out[0] == pytest.approx(1 - np.einsum("iks,jks->ijs", a[:, :3], b[:, :3]))
+    assert out[1] == pytest.approx(np.where(np.tri(4)[..., None], -np.einsum("iks,jks->ijs", a, a), 1))

@@ -1,1 +1,1 @@
-"""Smoothed-aggregation multigrid, eight matrices at a time."""
+"""Smoothed-aggregation multigrid: eight matrices at a time in lanes, or one on SciPy."""

@@ -1,35 +1,66 @@
 """Grouping unknowns along their strong connections, for multigrid."""
 
+from itertools import pairwise
+
 import numpy as np
-from pyamg.aggregation import standard_aggregation
 from scipy import sparse
 from scipy.sparse import csgraph
 
 from stochfem._types import Array
 
-_STRONG = 0.15
+COARSEST = 600  # So few unknowns are factored sooner than coarsened.
+DAMPING = 2 / 3  # Of the Jacobi step that smooths a prolongator: 4 / 3 over the spectral radius, which is 2.
+LEAST_DIAGONAL = 1e-12  # As a share of the true one, so that a row with no strong entry divides by no zero.
+
+_STRONG = 0.15  # The share of its row's largest entry that a strong one exceeds.
+_ALWAYS_STRONG = 0.9  # The share above which it is strong in any case, so that each row keeps an entry.
+_OUTWEIGHS = 1.05  # A margin over the most negative entry, which the slanting ones match but for round-off.
 
 
-def aggregate_unknowns(conductances: sparse.csr_array) -> tuple[Array, Array]:
-    """From a symmetric matrix of conductances: each unknown's aggregate or -1, and which entries are strong.
+def aggregate_unknowns(couplings: sparse.csr_array) -> tuple[Array, Array]:
+    """From a symmetric matrix of couplings: each unknown's aggregate or -1, and which entries are strong.
 
     A strong entry is near the largest in its row, and outweighs the most negative one. In thin hexahedra
     the slanting edges conduct well only to cancel negative level ones, and must not be followed.
     """
-    size, values, columns = conductances.shape[0], conductances.data, conductances.indices.astype(np.int32)
-    rows = np.repeat(np.arange(size, dtype=np.int32), np.diff(conductances.indptr))
+    size = couplings.shape[0]
+    values = couplings.data
+    columns = couplings.indices.astype(np.int32)
+    rows = np.repeat(np.arange(size, dtype=np.int32), np.diff(couplings.indptr))
     largest, most_negative = np.zeros((2, size))
     np.maximum.at(largest, rows, values)
     np.maximum.at(most_negative, rows, -values)
-    threshold = np.clip(1.05 * most_negative, _STRONG * largest, 0.9 * largest)
+    threshold = np.clip(_OUTWEIGHS * most_negative, _STRONG * largest, _ALWAYS_STRONG * largest)
     strong = values > threshold[rows]
     mutual = strong & (values > threshold[columns])
     graph = sparse.csr_matrix((np.ones(mutual.sum()), (rows[mutual], columns[mutual])), shape=(size, size))
-    members = standard_aggregation(graph)[0].tocoo()
-    aggregate = np.full(size, -1, np.int32)
-    aggregate[members.row[members.data > 0]] = members.col[members.data > 0]
     best = strong & (values == largest[rows])
-    return _adopt_strays(aggregate, rows[best], columns[best]), strong
+    return _adopt_strays(_neighbourhoods(graph), rows[best], columns[best]), strong
+
+
+def _neighbourhoods(graph: sparse.csr_matrix) -> Array:
+    """Standard aggregation: each node whose neighbours are all free founds an aggregate with them."""
+    aggregate = np.full(graph.shape[0], -1, np.int32)
+    try:
+        from pyamg.aggregation import standard_aggregation
+    except ImportError:
+        return _neighbourhoods_by_loop(graph, aggregate)
+    members = standard_aggregation(graph)[0].tocoo()
+    aggregate[members.row[members.data > 0]] = members.col[members.data > 0]
+    return aggregate
+
+
+def _neighbourhoods_by_loop(graph: sparse.csr_matrix, aggregate: Array) -> Array:
+    """The same without PyAMG. The nodes that are left over join their neighbours afterwards."""
+    neighbours = memoryview(graph.indices)
+    home = memoryview(aggregate)
+    count = 0
+    for node, (start, end) in enumerate(pairwise(graph.indptr.tolist())):
+        if home[node] < 0 and end > start and max(map(home.__getitem__, neighbours[start:end])) < 0:
+            for member in (node, *neighbours[start:end]):
+                home[member] = count
+            count += 1
+    return aggregate
 
 
 def _adopt_strays(aggregate: Array, nodes: Array, strongest: Array) -> Array:
@@ -38,7 +69,8 @@ def _adopt_strays(aggregate: Array, nodes: Array, strongest: Array) -> Array:
     Left alone it would pin every coarse function to zero there. Strays that lead only to each other
     found a new aggregate.
     """
-    own, leader = np.arange(len(aggregate)), np.arange(len(aggregate))
+    own = np.arange(len(aggregate))
+    leader = own.copy()
     leader[nodes] = strongest
     links = np.ones(len(own)), (own, np.where(aggregate < 0, leader, own))
     count, family = csgraph.connected_components(

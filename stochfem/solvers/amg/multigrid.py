@@ -7,6 +7,7 @@ from scipy import sparse
 
 from stochfem._types import Array
 from stochfem.solvers.amg import cycles
+from stochfem.solvers.amg.aggregation import COARSEST
 from stochfem.solvers.amg.coarsening import (
     Coarsening,
     Pattern,
@@ -18,7 +19,8 @@ from stochfem.solvers.blocks import LANE_BYTES, LANES, empty_block
 from stochfem.solvers.cholesky.multifrontal import Cholesky
 from stochfem.solvers.cholesky.symbolic import Analysis
 
-_COARSEST, _TOLERANCE, _REPEAT_SHARE = 600, 1e-11, 0.3
+_TOLERANCE = 1e-11  # Of the estimated error, which leaves balances right to about ten digits.
+_REPEAT_SHARE = 0.3  # The share of the finest level's work that all visits to a repeated level may take.
 
 
 @dataclass
@@ -27,7 +29,7 @@ class _Level:
 
     residual: Array
     prolongator: Array
-    conductances: Array
+    couplings: Array
     diagonal: Array
     b: Array
     x: Array
@@ -37,12 +39,11 @@ class _Level:
     def allocate(cls, plan: Coarsening) -> "_Level":
         return cls(*(empty_block(size) for size in _level_sizes(plan)))
 
-    def compute(self, plan: Coarsening, conductances: Array, diagonal: Array) -> tuple[Array, Array]:
-        smooth_prolongator(plan, conductances, diagonal, self.x, self.prolongator)
-        galerkin_product(
-            plan, conductances, diagonal, self.prolongator, self.x, self.conductances, self.diagonal
-        )
-        return self.conductances, self.diagonal
+    def compute(self, plan: Coarsening, couplings: Array, diagonal: Array) -> tuple[Array, Array]:
+        smooth_prolongator(plan, couplings, diagonal, self.x, self.prolongator)
+        self.x[:] = self.couplings[:] = self.diagonal[:] = 0
+        galerkin_product(plan, couplings, diagonal, self.prolongator, self.x, self.couplings, self.diagonal)
+        return self.couplings, self.diagonal
 
 
 def _level_sizes(plan: Coarsening) -> list[int]:
@@ -73,19 +74,18 @@ class Workspace:
 class Multigrid:
     """Aggregates come from one typical sample. Prolongators and coarse matrices are each sample's own."""
 
-    def __init__(self, lower: sparse.csr_array, conductances: Array, diagonal: Array) -> None:
-        self._patterns, self._plans = [Pattern.of(lower)], []
-        while len(diagonal) > _COARSEST:
-            plan = plan_coarsening(self._patterns[-1], conductances[:, 0])
+    def __init__(self, lower: sparse.csr_array, couplings: Array, diagonal: Array) -> None:
+        self._patterns = [Pattern.of(lower)]
+        self._plans: list[Coarsening] = []
+        while len(diagonal) > COARSEST:
+            plan = plan_coarsening(self._patterns[-1], couplings[:, 0])
             if plan is None:
                 break
-            conductances, diagonal = _Level.allocate(plan).compute(plan, conductances, diagonal)
+            couplings, diagonal = _Level.allocate(plan).compute(plan, couplings, diagonal)
             self._plans.append(plan)
             self._patterns.append(plan.coarse)
-        starts, index = (array.astype(np.int64) for array in self._patterns[-1])
-        self._coarsest = Cholesky(
-            Analysis(sparse.csr_array((np.ones(len(index)), index, starts), shape=(len(diagonal),) * 2))
-        )
+        coarsest = self._patterns[-1]
+        self._coarsest = Cholesky(Analysis(coarsest.holding(np.ones(len(coarsest.indices)))))
         self._size = lower.shape[0]
         self._repeated: list[int] = []
         """Levels cheap enough to visit twice, which keeps the count of steps from growing with the mesh."""
@@ -112,29 +112,29 @@ class Multigrid:
             return
         level = work.levels[depth]
         transfer = (*self._plans[depth].prolongator, level.prolongator)
-        coarse = (*self._patterns[depth + 1], level.conductances, level.diagonal)
+        coarse = (*self._patterns[depth + 1], level.couplings, level.diagonal)
         cycles.sweep_forward(*matrix, b, x, level.residual)
         cycles.restrict(*transfer, level.residual, level.b)
         self._cycle(work, depth + 1, coarse, level.b, level.x)
         if depth + 1 in self._repeated:
             level.first_x[:] = 0
-            cycles.turn(*coarse, np.zeros((1, LANES)), level.first_x, level.x, work.sums)
+            cycles.update_direction(*coarse, np.zeros((1, LANES)), level.first_x, level.x, work.sums)
             level.b -= level.x
             self._cycle(work, depth + 1, coarse, level.b, level.x)
             level.x += level.first_x
         cycles.prolong(*transfer, level.x, x)
         cycles.sweep_backward(*matrix, b, x, level.residual, work.sums)
 
-    def set_up(self, work: Workspace, conductances: Array, diagonal: Array) -> None:
+    def set_up(self, work: Workspace, couplings: Array, diagonal: Array) -> None:
         """Compute eight samples' prolongators and coarse matrices, and factor the coarsest."""
         for plan, level in zip(self._plans, work.levels, strict=True):
-            conductances, diagonal = level.compute(plan, conductances, diagonal)
-        self._coarsest.factor_and_solve(*work.coarsest, conductances, diagonal, np.zeros(diagonal.shape))
+            couplings, diagonal = level.compute(plan, couplings, diagonal)
+        self._coarsest.factor_and_solve(*work.coarsest, couplings, diagonal, np.zeros(diagonal.shape))
 
     def solve(
         self,
         work: Workspace,
-        conductances: Array,
+        couplings: Array,
         diagonal: Array,
         b: Array,
         x: Array,
@@ -143,15 +143,19 @@ class Multigrid:
     ) -> Array:
         """Solve ``A x = b`` for eight samples. Returns each one's count of steps, or -1 if it failed.
 
-        A sample stops when its estimated error is below the tolerance both in energy and in head.
+        A sample stops when its estimated error is below the tolerance both in energy and in value.
         From then on it takes steps of length zero, so its answer does not depend on the other seven.
         """
         tolerance = tolerance or _TOLERANCE
         work.indefinite[:] = False
-        matrix, (residual, search, direction) = (*self._patterns[0], conductances, diagonal), work.vectors
-        residual[:], direction[:], x[:] = b, 0, 0
-        energy, size, previous = np.empty((1, LANES)), np.zeros((1, LANES)), np.ones(LANES)
-        steps, active = np.full(LANES, -1), np.ones(LANES, bool)
+        matrix = (*self._patterns[0], couplings, diagonal)
+        residual, search, direction = work.vectors
+        residual[:] = b
+        direction[:] = x[:] = 0
+        energy, size = np.zeros((2, 1, LANES))
+        previous = np.ones(LANES)
+        steps = np.full(LANES, -1)
+        active = np.ones(LANES, bool)
         with np.errstate(all="ignore"):
             for step in range(limit + 1):
                 self._cycle(work, 0, matrix, residual, search)
@@ -163,9 +167,11 @@ class Multigrid:
                 active &= (steps < 0) & (error > 0)
                 if not active.any():
                     break
-                cycles.turn(*matrix, np.where(active, error / previous, 0)[None], direction, search, energy)
+                cycles.update_direction(
+                    *matrix, np.where(active, error / previous, 0)[None], direction, search, energy
+                )
                 work.indefinite |= active & ~(energy[0] > 0)
                 active &= energy[0] > 0
-                cycles.advance(np.where(active, error / energy, 0), direction, search, x, residual, size)
+                cycles.step(np.where(active, error / energy, 0), direction, search, x, residual, size)
                 previous = error
         return steps

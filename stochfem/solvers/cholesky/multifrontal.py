@@ -1,13 +1,18 @@
 """Multifrontal Cholesky factorisation of eight matrices at once, on one analysis."""
 
-from typing import Any
+import numpy as np
 
 from stochfem._compile import inlined, without_allocation
 from stochfem._types import Array
 from stochfem.solvers.blocks import LANE_BYTES, LANES, empty_block
 from stochfem.solvers.cholesky.dense import factor_front, less_dot
 from stochfem.solvers.cholesky.symbolic import Analysis, Fronts
-from stochfem.solvers.lanes import columns, lanes_of, prefetch
+from stochfem.solvers.lanes import Lane, View, columns, lanes_of, prefetch
+
+# How early memory is asked for, so that it has come when it is needed: about two small fronts.
+_COLUMNS_AHEAD = 16
+_EDGES_AHEAD = 32
+_LANES_AHEAD = 64
 
 
 class Cholesky:
@@ -42,71 +47,66 @@ class Cholesky:
 
 
 @inlined
-def _shape(fronts: Fronts, s: int) -> tuple[int, int]:
-    return fronts.first[s + 1] - fronts.first[s], fronts.row_start[s + 1] - fronts.row_start[s]
+def _add_children(fronts: Fronts, s: int, stack: View, target: View, low: int, high: int) -> None:
+    """Add the children's share of columns ``low ... high - 1``, which ``target`` holds from row ``low``.
 
-
-@inlined
-def _add_children(fronts: Fronts, s: int, stack: Any, target: Any, low: int, high: int) -> None:
-    """Add the children's share of columns ``low ... high - 1``, which ``target`` holds from row ``low``."""
+    Those are either the front's own columns, from 0, or all the others.
+    """
     child = fronts.child[s]
     while child >= 0:
-        start, size, update = fronts.row_start[child], _shape(fronts, child)[1], stack + fronts.update[child]
-        place = fronts.in_parent[start : start + size]
-        begin = 0
-        while begin < size and place[begin] < low:
-            begin += 1
-        end = begin
-        while end < size and place[end] < high:
-            end += 1
+        start = fronts.row_start[child]
+        size = fronts.row_start[child + 1] - start
+        place = fronts.in_parent[start:]
+        begin = fronts.eliminated[child] if low else 0
+        end = size if low else fronts.eliminated[child]
         for i in range(begin, size):
-            source, row = update + i * size, target + ((place[i] - low) * (high - low) - low)
+            source = stack + (fronts.update[child] + i * size)
+            row = target + ((place[np.uintp(i)] - low) * (high - low) - low)
             for j in range(begin, min(i + 1, end)):
-                row[place[j]] += source[j]
+                row[place[np.uintp(j)]] += source[j]
         child = fronts.sibling[child]
 
 
 @inlined
-def _factor(fronts: Fronts, s: int, panel: Any, stack: Any, couplings: Any, diagonal: Any) -> None:
-    width, height = _shape(fronts, s)
-    for i in range(width * (width + height)):
+def _assemble(
+    fronts: Fronts, s: int, panel: View, width: int, height: int, couplings: View, diagonal: View
+) -> None:
+    """Fill a panel with the matrix's own entries."""
+    for i in range(width):
+        column = fronts.first[s] + i
+        prefetch(diagonal + fronts.order[min(column + _COLUMNS_AHEAD, len(fronts.order) - 1)])
+        for j in range(i):
+            panel[i * width + j] = 0.0
+        panel[i * (width + 1)] = diagonal[fronts.order[column]]
+    for i in range(width * width, width * (width + height)):
         panel[i] = 0.0
-    for j in range(width):
-        column = fronts.first[s] + j
-        prefetch(diagonal + fronts.order[min(column + 16, len(fronts.order) - 1)])
-        panel[j * (width + 1)] = diagonal[fronts.order[column]]
     for e in range(fronts.edge_start[s], fronts.edge_start[s + 1]):
-        prefetch(couplings + fronts.edge[min(e + 32, len(fronts.edge) - 1)])
+        prefetch(couplings + fronts.edge[min(e + _EDGES_AHEAD, len(fronts.edge) - 1)])
         panel[fronts.edge_slot[e]] = -couplings[fronts.edge[e]]
-    update = stack + fronts.update[s]
-    _add_children(fronts, s, stack, panel, 0, width)
-    factor_front(panel, width, height, update)
-    _add_children(fronts, s, stack, update, width, width + height)
 
 
 @inlined
-def _forward(fronts: Fronts, s: int, panel: Any, y: Any) -> None:
-    (width, height), own = _shape(fronts, s), y + fronts.first[s]
+def _forward(panel: View, width: int, rows: Array, own: View, y: View) -> None:
+    """Forward substitution of a front's ``own`` unknowns, and its effect on the ``rows`` below."""
     for j in range(width):
         own[j] = less_dot(own[j], panel + j * width, own, j) * panel[j * (width + 1)]
-    for i in range(height):
-        row = fronts.rows[fronts.row_start[s] + i]
-        y[row] = less_dot(y[row], panel + (width + i) * width, own, width)
+    for i in range(len(rows)):
+        prefetch(panel + ((width + i) * width + _LANES_AHEAD))
+        y[rows[i]] = less_dot(y[rows[i]], panel + (width + i) * width, own, width)
 
 
 @inlined
-def _subtract_multiple(target: Any, row: Any, factor: Any, count: int) -> None:
-    for j in range(
-        count - 1, -1, -1
-    ):  # Downwards throughout, so that the factor is one stream for the prefetcher.
+def _subtract_multiple(target: View, row: View, factor: Lane, count: int) -> None:
+    # Downwards throughout, so that the factor is one stream for the prefetcher.
+    for j in range(count - 1, -1, -1):
+        prefetch(row + (j - _LANES_AHEAD))
         target[j] -= row[j] * factor
 
 
 @inlined
-def _backward(fronts: Fronts, s: int, panel: Any, y: Any) -> None:
-    (width, height), own = _shape(fronts, s), y + fronts.first[s]
-    for i in range(height - 1, -1, -1):
-        _subtract_multiple(own, panel + (width + i) * width, y[fronts.rows[fronts.row_start[s] + i]], width)
+def _backward(panel: View, width: int, rows: Array, own: View, y: View) -> None:
+    for i in range(len(rows) - 1, -1, -1):
+        _subtract_multiple(own, panel + (width + i) * width, y[rows[i]], width)
     for i in range(width - 1, -1, -1):
         own[i] *= panel[i * (width + 1)]
         _subtract_multiple(own, panel + i * width, own[i], i)
@@ -125,18 +125,27 @@ def _solve(
 ) -> None:
     y = lanes_of(scratch)
     stack = y + len(x)
-    count = len(fronts.child)
     for group in range(x.shape[1] // LANES):
         panels = lanes_of(factor) + group * group_stride
         b = columns(x, group)
         for i in range(len(x)):
             y[i] = b[fronts.order[i]]
-        for s in range(count):
+        for s in range(len(fronts.child)):
             panel = panels + fronts.panel[s]
+            width = fronts.first[s + 1] - fronts.first[s]
+            rows = fronts.rows[fronts.row_start[s] : fronts.row_start[s + 1]]
             if refactor:
-                _factor(fronts, s, panel, stack, columns(couplings, group), columns(diagonal, group))
-            _forward(fronts, s, panel, y)  # While the panel is still in the cache.
-        for s in range(count - 1, -1, -1):
-            _backward(fronts, s, panels + fronts.panel[s], y)
+                update = stack + fronts.update[s]
+                _assemble(
+                    fronts, s, panel, width, len(rows), columns(couplings, group), columns(diagonal, group)
+                )
+                _add_children(fronts, s, stack, panel, np.intp(0), width)
+                factor_front(panel, width, len(rows), update)
+                _add_children(fronts, s, stack, update, width, width + len(rows))
+            _forward(panel, width, rows, y + fronts.first[s], y)  # While the panel is still in the cache.
+        for s in range(len(fronts.child) - 1, -1, -1):
+            width = fronts.first[s + 1] - fronts.first[s]
+            rows = fronts.rows[fronts.row_start[s] : fronts.row_start[s + 1]]
+            _backward(panels + fronts.panel[s], width, rows, y + fronts.first[s], y)
         for i in range(len(x)):
             b[fronts.order[i]] = y[i]

@@ -3,11 +3,11 @@
 from typing import NamedTuple
 
 import numpy as np
-import pymetis
 from scipy import sparse
 
-from stochfem._compile import compiled, inlined
 from stochfem._types import Array
+from stochfem.solvers.cholesky import tree
+from stochfem.solvers.cholesky.ordering import nested_dissection, pattern_of
 
 
 class Fronts(NamedTuple):
@@ -21,6 +21,8 @@ class Fronts(NamedTuple):
     """For each front, from ``row_start[s]``: the sorted rows below its columns."""
     in_parent: Array
     """The place of each of ``rows`` in the parent's front."""
+    eliminated: Array
+    """How many of a front's rows are among its parent's columns."""
     child: Array
     sibling: Array
     """A front's first child and next sibling, or -1."""
@@ -39,39 +41,41 @@ class Analysis:
 
     def __init__(self, lower: sparse.csr_array) -> None:
         size = lower.shape[0]
-        self._entries = np.repeat(np.arange(size), np.diff(lower.indptr)), lower.indices
-        order = _nested_dissection(*self._entries, size)
-        high, low = self._renumbered(order)
-        pattern = _pattern(high, low, size)
-        parent, below = _elimination_tree(pattern.indptr.astype(np.int64), pattern.indices.astype(np.int64))
+        self._entries = (np.repeat(np.arange(size), np.diff(lower.indptr)), lower.indices)
+        order = nested_dissection(*self._entries, size)
+        pattern = pattern_of(*self._renumbered(order), size)
+        parent, below = tree.elimination_tree(pattern)
         self.flops = float(np.square(below + 1.0).sum())
         """Operations of a factorisation, without the zeros that fronts add."""
 
-        postorder = _postorder(parent)
-        rank = _inverse(postorder)
-        parent, below = np.where(parent < 0, -1, rank[parent])[postorder], below[postorder]
+        postorder = tree.postorder(parent)
+        parent = np.where(parent < 0, -1, _inverse(postorder)[parent])[postorder]
+        below = below[postorder]
         tops, front_of, self._widths = np.unique(
-            _amalgamate(parent, below), return_inverse=True, return_counts=True
+            tree.amalgamate(parent, below), return_inverse=True, return_counts=True
         )
         self._order = order[postorder][np.argsort(front_of, kind="stable")]
         self._parent = np.where(parent[tops] < 0, -1, front_of[parent[tops]])
         self._heights = below[tops]
         self._panel = _starts(self._widths * (self._widths + self._heights))
-        self._update, scratch = _stack_updates(self._parent, self._heights**2)
-        self.factor_size, self.scratch_size = int(self._panel[-1]), int(scratch)
+        self._update, self.scratch_size = tree.stack_updates(self._parent, self._heights**2)
+        self.factor_size = int(self._panel[-1])
 
     def _renumbered(self, order: Array) -> tuple[Array, Array]:
+        """The row and the column of each entry, in the lower triangle."""
         a, b = (_inverse(order)[ends] for ends in self._entries)
         return np.maximum(a, b), np.minimum(a, b)
 
     def fronts(self) -> Fronts:
         """Every index that the numerical factorisation needs."""
-        count, size = len(self._widths), len(self._order)
-        first, row_start = _starts(self._widths), _starts(self._heights)
+        count = len(self._widths)
+        size = len(self._order)
+        first = _starts(self._widths)
+        row_start = _starts(self._heights)
         front_of = np.repeat(np.arange(count), self._widths)
         high, low = self._renumbered(self._order)
         by_row = np.argsort(high, kind="stable")
-        rows = _front_rows(high[by_row], front_of[low[by_row]], front_of, self._parent, row_start)
+        rows = tree.front_rows(high[by_row], front_of[low[by_row]], front_of, self._parent, row_start)
         owner = np.repeat(np.arange(count), self._heights)
         keys = owner * size + rows
 
@@ -82,14 +86,15 @@ class Analysis:
         edge = np.argsort(low, kind="stable")
         front = front_of[low[edge]]
         slot = place(front, high[edge]) * self._widths[front] + low[edge] - first[front]
-        in_parent = place(self._parent[owner], rows)
-        child, sibling = _children(self._parent)
+        parents = self._parent[owner]
+        child, sibling = tree.children(self._parent)
         return Fronts(
             order=self._order.astype(np.uint32),
             first=first,
             row_start=row_start,
             rows=rows.astype(np.uint32),
-            in_parent=in_parent.astype(np.uint32),
+            in_parent=place(parents, rows).astype(np.uint32),
+            eliminated=np.bincount(owner[rows < first[parents + 1]], minlength=count),
             child=child,
             sibling=sibling,
             panel=self._panel,
@@ -108,127 +113,3 @@ def _inverse(order: Array) -> Array:
     rank = np.empty_like(order)
     rank[order] = np.arange(len(order))
     return rank
-
-
-def _pattern(rows: Array, columns: Array, size: int) -> sparse.csr_array:
-    return sparse.csr_array((np.ones(len(rows), bool), (rows, columns)), shape=(size, size))
-
-
-def _nested_dissection(rows: Array, columns: Array, size: int) -> Array:
-    if (
-        rows - columns <= 3
-    ).all():  # A narrow band, as in 1D, is best left alone; and METIS crashes on no nodes.
-        return np.arange(size)
-    both = _pattern(np.concatenate([rows, columns]), np.concatenate([columns, rows]), size)
-    adjacency = pymetis.CSRAdjacency(both.indptr.astype(np.int64), both.indices.astype(np.int64))
-    return np.asarray(pymetis.nested_dissection(adjacency)[0], dtype=np.int64)
-
-
-@compiled
-def _elimination_tree(starts: Array, columns: Array) -> tuple[Array, Array]:
-    """Each column's parent, and its count of entries below the diagonal.
-
-    Row ``i`` of the factor is the union of the tree paths from the matrix's entries in that row.
-    """
-    size = len(starts) - 1
-    parent, below, seen = np.full(size, -1), np.full(size, 0), np.full(size, -1)
-    for i in range(size):
-        seen[i] = i
-        for entry in range(starts[i], starts[i + 1]):
-            j = columns[entry]
-            while seen[j] != i:
-                seen[j] = i
-                below[j] += 1
-                if parent[j] < 0:
-                    parent[j] = i
-                j = parent[j]
-    return parent, below
-
-
-@compiled
-def _children(parent: Array) -> tuple[Array, Array]:
-    child, sibling = np.full(len(parent), -1), np.full(len(parent), -1)
-    for j in range(len(parent)):
-        if parent[j] >= 0:
-            sibling[j], child[parent[j]] = child[parent[j]], j
-    return child, sibling
-
-
-@compiled
-def _postorder(parent: Array) -> Array:
-    """An order that keeps each subtree together, for a tree whose parents follow their children."""
-    size = len(parent)
-    weight, free, order = np.full(size, 1), np.full(size + 1, size - 1), np.full(size, 0)
-    for j in range(size):
-        if parent[j] >= 0:
-            weight[parent[j]] += weight[j]
-    for j in range(size - 1, -1, -1):
-        place = free[parent[j]]  # Roots share the spare last slot.
-        order[place], free[j] = j, place - 1
-        free[parent[j]] -= weight[j]
-    return order
-
-
-@inlined
-def _cycles(width: int, height: int) -> float:
-    """A front's cost: arithmetic, memory traffic of the factor, passing the update on, and loop overhead."""
-    arithmetic = width * (height * height + width * height + width * width / 3) / 2
-    return arithmetic + 20.0 * width * (width + height) + 2.0 * height * height + 250.0
-
-
-@compiled
-def _amalgamate(parent: Array, below: Array) -> Array:
-    """The last column of each column's front. A front joins its parent if that is cheaper, zeros and all."""
-    size = len(parent)
-    width, top = np.full(size, 1), np.full(size, -1)
-    child, sibling = _children(parent)
-    for j in range(size):
-        c = child[j]
-        while c >= 0:
-            if _cycles(width[c] + width[j], below[j]) <= _cycles(width[c], below[c]) + _cycles(
-                width[j], below[j]
-            ):
-                width[j] += width[c]
-                top[c] = j
-            c = sibling[c]
-    for j in range(size - 1, -1, -1):
-        top[j] = j if top[j] < 0 else top[top[j]]
-    return top
-
-
-@compiled
-def _front_rows(rows: Array, fronts: Array, front_of: Array, parent: Array, row_start: Array) -> Array:
-    """The rows of every front, from the matrix entries sorted by row and the fronts that own them."""
-    result, filled, seen = np.full(row_start[-1], 0), np.full(len(parent), 0), np.full(len(parent), -1)
-    for entry in range(len(rows)):
-        row, front = rows[entry], fronts[entry]
-        while front != front_of[row] and seen[front] != row:
-            seen[front] = row
-            result[row_start[front] + filled[front]] = row
-            filled[front] += 1
-            front = parent[front]
-    return result
-
-
-@compiled
-def _stack_updates(parent: Array, sizes: Array) -> tuple[Array, int]:
-    """Offsets of the Schur complements, and the memory that they take.
-
-    Fronts at odd and even depths use two stacks, so that a front writes beside its children's
-    updates and nothing is ever moved.
-    """
-    count = len(parent)
-    side, offset, consumed = np.full(count, 0), np.full(count, 0), np.full(count, 0)
-    for s in range(count - 1, -1, -1):
-        if parent[s] >= 0:
-            side[s] = 1 - side[parent[s]]
-            consumed[parent[s]] += sizes[s]
-    top, peak = np.full(2, 0), np.full(2, 0)
-    for s in range(count):
-        offset[s] = top[side[s]]
-        top[side[s]] += sizes[s]
-        top[1 - side[s]] -= consumed[s]
-        peak[side[s]] = max(peak[side[s]], top[side[s]])
-    for s in range(count):
-        offset[s] += side[s] * peak[0]
-    return offset, peak[0] + peak[1]
