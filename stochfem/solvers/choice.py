@@ -1,15 +1,12 @@
 """The choice between factorisation and multigrid, for samples that resemble a typical one."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
-from stochfem._types import Array
 from stochfem.solvers.direct import CholeskySolver
-from stochfem.solvers.graph import Graph
 from stochfem.solvers.interface import Solver
-from stochfem.solvers.matrices import Matrices, Sparsity
+from stochfem.solvers.matrices import Matrices
 from stochfem.solvers.memory import fits_as_last_resort, within_budget
 
 # A cost model in floating-point operations, where moving data counts as the arithmetic that takes as long.
@@ -33,8 +30,6 @@ def choose_solver(
     ``typical`` gives eight copies of one sample, and is called only if multigrid may win. Each factor is
     expected to serve ``solves`` right-hand sides, and ``factors`` of them to be alive at once.
     """
-    if isinstance(cholesky, DirectSolver):
-        return cholesky.choose(typical)
     steps = steps_of_equal_cost(cholesky, solves)
     fits = within_budget(factors * cholesky.factor_bytes)
     if fits and steps <= _USUAL_STEPS:
@@ -58,19 +53,3 @@ def steps_of_equal_cost(cholesky: CholeskySolver, solves: float) -> float:
     direct = cholesky.analysis.flops + per_entry * cholesky.analysis.factor_size
     step = _FLOPS_PER_EDGE_STEP * sparsity.inner + _FLOPS_PER_NODE_STEP * sparsity.size
     return direct / solves / max(step, 1)
-
-
-class DirectSolver:
-    """The former entry point, on a ``Graph``."""
-
-    def __init__(self, graph: Graph, solver: Solver | None = None) -> None:
-        self.graph = graph
-        self.solver: Any = solver or CholeskySolver(Sparsity(graph.low, graph.high, graph.size))
-
-    def choose(self, typical: Any) -> Any:
-        solver = choose_solver(self.solver, lambda: Matrices(typical(), self.graph.ground))
-        return self if solver is self.solver else DirectSolver(self.graph, solver)
-
-    def solve(self, conductances: Array, x: Array) -> None:
-        with self.solver.factor(Matrices(conductances, self.graph.ground), once=True) as factor:
-            factor.solve(x)

@@ -34,13 +34,13 @@ class SciPySolver(Solver):
     def _start(self, matrices: Matrices, once: bool) -> "_Systems":
         with np.errstate(all="ignore"):
             samples = range(matrices.samples)
-            return _Systems([SingleSolver(self.sparsity.matrix(matrices, s), self._dim) for s in samples])
+            return _Systems([_System(self.sparsity.matrix(matrices, s), self._dim) for s in samples])
 
 
 class _Systems:
     """The systems of some samples."""
 
-    def __init__(self, systems: list["SingleSolver"]) -> None:
+    def __init__(self, systems: list["_System"]) -> None:
         self._systems = systems
 
     def solve(self, x: Array, tolerance: float | None) -> None:
@@ -51,7 +51,7 @@ class _Systems:
         self._systems.clear()
 
 
-class SingleSolver:
+class _System:
     """A sparse factorisation where that is cheap; else multigrid, with the factorisation as its fallback."""
 
     def __init__(self, matrix: sparse.csr_array, dim: int) -> None:
