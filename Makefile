@@ -2,19 +2,23 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint bench
+.PHONY: demo test lint docs bench
 
 demo: $(VENV)/.core
-	$(BIN)/python examples/aquifer.py
+	$(BIN)/stochfem demo
 
 test: $(VENV)/.dev
-	$(BIN)/python -m pytest
+	$(BIN)/python -m pytest -n 2
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: $(VENV)/.docs
+	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning docs output/site
+	@echo "Open output/site/index.html in a browser."
 
 bench: $(VENV)/.bench
 	$(BIN)/python benchmarks/run_all.py
@@ -26,12 +30,14 @@ $(VENV)/.core: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --only-binary :all: -e .
 	touch $@
 
-$(VENV)/.dev: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install --quiet --prefer-binary -e ".[dev]"
+$(VENV)/.dev $(VENV)/.docs: $(VENV)/.%: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --prefer-binary -e ".[$*]"
 	touch $@
 
 # A peer that cannot be installed here is skipped by name when the benchmarks run.
+PEERS = chaospy iterative_ensemble_smoother ngsolve openturns parafields "scikit-sparse<0.5"
+
 $(VENV)/.bench: $(VENV)/.core
 	$(BIN)/pip install --quiet --prefer-binary -e ".[bench]"
-	-for peer in chaospy ngsolve openturns parafields "scikit-sparse<0.5"; do $(BIN)/pip install --quiet "$$peer"; done
+	-for peer in $(PEERS); do $(BIN)/pip install --quiet "$$peer"; done
 	touch $@

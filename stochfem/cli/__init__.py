@@ -4,11 +4,11 @@ import argparse
 import sys
 import warnings
 from collections.abc import Sequence
-from typing import Any, NoReturn, TextIO
+from typing import NoReturn, TextIO
 
 from stochfem._errors import InputError, SolverError
 from stochfem._version import __version__
-from stochfem.cli import generate, info
+from stochfem.cli import demo, generate, info
 
 
 class _Parser(argparse.ArgumentParser):
@@ -18,10 +18,10 @@ class _Parser(argparse.ArgumentParser):
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status. An error or a warning is one line on standard error."""
-    parser = _Parser(prog="stochfem", description="Inspect meshes and generate random fields.")
+    parser = _Parser(prog="stochfem", description="Run a demonstration, inspect meshes and generate random fields.")
     parser.add_argument("--version", action="version", version=f"stochfem {__version__}")
-    commands = parser.add_subparsers(title="commands", metavar="{info,generate}", required=True)
-    for name, module in (("info", info), ("generate", generate)):
+    commands = parser.add_subparsers(title="commands", metavar="{demo,info,generate}", required=True)
+    for name, module in (("demo", demo), ("info", info), ("generate", generate)):
         command = commands.add_parser(name, help=module.SUMMARY, description=module.SUMMARY)
         module.add_arguments(command)
         command.set_defaults(run=module.run)
@@ -41,7 +41,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     return 0
 
 
-def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
     _print(f"stochfem: warning: {message}", sys.stderr)
 
 
