@@ -1,0 +1,80 @@
+"""How many samples each level needs, and what bias the finest one leaves. No clock is read."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from stochfem._types import Array
+from stochfem.uq.multilevel.moments import Level
+
+# Between the slowest convergence that rough coefficients give and the order of linear elements.
+_SLOWEST_ORDER = 0.5
+_FASTEST_ORDER = 2.0
+_ORDER_OF_TWO_LEVELS = 1.0  # One difference shows no decay.
+_FITTED_LEVELS = 3  # Coarser levels are often not yet in the asymptotic range.
+_ZERO_WITHIN = 3.0  # Standard errors. A mean this near zero cannot have a relative error.
+_MARGIN = 1.05  # On the number of samples, so that a slightly larger variance costs no further round.
+
+
+class Scalar(NamedTuple):
+    """One scalar quantity over the levels so far."""
+
+    samples: Array
+    means: Array
+    """Of the difference from the level below."""
+    variances: Array
+
+    @classmethod
+    def of(cls, levels: Sequence[Level], name: str) -> "Scalar":
+        differences = [level[name]["difference"] for level in levels]
+        return cls(
+            np.array([each.samples for each in differences]),
+            np.array([each.mean for each in differences]),
+            np.array([each.variance for each in differences]),
+        )
+
+    @property
+    def error(self) -> float:
+        return float(np.sqrt(np.sum(self.variances / self.samples)))
+
+    @property
+    def is_zero(self) -> bool:
+        """Whether the mean cannot be told from zero."""
+        return bool(abs(self.means.sum()) < _ZERO_WITHIN * self.error)
+
+    @property
+    def scale(self) -> float:
+        """What a tolerance is relative to: the mean, or the deviation while the mean may be zero."""
+        size = abs(float(self.means.sum()))
+        return max(size, float(np.sqrt(self.variances[0]))) if self.is_zero else size
+
+    def needed_samples(self, costs: Array, tolerance: float) -> Array:
+        """The cheapest counts for this relative error: in proportion to ``sqrt(variance / cost)``."""
+        goal = tolerance * self.scale
+        if self.error <= goal:
+            return self.samples
+        effort = np.sum(np.sqrt(self.variances * costs))
+        return _MARGIN * np.sqrt(self.variances / costs) * effort / goal**2
+
+
+def bias(corrections: Sequence[Array], spacings: Array) -> Array:
+    """The size of all the corrections that finer levels would still add, if they decay as ``h^order``.
+
+    ``corrections`` are the sizes of the mean differences from level 1 on, all of one shape, and
+    ``spacings`` the cell size ``h`` of every level. The last correction but one is carried forward too,
+    in case the last is small by chance.
+    """
+    order = _order(np.array([np.linalg.norm(size) for size in corrections]), spacings)
+    errors = (spacings / spacings[-1]) ** order  # Of each level, as multiples of the finest one's.
+    steps = -np.diff(errors)
+    return np.max([size / step for size, step in zip(corrections[-2:], steps[-2:], strict=True)], axis=0)
+
+
+def _order(sizes: Array, spacings: Array) -> float:
+    sizes = sizes[-_FITTED_LEVELS:]
+    coarser = spacings[:-1][-_FITTED_LEVELS:]
+    if len(sizes) < 2 or not sizes.all():
+        return _ORDER_OF_TWO_LEVELS
+    slope = np.polyfit(np.log(coarser), np.log(sizes), 1)[0]
+    return float(np.clip(slope, _SLOWEST_ORDER, _FASTEST_ORDER))

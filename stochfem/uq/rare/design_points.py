@@ -1,0 +1,136 @@
+"""The most likely ways to fail: the points of the limit surface that are nearest to the origin."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from stochfem import _streams
+from stochfem._types import Array
+from stochfem.uq.rare.limit_state import LimitState
+
+MOST_WAYS = 8
+"""With this many ways to fail there are probably more, and subset simulation is the safer method."""
+
+_RAY = np.linspace(0, 10, 9)  # Distances tried along a direction. Beyond 10 lies a probability of 1e-23.
+_MOST_TURNS = 12
+_TURNS = (1.0, 0.5, 0.2)  # Shares of the way to the gradient's direction, tried until one comes nearer.
+_ALIGNED = 0.99  # The cosine between a point and its gradient that ends a search. Sampling needs no more.
+_SAME_WAY = 0.9  # The cosine above which two directions are one way to fail.
+
+# Scouts are drawn so widely that the nearest failure is 1.5 of their deviations away. In any dimension,
+# 128 of them then miss an equally likely way to fail with a probability of 1e-4.
+_SCOUTS = 128
+_SCOUT_REACH = 1.5
+_USUAL_DISTANCE = 4.5  # Sets that width where no failure is known yet.
+_EXPLAINED = 0.75  # A scout this far towards a known point is put down to the surface's curvature.
+_IDLE_SOLVES = 300  # Spent on scouts that lead to nothing new, before the search ends.
+_LEAST_IDLE_SCOUTS = 2
+
+
+class Search(NamedTuple):
+    """Design points ``(ways, dimension)``, and the solves that finding them took."""
+
+    points: Array
+    solves: int
+
+
+def find_design_points(limit: LimitState, seed: int) -> Search:
+    """Search from the origin, and then from each widely drawn failure that no known point explains."""
+    search = _Searcher(limit)
+    search.follow(np.zeros(limit.dimension))
+    distance = np.linalg.norm(search.points, axis=1).min() if len(search.points) else _USUAL_DISTANCE
+    width = max(distance / _SCOUT_REACH, 1.0)
+    scouts = search.failing_scouts(seed, width)
+    idle_scouts = 0
+    idle_solves = 0
+    while len(scouts) and len(search.points) < MOST_WAYS:
+        progress = scouts @ search.points.T / np.sum(search.points**2, axis=1)
+        progress = progress.max(axis=1, initial=-np.inf)
+        best = int(progress.argmin())
+        if progress[best] > _EXPLAINED or (idle_scouts >= _LEAST_IDLE_SCOUTS and idle_solves >= _IDLE_SOLVES):
+            break
+        before = search.solves
+        if not search.follow(scouts[best]):
+            idle_scouts += 1
+            idle_solves += search.solves - before
+        scouts = np.delete(scouts, best, axis=0)
+    return Search(search.points, search.solves)
+
+
+class _Searcher:
+    """The iteration of Hasofer, Lind, Rackwitz and Fiessler, with each point put on the surface.
+
+    Only directions and signs are used, so a quantity and its exponential give the same search.
+    """
+
+    def __init__(self, limit: LimitState) -> None:
+        self.limit = limit
+        self.points = np.zeros((0, limit.dimension))
+        self.solves = 0
+
+    def failing_scouts(self, seed: int, width: float) -> Array:
+        failing = []
+        for start in range(0, _SCOUTS, self.limit.batch_size):
+            count = min(self.limit.batch_size, _SCOUTS - start)
+            scouts = width * _streams.normals(seed, start, count, self.limit.dimension)
+            failing.append(scouts[self._margins(scouts) > 0])
+        return np.concatenate(failing)
+
+    def follow(self, start: Array) -> bool:
+        """Add the design point that the gradient at ``start`` leads to. Returns whether it is new."""
+        direction = self._uphill(start)
+        if direction is None or self._is_known(direction):
+            return False
+        distance = self._distance(direction)
+        for _ in range(_MOST_TURNS):
+            uphill = self._uphill((_USUAL_DISTANCE if np.isinf(distance) else distance) * direction)
+            if uphill is None or uphill @ direction > _ALIGNED:
+                break
+            turned = self._turned(direction, distance, uphill)
+            if turned is None:
+                break
+            direction, distance = turned
+            if self._is_known(direction):
+                return False
+        if np.isinf(distance):
+            return False
+        self.points = np.vstack([self.points, distance * direction])
+        return True
+
+    def _turned(self, direction: Array, distance: float, uphill: Array) -> tuple[Array, float] | None:
+        for share in _TURNS:
+            trial = _unit(direction + share * (uphill - direction))
+            if trial is not None and (nearer := self._distance(trial)) < distance:
+                return trial, nearer
+        return None
+
+    def _distance(self, direction: Array) -> float:
+        """How far along a direction failure begins, to about 0.1, or infinity."""
+        fails = self._margins(np.outer(_RAY[1:], direction)) > 0
+        if not fails.any():
+            return np.inf
+        first = int(fails.argmax())
+        finer = np.linspace(_RAY[first], _RAY[first + 1], len(_RAY))
+        margins = self._margins(np.outer(finer[1:], direction))
+        first = int(np.argmax(margins > 0))
+        if first == 0 or not np.isfinite(rise := margins[first] - margins[first - 1]):
+            return float(finer[first + 1])
+        return float(finer[first + 1] - (finer[1] - finer[0]) * margins[first] / rise)
+
+    def _is_known(self, direction: Array) -> bool:
+        return bool((self.points @ direction > _SAME_WAY * np.linalg.norm(self.points, axis=1)).any())
+
+    def _margins(self, xi: Array) -> Array:
+        self.solves += len(xi)
+        return self.limit.trial_margins(xi)
+
+    def _uphill(self, point: Array) -> Array | None:
+        self.solves += self.limit.gradient_solves
+        return _unit(self.limit.gradient(point))
+
+
+def _unit(vector: Array) -> Array | None:
+    largest = np.abs(vector).max()
+    if not 0 < largest < np.inf:
+        return None
+    return vector / largest / np.linalg.norm(vector / largest)

@@ -1,0 +1,208 @@
+"""Multilevel Monte Carlo against closed forms. In 1D the resistance of a column is the mean of 1 / K."""
+
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import numpy as np
+import pytest
+import pyvista
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
+
+import stochfem as sf
+from stochfem.uq.multilevel import allocation
+from stochfem.uq.multilevel.transfer import interpolation
+
+VARIANCE = 0.5
+RESISTANCE = np.exp(VARIANCE / 2)
+HEADS = {"xmin": 1.0, "xmax": 0.0}
+QUANTITIES = {"resistance": lambda solution: 1 / solution.outflow["xmax"]}
+DATA = Path(__file__).parent / "data"
+
+
+def column(*cells):
+    meshes = [sf.box_mesh(1.0, count) for count in cells]
+    field = sf.LogNormal(sf.LU(meshes[-1], sf.Exponential(variance=VARIANCE, length=0.5)))
+    return [(sf.Darcy(mesh, head=HEADS), field.averaged(mesh)) for mesh in meshes]
+
+
+def resistance(k):
+    return np.mean(1 / k)
+
+
+def functions(*cells):
+    return [(resistance, field) for _, field in column(*cells)]
+
+
+def test_errors_cover_the_harmonic_mean_over_a_hundred_seeds():
+    levels = functions(2, 8, 32, 128)
+    found = [sf.multilevel(levels, tolerance=0.025, seed=seed)["value"] for seed in range(100)]
+    scores = np.array([(each.mean - RESISTANCE) / each.error for each in found])
+    assert all(each.error <= 0.025 * each.mean for each in found)
+    assert np.sum(np.abs(scores) < 1.96) >= stats.binom.ppf(0.001, 100, 0.95)
+    assert abs(scores.std() - 1) < 3.3 / np.sqrt(200)
+
+
+def test_levels_and_samples_follow_the_tolerance():
+    levels = column(2, 4, 8, 32, 128)
+    rough, fine = (sf.multilevel(levels, tolerance=t, seed=1, quantities=QUANTITIES) for t in (0.2, 0.008))
+    assert len(rough.levels) == 3 < len(fine.levels)
+    assert rough.mesh is levels[2][0].mesh
+    assert abs(fine["resistance"].mean - RESISTANCE) < 3.3 * fine["resistance"].error
+    assert fine.solves == 2 * fine.levels.samples.sum() - fine.levels.samples[0]
+    assert fine.levels.samples[0] > 10 * fine.levels.samples[2]
+
+
+def test_samples_are_in_proportion_to_the_root_of_variance_over_cost():
+    scalar = allocation.Scalar(np.array([10, 10]), np.array([9.0, 1.0]), np.array([4.0, 0.25]))
+    needed = scalar.needed_samples(np.array([1.0, 4.0]), 0.001)
+    assert needed[0] / needed[1] == pytest.approx(8)
+    assert 0.9 < np.sum(scalar.variances / needed) / 0.01**2 <= 1
+
+
+@pytest.mark.parametrize("order", [0.5, 1, 2])
+def test_the_bias_of_a_power_law_is_exact_on_uneven_levels(order):
+    spacings = np.array([1, 1 / 3, 1 / 9, 1 / 27])
+    corrections = -np.diff(7 * spacings**order)
+    assert allocation.bias(list(corrections), spacings) == pytest.approx(7 * spacings[-1] ** order)
+
+
+def test_a_bias_above_the_tolerance_warns_and_has_the_right_size():
+    field = functions(256)[0][1]
+    levels = [(resistance, field.averaged(sf.box_mesh(1.0, cells))) for cells in (1, 2, 4)]
+    with pytest.warns(UserWarning, match="bias of 'value'.*finer level"):
+        found = sf.multilevel(levels, tolerance=0.008, seed=1)["value"]
+    ratio = 0.25 / 0.5  # A cell's mean of an exponential kernel keeps this share of the variance:
+    kept = 2 * (ratio - 1 + np.exp(-ratio)) / ratio**2
+    assert abs(found.mean - np.exp(VARIANCE * kept / 2)) < 3.3 * found.error
+    assert 0.7 < found.bias / (RESISTANCE - np.exp(VARIANCE * kept / 2)) < 2
+
+
+def test_fields_have_their_moments_on_the_finest_mesh():
+    meshes = [sf.box_mesh(1.0, cells) for cells in (3, 7, 20)]  # Not nested.
+    gaussian = sf.LU(meshes[-1], sf.Exponential(length=0.5), mean=lambda p: 3 + np.sin(6 * p[:, 0]))
+    levels = [(lambda y: {"y": y, "one": 10 + y.mean()}, gaussian.averaged(mesh)) for mesh in meshes]
+    result = sf.multilevel(levels, tolerance=0.002, seed=2, costs=[1, 1, 1])
+    assert (np.abs(result["y"].mean - gaussian.mean) < 4 * result["y"].error).all()
+    assert_allclose(result["y"].variance, 1, atol=4 * np.sqrt(2 / result.levels.samples.min()))
+    assert abs(result["y"].variance.mean() - 1) < 0.15
+
+
+@pytest.mark.parametrize("simplex", [False, True])
+def test_linear_values_are_carried_exactly_between_any_meshes(simplex):
+    coarse = sf.box_mesh((2, 1), (3, 2), simplex=simplex)
+    fine = sf.box_mesh((2, 1), (7, 5))
+    assert_allclose(interpolation(coarse, fine, "points") @ coarse.points, fine.points, atol=1e-12)
+    wider = sf.box_mesh((2.1, 1), (21, 5))
+    for location in ("points", "cells"):
+        assert_allclose(interpolation(coarse, wider, location).sum(axis=1), 1)
+
+
+def test_the_level_variances_of_the_separable_kernel():
+    meshes = [sf.box_mesh((1, 1), (cells, cells)) for cells in (8, 16, 32)]
+    kernel = sf.SeparableExponential(length=0.3)
+    field = sf.LogNormal(sf.KarhunenLoeve(meshes[-1], kernel, terms=1400, method="analytic"))
+    levels = [(sf.Darcy(mesh, head=HEADS), field.averaged(mesh)) for mesh in meshes]
+    table = sf.multilevel(levels, tolerance=0.02, seed=1, costs=[1, 1e-6, 1e-6]).levels
+    # The differences are heavy-tailed: from a few dozen samples, a variance is good to a factor of 3.
+    ratios = table.variances["outflow:xmax"] / [0.23, 2.0e-4, 3.0e-5]
+    assert (np.abs(np.log(ratios)) < np.log([1.4, 3, 3])).all()
+
+
+def same(a, b):
+    assert (a.solves, a.seed, list(a)) == (b.solves, b.seed, list(b))
+    for name in a:
+        for member in ("mean", "variance", "error", "bias"):
+            assert_array_equal(getattr(a[name], member), getattr(b[name], member))
+
+
+def test_a_seed_repeats_a_study_on_any_workers():
+    levels = column(4, 16, 64)
+    alone = sf.multilevel(levels, tolerance=0.02, seed=3, workers=1)
+    with ThreadPoolExecutor(3) as executor:
+        same(alone, sf.multilevel(levels, tolerance=0.02, seed=3, executor=executor))
+    levels = functions(4, 16, 64)
+    same(*(sf.multilevel(levels, tolerance=0.05, seed=3, workers=workers) for workers in (1, 2)))
+
+
+def test_an_interrupted_study_resumes_to_the_same_result(tmp_path):
+    calls = []
+
+    def interrupted(k):
+        calls.append(1)
+        if len(calls) == 400:
+            raise KeyboardInterrupt
+        return resistance(k)
+
+    levels = [(interrupted, field) for _, field in column(4, 16, 64)]
+    options = {"tolerance": 0.02, "checkpoint": tmp_path / "progress.h5"}
+    with pytest.raises(KeyboardInterrupt):
+        sf.multilevel(levels, seed=4, **options)
+    resumed = sf.multilevel(levels, **options)
+    assert len(calls) < resumed.solves + 50
+    same(resumed, sf.multilevel(levels, tolerance=0.02, seed=4))
+    with pytest.raises(sf.InputError, match="another study"):
+        sf.multilevel([*levels[:2], (lambda k: 2 * resistance(k), levels[2][1])], **options)
+
+
+def test_saving_loading_and_writing(tmp_path):
+    result = sf.multilevel(column(4, 16, 64), tolerance=0.05, seed=5)
+    result.save(tmp_path / "result.h5")
+    loaded = sf.load(tmp_path / "result.h5")
+    same(loaded, result)
+    assert repr(loaded.levels) == repr(result.levels)
+    loaded.write(tmp_path / "result.vtu")
+    assert_array_equal(pyvista.read(tmp_path / "result.vtu")["head_bias"], result["head"].bias)
+    with pytest.raises(sf.InputError, match="no quantiles"):
+        loaded["head"].quantile(0.5)
+
+
+def test_a_stored_result_opens():
+    stored = sf.load(DATA / "multilevel_v2.h5")
+    assert stored.levels.cells.tolist() == [4, 16, 64]
+    assert abs(stored["resistance"].mean - RESISTANCE) < 3.3 * stored["resistance"].error
+
+
+@pytest.mark.parametrize("provider", [sf.LU, sf.Circulant])
+def test_fields_built_apart_do_not_share_their_inputs(provider):
+    meshes = [sf.box_mesh((1, 1), (cells, cells)) for cells in (6, 12)]
+    levels = [(np.mean, sf.LogNormal(provider(mesh, sf.Exponential(length=0.3)))) for mesh in meshes]
+    with pytest.raises(sf.InputError, match=r"do not share their inputs.*averaged"):
+        sf.multilevel(levels, tolerance=0.1, seed=1)
+
+
+def test_truncations_of_one_expansion_share_their_inputs():
+    kernel = sf.SeparableExponential(length=0.3)
+    fields = [
+        sf.KarhunenLoeve(sf.box_mesh(1.0, cells), kernel, terms=terms, method="analytic", mean=5.0)
+        for cells, terms in ((4, 1), (16, 30))
+    ]
+    found = sf.multilevel([(np.mean, field) for field in fields], tolerance=0.05, seed=1)["value"]
+    assert abs(found.mean - 5) < 3.3 * found.error
+
+
+def test_a_mean_of_zero_and_a_spent_budget_warn():
+    levels = [(lambda k: np.log(k).mean(), field) for _, field in column(4, 16, 64)]
+    with pytest.warns(UserWarning, match="zero within its error"):
+        sf.multilevel(levels, tolerance=0.05, seed=1)
+    with pytest.warns(UserWarning) as caught:
+        assert sf.multilevel(functions(4, 16, 64), tolerance=1e-3, seed=1, budget=1000).solves < 1100
+    assert "budget=1,000" in str(caught[0].message)
+
+
+def test_bad_levels_name_the_cause():
+    levels = functions(4, 16, 64)
+    fields = [field for _, field in levels]
+    for given, options, message in [
+        (levels[::-1], {}, "coarse to fine"),
+        (levels[:1], {}, "at least two"),
+        (fields, {}, "pairs"),
+        (levels, {"costs": [1, 2]}, "3 positive numbers"),
+        ([(lambda k: k, field) for field in fields], {}, "scalar quantities"),
+        ([(lambda k: {"a": 1, "b": k[::2]}, field) for field in fields], {}, "keep its shape"),
+    ]:
+        with pytest.raises(sf.InputError, match=message):
+            sf.multilevel(given, tolerance=0.1, seed=1, **options)
+    failing = [(lambda k: np.nan if len(k) == 16 else 1.0, field) for field in fields]
+    with pytest.raises(sf.SolverError, match=r"sample 0.*level 1"):
+        sf.multilevel(failing, tolerance=0.1, seed=1)
