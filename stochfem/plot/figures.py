@@ -3,8 +3,9 @@
 import io
 import math
 import sys
+import textwrap
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import matplotlib
 from matplotlib.backend_bases import FigureCanvasBase
@@ -15,21 +16,53 @@ from stochfem._files import replacing
 from stochfem._types import PathLike
 from stochfem.io.vtk.writing import checked_suffix
 
+Axes: TypeAlias = Any
+"""Matplotlib's axes, flat or 3D. The latter have no type stubs."""
+
+INK = "#22303c"
+BLUE = "#2a6f9e"
+PALE = "#a9cfe5"
+GREY = "#7d8891"
+
 _DPI = 130
-_PANEL_WIDTH = 5.6  # Inches, as are the margins, which hold the title, the ticks and a colour bar.
-_SIDE_MARGIN, _TOP_MARGIN = 1.5, 0.9
-_FLAT = 0.4
+_PANEL_WIDTH = 5.6  # Inches, as are the margins.
+_SIDE_MARGIN = 1.5  # Holds the ticks and a colour bar.
+_TOP_MARGIN = 0.9  # Holds the title and the ticks below.
+_LETTERS_AN_INCH = 10  # Of a title, which is wrapped before it meets its neighbour.
+_FLAT = 0.4  # Panels of a smaller aspect are stacked in one column.
 
 
 class Panel(NamedTuple):
     """One set of axes, yet to be drawn."""
 
     title: str
-    draw: Callable[[Any], None]
+    draw: Callable[[Axes], None]
     aspect: float = 0.7
     """Height over width."""
     solid: bool = False
     """Whether the axes are three-dimensional."""
+
+
+def chart(title: str, draw: Callable[[Axes], None]) -> Panel:
+    """A panel that is no map, with a legend if ``draw`` labels anything."""
+
+    def finished(axes: Axes) -> None:
+        axes.ticklabel_format(scilimits=(-3, 5))
+        axes.locator_params(axis="x", nbins=6)  # More would collide, at five digits each.
+        draw(axes)
+        axes.spines[["top", "right"]].set_visible(False)
+        if axes.get_legend_handles_labels()[0]:
+            axes.legend(frameon=False, fontsize=9)
+        for axis in (axes.xaxis, axes.yaxis):
+            axis.get_offset_text().set_fontsize(8)
+
+    return Panel(title, finished)
+
+
+def legend_below(axes: Axes, columns: int) -> None:
+    """A legend under a map, where it hides nothing."""
+    place = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "borderaxespad": 3}
+    axes.legend(ncols=columns, frameon=False, fontsize=9, **place)
 
 
 def literal(text: str) -> str:
@@ -42,13 +75,16 @@ class NotebookFigure(Figure):
 
     _shown_in: int | None = None
 
-    def _ipython_display_(self) -> None:
+    def display_once(self) -> None:
         from IPython.display import display
 
         if self._shown_in != (cell := _notebook().execution_count):
-            self._shown_in, picture = cell, io.BytesIO()
+            self._shown_in = cell
+            picture = io.BytesIO()
             self.savefig(picture, format="png", bbox_inches="tight")
             display({"image/png": picture.getvalue()}, raw=True)
+
+    _ipython_display_ = display_once
 
 
 def _notebook() -> Any:
@@ -74,7 +110,7 @@ def present(panels: Sequence[Panel], path: PathLike | None) -> Figure:
     if _notebook():
         inline = NotebookFigure()
         _drawn(inline, panels)
-        inline._ipython_display_()
+        inline.display_once()
         return inline
     return _in_window(panels) if _has_windows() else _drawn(Figure(dpi=_DPI), panels)
 
@@ -102,7 +138,7 @@ def _drawn(figure: Figure, panels: Sequence[Panel]) -> Figure:
     figure.set_layout_engine("constrained", wspace=0.06, hspace=0.06)
     for number, panel in enumerate(panels, 1):
         axes = figure.add_subplot(rows, columns, number, projection="3d" if panel.solid else None)
-        axes.set_title(literal(panel.title), fontsize=11)
+        axes.set_title(textwrap.fill(literal(panel.title), round(_LETTERS_AN_INCH * width) + 12), fontsize=11)
         axes.tick_params(labelsize=8)
         panel.draw(axes)
     return figure

@@ -3,10 +3,10 @@
 import math
 from collections.abc import Mapping
 from functools import partial
-from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
+from matplotlib.artist import Artist
 from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection
 from matplotlib.colors import ListedColormap, Normalize, to_rgba, to_rgba_array
@@ -15,9 +15,10 @@ from matplotlib.patches import Patch
 
 from stochfem._types import Array
 from stochfem.mesh import Mesh, cell_shape, topology_of
-from stochfem.plot.figures import Panel, literal
+from stochfem.plot.figures import INK, Axes, Panel, literal
 from stochfem.plot.scalars import MOST_POLYGONS, draw_map
-from stochfem.plot.space import INK, draw_faces, spatial_panel
+from stochfem.plot.sites import Sites
+from stochfem.plot.space import draw_faces, spatial_panel
 
 _FILLS = ["#f1dfb0", "#a9cfe5", "#bfdcae", "#e8b4a8", "#cdbfe0", "#f6c98e", "#a8dad0", "#efc6dd", "#cbb9a0"]
 _UNNAMED = "#e9ecef"
@@ -58,11 +59,11 @@ def _owners(groups: Mapping[str, Array], count: int) -> Array:
     return owners
 
 
-def _patches(names: Mapping[str, Array], colours: Array) -> dict[str, Any]:
+def _patches(names: Mapping[str, Array], colours: Array) -> dict[str, Artist]:
     return {name: Patch(fc=colour, ec=INK, lw=0.4) for name, colour in zip(names, colours, strict=False)}
 
 
-def _add_legend(axes: Any, *keys: Mapping[str, Any]) -> None:
+def _add_legend(axes: Axes, *keys: Mapping[str, Artist]) -> None:
     entries = [(handle, literal(name)) for key in keys for name, handle in key.items()]
     if len(entries) > _LONGEST_LEGEND:
         entries[_LONGEST_LEGEND:] = [(Patch(visible=False), f"and {len(entries) - _LONGEST_LEGEND} more")]
@@ -81,7 +82,7 @@ def _add_legend(axes: Any, *keys: Mapping[str, Any]) -> None:
         axes.figure.set_figwidth(axes.figure.get_figwidth() + max(width - 0.8, 0))
 
 
-def _draw_line(axes: Any, mesh: Mesh) -> None:
+def _draw_line(axes: Axes, mesh: Mesh) -> None:
     points = np.pad(mesh.points, ((0, 0), (0, 1)))
     colours = _fills(mesh)[_owners(mesh.regions, len(mesh.cells))]
     axes.add_collection(
@@ -96,17 +97,18 @@ def _draw_line(axes: Any, mesh: Mesh) -> None:
     _add_legend(axes, _patches(mesh.regions, _fills(mesh)), markers)
 
 
-def _draw_plane(axes: Any, mesh: Mesh) -> None:
+def _draw_plane(axes: Axes, mesh: Mesh) -> None:
     fills = _fills(mesh)
     scale = ScalarMappable(Normalize(-0.5, len(fills) - 0.5), ListedColormap(fills))
-    cells = draw_map(axes, mesh, _owners(mesh.regions, len(mesh.cells)), False, scale)
+    cells = draw_map(axes, Sites(mesh, False), _owners(mesh.regions, len(mesh.cells)), scale)
     if len(mesh.cells) <= MOST_POLYGONS:
         cells.set(edgecolor=to_rgba(INK, 0.45), linewidth=min(0.6, 20 / np.sqrt(len(mesh.cells))))
     else:
         cells.set_interpolation("nearest")
     lines = {}
     if mesh.boundaries:
-        owners, strokes = _owners(mesh.boundaries, len(mesh.facets)), _strokes(mesh)
+        owners = _owners(mesh.boundaries, len(mesh.facets))
+        strokes = _strokes(mesh)
         named = owners < len(strokes)
         edges = LineCollection(list(mesh.points[mesh.facets[named]]), colors=strokes[owners[named]], lw=2.4)
         edges.set_capstyle("round")
@@ -117,19 +119,20 @@ def _draw_plane(axes: Any, mesh: Mesh) -> None:
     _add_legend(axes, _patches(mesh.regions, fills), lines)
 
 
-def _draw_solid(axes: Any, mesh: Mesh) -> None:
-    outer, fills = topology_of(mesh).outer, _fills(mesh)
+def _draw_solid(axes: Axes, mesh: Mesh) -> None:
+    outer = topology_of(mesh).outer
+    fills = _fills(mesh)
     owners = _owners(mesh.regions, len(mesh.cells))[topology_of(mesh).facet_cells[outer, 0]]
-    draw_faces(axes, mesh, outer, fills[owners], wires=True)
+    draw_faces(axes, mesh.points[mesh.facets[outer]], fills[owners], wires=True)
     _add_legend(axes, _patches(mesh.regions, fills))
 
 
-def _draw_surfaces(axes: Any, mesh: Mesh, view: str) -> None:
+def _draw_surfaces(axes: Axes, mesh: Mesh, view: str) -> None:
     """Unnamed outer faces are translucent, so that a named surface inside can be seen."""
     owners = _owners(mesh.boundaries, len(mesh.facets))
     colours = np.vstack([0.25 + 0.75 * _strokes(mesh), to_rgba(_UNNAMED, 0.2)])
     shown = np.union1d(topology_of(mesh).outer, np.flatnonzero(owners < len(mesh.boundaries)))
-    draw_faces(axes, mesh, shown, colours[owners[shown]])
+    draw_faces(axes, mesh.points[mesh.facets[shown]], colours[owners[shown]])
     if view == "below":
         axes.view_init(elev=-axes.elev, azim=axes.azim + 180)
         _add_legend(axes, _patches(mesh.boundaries, colours))

@@ -1,15 +1,13 @@
 """Particle paths and breakthrough curves. Both give each way out the same colour."""
 
-from typing import Any
-
 import numpy as np
 from matplotlib.colors import to_rgba
 
 from stochfem._types import Array
 from stochfem.mesh import topology_of
 from stochfem.mesh.geometry import bounds
-from stochfem.plot.figures import Panel, literal
-from stochfem.plot.space import INK, draw_faces, draw_outline, spatial_panel
+from stochfem.plot.figures import GREY, INK, Axes, Panel, legend_below, literal
+from stochfem.plot.space import draw_faces, draw_outline, spatial_panel
 from stochfem.transport import Paths
 
 _MOST_PATHS = 300
@@ -24,7 +22,7 @@ def has_exits(paths: Paths) -> bool:
 def _colours(paths: Paths) -> dict[str, str]:
     """By way out; ``""`` stands for the particles that are still inside."""
     names = [str(name) for name in np.unique(paths.exit_boundary) if name]
-    return {name: f"C{number}" for number, name in enumerate(names)} | {"": "#7d8891" if names else "C0"}
+    return {name: f"C{number}" for number, name in enumerate(names)} | {"": GREY if names else "C0"}
 
 
 def paths_panel(paths: Paths) -> Panel:
@@ -32,13 +30,14 @@ def paths_panel(paths: Paths) -> Panel:
     count = paths.exit_time.size
     chosen = np.sort(np.random.default_rng(0).choice(count, min(count, _MOST_PATHS), replace=False))
     realization, particle = np.unravel_index(chosen, paths.exit_time.shape)
-    lines, fates = paths.positions[realization, :, particle], paths.exit_boundary[realization, particle]
+    lines = paths.positions[realization, :, particle]
+    fates = paths.exit_boundary[realization, particle]
     extent = _box_around(lines) if paths.mesh is None else paths.mesh.points
     if lines.shape[2] == 1:
         times = np.minimum(paths.times, paths.exit_time[realization, particle, None])
         lines = np.dstack([lines, times])
 
-    def draw(axes: Any) -> None:
+    def draw(axes: Axes) -> None:
         _draw_domain(axes, paths)
         style = {"linewidth": 0.7 if len(lines) > 30 else 1.1, "alpha": min(1.0, 6 / np.sqrt(len(lines)))}
         for name, colour in _colours(paths).items():
@@ -46,9 +45,7 @@ def paths_panel(paths: Paths) -> Panel:
                 drawn = [axes.plot(*line.T, color=colour, **style)[0] for line in group]
                 drawn[0].set_label(literal(name) or "still inside")
         axes.plot(*lines[:, 0].T, ".", color=INK, markersize=3, label="start")
-        axes.legend(
-            loc="upper center", bbox_to_anchor=(0.5, 0), borderaxespad=3, ncols=4, frameon=False, fontsize=9
-        )
+        legend_below(axes, 4)
 
     title = f"{len(lines)} of {count:,} paths" if len(lines) < count else "paths"
     return spatial_panel(title, extent, draw)
@@ -61,7 +58,7 @@ def _box_around(lines: Array) -> Array:
     return np.array([low - margin, high + margin])
 
 
-def _draw_domain(axes: Any, paths: Paths) -> None:
+def _draw_domain(axes: Axes, paths: Paths) -> None:
     mesh = paths.mesh
     if paths.positions.shape[-1] == 1:
         axes.set_ylabel("time", fontsize=9)
@@ -69,7 +66,7 @@ def _draw_domain(axes: Any, paths: Paths) -> None:
         draw_outline(axes, mesh)
     elif mesh is not None:
         outer = topology_of(mesh).outer
-        draw_faces(axes, mesh, outer, np.tile(to_rgba("#c9d3da", 0.12), (len(outer), 1)))
+        draw_faces(axes, mesh.points[mesh.facets[outer]], np.tile(to_rgba("#c9d3da", 0.12), (len(outer), 1)))
 
 
 def breakthrough_panel(paths: Paths) -> Panel:
@@ -78,7 +75,7 @@ def breakthrough_panel(paths: Paths) -> Panel:
     end = min(paths.times[-1], 1.15 * left.max()) if left.any() else paths.times[-1]
     times = np.linspace(0, end, _CURVE_POINTS)
 
-    def draw(axes: Any) -> None:
+    def draw(axes: Axes) -> None:
         colours = {name: colour for name, colour in _colours(paths).items() if name}
         for name, colour in colours.items():
             axes.plot(times, paths.breakthrough(times, boundary=name), color=colour, label=literal(name))

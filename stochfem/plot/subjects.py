@@ -1,30 +1,37 @@
 """Which panels show which thing."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
 
 from stochfem import _checks
 from stochfem._errors import InputError
-from stochfem._protocols import RandomField
+from stochfem._protocols import RandomField, sample_limit
+from stochfem._types import Array
 from stochfem.fields.gaussian.base import GaussianField
 from stochfem.fields.lognormal import LogNormal
 from stochfem.flow import Solution
 from stochfem.mesh import Mesh, checked_mesh
-from stochfem.plot.figures import Panel
+from stochfem.plot.events import event_panels
+from stochfem.plot.figures import Axes, Panel
 from stochfem.plot.meshes import mesh_panels
 from stochfem.plot.particles import breakthrough_panel, has_exits, paths_panel
+from stochfem.plot.posteriors import posterior_panels
 from stochfem.plot.results import result_panels
-from stochfem.plot.scalars import colour_scale, scalar_panel
+from stochfem.plot.scalars import scalar_panel
+from stochfem.plot.sites import Sites, colour_scale
+from stochfem.plot.solutions import solution_panels
 from stochfem.plot.values import value_panels
 from stochfem.transport import Paths
 from stochfem.uq import Result
+from stochfem.uq.inverse import Posterior
+from stochfem.uq.rare import RareEvent
 
 _SEED = 0
 
 
-def panels_of(thing: Any, name: Any) -> list[Panel]:
+def panels_of(thing: object, name: object) -> list[Panel]:
     """The panels of ``plot(thing, name)``."""
     if isinstance(thing, Mesh):
         return mesh_panels(thing) if name is None else _data_panels(thing, name)
@@ -32,10 +39,14 @@ def panels_of(thing: Any, name: Any) -> list[Panel]:
         raise InputError(
             f"name must be text, got {type(name).__name__}. To draw an array, call plot(mesh, array)."
         )
+    if isinstance(thing, Posterior) and name is None:
+        return posterior_panels(thing)
     if isinstance(thing, RandomField):
-        return _realisation_panels(thing) if name is None else [_statistic_panel(thing, name)]
+        return _field_panels(thing, name)
+    if isinstance(thing, RareEvent):
+        return event_panels(thing) if name is None else _field_panels(thing.examples, name)
     if isinstance(thing, Solution):
-        return _solution_panels(thing, name)
+        return solution_panels(thing, name)
     if isinstance(thing, Result):
         return result_panels(thing, name)
     if isinstance(thing, Paths):
@@ -53,30 +64,47 @@ def _chosen(name: str, options: Collection[str], owner: str) -> str:
     return _checks.choice("name", name, options)
 
 
-def _data_panels(mesh: Mesh, name: Any) -> list[Panel]:
+def _data_panels(mesh: Mesh, name: object) -> list[Panel]:
     if isinstance(name, str):
         values = mesh.cell_data[_chosen(name, mesh.cell_data, "This mesh")]
-        return value_panels(name, mesh, values.astype(float), False)
-    values = _checks.floats("The array to draw", name)
+        return value_panels(name, Sites(mesh, False), values.astype(float))
+    values = _checks.floats("The array to draw", name, masked="nan")
     if values.shape[:1] not in ((len(mesh.cells),), (len(mesh.points),)) or not values.size:
         raise InputError(
             f"The array to draw must have one row for each of the {len(mesh.cells):,} cells or "
             f"{len(mesh.points):,} points, got shape {values.shape}. Of several realisations, pick one."
         )
-    return value_panels("values", mesh, values, len(values) != len(mesh.cells))
+    return value_panels("values", Sites(mesh, len(values) != len(mesh.cells), sliced=True), values)
 
 
-def _realisation_panels(field: RandomField) -> list[Panel]:
-    """A few realisations of a scalar field on one scale, or the first of any other."""
+def _field_panels(field: RandomField, name: str | None) -> list[Panel]:
+    """Realisations of a field, or of one of several inputs; or a statistic of a Gaussian field."""
     mesh = checked_mesh(field.mesh)
-    samples = field.sample(4 if mesh.dim == 1 else 2, seed=_SEED)
+    count = 4 if mesh.dim == 1 else 2
+    samples = field.sample(min(count, sample_limit(field) or count), seed=_SEED)
+    if isinstance(samples, Mapping):
+        fields = [key for key, rows in samples.items() if rows.shape[1:2] == (len(mesh.cells),)]
+        name = _chosen(
+            name or ("k" if "k" in fields or not fields else fields[0]), fields, type(field).__name__
+        )
+        return _realisation_panels(mesh, samples[name].astype(float), None, f"{name}, ")
+    if name is not None:
+        return [_statistic_panel(field, name)]
+    log = True if isinstance(field, LogNormal) else False if isinstance(field, GaussianField) else None
+    return _realisation_panels(mesh, samples, log, "")
+
+
+def _realisation_panels(mesh: Mesh, samples: Array, log: bool | None, prefix: str) -> list[Panel]:
+    """A few realisations of a scalar field on one scale, or the first of any other."""
+    sites = Sites(mesh, False)
     if samples.ndim > 2:
-        return value_panels("realisation 0", mesh, samples[0], False)
-    known = True if isinstance(field, LogNormal) else False if isinstance(field, GaussianField) else None
-    scale = colour_scale(samples, log=known)
+        return value_panels(f"{prefix}realisation 0", sites, samples[0])
+    scale = colour_scale(samples, log=log)
     if mesh.dim == 1:
-        return [scalar_panel(f"{len(samples)} realisations", mesh, samples, False, scale)]
-    return [scalar_panel(f"realisation {i}", mesh, values, False, scale) for i, values in enumerate(samples)]
+        return [scalar_panel(f"{prefix}{len(samples)} realisations", sites, samples, scale)]
+    return [
+        scalar_panel(f"{prefix}realisation {i}", sites, values, scale) for i, values in enumerate(samples)
+    ]
 
 
 def _statistic_panel(field: Any, name: str) -> Panel:
@@ -86,23 +114,16 @@ def _statistic_panel(field: Any, name: str) -> Panel:
         return Panel("eigenvalues", lambda axes: _draw_spectrum(axes, field))
     values = np.sqrt(field.variance) if name == "std" else getattr(field, name)
     scale = colour_scale(values, "viridis" if name == "mean" else "magma", log=False)
-    return scalar_panel("standard deviation" if name == "std" else name, field.mesh, values, False, scale)
+    return scalar_panel(
+        "standard deviation" if name == "std" else name, Sites(field.mesh, False), values, scale
+    )
 
 
-def _draw_spectrum(axes: Any, field: Any) -> None:
+def _draw_spectrum(axes: Axes, field: Any) -> None:
     axes.semilogy(np.arange(1, len(field.eigenvalues) + 1), field.eigenvalues, ".-", linewidth=0.8)
     axes.locator_params(axis="x", integer=True)
     axes.set_xlabel(f"term (together {field.energy:.1%} of the variance)")
     axes.grid(alpha=0.25)
-
-
-def _solution_panels(solution: Solution, name: str | None) -> list[Panel]:
-    mesh, head = solution.mesh, solution.head
-    panels = {
-        "head": scalar_panel("head", mesh, head, not solution._conservative, colour_scale(head, log=False)),
-        "flux": value_panels("flux", mesh, solution.flux, False)[0],
-    }
-    return list(panels.values()) if name is None else [panels[_checks.choice("name", name, panels)]]
 
 
 def _particle_panels(paths: Paths, name: str | None) -> list[Panel]:
