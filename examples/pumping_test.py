@@ -40,7 +40,9 @@ def main(output: Path = Path("output"), samples: int = 200, cells: int = 80) -> 
         for r in DISTANCES
     ]
 
-    flow = sf.Darcy(graded_mesh(cells), head={"far": 0.0}, thickness=THICKNESS, wells=[sf.Well((0, 0), -RATE)])
+    flow = sf.Darcy(
+        graded_mesh(cells), head={"far": 0.0}, thickness=THICKNESS, wells=[sf.Well((0, 0), -RATE)]
+    )
     test = sf.Transient(flow, storage=sf.Parameter("storage"), times=times, initial=0.0)
     prior = sf.Inputs(k=scipy.stats.lognorm(1.5, scale=10.0), storage=scipy.stats.lognorm(1.5, scale=1e-4))
     posterior = sf.infer(test, prior, data, samples=samples, seed=1)
@@ -51,7 +53,9 @@ def main(output: Path = Path("output"), samples: int = 200, cells: int = 80) -> 
     for observed, simulated in zip(data, np.hsplit(posterior.simulated, len(data)), strict=True):
         curves.fill_between(times, *np.quantile(-simulated, [0.05, 0.95], axis=0), alpha=0.5)
         curves.errorbar(times, -observed.values, ERROR, fmt=".", label=f"at {observed.at[0]:g} m")
-    curves.set(xscale="log", xlabel="time in days", ylabel="drawdown in m", title="Data, and 90% of the members")
+    curves.set(
+        xscale="log", xlabel="time in days", ylabel="drawdown in m", title="Data, and 90% of the members"
+    )
     curves.legend()
     cloud.plot(members["k"], members["storage"], ".", alpha=0.6, label="members")
     cloud.plot(TRUE_K, TRUE_STORAGE, "r*", markersize=12, label="truth")

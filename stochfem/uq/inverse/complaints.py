@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from stochfem._types import Array
-from stochfem.uq.inverse.mixing import LEAST_ESS, R_HAT_LIMIT
+from stochfem.uq.inverse.mixing import LEAST_ESS, R_HAT_LIMIT, nearly_independent
 from stochfem.uq.inverse.observed import Data
 
 _FAR = 5.0  # In standard deviations.
@@ -110,7 +110,7 @@ def unmixed(r_hat: float, ess: float, samples: int, obstacle: str | None) -> str
         f"The worst R-hat is {r_hat:.3f} (it should be at most {R_HAT_LIMIT}), and the least effective "
         f"sample size is {ess:,.0f} (it should be at least {LEAST_ESS})."
     )
-    if ess >= samples / 3:
+    if ess >= nearly_independent(samples):
         return f"{found} The draws are nearly independent, but too few to judge. Ask for more samples."
     slow = "" if obstacle is None else f" They have no gradients to follow, since {obstacle}."
     return f"{found} The chains have not converged.{slow} Ask for more samples, or use another method."

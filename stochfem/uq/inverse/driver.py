@@ -10,7 +10,9 @@ from stochfem import _checks
 from stochfem._errors import InputError
 from stochfem._protocols import RandomField
 from stochfem._types import Array, PathLike
-from stochfem.uq.execution import ExecutorLike, Model, Quantities, Realisations, Study, named, realize
+from stochfem.fields.ensemble import Ensemble
+from stochfem.mesh import Mesh
+from stochfem.uq.execution import ExecutorLike, Model, Quantities, Realisations, Study, draw, named, realize
 from stochfem.uq.inverse import complaints, es_mda, mcmc, rml
 from stochfem.uq.inverse.forward import ForwardMap
 from stochfem.uq.inverse.observed import Data, Observed
@@ -112,8 +114,9 @@ def infer(
     )
     forward = ForwardMap(study, measurements.probes(study.mesh), measurements.sizes)
     method = _method(method, forward, samples)
-    typical = named(realize(prior, np.zeros((1, forward.dimension))))
-    values = _COPIES_OF_XI[method] * forward.dimension + 2 * sum(array.size for array in typical.values())
+    typical = draw(prior, range(1), study.seed)
+    mesh = _home(study.mesh, typical)
+    values = _COPIES_OF_XI[method] * forward.dimension + 2 * sum(one.size for one in named(typical).values())
     _checks.fits_in_memory(f"A posterior of {samples:,} members", 8 * samples * values, "Ask for fewer.")
 
     # Members of "rml" do not depend on each other, so its checkpoint serves any number of them.
@@ -132,7 +135,7 @@ def infer(
             diagnostics=members.diagnostics,
             warnings=tuple(session.warnings),
         )
-        return Posterior(study.mesh, _realised(prior, members.xi), record)
+        return Posterior(mesh, _realised(prior, members.xi), record)
 
 
 def _method(asked: str | None, forward: ForwardMap, samples: int) -> str:
@@ -145,6 +148,14 @@ def _method(asked: str | None, forward: ForwardMap, samples: int) -> str:
     if method == "es-mda" and samples < 2:
         raise InputError("method='es-mda' needs at least 2 samples, and works well with hundreds.")
     return method
+
+
+def _home(mesh: Mesh | None, realisation: Realisations) -> Mesh | None:
+    """The mesh, unless a user's provider gives values that do not belong to its cells."""
+    try:
+        return Ensemble(mesh, realisation).mesh
+    except InputError:
+        return None
 
 
 def _realised(prior: RandomField, xi: Array) -> Realisations:

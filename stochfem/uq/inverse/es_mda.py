@@ -28,7 +28,7 @@ def sample(session: Session, samples: int) -> Members:
     state = session.state.get("ensemble") or _start(session, samples)
     steps = len(state["inflations"])
     total = (steps + 1) * samples if steps else None
-    advance = session.show_progress(total, state["step"] * samples + len(state["residuals"]), "solves")
+    bar = session.show_progress(total, state["step"] * samples + len(state["residuals"]), "solves")
     if steps:
         session.survey()
     while True:
@@ -40,13 +40,14 @@ def sample(session: Session, samples: int) -> Members:
             done += len(part)
             state = state | {"residuals": residuals[:done]}
             session.commit(ensemble=state)
-            advance(len(part))
+            bar.update(len(part))
         solved = ~np.isnan(residuals[:, 0])
         if solved.sum() < max(len(solved) / 2, 2):
             session.give_up(f"The model failed on {np.sum(~solved):,} of {len(solved):,} members")
         if not steps:
             state = state | {"inflations": inflations(residuals[solved])}
             steps = len(state["inflations"])
+            bar.total = (steps + 1) * samples
             session.commit(ensemble=state, prior=residuals[solved][:_KEPT_PREDICTIONS])
             session.survey()
         kept = {name: state[name][solved] for name in ("xi", "bystanders", "numbers", "residuals")}

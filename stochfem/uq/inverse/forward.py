@@ -47,7 +47,7 @@ class ForwardMap:
         self.field = study.field
         self.batched = study.batched
         self.sizes = list(sizes)
-        self.evaluator = study.evaluator(typical=np.zeros((1, self.dimension)), skip=True)
+        self.evaluator = study.evaluator(skip=True)
         own = [study.batched and study.quantities.get(probe.quantity) is None for probe in probes]
         self.observed_columns = np.repeat(own, sizes)
         self.observed = [probe for probe, is_own in zip(probes, own, strict=True) if is_own]

@@ -38,6 +38,7 @@ _TRANSITIONS = {True: 10, False: 40}  # In a segment, which is one task.
 
 _GROWTH = 1.25  # Of the chains, from one look at their mixing to the next.
 _SOLVES_PER_MEMBER = 400  # After the warm-up. Chains that have not mixed by then end with a warning.
+_LEAST_THINNING = 4  # Before a high R-hat is put down to chance.
 _AMPLE_ESS = 1000  # A mean is then known to 3% of the deviation, and only one member in ten need count.
 _WATCHED = 1024  # Values of each input, evenly spaced, whose mixing is measured.
 _INPUTS_AT_ONCE = 2**21
@@ -45,7 +46,7 @@ _INPUTS_AT_ONCE = 2**21
 
 def sample(session: Session, samples: int) -> Members:
     """``samples`` evenly spaced draws of eight chains, chain after chain."""
-    advance = session.show_progress(None, session.tally.solves, "solves")
+    bar = session.show_progress(None, session.tally.solves, "solves")
     session.survey()
     chains = _Chains(session, session.state.get("chains") or _start(session))
     shown = session.tally.solves
@@ -55,7 +56,7 @@ def sample(session: Session, samples: int) -> Members:
         else:
             chains.extend(samples)
         session.commit(chains=chains.state)
-        advance(session.tally.solves - shown)
+        bar.update(session.tally.solves - shown)
         shown = session.tally.solves
 
     state = chains.state
@@ -174,10 +175,10 @@ class _Chains:
             return
         r_hat, ess = mixing.worst(by_chain(self._watched(*self.members(samples))))
         # Among many values, R-hat of short chains passes 1.01 by chance, and thinning cannot help that.
-        independent = ess >= samples / 2
+        independent = ess >= mixing.nearly_independent(samples)
         mixed = r_hat <= mixing.R_HAT_LIMIT and ess >= min(samples / 2, max(_AMPLE_ESS, samples / 10))
         spent = self.session.tally.solves - self.state["warm_solves"] >= _SOLVES_PER_MEMBER * samples
-        settled = independent and self.state["proposals"] >= 4 * samples
+        settled = independent and self.state["proposals"] >= _LEAST_THINNING * samples
         self.state |= {
             "r_hat": r_hat,
             "ess": ess,

@@ -16,6 +16,11 @@ _LEAST_DRAWS = 4  # Each half of a chain needs a variance.
 _VALUES_AT_ONCE = 2**21
 
 
+def nearly_independent(samples: int) -> float:
+    """The least effective size to expect of such draws: two thirds of them, less five sampling errors."""
+    return max(2 * samples / 3 - 5 * math.sqrt(samples), samples / 4)
+
+
 def worst(draws: Array) -> tuple[float, float]:
     """The largest R-hat and the least effective size among the values that vary; NaN if none can be had."""
     varying = np.flatnonzero(np.ptp(draws, axis=(0, 1)) > 0)

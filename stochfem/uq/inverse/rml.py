@@ -32,7 +32,7 @@ def sample(session: Session, samples: int) -> Members:
         done = min(len(stored["xi"]), samples)
         for name, array in found._asdict().items():
             array[:done] = stored[name][:done]
-    advance = session.show_progress(samples, done, "members")
+    bar = session.show_progress(samples, done, "members")
     session.survey()
     mode = session.pool.share(session.mode())
 
@@ -48,7 +48,7 @@ def sample(session: Session, samples: int) -> Members:
             array[done : done + count] = part
         done += count
         session.commit(members={name: array[:done] for name, array in found._asdict().items()})
-        advance(count)
+        bar.update(count)
 
     unconverged = np.flatnonzero(~found.converged)
     session.warn(complaints.unconverged(unconverged, samples))

@@ -70,9 +70,9 @@ class Session:
     def __exit__(self, *_: object) -> None:
         self.stack.close()
 
-    def show_progress(self, total: int | None, done: int, unit: str) -> Callable[[int], object]:
-        """Open the bar, and return the function that advances it."""
-        return self.stack.enter_context(self.study.progress_bar(total, done=done, unit=unit)).update
+    def show_progress(self, total: int | None, done: int, unit: str) -> Any:
+        """A tqdm bar, which closes with the session."""
+        return self.stack.enter_context(self.study.progress_bar(total, done=done, unit=unit))
 
     def map(self, work: Callable[..., Answer], tasks: Iterable[object], *shared: object) -> Iterator[Answer]:
         """``work(residuals, *shared, task)`` for each task, in order. ``shared`` are handles of the pool."""
@@ -94,6 +94,8 @@ class Session:
         While the model is failing it is not saved, so that a second run tries those solves again.
         """
         self.state = self.state | parts | {"solves": self.tally.solves, "failed": self.tally.failed}
+        if self.tally.failure:
+            self.state["reason"] = self.reason()
         if not self.tally.failing:
             self.unsaved = self.state
             if self.checkpoint.due():
@@ -136,7 +138,7 @@ class Session:
         """A sentence on why solves failed."""
         failure = self.tally.failure
         if failure is None:
-            return "A value was out of range, or a solve did not converge."
+            return str(self.state.get("reason", "A value was out of range, or a solve did not converge."))
         return f"The first failure was: {failure.reason.rstrip('.')}."
 
     def check_alive(self, successes: int) -> None:
@@ -147,7 +149,7 @@ class Session:
     def give_up(self, what: str) -> NoReturn:
         """Stop, because too many solves have failed."""
         failure = self.tally.failure
-        if failure is None:  # An observer only gives NaN, where a full solve says why.
+        if failure is None and self.study.batched:  # An observer only gives NaN, where a full solve says why.
             xi = _streams.normals(self.seed, 0, 1, self.forward.dimension)
             failure = self.tally.failure = next(iter(self.forward.evaluator.at(xi).failures), None)
         error = (InputError if failure and failure.bad_input else SolverError)(f"{what}. {self.reason()}")
