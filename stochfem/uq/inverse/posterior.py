@@ -131,7 +131,7 @@ class Posterior(Ensemble):
 
         Examples
         --------
-        >>> prior = sf.LU(sf.box_mesh(4), sf.Exponential())
+        >>> prior = sf.LU(sf.box_mesh(1.0, 4), sf.Exponential())
         >>> sf.infer(np.mean, prior, sf.Observed("value", 0.5, std=0.1), samples=50, seed=1).write("k.vtu")
         """
         maps = self._maps()
@@ -143,7 +143,7 @@ class Posterior(Ensemble):
 
         Examples
         --------
-        >>> prior = sf.LU(sf.box_mesh(4), sf.Exponential())
+        >>> prior = sf.LU(sf.box_mesh(1.0, 4), sf.Exponential())
         >>> posterior = sf.infer(np.mean, prior, sf.Observed("value", 0.5, std=0.1), samples=50, seed=1)
         >>> posterior.to_pyvista()["k_std"].shape
         (4,)
@@ -161,7 +161,7 @@ class Posterior(Ensemble):
 
         Examples
         --------
-        >>> prior = sf.LU(sf.box_mesh(4), sf.Exponential())
+        >>> prior = sf.LU(sf.box_mesh(1.0, 4), sf.Exponential())
         >>> sf.infer(np.mean, prior, sf.Observed("value", 0.5, std=0.1), samples=50, seed=1).save("k.h5")
         >>> len(sf.load("k.h5"))
         50
