@@ -68,7 +68,6 @@ class Result(Frozen, Mapping[str, Any]):
         self.failed = list(failed)
         self._statistics = dict(statistics)
         self._layout = layout
-        self._locations = layout.locations
         self._settings = dict(settings)
 
     def __getitem__(self, name: str) -> Any:

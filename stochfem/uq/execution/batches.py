@@ -37,7 +37,7 @@ def batches(
     while start < samples.stop:
         size = min(start, _LARGEST, _VALUES_AT_ONCE // values_per_sample)
         if python:
-            size = min(size, start // _PYTHON_GROWTH, math.isqrt(total) // 2)
+            size = min(size, start // _PYTHON_GROWTH, math.isqrt(total) // (2 if least == 1 else 1))
             size = min(size, max(_PYTHON_SAMPLES, _PYTHON_VALUES // values_per_sample))
         if checked:
             size = min(size, check_interval(start))
