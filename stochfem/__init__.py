@@ -6,17 +6,21 @@ The names in ``__all__``, and their members without an underscore, are public. A
 from stochfem._errors import InputError, SolverError
 from stochfem._protocols import RandomField
 from stochfem._version import __version__ as __version__
+from stochfem.fem.parameter import Parameter
+from stochfem.fields.ensemble import Ensemble
 from stochfem.fields.gaussian.base import GaussianField
 from stochfem.fields.gaussian.cholesky.lu import LU
 from stochfem.fields.gaussian.circulant import Circulant
 from stochfem.fields.gaussian.kl.expansion import KarhunenLoeve
 from stochfem.fields.gaussian.labtran import Labtran
+from stochfem.fields.inputs import Inputs
 from stochfem.fields.lognormal import LogNormal
 from stochfem.fields.maxent.diffusion import MaxEntDiffusion
 from stochfem.fields.maxent.elasticity import IsotropicElasticity
 from stochfem.fields.maxent.tensor import MaxEntTensor
 from stochfem.fields.zoned import Zoned
-from stochfem.flow import Darcy, Solution, apparent_permeability
+from stochfem.flow import Darcy, Solution, Well, apparent_permeability
+from stochfem.io.example_meshes import example_mesh
 from stochfem.io.labtran.field_files import read_labtran, write_labtran
 from stochfem.io.readers import as_mesh, read_mesh
 from stochfem.io.tables.measurements import read_measurements
@@ -36,14 +40,20 @@ from stochfem.mesh import Mesh, box_mesh
 from stochfem.plot import plot
 from stochfem.transport import Paths, track
 from stochfem.uq import Result, collocation, load, monte_carlo
+from stochfem.uq.inverse import Observed, Posterior, infer
+from stochfem.uq.multilevel import multilevel
+from stochfem.uq.rare import RareEvent, rare_event
+from stochfem.uq.sampling.sensitivity import sensitivity
 
 __all__ = [
     "LU",
     "Circulant",
     "Darcy",
+    "Ensemble",
     "Exponential",
     "GaussianField",
     "InputError",
+    "Inputs",
     "IsotropicElasticity",
     "KarhunenLoeve",
     "Kernel",
@@ -54,9 +64,13 @@ __all__ = [
     "MaxEntTensor",
     "Mesh",
     "Nugget",
+    "Observed",
+    "Parameter",
     "Paths",
+    "Posterior",
     "PowerLaw",
     "RandomField",
+    "RareEvent",
     "Result",
     "SeparableExponential",
     "SincSquared",
@@ -64,17 +78,23 @@ __all__ = [
     "SolverError",
     "Spherical",
     "SquaredExponential",
+    "Well",
     "Zoned",
     "apparent_permeability",
     "as_mesh",
     "box_mesh",
     "collocation",
+    "example_mesh",
+    "infer",
     "load",
     "monte_carlo",
+    "multilevel",
     "plot",
+    "rare_event",
     "read_labtran",
     "read_measurements",
     "read_mesh",
+    "sensitivity",
     "track",
     "write_labtran",
     "write_series",
@@ -82,20 +102,9 @@ __all__ = [
 ]
 
 _HOMES = {
-    "Ensemble": "fields.ensemble",
-    "Inputs": "fields.inputs",
     "LinearProblem": "forms",
-    "Observed": "uq.inverse",
-    "Parameter": "fem.parameter",
-    "Posterior": "uq.inverse",
     "Transient": "flow.transient",
-    "Well": "flow",
-    "example_mesh": "io.example_meshes",
-    "infer": "uq.inverse",
-    "multilevel": "uq.multilevel",
-    "rare_event": "uq.rare",
     "read_modflow": "flow.modflow",
-    "sensitivity": "uq.sampling.sensitivity",
 }
 
 

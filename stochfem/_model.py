@@ -28,6 +28,8 @@ class Description(NamedTuple):
     """If given, each of the model's own quantities has these times as its first axis within a sample."""
     wells: Array | None = None
     """``(wells, dim)``: where the head is singular. Pictures mark these points."""
+    optional: frozenset[str] = frozenset()
+    """The inputs that it reads only if they are given."""
 
 
 class Batch(NamedTuple):

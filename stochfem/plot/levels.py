@@ -32,6 +32,7 @@ def _draw_decay(axes: Axes, levels: Levels, curves: Mapping[str, Array]) -> None
 
 def _draw_samples(axes: Axes, levels: Levels) -> None:
     axes.bar(range(len(levels)), levels.samples, color=BLUE, log=True)
+    axes.set_ylim(bottom=1)
     _label_levels(axes, levels)
 
 

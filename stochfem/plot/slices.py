@@ -3,6 +3,7 @@
 import functools
 import subprocess
 import sys
+from contextlib import ExitStack
 from itertools import pairwise
 
 import numpy as np
@@ -48,6 +49,7 @@ def _crossing(sites: Sites) -> Array:
 def rendered(sites: Sites, values: Array, scale: ScalarMappable) -> Array:
     """The slices inside the body's edges, as an RGB image."""
     import pyvista
+    from vtkmodules.vtkCommonCore import vtkObject
 
     low, high = bounds(sites.mesh.points)
     stretch = shown_size(high - low) / (high - low)
@@ -58,8 +60,12 @@ def rendered(sites: Sites, values: Array, scale: ScalarMappable) -> Array:
         scale.norm(values), np.nan
     )
 
-    plotter = pyvista.Plotter(off_screen=True, window_size=[_WIDTH, round(_WIDTH * ASPECT)])
-    try:
+    with ExitStack() as stack:
+        # VTK warns that there is no display before it renders without one.
+        stack.callback(vtkObject.SetGlobalWarningDisplay, vtkObject.GetGlobalWarningDisplay())
+        vtkObject.GlobalWarningDisplayOff()
+        plotter = pyvista.Plotter(off_screen=True, window_size=[_WIDTH, round(_WIDTH * ASPECT)])
+        stack.callback(plotter.close)
         plotter.set_background("white")
         x, y, z = (_crossing(sites) - low) * stretch
         cuts = grid.slice_orthogonal(x=x, y=y, z=z).combine()
@@ -73,8 +79,6 @@ def rendered(sites: Sites, values: Array, scale: ScalarMappable) -> Array:
         plotter.view_vector((0.48, -0.77, 0.45), viewup=(0, 0, 1))
         plotter.camera.zoom(1.25)
         return plotter.screenshot(return_img=True)
-    finally:
-        plotter.close()
 
 
 def draw(axes: Axes, sites: Sites, values: Array, scale: ScalarMappable) -> None:

@@ -35,7 +35,8 @@ def spatial_panel(title: str, points: Array, draw: Callable[[Axes], None]) -> Pa
             getattr(axes, f"set_{name}label")(name, fontsize=9, labelpad=6 if dim == 3 else 1)
             axes.ticklabel_format(axis=name, useOffset=False, scilimits=(-4, 8))
             ticks = 3 if dim == 3 or abs(end) > 1e5 or (dim == 2 and 3 * (end - start) < size.max()) else 6
-            axes.locator_params(axis=name, nbins=ticks)
+            # In 3D the ends of y meet those of x and z, and their labels would collide.
+            axes.locator_params(axis=name, nbins=ticks, prune="both" if (dim, name) == (3, "y") else None)
         if dim == 2:
             axes.set_aspect((shown[1] / size[1]) / (shown[0] / size[0]))
         if dim == 3:
