@@ -1,0 +1,104 @@
+"""The heads of a block at given times, by whichever method suits the problem."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, closing
+
+import numpy as np
+
+from stochfem._errors import SolverError
+from stochfem._types import Array
+from stochfem.fem.sparse_maps import column_sums
+from stochfem.flow.forcing import by_part
+from stochfem.flow.observer import SteadyAdjoint
+from stochfem.flow.steady import Solved, solve_steady
+from stochfem.flow.transient.linear import LinearPlan, LinearRun
+from stochfem.flow.transient.problem import Block, Problem
+from stochfem.flow.transient.pullback import Pullback
+from stochfem.flow.transient.stepping import SteppedRun
+from stochfem.solvers.interface import Solver
+
+_SINGULAR = (
+    "The transient equations{of} are singular in double precision. Bound the extreme values of the "
+    "conductivity and the storage."
+)
+
+
+class Integrator:
+    """What is planned once for some rising times."""
+
+    def __init__(self, problem: Problem, times: Array) -> None:
+        self.times = times
+        self.periods = problem.schedule.period_of(times)
+        self.plan = LinearPlan(problem, times) if problem.system.is_linear else None
+        self.factors = len(self.plan.responses.shifts) if self.plan and self.plan.segments else 1
+        """The most that are alive at once."""
+
+
+class Run:
+    """Iterating solves, and gives the number, the period and the heads of each time.
+
+    With ``keep``, :meth:`retrace` can follow until the run is closed.
+    """
+
+    def __init__(self, integrator: Integrator, block: Block, solver: Solver, keep: bool = False) -> None:
+        self._integrator = integrator
+        self._block = block
+        self._solver = solver
+        self._keep = keep
+        self._open = ExitStack()
+        self._steady: Solved | None = None
+        self._method: LinearRun | SteppedRun
+        if integrator.plan is None:
+            self._method = SteppedRun(integrator.times, block, solver, keep)
+        else:
+            self._method = self._open.enter_context(closing(LinearRun(integrator.plan, block, solver, keep)))
+
+    def __enter__(self) -> Run:
+        self._open.enter_context(self._solver.reserve(self._integrator.factors))
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self._open.close()
+
+    def __iter__(self) -> Iterator[tuple[int, int, Array]]:
+        periods = self._integrator.periods
+        start = self._start()
+        if periods[0] == 0:
+            yield 0, 0, start
+        for number, x in self._method.heads(start):
+            self._block.faults.report(~np.isfinite(column_sums(x))[None], lambda *_: _SINGULAR, SolverError)
+            yield number, periods[number], x
+
+    def _start(self) -> Array:
+        """The heads at time 0."""
+        block = self._block
+        problem = block.problem
+        if problem.starts_steady:
+            with ExitStack() as stack:
+                solving = solve_steady(block.before, self._solver, block.faults, once=not self._keep)
+                self._steady = (self._open if self._keep else stack).enter_context(solving)
+                return self._steady.state.total
+        if problem.initial is None:
+            return block.before.block()
+        datum = by_part(block.before.datum, problem.system.pattern.part)
+        return block.before.block(problem.initial(block.inputs) - datum)
+
+    def retrace(self, pullback: Pullback, by_heads: Callable[[int], Array | None]) -> None:
+        """Complete the gradient of a scalar, given its derivative by the heads at each time, if it has one."""
+        block = self._block
+        periods = self._integrator.periods
+
+        def by_free(number: int) -> Array | None:
+            by_x = by_heads(number)
+            return None if by_x is None else pullback.through_heads(periods[number], by_x)
+
+        by_start = block.padded(self._method.retrace(pullback, by_free))
+        if periods[0] == 0 and (by_x := by_heads(0)) is not None:
+            by_start += by_x
+        if self._steady is not None:
+            SteadyAdjoint(block.before, self._steady, ~block.sound()).add(by_start, None, pullback.adjoint(0))
+        elif block.problem.initial is not None:
+            block.problem.initial.pull_back(block.inputs, by_start, pullback.gradients)
+        pullback.flush()

@@ -1,0 +1,299 @@
+"""The transient flow problem."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from functools import cached_property
+from types import MappingProxyType
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from stochfem import _checks
+from stochfem._errors import InputError
+from stochfem._frozen import Frozen
+from stochfem._model import BatchModel, BatchSolver, Description, Values
+from stochfem._types import Array
+from stochfem.fem.parameter import Value
+from stochfem.flow.arguments import picklable_value, snapshot
+from stochfem.flow.coefficients import Coefficient, many_coefficients, one_coefficient
+from stochfem.flow.darcy import Darcy
+from stochfem.flow.inputs import check_names, many_samples, one_sample
+from stochfem.flow.solution import Solution, internals
+from stochfem.flow.transient.pipeline import TransientSolver
+from stochfem.flow.transient.problem import Problem
+from stochfem.flow.transient.schedule import Changes, checked_changes
+from stochfem.flow.transient.solution import TransientSolution, TransientSolutions, last_unknowns
+from stochfem.mesh import Mesh
+
+_LEAST_TOLERANCE = 1e-10  # Round-off in the solves is not far below this.
+
+
+class _Values(NamedTuple):
+    """The arguments that may hold functions."""
+
+    storage: Value
+    specific_yield: Value | None
+    initial: Value | None
+    schedule: Changes
+
+
+class Transient(Frozen, BatchModel):
+    """Flow in time: ``S dh/dt + div(b q) = source``, with the conditions of a :class:`Darcy` problem.
+
+    ``S`` is ``storage`` times the saturated thickness ``b``, plus ``specific_yield`` under a water table.
+    Time starts at 0. A *value* is as for :class:`Darcy`, and may be a :class:`Parameter`.
+
+    Parameters
+    ----------
+    flow : Darcy
+        The aquifer and its conditions. Whatever changes in time is a :class:`Parameter` there.
+    storage : value
+        The specific storage, per unit of length. Where the flow has no thickness, it is the storativity.
+    times : array_like, shape (times,)
+        The rising times at which results are wanted, in the time unit of the conductivity.
+    initial : value or solution, optional
+        The head at time 0. It may also be one head a point, or a solution, of which the last time counts.
+        By default it is the steady flow under the values just before 0.
+    schedule : mapping, optional
+        A parameter's name -> time -> its value from then on. The first value also holds before its time,
+        so ``{-1: 0, 0: -788}`` starts a well at 0. A result at the time of a change precedes the change.
+    specific_yield : value, optional
+        The water that drains per unit of area and of fall. A flow with a ``bottom`` needs it.
+    tolerance : float, default 1e-3
+        The error of the time integration in the head, as a share of the largest change of head so far.
+
+    Raises
+    ------
+    InputError
+        If times are negative or do not rise, storage is negative, the schedule names an unknown parameter,
+        or there is no ``initial`` and no steady state.
+
+    Examples
+    --------
+    A river rises by 1. At a distance of 2, the head follows ``erfc(2 / sqrt(4 K t / S))``:
+
+    >>> flow = sf.Darcy(sf.box_mesh(20.0, 200), head={"xmin": sf.Parameter("stage")})
+    >>> flood = sf.Transient(flow, storage=1.0, times=[1, 4], schedule={"stage": {-1: 0, 0: 1}})
+    >>> flood.solve(1.0).head_at([2.0]).round(2)
+    array([[0.16],
+           [0.48]])
+    """
+
+    flow: Darcy
+    """The aquifer and its conditions."""
+    mesh: Mesh
+    """The mesh of the flow."""
+    times: Array
+    """``(times,)``: when results are given."""
+    tolerance: float
+    """The error allowed in the time integration."""
+
+    def __init__(
+        self,
+        flow: Darcy,
+        *,
+        storage: Value,
+        times: ArrayLike,
+        initial: Value | Solution | TransientSolution | None = None,
+        schedule: Changes | None = None,
+        specific_yield: Value | None = None,
+        tolerance: float = 1e-3,
+    ) -> None:
+        if not isinstance(flow, Darcy):
+            raise InputError(f"flow must be a Darcy, got {type(flow).__name__}.")
+        self.flow = flow
+        self.mesh = flow.mesh
+        self.times = _checked_times(times)
+        self.tolerance = _checks.positive("tolerance", tolerance)
+        if not _LEAST_TOLERANCE <= self.tolerance < 1:
+            raise InputError(
+                f"tolerance must be at least {_LEAST_TOLERANCE:g} and below 1, got {tolerance:g}."
+            )
+        if isinstance(initial, Solution | TransientSolution):
+            initial = _heads_of(initial, flow)
+        self._given = _Values(*map(snapshot, (storage, specific_yield, initial)), checked_changes(schedule))
+        self._problem = Problem(flow, *self._given, self.times, self.tolerance)
+
+    @property
+    def storage(self) -> Value:
+        """The specific storage, as given."""
+        return snapshot(self._given.storage)
+
+    @property
+    def specific_yield(self) -> Value | None:
+        """The specific yield, as given."""
+        return snapshot(self._given.specific_yield)
+
+    @property
+    def initial(self) -> Value | None:
+        """The initial head, as given; of a solution, its heads."""
+        return snapshot(self._given.initial)
+
+    @property
+    def schedule(self) -> Changes:
+        """A parameter's name -> time -> its value from then on."""
+        return MappingProxyType({name: MappingProxyType(own) for name, own in self._given.schedule.items()})
+
+    def replace(self, **changes: Any) -> Transient:
+        """A copy of the problem with some arguments changed.
+
+        Parameters
+        ----------
+        **changes
+            Any arguments of :class:`Transient`, ``flow`` included. Each replaces the old one as a whole.
+
+        Returns
+        -------
+        Transient
+
+        Examples
+        --------
+        >>> flow = sf.Darcy(sf.box_mesh(1.0, 4), head={"xmin": 1})
+        >>> sf.Transient(flow, storage=1, times=[1], initial=0).replace(times=[1, 2]).times
+        array([1., 2.])
+        """
+        arguments = {
+            "flow": self.flow,
+            "times": self.times,
+            "tolerance": self.tolerance,
+            **self._given._asdict(),
+        }
+        for name in changes:
+            _checks.choice("An argument of replace", name, arguments)
+        return Transient(**arguments | changes)
+
+    def solve(self, k: Coefficient, **inputs: Value) -> TransientSolution:
+        """Solve for one coefficient. No compiler is involved.
+
+        Parameters
+        ----------
+        k : array_like, mapping or callable
+            The conductivity, as for :meth:`Darcy.solve`.
+        **inputs
+            The value of each :class:`Parameter` that the schedule does not set.
+
+        Returns
+        -------
+        TransientSolution
+
+        Raises
+        ------
+        InputError
+            If an input is missing, has the wrong shape or is not physical, or wells pump the aquifer dry.
+        SolverError
+            If the equations are singular in double precision, or the time steps do not converge.
+
+        Examples
+        --------
+        >>> flow = sf.Darcy(sf.box_mesh(1.0, 4), head={"xmin": 1})
+        >>> model = sf.Transient(flow, storage=sf.Parameter("s"), times=[0.1, 10], initial=0)
+        >>> model.solve(1.0, s=0.5).head[-1].round(3)
+        array([1., 1., 1., 1., 1.])
+        """
+        self._check_names(inputs)
+        batch = {"k": one_coefficient(self.mesh, k)[None].copy(), **one_sample(self.mesh, inputs)}
+        return TransientSolutions(self._problem, self._plain_solver.series(batch, None), batch)[0]
+
+    def solve_many(
+        self, ks: ArrayLike | Iterable[Coefficient], **inputs: Value
+    ) -> Sequence[TransientSolution]:
+        """Solve for many samples, eight at a time.
+
+        Parameters
+        ----------
+        ks : array_like or iterable
+            A coefficient for each sample, such as ``field.sample(n)``.
+        **inputs
+            The values of each :class:`Parameter` that the schedule does not set: ``(samples,)``,
+            ``(samples, cells)``, or one for all.
+
+        Returns
+        -------
+        sequence of TransientSolution
+
+        Raises
+        ------
+        InputError, SolverError
+            As :meth:`solve` does. The message names the sample.
+
+        Examples
+        --------
+        >>> flow = sf.Darcy(sf.box_mesh(1.0, 4), head={"xmin": 1})
+        >>> solutions = sf.Transient(flow, storage=1, times=[0.1, 1], initial=0).solve_many([1.0, 2.0, 3.0])
+        >>> len(solutions), solutions[0].head.shape
+        (3, (2, 5))
+        """
+        rows = many_coefficients(self.mesh, ks)
+        batch = {"k": rows.copy(), **many_samples(self.mesh, inputs, len(rows))}
+        self._check_names(inputs)
+        if not len(rows):
+            return ()
+        solver = next((solver for solver in self._last_solver if solver.suits(rows[0])), None)
+        solver = solver or TransientSolver(self._problem, batch)
+        series = solver.series(batch, 0)
+        self._last_solver[:] = [solver]
+        return TransientSolutions(self._problem, series, batch)
+
+    def _check_names(self, inputs: Mapping[str, Value]) -> None:
+        for name in sorted(set(inputs) & self._problem.schedule.names - self._problem.inputs):
+            raise InputError(
+                f"{name!r} is set by the schedule, so it takes no input. To scale it, put another Parameter "
+                "among its values, as in {0: sf.Parameter('pump'), 0.6: 0}."
+            )
+        check_names(self._problem.inputs, inputs, warn_unused=True)
+
+    def __repr__(self) -> str:
+        scheduled = f", scheduled: {' and '.join(self.schedule)}" if 0 < len(self.schedule) < 6 else ""
+        return f"Transient({self.flow}, {len(self.times):,} times to {self.times[-1]:g}{scheduled})"
+
+    def __getstate__(self) -> dict[str, object]:
+        return super().__getstate__() | {
+            "_given": _Values(*map(picklable_value, _Values._fields, self._given))
+        }
+
+    def _describe(self) -> Description:
+        return self._problem.description
+
+    def _batch_solver(self, typical: Values) -> BatchSolver:
+        return TransientSolver(self._problem, typical)
+
+    @cached_property
+    def _plain_solver(self) -> TransientSolver:
+        return TransientSolver(self._problem, None)
+
+    @cached_property
+    def _last_solver(self) -> list[TransientSolver]:
+        """Holds the solver of the last ``solve_many``, so that a loop of calls sets up only once."""
+        return []
+
+
+def _checked_times(value: ArrayLike) -> Array:
+    times = np.atleast_1d(_checks.finite("times", value)).copy()
+    if times.ndim != 1 or not len(times):
+        raise InputError(f"times must be a list of at least one time, got shape {times.shape}.")
+    if times.min() < 0:
+        raise InputError(f"times must not be negative, since time starts at 0, but one is {times.min():g}.")
+    if len(falling := np.flatnonzero(np.diff(times) <= 0) + 1):
+        i = falling[0]
+        raise InputError(
+            f"times must rise, but times[{i}] is {times[i]:g} after {times[i - 1]:g}. Sort them with np.unique."
+        )
+    return times
+
+
+def _heads_of(solution: Solution | TransientSolution, flow: Darcy) -> Array:
+    """All the unknowns of a solution if its element is the flow's, or else its heads."""
+    same = (
+        np.array_equal(getattr(solution.mesh, name), getattr(flow.mesh, name)) for name in ("points", "cells")
+    )
+    if not all(same):
+        raise InputError(
+            "initial is a solution on another mesh. Pass its heads at this mesh's points instead."
+        )
+    if isinstance(solution, Solution):
+        system, fields, _ = internals(solution)
+        return fields.unknowns if system.conditions.element == flow.element else solution.head
+    system, unknowns = last_unknowns(solution)
+    return unknowns if system.conditions.element == flow.element else solution.head[-1]

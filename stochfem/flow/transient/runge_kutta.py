@@ -1,0 +1,164 @@
+"""One time step by Alexander's L-stable Runge-Kutta method of order three, and its transpose.
+
+It advances the stored water ``V``, and so conserves it. Stage ``i`` of a step ``dt`` solves
+
+    V(h_i) = V_0 + dt sum over j <= i of a[i, j] r(h_j),
+
+where ``r`` is the water that arrives. The last stage is the new state.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from contextlib import closing
+from typing import NamedTuple
+
+import numpy as np
+
+from stochfem._types import Array
+from stochfem.fem.sparse_maps import column_maxima
+from stochfem.flow.jacobian import Jacobian
+from stochfem.flow.transient.problem import Block
+from stochfem.flow.transient.pullback import Pullback
+from stochfem.solvers.blocks import as_block
+from stochfem.solvers.interface import Solver
+
+_GAMMA = 0.435866521508459  # The root of 6 g^3 - 18 g^2 + 9 g - 1 that makes the method L-stable.
+_TABLEAU = np.array(
+    [
+        [_GAMMA, 0, 0],
+        [(1 - _GAMMA) / 2, _GAMMA, 0],
+        [(-6 * _GAMMA**2 + 16 * _GAMMA - 1) / 4, (6 * _GAMMA**2 - 20 * _GAMMA + 5) / 4, _GAMMA],
+    ]
+)
+# The method's weights, less those of the second-order one in its first two stages.
+_ERROR_WEIGHTS = _TABLEAU[-1] - [_GAMMA / (1 - _GAMMA), (1 - 2 * _GAMMA) / (1 - _GAMMA), 0]
+
+_MOST_ITERATIONS = 25  # A shorter step then costs less than going on.
+_SLOW = 0.3  # A correction above this share of the last one asks for a new factor.
+_INNER_TOLERANCE = 1e-3  # For multigrid. The iteration removes what it leaves.
+
+
+class Step(NamedTuple):
+    """A step of the ``solved`` samples. In the others, its stages are its start."""
+
+    period: int
+    length: Array
+    solved: Array
+    start: Array
+    """The free heads before it."""
+    stages: list[Array]
+
+
+def take_step(
+    block: Block,
+    solver: Solver,
+    period: int,
+    start: Array,
+    length: Array,
+    running: Array,
+    precision: Callable[[Array], Array],
+) -> tuple[Step, Array]:
+    """A step of the ``running`` samples, and the estimate of its error in each free head.
+
+    ``precision`` gives, for some free heads, the correction that may be left in a stage.
+    """
+    water = block.storage.water(start)
+    stages: list[Array] = []
+    rates: list[Array] = []
+    x = block.heads(period, start)
+    with closing(_StageEquations(block, solver, period, length, x)) as equations:
+        for weights in _TABLEAU:
+            known = sum(map(np.multiply, np.outer(weights, length), rates), water)
+            x = block.heads(period, x[: block.free])
+            running = equations.solve(x, known, running, precision)
+            stages.append(x)
+            rates.append((block.storage.water(x[: block.free]) - known) / equations.delay)
+        # The solve damps the estimate in stiff modes, as the method itself does.
+        error = equations.correction(
+            sum(map(np.multiply, _ERROR_WEIGHTS / _GAMMA, rates), np.zeros(start.shape))
+        )
+    for x in stages if not running.all() else ():
+        np.copyto(x[: block.free], start, where=~running)
+    return Step(period, length, running, start, stages), error
+
+
+def retrace_step(block: Block, solver: Solver, step: Step, by_end: Array, pullback: Pullback) -> Array:
+    """The derivative by the free heads before a step, from that after it. Its length is held fixed."""
+    storage = block.storage
+    period = step.period
+    multipliers = np.zeros((len(_TABLEAU), *by_end.shape))
+    with closing(_StageEquations(block, solver, period, step.length, step.stages[1])) as equations:
+        for j in reversed(range(len(_TABLEAU))):
+            x = step.stages[j]
+            later = step.length * np.einsum("i,ins->ns", _TABLEAU[:, j], multipliers)
+            diagonal = storage.capacity(x[: block.free]) / equations.delay
+            seed = by_end * step.solved if j == len(_TABLEAU) - 1 else 0.0
+            p = equations.solve_transposed(x, diagonal, seed + diagonal * later, step.solved)
+            multipliers[j] = (p[: block.free] - later) / equations.delay
+            pullback.through_heads(period, pullback.through_residual(period, x, p))
+            storage.pull_back_water(x[: block.free], -multipliers[j], pullback.gradients)
+    by_water = multipliers.sum(axis=0)
+    storage.pull_back_water(step.start, by_water, pullback.gradients)
+    return np.where(step.solved, storage.capacity(step.start) * by_water, by_end)
+
+
+class _StageEquations:
+    """``r(h) = (V(h) - known) / delay``, with a factor that is kept for as long as it contracts."""
+
+    def __init__(self, block: Block, solver: Solver, period: int, length: Array, x: Array) -> None:
+        self._block = block
+        self._equations = block.equations(period)
+        self._solver = solver
+        self.delay = _GAMMA * length
+        self._point = block.before.block(x)
+        self._refactor()
+
+    def _refactor(self) -> None:
+        free = self._block.free
+        table = self._equations.table
+        self._slopes = 1.0 if table is None else table.slopes(self._point)[:free]
+        diagonal = as_block(self._block.storage.capacity(self._point[:free]) / self.delay)
+        self._factor = self._solver.factor(self._equations.matrices(self._point, diagonal))
+
+    def correction(self, residual: Array) -> Array:
+        """The change of the free heads that would take up a residual, which is overwritten."""
+        step = as_block(residual)
+        self._factor.solve(step, _INNER_TOLERANCE)
+        step /= self._slopes
+        return step
+
+    def solve(self, x: Array, known: Array, running: Array, precision: Callable[[Array], Array]) -> Array:
+        """Correct ``x`` in the ``running`` samples by Newton's method, and return those that converge."""
+        storage = self._block.storage
+        heads = x[: self._block.free]
+        converged = np.zeros_like(running)
+        last = np.full(len(running), np.inf)
+        for _ in range(_MOST_ITERATIONS):
+            if not running.any():
+                break
+            residual = self._equations.residual(x)[: len(heads)]
+            residual -= (storage.water(heads) - known) / self.delay
+            residual[:, ~running] = 0
+            step = self.correction(residual)
+            size = column_maxima(np.abs(step))
+            np.add(heads, storage.limited(heads, step), out=heads, where=running)
+            converged |= running & (size <= precision(heads))
+            running = running & ~converged & np.isfinite(size)
+            if (stale := running & (size > _SLOW * last)).any():
+                self.close()
+                np.copyto(self._point, x, where=stale)
+                self._refactor()
+            last = np.where(stale, np.inf, size)
+        return converged
+
+    def solve_transposed(self, x: Array, diagonal: Array, b: Array, wanted: Array) -> Array:
+        """The adjoint solution at a stage ``x``, as a block with zeros in its Dirichlet rows."""
+        p = self._block.padded(0.0)
+        jacobian = Jacobian(self._equations, x, diagonal)
+        jacobian.solve_transposed(self._factor, self._point, self._block.padded(b), p, wanted)
+        return p
+
+    def close(self) -> None:
+        """Free the factor."""
+        self._factor.close()

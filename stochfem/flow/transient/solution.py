@@ -1,0 +1,253 @@
+"""What a transient problem gives for one sample."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from functools import cached_property
+from types import MappingProxyType
+from typing import TYPE_CHECKING, NamedTuple, overload
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from stochfem import _checks
+from stochfem._errors import InputError
+from stochfem._frozen import Frozen, read_only
+from stochfem._model import Description, Values
+from stochfem._types import Array, PathLike
+from stochfem.flow.faults import Faults
+from stochfem.flow.forcing import by_part
+from stochfem.flow.inputs import working_inputs
+from stochfem.flow.outputs import empty_fields, write_fields
+from stochfem.flow.solution import Solution, Solutions, named_budget, named_outflows
+from stochfem.flow.system import System
+from stochfem.flow.transient.problem import Block, Problem
+from stochfem.flow.water_balance import in_and_out
+from stochfem.io.vtk.writing import write_series
+from stochfem.mesh import Mesh
+
+if TYPE_CHECKING:
+    import pyvista
+
+
+class Series(NamedTuple):
+    """Solutions, with axes over samples and then over times."""
+
+    head: Array
+    outflow: Array
+    well_heads: Array
+    unknowns: Array
+    """The head at every unknown, in the space's numbering, and then in the bores of screens."""
+
+
+class TransientSolution(Frozen):
+    """Heads, flows and the water balance at each time, as made by :meth:`Transient.solve`.
+
+    Its members are those of a steady :class:`Solution`, with a first axis over ``times``.
+
+    Examples
+    --------
+    >>> flow = sf.Darcy(sf.box_mesh(10.0, 5), source=sf.Parameter("rain"))
+    >>> solution = sf.Transient(flow, storage=0.1, times=[1, 2], initial=0).solve(1.0, rain=0.01)
+    >>> solution.head_at([5.0]).round(3)
+    array([[0.1],
+           [0.2]])
+    >>> solution.budget["storage"][1].round(3)
+    array([0.1, 0.1])
+    """
+
+    mesh: Mesh
+    """The mesh of the problem."""
+    times: Array
+    """``(times,)``: the times that were asked for."""
+    head: Array
+    """``(times, points)``; ``(times, cells)`` for the mixed element."""
+    well_heads: Array
+    """``(times, wells)``: the head in each well's bore, or at its point if it has no radius."""
+
+    def __init__(self, problem: Problem, series: Series, inputs: Mapping[str, Array]) -> None:
+        self._problem = problem
+        self._series = series
+        self._inputs = inputs
+        self.mesh = problem.system.mesh
+        self.times = problem.times
+        self.head = series.head
+        self.well_heads = series.well_heads
+
+    @property
+    def inputs(self) -> Mapping[str, Array]:
+        """Name -> the value that this solution was computed from, ``"k"`` included."""
+        return MappingProxyType(self._inputs)
+
+    @cached_property
+    def outflow(self) -> Mapping[str, Array]:
+        """Name -> ``(times,)``: the net flow out by each boundary or region that has a condition."""
+        return named_outflows(self._problem.system, list(self._series.outflow.T), self._zeros)
+
+    @cached_property
+    def budget(self) -> Mapping[str, tuple[Array, Array]]:
+        """Name -> the rates at which water enters and leaves, each ``(times,)``.
+
+        Water enters from ``"storage"`` where heads fall, and leaves into it where they rise.
+        """
+        budgets = [
+            {**moment.budget, "storage": in_and_out(release)[:, 0]} for moment, release in self._moments()
+        ]
+        rates = {name: read_only(np.array([budget[name] for budget in budgets]).T) for name in budgets[0]}
+        return named_budget(
+            {name: (into, out) for name, (into, out) in rates.items()}, (self._zeros, self._zeros)
+        )
+
+    @cached_property
+    def flux(self) -> Array:
+        """``(times, cells, dim)``: the mean Darcy flux of each cell."""
+        return self._stacked("flux")
+
+    @cached_property
+    def gradient(self) -> Array:
+        """``(times, cells, dim)``: the mean gradient of the head in each cell."""
+        return self._stacked("gradient")
+
+    @cached_property
+    def saturated_thickness(self) -> Array:
+        """``(times, cells)``: the thickness that carries water."""
+        return self._stacked("saturated_thickness")
+
+    @cached_property
+    def dry(self) -> Array:
+        """``(times, cells)``: whether the head in the middle of each cell is at or below its ``bottom``."""
+        return self._stacked("dry")
+
+    def head_at(self, points: ArrayLike) -> Array:
+        """The hydrographs at points inside the mesh.
+
+        Parameters
+        ----------
+        points : array_like, shape (n, dim)
+            Where to read the head.
+
+        Returns
+        -------
+        ndarray, shape (times, n)
+
+        Raises
+        ------
+        InputError
+            If a point is outside the mesh.
+
+        Examples
+        --------
+        >>> flow = sf.Darcy(sf.box_mesh(1.0, 4), head={"xmin": 1})
+        >>> sf.Transient(flow, storage=1, times=[0.1, 1, 10], initial=0).solve(1.0).head_at([0.6]).shape
+        (3, 1)
+        """
+        dofs, values, cells = self._problem.system.heads.interpolation("points", points)
+        result = (values * self._series.unknowns[:, dofs]).sum(axis=2)
+        return result if cells is None else result + self.head[:, cells]
+
+    def write(self, path: PathLike) -> None:
+        """Write a series that ParaView plays: ``head``, ``flux`` and the state of a water table.
+
+        Parameters
+        ----------
+        path : str or Path
+            A ``.pvd`` or ``.vtkhdf`` file.
+
+        Examples
+        --------
+        >>> flow = sf.Darcy(sf.box_mesh(1.0, 4), head={"xmin": 1})
+        >>> sf.Transient(flow, storage=1, times=[0.1, 1], initial=0).solve(1.0).write("flow.pvd")
+        """
+        data: dict[str, dict[str, Array]] = {"points": {}, "cells": {}}
+        for name, place in self._problem.system.description.locations.items():
+            data[place][name] = getattr(self, name)
+        write_series(path, self.mesh, point_data=data["points"], cell_data=data["cells"], times=self.times)
+
+    def to_pyvista(self, step: int = -1) -> pyvista.UnstructuredGrid:
+        """The arrays that :meth:`write` writes for one time, on a PyVista grid.
+
+        Parameters
+        ----------
+        step : int, default -1
+            The place of that time in ``times``. By default it is the last.
+
+        Returns
+        -------
+        pyvista.UnstructuredGrid
+
+        Examples
+        --------
+        >>> flow = sf.Darcy(sf.box_mesh(1.0, 4), head={"xmin": 1})
+        >>> sf.Transient(flow, storage=1, times=[0.1, 1], initial=0).solve(1.0).to_pyvista()["head"].shape
+        (5,)
+        """
+        count = len(self.times)
+        if _checks.integer("step", step, least=-count) >= count:
+            raise InputError(f"step must be below {count}, the number of times, got {step}.")
+        return next(self._moments([step]))[0].to_pyvista()
+
+    @property
+    def _zeros(self) -> Array:
+        return np.broadcast_to(0.0, len(self.times))
+
+    def _moments(self, numbers: Sequence[int] | None = None) -> Iterator[tuple[Solution, Array]]:
+        """The flow at some times, or at all, with the water that storage releases. No equation is solved."""
+        problem = self._problem
+        system = problem.system
+        batch = {name: np.asarray(value)[None] for name, value in self._inputs.items()}
+        block = Block(problem, working_inputs(self.mesh, batch, problem.inputs), Faults())
+        datum = by_part(block.before.datum, system.pattern.part)
+        periods = problem.schedule.period_of(self.times)
+        for number in range(len(periods)) if numbers is None else numbers:
+            period = periods[number]
+            x = self._series.unknowns[number, system.pattern.order, None] - datum
+            fields = empty_fields(system, 1)
+            write_fields(block.equations(period), block.state(period, x), fields)
+            yield Solutions(system, fields, block.equations(period).inputs)[0], block.release(period, x)
+
+    def _stacked(self, name: str) -> Array:
+        return read_only(np.array([getattr(moment, name) for moment, _ in self._moments()]))
+
+    def __repr__(self) -> str:
+        return (
+            f"TransientSolution({len(self.times):,} times from {self.times[0]:g} to {self.times[-1]:g}, "
+            f"head from {self.head.min():.6g} to {self.head.max():.6g})"
+        )
+
+
+def last_unknowns(solution: TransientSolution) -> tuple[System, Array]:
+    """A solution's problem, and the head at each unknown of its space at the last time."""
+    system = solution._problem.system
+    return system, solution._series.unknowns[-1, : system.space.count]
+
+
+def description_of(solution: TransientSolution) -> Description:
+    """What the solution's problem reads and reports."""
+    return solution._problem.description
+
+
+class TransientSolutions(Sequence[TransientSolution]):
+    """The solutions of many samples, as views of a few large arrays."""
+
+    def __init__(self, problem: Problem, series: Series, inputs: Values) -> None:
+        self._problem = problem
+        self._series = Series(*map(read_only, series))
+        self._inputs = {name: read_only(np.asarray(values)) for name, values in inputs.items()}
+
+    @overload
+    def __getitem__(self, index: int) -> TransientSolution: ...
+    @overload
+    def __getitem__(self, index: slice) -> TransientSolutions: ...
+    def __getitem__(self, index: int | slice) -> TransientSolution | TransientSolutions:
+        index = index if isinstance(index, slice) else range(len(self))[index]
+        series = Series(*[array[index] for array in self._series])
+        inputs = {name: values[index] for name, values in self._inputs.items()}
+        return (TransientSolutions if isinstance(index, slice) else TransientSolution)(
+            self._problem, series, inputs
+        )
+
+    def __len__(self) -> int:
+        return len(self._series.head)
+
+    def __repr__(self) -> str:
+        return f"<{len(self):,} transient solutions on {self._problem.system.mesh}>"
