@@ -1,0 +1,133 @@
+"""The aquifer of a MODFLOW model: its geometry, conductivity, storage and initial heads."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy import sparse
+from scipy.spatial.transform import Rotation
+
+from stochfem._errors import InputError
+from stochfem._types import Array
+from stochfem.flow.modflow.simulation import grid_array, label, packages_of
+from stochfem.io.readers.flopy_grid import grid_mesh
+
+if TYPE_CHECKING:
+    from flopy.mf6 import MFModel
+
+
+class Aquifer:
+    """A mesh that has a point at the centre of each active MODFLOW cell, and the properties of its cells.
+
+    A node is MODFLOW's number for one of its cells, counted from zero over all layers.
+    """
+
+    def __init__(self, model: MFModel) -> None:
+        self._model = model
+        self._npf = packages_of(model, "npf")[0]
+        self.grid = model.modelgrid
+        self.mesh, self.centres = grid_mesh(self.grid, split=True)
+        """``centres`` is the mesh's point in each node, or -1 if the node is inactive."""
+        self.nodes = self.mesh.cell_data["node"].astype(np.int64)
+        """The node that each cell of the mesh lies in."""
+        self.heights = self.mesh.cell_data["top"] - self.mesh.cell_data["bottom"]
+        self.is_convertible = self._is_convertible()
+
+    def _is_convertible(self) -> bool:
+        convertible = grid_array(self._npf, "icelltype", self.nodes, 0) != 0
+        if convertible.any() and self.mesh.dim == 3:
+            raise InputError(
+                f"{label(self._npf)} has convertible cells (ICELLTYPE is not 0) in a model of "
+                f"{self.grid.nlay} layers. stochfem reads one convertible layer, or any number of confined ones."
+            )
+        if convertible.any() and not convertible.all():
+            raise InputError(
+                f"{label(self._npf)} mixes confined and convertible cells in ICELLTYPE. Make them all "
+                "convertible: a cell stays confined for as long as its head is above its top."
+            )
+        return bool(convertible.any())
+
+    def geometry(self) -> dict[str, Array]:
+        """The arguments ``thickness`` and ``bottom`` of ``Darcy``, where they apply."""
+        if self.mesh.dim == 3:
+            return {}
+        bottom = {"bottom": self.mesh.cell_data["bottom"]} if self.is_convertible else {}
+        return {"thickness": self.heights, **bottom}
+
+    def conductivity(self) -> Array:
+        """``(cells,)`` if it is isotropic, or else tensors in map coordinates."""
+        npf = self._npf
+        k = grid_array(npf, "k", self.nodes)
+        principal = [k]
+        for name in ("k22", "k33")[: self.mesh.dim - 1]:
+            is_ratio = getattr(npf, f"{name}overk").get_data()
+            principal.append(
+                grid_array(npf, name, self.nodes, 1.0 if is_ratio else k) * (k if is_ratio else 1)
+            )
+        for name, values in zip(("K", "K22", "K33"), principal, strict=False):
+            if values.min() <= 0:
+                place = self.cell_text(self.nodes[values.argmin()])
+                raise InputError(
+                    f"{name} in {npf.filename} must be positive, but is {values.min():g} in {place}."
+                )
+        angles = np.column_stack([grid_array(npf, f"angle{i}", self.nodes, 0.0) for i in (1, 2, 3)])
+        if self.mesh.dim == 2 and angles[:, 1:].any():
+            raise InputError(f"{label(npf)} has ANGLE2 or ANGLE3, which tilt K out of a model of one layer.")
+        if all(np.array_equal(values, k) for values in principal):
+            return k
+        # ANGLE1 is anticlockwise from the grid's own x axis. The other two are clockwise.
+        angles = angles * [1, -1, -1] + [self.grid.angrot or 0.0, 0, 0]
+        axes = Rotation.from_euler("ZYX", angles, degrees=True).as_matrix()[
+            :, : self.mesh.dim, : self.mesh.dim
+        ]
+        return np.einsum("cia,ac,cja->cij", axes, np.array(principal), axes)
+
+    def storage(self) -> dict[str, Array]:
+        """The arguments ``storage`` and ``specific_yield`` of ``Transient``, where they apply."""
+        sto = packages_of(self._model, "sto")[0]
+        if ((grid_array(sto, "iconvert", self.nodes, 0) != 0) != self.is_convertible).any():
+            raise InputError(
+                f"{label(sto)} has an ICONVERT that differs from ICELLTYPE in {self._npf.filename}. stochfem "
+                "has a water table for both flow and storage, or for neither. Make the two agree."
+            )
+        storage = grid_array(sto, "ss", self.nodes, 0.0)
+        if sto.storagecoefficient.get_data():
+            storage = storage / self.heights
+        if not self.is_convertible:
+            return {"storage": storage}
+        return {"storage": storage, "specific_yield": grid_array(sto, "sy", self.nodes, 0.0)}
+
+    def initial_heads(self) -> Array:
+        """STRT at the mesh's points."""
+        packages = packages_of(self._model, "ic")
+        if not packages:
+            raise InputError("The MODFLOW model starts with a transient period, but has no IC package.")
+        heads = np.zeros(len(self.centres))
+        heads[self.nodes] = grid_array(packages[0], "strt", self.nodes)
+        return self.interpolation() @ heads
+
+    def interpolation(self) -> sparse.csr_array:
+        """``(points, nodes)``: the mean over the nodes that meet at a point, weighted by their nearness."""
+        mesh = self.mesh
+        count = len(self.centres)
+        points, nodes = np.divmod(np.unique(mesh.cells.astype(np.int64) * count + self.nodes[:, None]), count)
+        distances = np.linalg.norm(mesh.points[points] - mesh.points[self.centres[nodes]], axis=1)
+        weights = 1 / np.where(distances > 0, distances, 1)
+        weights /= np.bincount(points, weights)[points]
+        return sparse.csr_array((weights, (points, nodes)), shape=(len(mesh.points), count))
+
+    def areas_per_volume(self) -> Array | float:
+        """For each cell of the mesh, its node's area in plan over that node's measure in the mesh."""
+        if self.mesh.dim == 2:
+            return 1.0
+        areas = np.empty(self.grid.ncpl)
+        vertices = self.grid.verts
+        for cell, outline in enumerate(self.grid.iverts):
+            x, y = (vertices[outline] - vertices[outline[0]]).T
+            areas[cell] = abs(x @ np.roll(y, 1) - y @ np.roll(x, 1)) / 2
+        return areas[self.nodes % len(areas)] / np.bincount(self.nodes, self.mesh.volumes)[self.nodes]
+
+    def cell_text(self, node: int) -> str:
+        """A node for a message, as MODFLOW's files number it."""
+        return f"cell ({', '.join(str(i + 1) for i in np.unravel_index(node, self.grid.shape))})"

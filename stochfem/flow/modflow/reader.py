@@ -1,0 +1,187 @@
+"""From the packages of a MODFLOW 6 model to a ``Darcy`` or a ``Transient``."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from stochfem._errors import InputError
+from stochfem._types import Array, PathLike
+from stochfem.fem.parameter import Parameter
+from stochfem.flow.darcy import Darcy, darcy_on_points
+from stochfem.flow.modflow.aquifer import Aquifer
+from stochfem.flow.modflow.periods import Periods, Stresses, stresses
+from stochfem.flow.modflow.simulation import flopy_errors, flow_model, label, packages_of
+from stochfem.flow.transient import Transient
+
+if TYPE_CHECKING:
+    from flopy.mf6 import MFModel, MFSimulation
+
+
+def read_modflow(path: PathLike | MFSimulation) -> tuple[Darcy | Transient, Array]:
+    """Read a MODFLOW 6 groundwater flow model, in map coordinates.
+
+    Each active cell is cut so that a point of the mesh lies at its centre, where its wells, rivers, drains
+    and fixed or general heads act. One layer gives a 2D mesh, and several a 3D one. ``mesh.cell_data`` has
+    the ``node``, ``layer``, and ``row`` and ``column`` or ``cell2d`` of every cell, counted from zero.
+
+    Parameters
+    ----------
+    path : str, path or flopy.mf6.MFSimulation
+        The folder of a simulation, its ``mfsim.nam``, or the simulation itself. It may have DIS or DISV,
+        NPF, IC, STO, CHD, WEL, RCH, GHB, RIV and DRN, in one convertible layer or any number of confined ones.
+
+    Returns
+    -------
+    flow : Darcy or Transient
+        A ``Transient`` if any stress period is transient, on MODFLOW's own clock. Outflows are named
+        ``"chd"``, ``"ghb"``, ``"riv"`` and ``"drn"``, or by package name where a type repeats.
+    k : ndarray
+        The model's conductivity: ``(cells,)``, or ``(cells, dim, dim)`` if it is anisotropic.
+
+    Raises
+    ------
+    InputError
+        If FloPy or a file is missing, or the model has any other package or option that changes the flow.
+
+    Examples
+    --------
+    >>> import flopy
+    >>> simulation = flopy.mf6.MFSimulation(verbosity_level=0)
+    >>> _ = flopy.mf6.ModflowTdis(simulation)
+    >>> model = flopy.mf6.ModflowGwf(simulation)
+    >>> _ = flopy.mf6.ModflowGwfdis(model, nrow=1, ncol=5, top=10.0, botm=0.0)
+    >>> _ = flopy.mf6.ModflowGwfnpf(model, k=2.0)
+    >>> _ = flopy.mf6.ModflowGwfchd(model, stress_period_data=[((0, 0, 0), 12.0)])
+    >>> _ = flopy.mf6.ModflowGwfwel(model, stress_period_data=[((0, 0, 4), -3.0)])
+    >>> flow, k = sf.read_modflow(simulation)
+    >>> flow.solve(k).outflow
+    {'chd': -3}
+    """
+    model = flow_model(path)
+    with flopy_errors():
+        aquifer = Aquifer(model)
+        k = aquifer.conductivity()
+        periods = Periods(model)
+        conditions = _Conditions(model, aquifer, periods)
+        is_steady = periods.is_steady.all()
+        storage = {} if is_steady else aquifer.storage()
+        initial = None if periods.is_steady[0] else aquifer.initial_heads()
+    flow = darcy_on_points(
+        aquifer.mesh,
+        points=conditions.points,
+        head=conditions.head,
+        leakage=conditions.leakage,
+        source=conditions.source,
+        wells=conditions.wells,
+        **aquifer.geometry(),
+    )
+    if is_steady:
+        return flow, k
+    return Transient(flow, times=periods.times, initial=initial, schedule=conditions.schedule, **storage), k
+
+
+class _Conditions:
+    """The stress packages as arguments of ``Darcy``. What changes between periods is a ``Parameter``."""
+
+    def __init__(self, model: MFModel, aquifer: Aquifer, periods: Periods) -> None:
+        self._model = model
+        self._aquifer = aquifer
+        self._periods = periods
+        self.schedule: dict[str, dict[float, Array]] = {}
+        self.points: dict[str, Array] = {}
+        self.head: dict[str, Array | Parameter] = {}
+        self._fixed = np.zeros(0, np.int64)
+        """The constant-head nodes, in which MODFLOW ignores every other package."""
+        self._add_fixed_heads()
+        self.leakage = {
+            name: self._leakage(kind, name, table)
+            for kind in ("ghb", "riv", "drn")
+            for name, table in self._tables(kind).items()
+        }
+        self.source = self._recharge()
+        self.wells = [
+            (aquifer.mesh.points[aquifer.centres[node]], self._supply(f"{name}_{i}", table.values[0, :, i]))
+            for name, table in self._tables("wel").items()
+            for i, node in enumerate(table.nodes)
+        ]
+
+    def _tables(self, *kinds: str) -> dict[str, Stresses]:
+        """The entries of each package of a type, by the name that its flows take."""
+        packages = packages_of(self._model, *kinds)
+        tables = {}
+        for package in packages:
+            table = stresses(package, self._aquifer, self._periods.count).outside(self._fixed)
+            if kinds == ("chd",) and not table.is_listed.all():
+                raise InputError(
+                    f"{label(package)} fixes different cells in different stress periods. "
+                    "List the same cells in all, or use GHB with a high conductance."
+                )
+            if len(table.nodes):
+                tables[kinds[0] if len(packages) == 1 else package.package_name] = table
+        return tables
+
+    def _value(self, name: str, values: Array) -> Array | Parameter:
+        """``values``, one for each period, as a constant or else as a scheduled parameter."""
+        changes = np.flatnonzero(
+            (values[1:] != values[:-1]).reshape(len(values) - 1, values[0].size).any(axis=1)
+        )
+        if not len(changes):
+            return values[0]
+        return self._scheduled(name, values, changes + 1)
+
+    def _supply(self, name: str, values: Array) -> Array | Parameter:
+        """As ``_value``. A closed aquifer's supplies are scheduled anyway, as ``Darcy`` would refuse them."""
+        value = self._value(name, values)
+        is_closed = not self.head and not self.leakage and not self._periods.is_steady.all()
+        if is_closed and not isinstance(value, Parameter) and values.any():
+            return self._scheduled(name, values, np.zeros(0, np.int64))
+        return value
+
+    def _scheduled(self, name: str, values: Array, changes: Array) -> Parameter:
+        if self._periods.is_steady[changes].any():
+            raise InputError(
+                f"The MODFLOW model changes {name} in stress period "
+                f"{changes[self._periods.is_steady[changes]][0] + 1}, which is STEADY-STATE. stochfem reads one "
+                "steady state, which transient periods may follow. Read each steady state as a model of its own."
+            )
+        self.schedule[name] = {float(self._periods.starts[i]): values[i] for i in [0, *changes]}
+        return Parameter(name)
+
+    def _add_fixed_heads(self) -> None:
+        """Fix every point that only constant-head cells touch, so that a row of them is a line."""
+        tables = self._tables("chd")
+        if not tables:
+            return
+        self._fixed = np.concatenate([table.nodes for table in tables.values()])
+        nodes, counts = np.unique(self._fixed, return_counts=True)
+        if counts.max() > 1:
+            raise InputError(f"CHD fixes {self._aquifer.cell_text(nodes[counts.argmax()])} more than once.")
+        interpolation = self._aquifer.interpolation()
+        weights = interpolation[:, self._fixed]
+        points = np.flatnonzero(np.diff(weights.indptr) == np.diff(interpolation.indptr))
+        weights = weights[points]
+        heads = np.hstack([table.values[0] for table in tables.values()])
+        package = np.repeat(np.arange(len(tables)), [len(table.nodes) for table in tables.values()])
+        owner = package[weights.argmax(axis=1)]
+        for number, name in enumerate(tables):
+            self.points[name] = points[owner == number]
+            self.head[name] = self._value(f"{name}_head", (weights[owner == number] @ heads.T).T)
+
+    def _leakage(self, kind: str, name: str, table: Stresses) -> tuple[Array | Parameter, ...]:
+        self.points[name] = self._aquifer.centres[table.nodes]
+        columns = zip(("conductance", "head", "floor"), table.values, strict=False)
+        values = tuple(self._value(f"{name}_{column}", values) for column, values in columns)
+        return (*values, values[1]) if kind == "drn" else values
+
+    def _recharge(self) -> Array | Parameter | float:
+        """The source in each cell of the mesh, which gives each node exactly its recharge."""
+        aquifer = self._aquifer
+        tables = self._tables("rch", "rcha")
+        if not tables:
+            return 0.0
+        rates = np.zeros((self._periods.count, len(aquifer.centres)))
+        for table in tables.values():
+            np.add.at(rates.T, table.nodes, table.values[0].T)
+        return self._supply("recharge", rates[:, aquifer.nodes] * aquifer.areas_per_volume())
