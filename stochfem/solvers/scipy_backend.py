@@ -29,12 +29,12 @@ class SciPySolver(Solver):
     def __init__(self, sparsity: Sparsity, dim: int) -> None:
         self.sparsity = sparsity
         self.factor_bytes = _BYTES_PER_EDGE * len(sparsity.low)
-        self._dim = dim
+        self.is_direct = sparsity.size <= _DIRECT_UP_TO[dim]
 
     def _start(self, matrices: Matrices, once: bool) -> "_Systems":
         with np.errstate(all="ignore"):
             samples = range(matrices.samples)
-            return _Systems([_System(self.sparsity.matrix(matrices, s), self._dim) for s in samples])
+            return _Systems([_System(self.sparsity.matrix(matrices, s), self.is_direct) for s in samples])
 
 
 class _Systems:
@@ -54,12 +54,12 @@ class _Systems:
 class _System:
     """A sparse factorisation where that is cheap; else multigrid, with the factorisation as its fallback."""
 
-    def __init__(self, matrix: sparse.csr_array, dim: int) -> None:
+    def __init__(self, matrix: sparse.csr_array, is_direct: bool) -> None:
         diagonal = matrix.diagonal()
         self._plausible = (diagonal > 0).all() and np.isfinite(matrix.data).all()
         self._scale = diagonal.max(initial=np.finfo(float).tiny)  # Keeps squares from underflow.
         self._matrix = sparse.csr_matrix(matrix / self._scale)
-        self._iterate = matrix.shape[0] > _DIRECT_UP_TO[dim]
+        self._iterate = not is_direct
 
     def solve(self, b: Array, tolerance: float | None = None) -> Array:
         """Solutions for the columns of ``b``, or NaN if the matrix is not definite."""

@@ -1,0 +1,125 @@
+"""Some samples solved together, with their factors at hand for an adjoint."""
+
+from __future__ import annotations
+
+from contextlib import ExitStack, suppress
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import linalg
+
+from stochfem._model import Values
+from stochfem._types import Array
+from stochfem.fem.input_map import Gradients
+from stochfem.forms.assembly import Assembly
+from stochfem.forms.system import System
+from stochfem.solvers.blocks import empty_block
+from stochfem.solvers.interface import Solver
+
+# The least eigenvalue, with the diagonal scaled to one, at which round-off may be a hundredth of a solution.
+# A singular matrix shows about 1e-16.
+_SINGULAR_BELOW = 1e-14
+
+
+class Solved:
+    """Solves on creation: by ``solver`` where a sample is definite, and otherwise by a pivoted factorisation.
+
+    ``x`` holds the unknowns in the layout's order, a sample a column, with NaN for a sample that is
+    singular or not finite. The factors last until ``stack`` closes. A singular matrix shows in the
+    solution unless the load happens to balance, and ``thorough`` looks for that by one more solve.
+    """
+
+    def __init__(
+        self,
+        system: System,
+        assembly: Assembly,
+        solver: Solver | None,
+        inputs: Values,
+        samples: int,
+        stack: ExitStack,
+        *,
+        thorough: bool,
+        once: bool,
+    ) -> None:
+        self._system = system
+        self._assembly = assembly
+        self._inputs = inputs
+        layout = system.layout
+        self.entries = assembly.entries(inputs, samples)
+        self.x = empty_block(layout.count, samples)
+        self.x[layout.free :] = system.dirichlet(inputs)
+        load = layout.condensed_load(self.entries, self.x)
+        free = self.x[: layout.free]
+        free[:] = load
+
+        self._factor = None
+        self.pivoted: dict[int, _Pivoted] = {}
+        """The factors of the samples that ``solver`` did not take."""
+        if solver is not None:
+            self._factor = stack.enter_context(
+                solver.factor(layout.matrices(self.entries), once=once and not thorough)
+            )
+            self._factor.solve(free)
+        for column in range(samples) if solver is None else np.flatnonzero(np.isnan(free.sum(axis=0))):
+            free[:, column] = np.nan
+            if layout.free and np.isfinite(self.entries[:, column]).all():
+                system.check_room_for_lu()
+                with suppress(RuntimeError):  # It is exactly singular.
+                    pivoted = self.pivoted[column] = _Pivoted(layout.matrix(self.entries[:, column]))
+                    free[:, column] = pivoted.solve(load[:, column], "N")
+
+        scale = np.sqrt(np.abs(layout.diagonal(self.entries)))
+        for column, pivoted in self.pivoted.items():
+            scale[:, column] = 1 / pivoted.scale
+        singular = _is_singular(load, free, scale)
+        if thorough or self.pivoted:
+            load = scale * np.random.default_rng(0).normal(size=(layout.free, 1))
+            singular |= _is_singular(load, self._solved(load.copy(), "N"), scale)
+        self.failed = singular | ~np.isfinite(self.x.sum(axis=0))
+        self.x[:, self.failed] = np.nan
+
+    def _solved(self, x: Array, transpose: str) -> Array:
+        """Overwrite loads with solutions."""
+        others = {column: factor.solve(x[:, column], transpose) for column, factor in self.pivoted.items()}
+        if self._factor is not None:
+            self._factor.solve(x)
+        for column, solution in others.items():
+            x[:, column] = solution
+        return x
+
+    def pullback(self, by_x: Array) -> Gradients:
+        """A gradient by ``x`` as gradients by the inputs, through one adjoint solve."""
+        layout = self._system.layout
+        adjoint = np.zeros_like(self.x)
+        adjoint[: layout.free] = by_x[: layout.free]
+        self._solved(adjoint[: layout.free], "T")
+        by_entries, by_values = layout.pullback(self.entries, self.x, adjoint)
+        gradients = self._assembly.pullback(self._inputs, by_entries)
+        self._system.dirichlet.pullback(self._inputs, by_values + by_x[layout.free :], gradients)
+        return gradients
+
+
+def _is_singular(load: Array, x: Array, scale: Array) -> Array:
+    """Whether each solution is so large for its load that the least eigenvalue must be round-off."""
+    force = load / scale
+    response = x * scale
+    return np.einsum("is,is->s", force, force) < _SINGULAR_BELOW**2 * np.einsum(
+        "is,is->s", response, response
+    )
+
+
+class _Pivoted:
+    """SuperLU on a matrix scaled symmetrically, so that the units of its unknowns do not matter."""
+
+    def __init__(self, matrix: sparse.csc_array) -> None:
+        magnitudes = abs(matrix) + abs(matrix).T
+        sizes = magnitudes.diagonal()
+        # A constraint, as of a saddle point, has no diagonal. It takes the size of its Schur complement.
+        schur = magnitudes.power(2) @ np.divide(1, sizes, out=np.zeros_like(sizes), where=sizes > 0)
+        sizes = np.where(sizes > 0, sizes, schur)
+        self.scale = 1 / np.sqrt(np.where(sizes > 0, sizes, 1))
+        scaling = sparse.diags_array(self.scale)
+        self._factor = linalg.splu(sparse.csc_matrix(scaling @ matrix @ scaling))
+
+    def solve(self, load: Array, transpose: str) -> Array:
+        return self.scale * self._factor.solve(self.scale * load, transpose)

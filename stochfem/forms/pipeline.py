@@ -1,0 +1,192 @@
+"""The one path from inputs to solutions, for ``solve``, ``solve_many``, the drivers and ``infer``."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from functools import cached_property
+from typing import NoReturn
+
+import numpy as np
+from scipy import sparse
+
+from stochfem import _checks
+from stochfem._errors import InputError, SolverError
+from stochfem._frozen import Frozen, read_only
+from stochfem._model import Batch, Probe, Values
+from stochfem._types import Array
+from stochfem.fem.input_map import Gradients
+from stochfem.forms.assembly import Assembly
+from stochfem.forms.factors import Solved
+from stochfem.forms.inputs import finite_samples, padded
+from stochfem.forms.solution import LinearSolution
+from stochfem.forms.system import SET_UP, System
+from stochfem.solvers.blocks import LANES
+from stochfem.solvers.interface import Solver
+from stochfem.solvers.matrices import Matrices
+
+
+class FormSolver(Frozen):
+    """Solves samples like the first of ``typical``, from any number of threads.
+
+    A ``single`` sample is solved without a compiler, if its size allows.
+    """
+
+    def __init__(self, system: System, typical: Values, single: bool = False) -> None:
+        self._system = system
+        self._single = single
+        self._form_names, self.names = system.read(typical)
+        self._typical = {name: values[:1].copy() for name, values in self._working(typical).items()}
+        self._regular = False  # Once a sample is known to be so, no free rigid motion needs looking for.
+
+    def _working(self, inputs: Values) -> dict[str, Array]:
+        return {name: _checks.floats(f"The input {name!r}", inputs[name]) for name in self.names}
+
+    def _assembly(self, working: Values) -> Assembly:
+        assembly = self._system.assembly({name: working[name] for name in self._form_names})
+        if assembly.tabulated:
+            with SET_UP:
+                assembly.tables  # noqa: B018  # They are made here, once, and not by every thread.
+        return assembly
+
+    def _back_end(self, assembly: Assembly) -> Solver | None:
+        if assembly.obstacle is not None or not self._system.layout.free:
+            return None
+        if self._single and (solver := self._system.single_solver()):
+            return solver
+        with SET_UP:
+            return self._lane_solver
+
+    @cached_property
+    def _lane_solver(self) -> Solver:
+        def typical() -> Matrices | None:
+            assembly = self._assembly(self._typical)
+            if assembly.obstacle is not None:
+                return None
+            entries = assembly.entries(padded(self._typical, 0, 1, LANES), LANES)
+            usable = np.isfinite(entries).all() and (self._system.layout.diagonal(entries) > 0).all()
+            return self._system.layout.matrices(entries) if usable else None
+
+        return self._system.lane_solver(typical)
+
+    def blocks(self, inputs: Values, keep: ExitStack | None) -> Iterator[tuple[slice, Solved]]:
+        """Solve a block of samples at a time. Factors last until the next block, or as long as ``keep``."""
+        count = len(next(iter(inputs.values()), [None]))
+        working = self._working(inputs)
+        assembly = self._assembly(working)
+        solver = self._back_end(assembly)
+        step = solver.block_size if solver else 1
+        indefinite = False
+        for start in range(0, count, step):
+            size = min(step, count - start)
+            samples = size + -size % (solver.lanes if solver else 1)
+            block = padded(working, start, size, samples)
+            with ExitStack() as stack, np.errstate(all="ignore"):
+                solved = Solved(
+                    self._system,
+                    assembly,
+                    solver,
+                    block,
+                    samples,
+                    keep or stack,
+                    thorough=not self._regular,
+                    once=not keep,
+                )
+            self._regular |= not solved.failed.all()
+            indefinite |= not solved.failed[list(solved.pivoted)].all()
+            self._system.note_path(assembly, indefinite)
+            yield slice(start, start + size), solved
+
+    def unknowns(self, inputs: Values, first: int | None) -> Array:
+        """``(samples, basis.N)``. Samples count from ``first`` in messages; with ``None`` there is only one."""
+        layout = self._system.layout
+        count = len(next(iter(inputs.values()), [None]))
+        _checks.fits_in_memory(
+            f"Keeping {count:,} solutions",
+            8 * count * layout.count,
+            "Solve fewer at a time, or use monte_carlo.",
+        )
+        finite = finite_samples(self._working(inputs), count)
+        for sample in np.flatnonzero(~finite):
+            for name in self.names:
+                _checks.finite(
+                    name if first is None else f"Sample {first + sample} of {name}", inputs[name][sample]
+                )
+        u = np.empty((count, layout.count))
+        for rows, solved in self.blocks(inputs, None):
+            for column in np.flatnonzero(solved.failed):
+                _refuse(solved.entries[:, column], None if first is None else first + rows.start + column)
+            u[rows] = solved.x.take(layout.number, axis=0).T[: rows.stop - rows.start]
+        return u
+
+    def solutions(self, inputs: Values, u: Array) -> tuple[LinearSolution, ...]:
+        """One for each sample, as views of the arrays."""
+        inputs = {name: read_only(np.asarray(values)) for name, values in inputs.items()}
+        return tuple(
+            LinearSolution(self._system.readout, row, {name: values[i] for name, values in inputs.items()})
+            for i, row in enumerate(u)
+        )
+
+    def __call__(self, inputs: Values, first: int) -> Batch:
+        u = self.unknowns(inputs, first)
+        return Batch({"u": self._system.readout.at_points(u)}, self.solutions(inputs, u))
+
+    def observer(self, probes: Sequence[Probe]) -> FormObserver:
+        """Read only these values, with their derivatives."""
+        readout = self._system.readout
+        matrices = []
+        for probe in probes:
+            _checks.choice("The observed quantity", probe.quantity, ["u"])
+            if probe.times is not None:
+                raise InputError("A LinearProblem has no times. Leave out times=.")
+            reading = readout.at_points if probe.points is None else readout.at("at", probe.points)
+            matrices.append(reading.matrix[:, self._system.layout.order])
+        return FormObserver(self, matrices, self._assembly(self._typical).tabulated)
+
+
+def _refuse(entries: Array, sample: int | None) -> NoReturn:
+    which = "" if sample is None else f" of sample {sample}"
+    if not np.isfinite(entries).all():
+        raise InputError(
+            f"The forms are not finite at the inputs{which}. Look for a division by zero or a root."
+        )
+    raise SolverError(
+        f"The matrix{which} is singular in double precision, so there is no unique solution. The usual cause is a "
+        "rigid-body motion or a constant that is left free: hold it with fixed=, or add a Robin term. "
+        "The others are a coefficient of zero, and a contrast or a slenderness beyond the sixteen digits."
+    )
+
+
+class FormObserver:
+    """Probes of a linear problem, as sparse rows on its unknowns."""
+
+    def __init__(self, solver: FormSolver, matrices: list[sparse.csr_array], differentiable: bool) -> None:
+        self._solver = solver
+        self._matrix = sparse.vstack(matrices, "csr")
+        self.sizes: Sequence[int] = [matrix.shape[0] for matrix in matrices]
+        self.differentiable = differentiable
+
+    @contextmanager
+    def linearise(self, inputs: Values) -> Iterator[_Linearisation]:
+        """Solve these samples, and hold their factors until the block ends."""
+        with ExitStack() as stack:
+            yield _Linearisation(self._matrix, list(self._solver.blocks(inputs, stack)))
+
+
+class _Linearisation:
+    def __init__(self, matrix: sparse.csr_array, blocks: list[tuple[slice, Solved]]) -> None:
+        self._matrix = matrix
+        self._blocks = blocks
+        self.predicted = np.vstack(
+            [(matrix @ solved.x).T[: rows.stop - rows.start] for rows, solved in blocks]
+        )
+
+    def pullback(self, weights: Array) -> Gradients:
+        parts = []
+        for rows, solved in self._blocks:
+            size = rows.stop - rows.start
+            by_x = np.zeros_like(solved.x)
+            by_x[:, :size] = self._matrix.T @ weights[rows].T
+            with np.errstate(all="ignore"):
+                parts.append({name: values[:size] for name, values in solved.pullback(by_x).items()})
+        return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
