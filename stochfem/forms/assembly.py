@@ -19,7 +19,7 @@ from stochfem.solvers.memory import within_budget
 
 
 class Assembly:
-    """A problem's terms, for inputs of given kinds. Making one probes the forms, and tabulates nothing yet."""
+    """A problem's terms, for inputs of given kinds. Making one probes the forms, but tabulates nothing."""
 
     def __init__(self, terms: Sequence[Term], layout: Layout, kinds: Kinds, typical: Sample) -> None:
         self._terms = terms

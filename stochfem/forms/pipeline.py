@@ -98,7 +98,7 @@ class FormSolver(Frozen):
             yield slice(start, start + size), solved
 
     def unknowns(self, inputs: Values, first: int | None) -> Array:
-        """``(samples, basis.N)``. Samples count from ``first`` in messages; with ``None`` there is only one."""
+        """``(samples, basis.N)``. Samples count from ``first`` in messages, unless there is only one."""
         layout = self._system.layout
         count = len(next(iter(inputs.values()), [None]))
         _checks.fits_in_memory(
@@ -151,9 +151,9 @@ def _refuse(entries: Array, sample: int | None) -> NoReturn:
             f"The forms are not finite at the inputs{which}. Look for a division by zero or a root."
         )
     raise SolverError(
-        f"The matrix{which} is singular in double precision, so there is no unique solution. The usual cause is a "
-        "rigid-body motion or a constant that is left free: hold it with fixed=, or add a Robin term. "
-        "The others are a coefficient of zero, and a contrast or a slenderness beyond the sixteen digits."
+        f"The matrix{which} is singular in double precision, so there is no unique solution. The usual "
+        "cause is a rigid-body motion or a constant that is left free: hold it with fixed=, or add a Robin "
+        "term. Others are a coefficient of zero, and an extreme contrast or slenderness."
     )
 
 

@@ -192,7 +192,8 @@ class LinearProblem(Frozen, BatchModel):
         return solver.solutions({name: _own(values) for name, values in batch.items()}, u)
 
     def __repr__(self) -> str:
-        return f"LinearProblem({self.basis.N:,} unknowns on {len(self.mesh.cells):,} cells; {self._system.path()})"
+        path = self._system.path()
+        return f"LinearProblem({self.basis.N:,} unknowns on {len(self.mesh.cells):,} cells; {path})"
 
     def _describe(self) -> Description:
         guess = self._system.guess

@@ -43,7 +43,7 @@ class Readout(Frozen):
         self.basis = basis
 
     def _reading(self, functions: Iterable[list[Array]], cells: Array, places: Array, count: int) -> Reading:
-        """Sum into ``places``, ``(cells, points)``, each local function's fields, ``(..., cells, points)``."""
+        """Sum each local function's fields, ``(..., cells, points)``, into the ``places`` of those."""
         matrix = None
         for dofs, fields in zip(self.basis.dofs.element_dofs[:, cells], functions, strict=True):
             values = np.concatenate([np.reshape(np.asarray(field), (-1, *places.shape)) for field in fields])
@@ -72,7 +72,7 @@ class Readout(Frozen):
         return Reading(matrix, shape)
 
     def at(self, what: str, points: ArrayLike) -> Reading:
-        """At any points in the mesh. The last ones are remembered, as a study asks for them in every sample."""
+        """At any points in the mesh. The last are remembered, since a study asks in every sample."""
         points = _checks.points(what, points, self.mesh.dim)
         key = points.tobytes()
         for known, reading in self._recent[:]:

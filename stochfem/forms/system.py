@@ -122,7 +122,7 @@ class System(Frozen):
         return solver
 
     def check_room_for_lu(self) -> None:
-        """Refuse a pivoted factorisation that cannot fit. It takes about as much as eight Cholesky factors."""
+        """Refuse a pivoted factorisation that cannot fit. It takes about as much as eight in lanes."""
         if not SciPySolver(self.layout.sparsity, 3).is_direct:
             with SET_UP:
                 self._check_room("Factoring the matrix")

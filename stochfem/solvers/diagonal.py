@@ -7,7 +7,7 @@ from stochfem.solvers.lanes import columns
 from stochfem.solvers.matrices import Matrices, Sparsity
 
 
-def diagonal_of(sparsity: Sparsity, matrices: Matrices) -> Array:
+def diagonal_of(sparsity: Sparsity, matrices: Matrices, upper: Array | None = None) -> Array:
     """``(size, samples)``, for a multiple of eight samples."""
     shape = (sparsity.size, matrices.samples)
     if matrices.diagonal is not None:
@@ -17,18 +17,18 @@ def diagonal_of(sparsity: Sparsity, matrices: Matrices) -> Array:
         diagonal.fill(0.0)
     else:
         diagonal[:] = row_sums[:, None] if row_sums.ndim == 1 else row_sums
-    _add_couplings(sparsity.low, sparsity.high, as_block(matrices.couplings), diagonal)
+    lower = as_block(matrices.couplings)
+    _add_couplings(sparsity.low, sparsity.high, lower, lower if upper is None else upper, diagonal)
     return diagonal
 
 
 @without_allocation
-def _add_couplings(low: Array, high: Array, couplings: Array, out: Array) -> None:
+def _add_couplings(low: Array, high: Array, lower: Array, upper: Array, out: Array) -> None:
     size = len(out)
     for group in range(out.shape[1] // LANES):
-        coupling = columns(couplings, group)
         diagonal = columns(out, group)
         for e in range(len(low)):
             if low[e] < size:
-                diagonal[low[e]] += coupling[e]
+                diagonal[low[e]] += columns(lower, group)[e]
             if high[e] < size:
-                diagonal[high[e]] += coupling[e]
+                diagonal[high[e]] += columns(upper, group)[e]

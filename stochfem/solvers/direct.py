@@ -28,14 +28,17 @@ class CholeskySolver(Solver):
         groups = _BLOCK_VALUES // (LANES * max(len(sparsity.low) + sparsity.size, 1))
         self.block_size = LANES * (groups | 1)  # An odd row length spreads a column over the cache's sets.
         self._lock = threading.Lock()
-        self._shared: _Shared | None = None
+        self._shared: dict[int, _Shared] = {}
 
-    def _start(self, matrices: Matrices, once: bool) -> "_Triangles":
+    def _start(self, matrices: Matrices, upper: Array | None, once: bool) -> "_Triangles":
+        sides = 1 if upper is None else 2
         with self._lock:
-            if self._shared is None:
-                self._shared = _Shared(Cholesky(self.analysis))
+            if sides not in self._shared:
+                self._shared[sides] = _Shared(Cholesky(self.analysis, sides))
+        lower = as_block(matrices.couplings)
+        upper = lower if upper is None else as_block(upper)
         return _Triangles(
-            self._shared, as_block(matrices.couplings), diagonal_of(self.sparsity, matrices), once
+            self._shared[sides], (lower, upper, diagonal_of(self.sparsity, matrices, upper)), once
         )
 
 
@@ -51,28 +54,25 @@ class _Shared:
 class _Triangles:
     """The factors of some groups of eight samples."""
 
-    def __init__(self, shared: _Shared, couplings: Array, diagonal: Array, once: bool) -> None:
+    def __init__(self, shared: _Shared, values: tuple[Array, Array, Array], once: bool) -> None:
         self._shared = shared
-        self._values: tuple[Array, Array] | None = (couplings, diagonal)
-        self._groups = couplings.shape[1] // LANES
-        self._overwrite = (
-            once and self._groups > 1
-        )  # Each group then takes the last one's place in the cache.
+        self._values: tuple[Array, Array, Array] | None = values
+        self._groups = values[0].shape[1] // LANES
+        self._keep = (
+            not once or self._groups == 1
+        )  # Or else each group takes the last one's place in the cache.
         self._panels = shared.panels.take()
 
-    def solve(self, x: Array, tolerance: float | None) -> None:
+    def solve(self, x: Array, tolerance: float | None, transposed: bool) -> None:
         cholesky = self._shared.cholesky
-        if not self._overwrite and len(self._panels) < self._groups * cholesky.factor_size:
+        if self._keep and len(self._panels) < self._groups * cholesky.factor_size:
             self._panels = empty_block(self._groups * cholesky.factor_size)
         scratch = self._shared.scratch.take()
-        if self._values is None:
-            cholesky.solve(self._panels, scratch, x)
-        else:
-            cholesky.factor_and_solve(self._panels, scratch, *self._values, x, keep=not self._overwrite)
+        cholesky.solve(self._panels, scratch, x, self._values, keep=self._keep, transposed=transposed)
         self._shared.scratch.give_back(scratch)
-        if not self._overwrite:
+        if self._keep:
             self._values = None
-        self._overwrite = False
+        self._keep = True
 
     def release(self) -> None:
         self._shared.panels.give_back(self._panels)

@@ -15,7 +15,7 @@ from stochfem.solvers.memory import reserved
 class Substitution(Protocol):
     """A back end's own part of a :class:`Factor`."""
 
-    def solve(self, x: Array, tolerance: float | None) -> None:
+    def solve(self, x: Array, tolerance: float | None, transposed: bool) -> None:
         """Overwrite one right-hand side of each sample, ``(size, samples)``, with its solution."""
 
     def release(self) -> None:
@@ -37,7 +37,7 @@ class Factor:
         self._nbytes = nbytes
         self._substitution: Substitution | None = None
 
-    def solve(self, x: Array, tolerance: float | None = None) -> None:
+    def solve(self, x: Array, tolerance: float | None = None, *, transposed: bool = False) -> None:
         """Overwrite right-hand sides with solutions, or with NaN for a sample that is not definite.
 
         ``x`` is ``(size, samples)`` in C order, or a stack of such arrays. ``tolerance`` is the relative
@@ -51,7 +51,7 @@ class Factor:
                 continue
             if self._substitution is None:
                 self._substitution = self._start()
-            self._substitution.solve(block, tolerance)
+            self._substitution.solve(block, tolerance, transposed)
 
     def close(self) -> None:
         """Free the memory. A later solve would factor again."""
@@ -87,18 +87,31 @@ class Solver(ABC):
 
         ``once`` says that a second solve is unlikely, so that it may be slow if the first one gains.
         """
+        return self._factor(matrices, None, once)
+
+    def factor_unsymmetric(
+        self, at_low: Array, at_high: Array, row_terms: Array | None = None
+    ) -> Factor | None:
+        """The factor of matrices whose pivots are positive without exchanges, or ``None`` if it has no room.
+
+        ``at_low x[low] - at_high x[high]``, by edge and sample, is added to row ``low`` and taken from
+        row ``high``. ``row_terms`` add to the diagonal.
+        """
+        return self._factor(Matrices(at_low, row_terms), at_high.reshape(at_low.shape), False)
+
+    def _factor(self, matrices: Matrices, upper: Array | None, once: bool) -> Factor:
         samples = matrices.samples
         if samples % self.lanes or len(matrices.couplings) != len(self.sparsity.low):
             raise ValueError(
                 f"couplings must be ({len(self.sparsity.low)}, a multiple of {self.lanes}), "
                 f"got {matrices.couplings.shape}."
             )
-        nbytes = self.factor_bytes * (samples // self.lanes)
-        return Factor(lambda: self._start(matrices, once), (self.sparsity.size, samples), nbytes)
+        nbytes = self.factor_bytes * (samples // self.lanes) * (1 if upper is None else 2)
+        return Factor(lambda: self._start(matrices, upper, once), (self.sparsity.size, samples), nbytes)
 
     def reserve(self, factors: int = 1) -> AbstractContextManager[None]:
         """Wait for room in the memory budget for some factors, each of ``block_size`` samples."""
         return reserved(factors * self.factor_bytes * (self.block_size // self.lanes))
 
     @abstractmethod
-    def _start(self, matrices: Matrices, once: bool) -> Substitution: ...
+    def _start(self, matrices: Matrices, upper: Array | None, once: bool) -> Substitution: ...

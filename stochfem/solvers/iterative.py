@@ -10,9 +10,9 @@ from stochfem.solvers.amg.multigrid import Multigrid
 from stochfem.solvers.blocks import LANES, as_block
 from stochfem.solvers.diagonal import diagonal_of
 from stochfem.solvers.direct import CholeskySolver
-from stochfem.solvers.interface import Solver
+from stochfem.solvers.interface import Factor, Solver
 from stochfem.solvers.matrices import Matrices
-from stochfem.solvers.memory import Spares, fits_as_last_resort
+from stochfem.solvers.memory import Spares, fits_as_last_resort, within_budget
 
 _FALLING_BACK = threading.Lock()  # Such a factor is outside the memory budget, so there is one at a time.
 
@@ -41,7 +41,14 @@ class MultigridSolver(Solver):
         hierarchy.release()
         return not unfinished.any()
 
-    def _start(self, matrices: Matrices, once: bool) -> "_Hierarchy | _Hierarchies":
+    def factor_unsymmetric(
+        self, at_low: Array, at_high: Array, row_terms: Array | None = None
+    ) -> Factor | None:
+        if not within_budget(2 * self.cholesky.factor_bytes):
+            return None
+        return self.cholesky.factor_unsymmetric(at_low, at_high, row_terms)
+
+    def _start(self, matrices: Matrices, upper: Array | None, once: bool) -> "_Hierarchy | _Hierarchies":
         return _Hierarchy(self, matrices) if matrices.samples == LANES else _Hierarchies(self, matrices)
 
 
@@ -61,7 +68,7 @@ class _Hierarchy:
         multigrid = self._solver.multigrid
         return multigrid.solve(self._workspace, self._couplings, self._diagonal, b, x, limit, tolerance) < 0
 
-    def solve(self, x: Array, tolerance: float | None) -> None:
+    def solve(self, x: Array, tolerance: float | None, transposed: bool) -> None:
         b = x.copy()
         failed = self.iterate(b, x, self._solver.limit, tolerance)
         with np.errstate(all="ignore"):
@@ -99,10 +106,10 @@ class _Hierarchies:
             assert couplings is not None
             self._groups.append((samples, _Hierarchy(solver, Matrices(couplings, *rest))))
 
-    def solve(self, x: Array, tolerance: float | None) -> None:
+    def solve(self, x: Array, tolerance: float | None, transposed: bool) -> None:
         for samples, hierarchy in self._groups:
             part = as_block(x[:, samples])
-            hierarchy.solve(part, tolerance)
+            hierarchy.solve(part, tolerance, transposed)
             x[:, samples] = part
 
     def release(self) -> None:

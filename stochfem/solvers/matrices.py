@@ -51,16 +51,16 @@ class Sparsity:
         starts = np.searchsorted(self.high, np.arange(self.size + 1, dtype=self.high.dtype)).astype(np.int32)
         return sparse.csr_array((values[:inner], self.low[:inner], starts), shape=(self.size, self.size))
 
-    def matrix(self, matrices: Matrices, sample: int = 0) -> sparse.csr_array:
-        """One sample's ``A``."""
-        couplings = matrices.couplings[:, sample]
+    def matrix(self, matrices: Matrices, sample: int = 0, upper: Array | None = None) -> sparse.csr_array:
+        """One sample's ``A``. ``upper`` holds the couplings above the diagonal, if they differ."""
+        below = matrices.couplings[:, sample]
+        above = below if upper is None else upper[:, sample]
         if matrices.diagonal is not None:
             diagonal = matrices.diagonal[:, sample]
         else:
             diagonal = np.zeros(self.size)
             if (row_sums := matrices.row_sums) is not None:
                 diagonal += row_sums if row_sums.ndim == 1 else row_sums[:, sample]
-            for ends in (self.low, self.high):
+            for ends, couplings in ((self.low, below), (self.high, above)):
                 diagonal += np.bincount(ends, couplings, self.size)[: self.size]
-        lower = self.lower(couplings)
-        return sparse.csr_array(sparse.diags_array(diagonal) - lower - lower.T)
+        return sparse.csr_array(sparse.diags_array(diagonal) - self.lower(below) - self.lower(above).T)

@@ -31,10 +31,11 @@ class SciPySolver(Solver):
         self.factor_bytes = _BYTES_PER_EDGE * len(sparsity.low)
         self.is_direct = sparsity.size <= _DIRECT_UP_TO[dim]
 
-    def _start(self, matrices: Matrices, once: bool) -> "_Systems":
+    def _start(self, matrices: Matrices, upper: Array | None, once: bool) -> "_Systems":
         with np.errstate(all="ignore"):
+            is_direct = self.is_direct or upper is not None
             samples = range(matrices.samples)
-            return _Systems([_System(self.sparsity.matrix(matrices, s), self.is_direct) for s in samples])
+            return _Systems([_System(self.sparsity.matrix(matrices, s, upper), is_direct) for s in samples])
 
 
 class _Systems:
@@ -43,9 +44,9 @@ class _Systems:
     def __init__(self, systems: list["_System"]) -> None:
         self._systems = systems
 
-    def solve(self, x: Array, tolerance: float | None) -> None:
+    def solve(self, x: Array, tolerance: float | None, transposed: bool) -> None:
         for sample, system in enumerate(self._systems):
-            x[:, sample] = system.solve(x[:, sample, None], tolerance)[:, 0]
+            x[:, sample] = system.solve(x[:, sample], tolerance or _TOLERANCE, transposed)
 
     def release(self) -> None:
         self._systems.clear()
@@ -61,24 +62,28 @@ class _System:
         self._matrix = sparse.csr_matrix(matrix / self._scale)
         self._iterate = not is_direct
 
-    def solve(self, b: Array, tolerance: float | None = None) -> Array:
-        """Solutions for the columns of ``b``, or NaN if the matrix is not definite."""
+    def solve(self, b: Array, tolerance: float, transposed: bool) -> Array:
+        """The solution, or NaN if the matrix is not definite."""
         if not (self._plausible and np.isfinite(b).all()):
             return np.full(b.shape, np.nan)
         b = b / self._scale
         if not b.any():
             return b
         if self._iterate:
-            solutions = [self._conjugate_gradients(column, tolerance or _TOLERANCE) for column in b.T]
+            x = self._conjugate_gradients(b, tolerance)
             if self._iterate:
-                return np.stack(solutions, axis=1)
+                return x
             try:
                 _checks.fits_in_memory(
                     "a direct solution", _FALLBACK_BYTES * len(b) ** (4 / 3), "Use a coarser mesh."
                 )
             except InputError as error:
                 raise SolverError(f"Multigrid did not converge in {_ITERATIONS} steps, and {error}") from None
-        return np.full(b.shape, np.nan) if self._factor is None else self._factor.solve(b)
+        return (
+            np.full(b.shape, np.nan)
+            if self._factor is None
+            else self._factor.solve(b, "T" if transposed else "N")
+        )
 
     @cached_property
     def _factor(self) -> linalg.SuperLU | None:
@@ -95,8 +100,6 @@ class _System:
         return preconditioner(self._matrix)
 
     def _conjugate_gradients(self, b: Array, tolerance: float) -> Array:
-        if not self._iterate:
-            return b
         try:
             x, failed = linalg.cg(
                 self._matrix, b, rtol=tolerance, maxiter=_ITERATIONS, M=self._preconditioner

@@ -13,6 +13,7 @@ from stochfem.solvers.cholesky import tiles
 from stochfem.solvers.direct import CholeskySolver
 from stochfem.solvers.lanes import lanes_of
 from stochfem.solvers.matrices import Matrices, Sparsity
+from stochfem.solvers.scipy_backend import SciPySolver
 
 
 def check(size, density, seed, samples=8):
@@ -27,6 +28,17 @@ def check(size, density, seed, samples=8):
     for s in (0, samples - 1):
         matrix = np.diag(row_sums) + drop.T @ (couplings[:, s, None] * drop)
         assert x[:, s] == pytest.approx(np.linalg.solve(matrix, b[:, s]), rel=1e-9, abs=1e-11)
+
+    at_high = rng.lognormal(size=couplings.shape)
+    flows = couplings[:, -1, None] * (drop > 0) - at_high[:, -1, None] * (drop < 0)
+    matrix = np.diag(row_sums) + drop.T @ flows
+    for back_end, transposed in ((solver, seed % 2 == 0), (SciPySolver(solver.sparsity, 2), seed % 2 == 1)):
+        x = np.stack([b, b])
+        with back_end.factor_unsymmetric(couplings, at_high, row_sums) as factor:
+            factor.solve(x[0], transposed=transposed)
+            factor.solve(x[1], transposed=not transposed)
+        assert matrix @ x[int(transposed), :, -1] == pytest.approx(b[:, -1], abs=1e-10)
+        assert x[1 - transposed, :, -1] @ matrix == pytest.approx(b[:, -1], abs=1e-10)
 
 
 @given(st.integers(1, 70), st.sampled_from([0, 0.02, 0.1, 0.4, 1]), st.integers(0, 99))

@@ -129,7 +129,7 @@ class Multigrid:
         """Compute eight samples' prolongators and coarse matrices, and factor the coarsest."""
         for plan, level in zip(self._plans, work.levels, strict=True):
             couplings, diagonal = level.compute(plan, couplings, diagonal)
-        self._coarsest.factor_and_solve(*work.coarsest, couplings, diagonal, np.zeros(diagonal.shape))
+        self._coarsest.solve(*work.coarsest, np.zeros(diagonal.shape), (couplings, couplings, diagonal))
 
     def solve(
         self,

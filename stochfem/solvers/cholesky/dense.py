@@ -22,10 +22,19 @@ def less_dot(value: Lane, a: View, b: View, count: int) -> Lane:
 
 
 @subroutine
-def _subtract_gram(
-    out: View, pitch: int, a: View, stride: int, rows: int, columns: int, depth: int, fresh: bool, ahead: View
+def _subtract_product(
+    out: View,
+    pitch: int,
+    a: View,
+    b: View,
+    stride: int,
+    rows: int,
+    columns: int,
+    depth: int,
+    fresh: bool,
+    ahead: View,
 ) -> None:
-    """``out -= a a[:columns]^T`` on and below the diagonal, starting from zero if ``fresh``.
+    """``out -= a b[:columns]^T`` on and below the diagonal, starting from zero if ``fresh``.
 
     ``columns`` is a multiple of four, or equals ``rows``. The memory from ``ahead`` on is fetched meanwhile.
     """
@@ -37,35 +46,43 @@ def _subtract_gram(
             row = a + i * stride
             target = out + i * pitch
             for j in range(left, min(i, right), TILE):
-                square_tile(target + j, pitch, row, a + j * stride, stride, depth, fresh, ahead + fetched)
+                square_tile(target + j, pitch, row, b + j * stride, stride, depth, fresh, ahead + fetched)
                 fetched = min(fetched + 2 * depth, _AHEAD)
             if i < right:
-                diagonal_tile(target + i, pitch, row, row, stride, depth, fresh, ahead + fetched)
+                diagonal_tile(target + i, pitch, row, b + i * stride, stride, depth, fresh, ahead + fetched)
                 fetched += 2 * depth
         for i in range(whole, rows):
             row = a + i * stride
             target = out + i * pitch
             for j in range(left, min(whole, right), TILE):
-                row_tile(target + j, pitch, row, a + j * stride, stride, depth, fresh, ahead + fetched)
+                row_tile(target + j, pitch, row, b + j * stride, stride, depth, fresh, ahead + fetched)
                 fetched += depth // 2
             for j in range(whole, min(i + 1, right)):
-                target[j] = less_dot(splat(0.0) if fresh else target[j], row, a + j * stride, depth)
+                target[j] = less_dot(splat(0.0) if fresh else target[j], row, b + j * stride, depth)
 
 
 @inlined
-def _factor_narrow(a: View, stride: int, rows: int, columns: int) -> None:
-    """Factor up to four columns whose earlier updates are done."""
+def _factor_corner(corner: View, twin: int, sides: int, stride: int, columns: int) -> None:
+    """Factor a block of up to four rows and columns whose earlier updates are done."""
     for i in range(columns):
-        row = a + i * stride
-        for j in range(i):
-            row[j] = less_dot(row[j], row, a + j * stride, j) * a[j * stride + j]
-        row[i] = 1.0 / sqrt(less_dot(row[i], row, row, i))
-    second = a + stride
+        for side in range(sides):
+            row = corner + (side * twin + i * stride)
+            other = corner + (twin - side * twin)
+            for j in range(i):
+                row[j] = less_dot(row[j], row, other + j * stride, j) * other[j * stride + j]
+        row = corner + i * stride
+        row[i] = row[twin + i] = 1.0 / sqrt(less_dot(row[i], row, row + twin, i))
+
+
+@inlined
+def _divide_by_corner(a: View, corner: View, stride: int, rows: int, columns: int) -> None:
+    """Finish the rows of ``a`` below such a block."""
+    second = corner + stride
     third = second + stride
     fourth = third + stride
     for i in range(columns, rows):
         row = a + i * stride
-        row[0] = x0 = row[0] * a[0]
+        row[0] = x0 = row[0] * corner[0]
         if columns > 1:
             row[1] = x1 = (row[1] - x0 * second[0]) * second[1]
             if columns > 2:
@@ -75,40 +92,45 @@ def _factor_narrow(a: View, stride: int, rows: int, columns: int) -> None:
 
 
 @subroutine
-def factor_front(panel: View, width: int, height: int, update: View) -> None:
-    """Factor a ``(width + height, width)`` panel in place, and set ``update`` to minus the Gram matrix of its
-    last ``height`` rows. The diagonal holds reciprocals; a lane that is not positive definite turns to NaN.
+def factor_panel(panel: View, twin: int, sides: int, width: int, rows: int) -> None:
+    """Factor a ``(rows, width)`` panel in place, and with two ``sides`` the one ``twin`` lanes later.
+
+    The diagonal holds reciprocals. A lane with a pivot that is not positive turns to NaN.
     """
-    rows = width + height
-    ahead = panel + rows * width
     never = width < 0  # As a constant, it would have Numba compile the helper twice.
-    start = 0
+    strip = 0
     done = 0
     while done < width:
         # The first block and the first strip take the odd columns, so all later ones are whole.
         block = (width - done - 1) % TILE + 1
+        corner = panel + done * (width + 1)
         if done:
             # A strip's blocks are updated one by one, and after its last, all the columns that follow.
             strip_ends = (width - done) % _STRIP == 0
             columns = width - done if strip_ends else block
-            out = panel + done * (width + 1)
-            _subtract_gram(
-                out,
-                width,
-                panel + (done * width + start),
-                width,
-                rows - done,
-                columns,
-                done - start,
-                never,
-                ahead,
-            )
+            depth = done - strip
+            for side in range(sides):
+                out = corner + side * twin
+                other = corner + (twin - side * twin - depth)
+                ahead = panel + (side * twin + rows * width)
+                _subtract_product(
+                    out, width, out + -depth, other, width, rows - done, columns, depth, never, ahead
+                )
             if strip_ends:
-                start = done
-        _factor_narrow(panel + done * (width + 1), width, rows - done, block)
+                strip = done
+        _factor_corner(corner, twin, sides, width, block)
+        for side in range(sides):
+            _divide_by_corner(corner + side * twin, corner + (twin - side * twin), width, rows - done, block)
         done += block
-    below = panel + width * width
+
+
+@inlined
+def schur_update(update: View, panel: View, other: View, width: int, height: int) -> None:
+    """Set ``update`` to minus the last ``height`` rows of ``panel``, times the transpose of ``other``'s."""
     for k in range(0, width, _DEPTH):
-        _subtract_gram(
-            update, height, below + k, width, height, height, min(_DEPTH, width - k), k == 0, ahead
+        below = width * width + k
+        depth = min(_DEPTH, width - k)
+        ahead = panel + (width + height) * width
+        _subtract_product(
+            update, height, panel + below, other + below, width, height, height, depth, k == 0, ahead
         )

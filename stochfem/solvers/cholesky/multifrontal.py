@@ -5,7 +5,7 @@ import numpy as np
 from stochfem._compile import inlined, without_allocation
 from stochfem._types import Array
 from stochfem.solvers.blocks import LANE_BYTES, LANES, empty_block
-from stochfem.solvers.cholesky.dense import factor_front, less_dot
+from stochfem.solvers.cholesky.dense import factor_panel, less_dot, schur_update
 from stochfem.solvers.cholesky.symbolic import Analysis, Fronts
 from stochfem.solvers.lanes import Lane, View, columns, lanes_of, prefetch
 
@@ -18,32 +18,52 @@ _LANES_AHEAD = 64
 class Cholesky:
     """Solves ``A x = b``, where ``A`` has a given diagonal and minus the couplings beside it.
 
-    The caller owns the memory: ``factor_size`` lanes of panels for each group of eight samples that
-    is kept, and :meth:`scratch` during a call.
+    With two ``sides`` the triangles differ, and ``A = L U`` without pivoting: each panel has a twin that
+    holds ``U^T``, and each is updated with the other. The caller owns the memory: ``factor_size`` lanes
+    of panels for each group of eight samples that is kept, and :meth:`scratch` during a call.
     """
 
-    def __init__(self, analysis: Analysis) -> None:
+    def __init__(self, analysis: Analysis, sides: int = 1) -> None:
         self._fronts = analysis.fronts()
-        self.factor_size = analysis.factor_size
-        self._scratch_size = len(self._fronts.order) + analysis.scratch_size
+        self._sides = sides
+        self.factor_size = sides * analysis.factor_size
+        self._scratch_size = len(self._fronts.order) + sides * analysis.scratch_size
         self.nbytes = LANE_BYTES * (self.factor_size + self._scratch_size)
 
     def scratch(self) -> Array:
         """Room for the reordered right-hand side, and then the Schur complements."""
         return empty_block(self._scratch_size)
 
-    def factor_and_solve(
-        self, panels: Array, scratch: Array, couplings: Array, diagonal: Array, x: Array, keep: bool = True
+    def solve(
+        self,
+        panels: Array,
+        scratch: Array,
+        x: Array,
+        values: tuple[Array, Array, Array] | None = None,
+        *,
+        keep: bool = True,
+        transposed: bool = False,
     ) -> None:
         """Overwrite the right-hand sides ``x``, a sample a column. A sample that is not definite gets NaN.
 
+        ``values`` are factored first: the couplings below and above the diagonal, and the diagonal.
         Unless ``keep``, each group's factor overwrites the one before.
         """
-        _solve(self._fronts, panels, self.factor_size if keep else 0, scratch, couplings, diagonal, x, True)
-
-    def solve(self, panels: Array, scratch: Array, x: Array) -> None:
-        """The same with the factors that were kept."""
-        _solve(self._fronts, panels, self.factor_size, scratch, x, x, x, False)
+        stride = self.factor_size if keep else 0
+        lower, upper, diagonal = values or (x, x, x)
+        _solve(
+            self._fronts,
+            self._sides,
+            panels,
+            stride,
+            scratch,
+            lower,
+            upper,
+            diagonal,
+            x,
+            bool(values),
+            transposed,
+        )
 
 
 @inlined
@@ -69,7 +89,7 @@ def _add_children(fronts: Fronts, s: int, stack: View, target: View, low: int, h
 
 @inlined
 def _assemble(
-    fronts: Fronts, s: int, panel: View, width: int, height: int, couplings: View, diagonal: View
+    fronts: Fronts, s: int, panel: View, width: int, height: int, lower: View, upper: View, diagonal: View
 ) -> None:
     """Fill a panel with the matrix's own entries."""
     for i in range(width):
@@ -81,7 +101,10 @@ def _assemble(
     for i in range(width * width, width * (width + height)):
         panel[i] = 0.0
     for e in range(fronts.edge_start[s], fronts.edge_start[s + 1]):
-        prefetch(couplings + fronts.edge[min(e + _EDGES_AHEAD, len(fronts.edge) - 1)])
+        later = fronts.edge[min(e + _EDGES_AHEAD, len(fronts.edge) - 1)]
+        prefetch(lower + later)
+        prefetch(upper + later)
+        couplings = upper if fronts.edge_flipped[e] else lower
         panel[fronts.edge_slot[e]] = -couplings[fronts.edge[e]]
 
 
@@ -115,16 +138,20 @@ def _backward(panel: View, width: int, rows: Array, own: View, y: View) -> None:
 @without_allocation
 def _solve(
     fronts: Fronts,
+    sides: int,
     factor: Array,
     group_stride: int,
     scratch: Array,
-    couplings: Array,
+    lower: Array,
+    upper: Array,
     diagonal: Array,
     x: Array,
     refactor: bool,
+    transposed: bool,
 ) -> None:
     y = lanes_of(scratch)
-    stack = y + len(x)
+    twin = (sides - 1) * fronts.panel[-1]
+    stack_size = (len(scratch) - len(x)) // sides
     for group in range(x.shape[1] // LANES):
         panels = lanes_of(factor) + group * group_stride
         b = columns(x, group)
@@ -135,17 +162,24 @@ def _solve(
             width = fronts.first[s + 1] - fronts.first[s]
             rows = fronts.rows[fronts.row_start[s] : fronts.row_start[s + 1]]
             if refactor:
-                update = stack + fronts.update[s]
-                _assemble(
-                    fronts, s, panel, width, len(rows), columns(couplings, group), columns(diagonal, group)
-                )
-                _add_children(fronts, s, stack, panel, np.intp(0), width)
-                factor_front(panel, width, len(rows), update)
-                _add_children(fronts, s, stack, update, width, width + len(rows))
-            _forward(panel, width, rows, y + fronts.first[s], y)  # While the panel is still in the cache.
+                for side in range(sides):
+                    below = columns(upper, group) if side else columns(lower, group)
+                    above = columns(lower, group) if side else columns(upper, group)
+                    own = panel + side * twin
+                    _assemble(fronts, s, own, width, len(rows), below, above, columns(diagonal, group))
+                    _add_children(fronts, s, y + (len(x) + side * stack_size), own, np.intp(0), width)
+                factor_panel(panel, twin, sides, width, width + len(rows))
+                for side in range(sides):
+                    stack = y + (len(x) + side * stack_size)
+                    update = stack + fronts.update[s]
+                    schur_update(update, panel + side * twin, panel + (twin - side * twin), width, len(rows))
+                    _add_children(fronts, s, stack, update, width, width + len(rows))
+            # This is done while the panel is still in the cache.
+            _forward(panel + transposed * twin, width, rows, y + fronts.first[s], y)
         for s in range(len(fronts.child) - 1, -1, -1):
+            panel = panels + (fronts.panel[s] + twin - transposed * twin)
             width = fronts.first[s + 1] - fronts.first[s]
             rows = fronts.rows[fronts.row_start[s] : fronts.row_start[s + 1]]
-            _backward(panels + fronts.panel[s], width, rows, y + fronts.first[s], y)
+            _backward(panel, width, rows, y + fronts.first[s], y)
         for i in range(len(x)):
             b[fronts.order[i]] = y[i]

@@ -34,6 +34,8 @@ class Fronts(NamedTuple):
     edge: Array
     edge_slot: Array
     """For each front, from ``edge_start[s]``: its matrix entries, and their places in its block."""
+    edge_flipped: Array
+    """Whether the new order has moved each of those entries across the diagonal."""
 
 
 class Analysis:
@@ -102,6 +104,7 @@ class Analysis:
             edge_start=_starts(np.bincount(front, minlength=count)),
             edge=edge.astype(np.uint32),
             edge_slot=slot.astype(np.uint32),
+            edge_flipped=(self._order[high] != self._entries[0])[edge],
         )
 
 
