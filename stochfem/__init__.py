@@ -20,6 +20,9 @@ from stochfem.fields.maxent.elasticity import IsotropicElasticity
 from stochfem.fields.maxent.tensor import MaxEntTensor
 from stochfem.fields.zoned import Zoned
 from stochfem.flow import Darcy, Solution, Well, apparent_permeability
+from stochfem.flow.modflow import read_modflow
+from stochfem.flow.transient import Transient, TransientSolution
+from stochfem.forms import LinearProblem, LinearSolution
 from stochfem.io.example_meshes import example_mesh
 from stochfem.io.labtran.field_files import read_labtran, write_labtran
 from stochfem.io.readers import as_mesh, read_mesh
@@ -58,6 +61,8 @@ __all__ = [
     "KarhunenLoeve",
     "Kernel",
     "Labtran",
+    "LinearProblem",
+    "LinearSolution",
     "LogNormal",
     "Matern",
     "MaxEntDiffusion",
@@ -78,6 +83,8 @@ __all__ = [
     "SolverError",
     "Spherical",
     "SquaredExponential",
+    "Transient",
+    "TransientSolution",
     "Well",
     "Zoned",
     "apparent_permeability",
@@ -94,23 +101,10 @@ __all__ = [
     "read_labtran",
     "read_measurements",
     "read_mesh",
+    "read_modflow",
     "sensitivity",
     "track",
     "write_labtran",
     "write_series",
     "write_vtk",
 ]
-
-_HOMES = {
-    "LinearProblem": "forms",
-    "Transient": "flow.transient",
-    "read_modflow": "flow.modflow",
-}
-
-
-def __getattr__(name: str) -> object:
-    import importlib
-
-    if name not in _HOMES:
-        raise AttributeError(f"module 'stochfem' has no attribute {name!r}")
-    return getattr(importlib.import_module(f"stochfem.{_HOMES[name]}"), name)

@@ -51,7 +51,7 @@ def chart(title: str, draw: Callable[[Axes], None]) -> Panel:
         axes.locator_params(axis="x", nbins=6)  # More would collide, at five digits each.
         draw(axes)
         axes.spines[["top", "right"]].set_visible(False)
-        if axes.get_legend_handles_labels()[0]:
+        if axes.get_legend_handles_labels()[0] and not axes.get_legend():
             axes.legend(frameon=False, fontsize=9)
         for axis in (axes.xaxis, axes.yaxis):
             axis.get_offset_text().set_fontsize(8)

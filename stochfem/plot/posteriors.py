@@ -6,7 +6,7 @@ import numpy as np
 
 from stochfem._types import Array
 from stochfem.fields.ensemble import ensemble_values
-from stochfem.plot.figures import BLUE, GREY, PALE, Axes, Panel, chart, literal
+from stochfem.plot.figures import BLUE, GREY, PALE, Axes, Panel, chart, legend_below, literal
 from stochfem.plot.hydrographs import use_log_time
 from stochfem.plot.scalars import scalar_panel
 from stochfem.plot.sites import Sites, colour_scale, value_range
@@ -73,6 +73,7 @@ def _draw_fit(axes: Axes, comparison: Comparison) -> None:
         places, values, errors, fmt=".", color=_DATA, markersize=4, elinewidth=0.8, label="data, 2 deviations"
     )
     axes.set_ylabel(literal(observed.quantity))
+    legend_below(axes, 3)
 
 
 def _draw_histogram(axes: Axes, name: str, members: Array) -> None:

@@ -49,15 +49,17 @@ def bars_panel(name: str, statistics: Any) -> Panel:
 def index_panels(name: str, sites: Sites, statistics: Any) -> list[Panel]:
     """The total index of the strongest inputs. A vector's components count by their variances."""
     variance = statistics.variance.reshape(len(statistics.variance), -1)
-    whole = np.where(variance.any(axis=1), variance.sum(axis=1), np.inf)
+    whole = sites.in_cells(variance.sum(axis=1))  # By cell, since a point of fixed head has no index.
     shares = {
-        key: np.nansum(index.reshape(variance.shape) * variance, axis=1) / whole
+        key: sites.in_cells(np.nansum(index.reshape(variance.shape) * variance, axis=1))
+        / np.where(whole > 0, whole, np.inf)
         for key, index in statistics.total_sobol().items()
     }
+    cells = sites._replace(at_points=False)
     strongest = sorted(shares, key=lambda key: -shares[key].mean())[:_MOST_MAPS]
     scale = ScalarMappable(Normalize(0, 1), "magma")
     return [
-        scalar_panel(f"share of {key} in the variance of {name}", sites, np.clip(shares[key], 0, 1), scale)
+        scalar_panel(f"share of {key} in the variance of {name}", cells, np.clip(shares[key], 0, 1), scale)
         for key in shares
         if key in strongest
     ]

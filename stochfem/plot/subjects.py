@@ -12,6 +12,8 @@ from stochfem._types import Array
 from stochfem.fields.gaussian.base import GaussianField
 from stochfem.fields.lognormal import LogNormal
 from stochfem.flow import Solution
+from stochfem.flow.transient import TransientSolution
+from stochfem.forms import LinearSolution
 from stochfem.mesh import Mesh, checked_mesh
 from stochfem.plot.events import event_panels
 from stochfem.plot.figures import Axes, Panel
@@ -21,7 +23,7 @@ from stochfem.plot.posteriors import posterior_panels
 from stochfem.plot.results import result_panels
 from stochfem.plot.scalars import scalar_panel
 from stochfem.plot.sites import Sites, colour_scale
-from stochfem.plot.solutions import solution_panels
+from stochfem.plot.solutions import linear_panels, steady_panels, transient_panels
 from stochfem.plot.values import value_panels
 from stochfem.transport import Paths
 from stochfem.uq import Result
@@ -46,7 +48,11 @@ def panels_of(thing: object, name: object) -> list[Panel]:
     if isinstance(thing, RareEvent):
         return event_panels(thing) if name is None else _field_panels(thing.examples, name)
     if isinstance(thing, Solution):
-        return solution_panels(thing, name)
+        return steady_panels(thing, name)
+    if isinstance(thing, TransientSolution):
+        return transient_panels(thing, name)
+    if isinstance(thing, LinearSolution):
+        return linear_panels(thing, name)
     if isinstance(thing, Result):
         return result_panels(thing, name)
     if isinstance(thing, Paths):
