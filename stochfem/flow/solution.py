@@ -15,7 +15,6 @@ from stochfem._errors import InputError, UnknownNameError
 from stochfem._frozen import Frozen, read_only
 from stochfem._model import Description, Values
 from stochfem._types import Array, PathLike
-from stochfem.flow.facet_fluxes import Network, network_of
 from stochfem.flow.inputs import working_inputs
 from stochfem.flow.outputs import Fields, on_user_cells
 from stochfem.flow.system import System
@@ -172,17 +171,6 @@ class Solution(Frozen):
         """The inputs as a batch of one."""
         batch = {name: np.asarray(value)[None] for name, value in self._inputs.items()}
         return working_inputs(self.mesh, batch, self._system.conditions.inputs)
-
-    @property
-    def _conservative(self) -> bool:
-        return self._system.conditions.element == "mixed"
-
-    @property
-    def _network(self) -> Network:
-        return network_of(self._system)
-
-    def _facet_flows(self) -> Array:
-        return self._network.facet_flows(self._fields.discharge)
 
     def __repr__(self) -> str:
         dry = f", {self.dry.sum():,} dry cells" if self.dry.any() else ""

@@ -1,55 +1,14 @@
-"""Compiled loops for a Darcy flow: its rates in each cell, and paths without noise."""
+"""The compiled loop for paths without noise."""
+
+import numpy as np
 
 from stochfem._compile import inlined, without_allocation
 from stochfem._types import Array
-from stochfem.transport.cell_walk import follow, locate, motion_in_cell, record, stretched
+from stochfem.transport.cell_flow import fill_flows
+from stochfem.transport.cell_walk import locate, motion_in_cell, record, stretched
+from stochfem.transport.pore_velocity import PoreVelocity
 from stochfem.transport.records import NONE, Cell, Flow, Particle
-
-# A smaller share of a cell's flow is the solver's round-off. Followed, it would lead a particle
-# that runs along a wall into dead corners.
-_NEGLIGIBLE = 1e-10
-
-
-@inlined
-def _gross(outflows: Array, cell: int) -> float:
-    total = 0.0
-    for side in range(outflows.shape[1]):
-        total += abs(outflows[cell, side])
-    return total
-
-
-@without_allocation
-def fill_flows(flows: Array, cells: Array, outflows: Array, volumes: Array, supplied: Array) -> None:
-    """Set ``rates`` and ``exit`` from the flow out of each side, making neighbours agree on it.
-
-    Where they differ, the cell with the weaker flow counts for more: its errors are smaller.
-    ``supplied`` flags the boundaries of prescribed inflow, which are exits only where they take water.
-    """
-    sides = outflows.shape[1]
-    for number in range(len(cells)):
-        cell = cells[number]
-        flow = flows[number]
-        gross = _gross(outflows, number)
-        scale = 1 / ((sides - 1) * volumes[number] * flow.porosity)
-        for side in range(sides):
-            ours = outflows[number, side]
-            neighbour = cell.neighbour[side]
-            opening = cell.opening[side]
-            theirs = their_gross = 0.0
-            if neighbour != NONE:
-                their_gross = _gross(outflows, neighbour)
-                for their_side in range(sides):
-                    if cell.order[side, their_side] == side:
-                        theirs = outflows[neighbour, their_side]
-            negligible = _NEGLIGIBLE * gross
-            if opening != NONE and (not supplied[opening] or ours + theirs > negligible):
-                flow.exit[side] = opening
-            elif neighbour == NONE:
-                ours = min(ours, 0.0) if opening != NONE else 0.0
-            elif gross > 0 and (opening == NONE or min(ours, theirs) > 0):
-                both = gross + their_gross
-                ours = their_gross / both * ours - gross / both * theirs
-            flow.rates[side] = ours * scale if abs(ours) > negligible else 0.0
+from stochfem.transport.streamlines import follow, is_plain
 
 
 @inlined
@@ -69,22 +28,29 @@ def _fill_slots(particle: Particle, cell: Cell, flow: Flow, times: Array, last: 
 
 
 @without_allocation
-def advect(
-    particles: Array, chosen: Array, cells: Array, flows: Array, sinks: Array, times: Array, positions: Array
-) -> None:
+def advect(particles: Array, chosen: Array, velocity: PoreVelocity, times: Array, positions: Array) -> None:
     """Follow the flow, and fill the ``chosen`` rows of ``positions (particles, times, dim)`` after time 0."""
+    cells = velocity.cells
+    flows = velocity.flows
+    has_flow = velocity.has_flow
     for row in chosen:
         particle = particles[row]
         path = positions[row]
-        last = 0
-        slot = 1
+        last = np.int64(0)
+        slot = last + 1
         while slot < len(times):
+            time = times[last]
+            while particle.exit == NONE:
+                time = follow(particle, cells, flows, has_flow, velocity.intakes, time, times[slot])
+                if has_flow[particle.cell]:
+                    break
+                fill_flows(velocity, particle.cell, particle.cell + 1)
+            cell = cells[particle.cell]
             if particle.exit == NONE:
-                follow(particle, cells, flows, sinks, times[last], times[slot])
-            if particle.exit == NONE:
-                locate(particle, cells[particle.cell])
+                locate(particle, cell)
             record(particle, times[slot], path, slot)
             last = slot
-            slot = slot + 1
-            if particle.exit == NONE and flows[particle.cell].sink == NONE:
-                slot = _fill_slots(particle, cells[particle.cell], flows[particle.cell], times, last, path)
+            slot += 1
+            flow = flows[particle.cell]
+            if particle.exit == NONE and is_plain(particle, flow):
+                slot = _fill_slots(particle, cell, flow, times, last, path)

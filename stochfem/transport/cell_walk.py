@@ -8,19 +8,18 @@ import numpy as np
 
 from stochfem._compile import inlined, subroutine
 from stochfem._types import Array
-from stochfem.transport.records import NONE, Cell, Flow, Particle, Sink, Vector, Weights
+from stochfem.transport.records import NONE, UNNAMED, Cell, Flow, Intake, Particle, Vector, Weights
 
+NO_CHANGE = 0.0, 0.0, 0.0, 0.0
 _PARALLEL = 1e-12  # A displacement this close to parallel to a side does not cross it.
 _LONGEST_GROWTH = 30.0  # In e-foldings. Beyond it, round-off at a water divide would grow to a cell's size.
 _CROSSINGS_AT_A_POINT = 256  # More cells than meet at any vertex, so the particle is circling it.
-_MOST_LAPS = 20_000  # A spiral in 3D may take thousands of laps to pass a cell.
-_FEW_LAPS = 10  # For a particle that is known to circle already.
 
 
 @inlined
-def weights_of(particle: Particle) -> Weights:
+def weights_of(point: Particle | Intake) -> Weights:
     """The weights as a tuple, which can stay in registers."""
-    return particle.weights[0], particle.weights[1], particle.weights[2], particle.weights[3]
+    return point.weights[0], point.weights[1], point.weights[2], point.weights[3]
 
 
 @inlined
@@ -43,13 +42,32 @@ def locate(particle: Particle, cell: Cell) -> None:
 
 
 @inlined
-def _move(particle: Particle, change: Weights, amount: float) -> None:
-    for j in range(4):
-        particle.weights[j] = max(particle.weights[j] + amount * change[j], 0.0)
+def moved(w: Weights, amount: float, change: Weights) -> Weights:
+    """``w + amount * change``."""
+    return (
+        w[0] + amount * change[0],
+        w[1] + amount * change[1],
+        w[2] + amount * change[2],
+        w[3] + amount * change[3],
+    )
 
 
 @inlined
-def _cross(particle: Particle, cell: Cell, side: int) -> None:
+def distance(a: Weights, b: Weights) -> float:
+    """The sum of the absolute differences."""
+    return abs(a[0] - b[0]) + abs(a[1] - b[1]) + abs(a[2] - b[2]) + abs(a[3] - b[3])
+
+
+@inlined
+def set_weights(particle: Particle, w: Weights) -> None:
+    """Put the particle there, or on the sides that round-off has carried it past."""
+    for j in range(4):
+        particle.weights[j] = max(w[j], 0.0)
+
+
+@inlined
+def cross(particle: Particle, cell: Cell, side: int) -> None:
+    """Hand a particle that lies on a side to the cell beyond it."""
     weights = particle.weights
     order = cell.order
     weights[side] = 0.0
@@ -61,16 +79,17 @@ def _cross(particle: Particle, cell: Cell, side: int) -> None:
 
 
 @subroutine
-def _leave(particle: Particle, cell: Cell, side: int, number: int, time: float) -> None:
+def leave(particle: Particle, cell: Cell, side: int, time: float) -> None:
     """Stop the particle on a side, measuring from a corner of that side so that it lies exactly on it."""
     base = 1 if side == 0 else 0
     particle.weights[side] = 0.0
     for k in range(3):
-        distance = 0.0
+        reach = 0.0
         for j in range(4):
-            distance += particle.weights[j] * (cell.corners[j, k] - cell.corners[base, k])
-        particle.place[k] = cell.corners[base, k] + distance
-    particle.exit = number
+            reach += particle.weights[j] * (cell.corners[j, k] - cell.corners[base, k])
+        particle.place[k] = cell.corners[base, k] + reach
+    particle.exit = UNNAMED
+    particle.exit_side = side
     particle.exit_time = time
 
 
@@ -88,53 +107,15 @@ def _nudge(particle: Particle, cell: Cell, crossings: int) -> None:
 
 
 @inlined
-def _count_idle(
-    particle: Particle, cell: Cell, change: Weights, amount: float, idle: tuple[int, float]
-) -> tuple[int, float]:
+def count_idle(particle: Particle, cell: Cell, progress: float, idle: tuple[int, float]) -> tuple[int, float]:
     """Update ``idle``: the crossings since the particle last moved a tenth of a cell, and its progress."""
     crossings = idle[0] + 1
-    moved = idle[1] + amount * (abs(change[0]) + abs(change[1]) + abs(change[2]) + abs(change[3]))
-    if moved > 0.1:
+    progress += idle[1]
+    if progress > 0.1:
         return 0, 0.0
     if crossings % _CROSSINGS_AT_A_POINT == 0:
         _nudge(particle, cell, crossings)
-    return crossings, moved
-
-
-@inlined
-def _count_laps(cell: np.int64, circuit: tuple[int, np.int64, int]) -> tuple[int, np.int64, int]:
-    """Update ``circuit``: all crossings, a marked cell, and the returns to it.
-
-    The mark moves at powers of two, so it comes to lie on any loop (Brent's cycle detection).
-    """
-    crossings = circuit[0] + 1
-    marked = circuit[1]
-    laps = circuit[2]
-    if crossings & (crossings - 1) == 0:
-        return crossings, cell, 0
-    return crossings, marked, laps + (cell == marked)
-
-
-@subroutine
-def _capture(particle: Particle, cell: Cell, sink: Sink, time: float) -> bool:
-    """Send the particle straight to the well, if it is in the part of the cell that feeds it."""
-    for j in range(4):
-        if particle.weights[j] < sink.limits[j]:
-            return False
-    locate(particle, cell)
-    squared = 0.0
-    for k in range(3):
-        squared += (sink.point[k] - particle.place[k]) ** 2
-    slowness = sink.slowness[int(particle.place[0] > sink.point[0])]
-    duration = slowness * squared ** (sink.dim / 2) if squared > 0 else 0.0
-    if duration == np.inf:
-        return False
-    for k in range(3):
-        particle.approach[k] = (sink.point[k] - particle.place[k]) / duration if duration > 0 else 0.0
-        particle.place[k] = sink.point[k]
-    particle.exit = sink.exit
-    particle.exit_time = time + duration
-    return True
+    return crossings, progress
 
 
 @inlined
@@ -145,7 +126,8 @@ def stretched(time: float, growth: float) -> float:
 
 
 @inlined
-def _unstretched(clock: float, growth: float) -> float:
+def unstretched(clock: float, growth: float) -> float:
+    """The time at which :func:`stretched` reads ``clock``."""
     x = growth * clock
     return clock * (1 - x / 2) if abs(x) < 1e-8 else np.log1p(max(x, -1.0)) / growth
 
@@ -166,7 +148,7 @@ def drift(w: Weights, flow: Flow) -> tuple[float, Weights]:
 
 
 @inlined
-def _path_in_cell(particle: Particle, flow: Flow, duration: float) -> tuple[float, Weights, float, int]:
+def path_in_cell(particle: Particle, flow: Flow, duration: float) -> tuple[float, Weights, float, int]:
     """The :func:`drift`, and the clock and the side at which the particle leaves the cell, if it does.
 
     Its path there is straight, and can only end on a side with a positive rate.
@@ -175,41 +157,14 @@ def _path_in_cell(particle: Particle, flow: Flow, duration: float) -> tuple[floa
     rates = flow.rates
     growth, change = drift(w, flow)
     clock = stretched(duration, growth)
-    side = NONE
+    side = np.int64(NONE)
     for j in range(4):
         if (rates[j] > 0) & (w[j] + clock * change[j] < 0):
             clock = -w[j] / change[j]
             side = j
     if side == NONE and growth * duration >= _LONGEST_GROWTH:  # It sits where the flow springs from.
-        change = 0.0, 0.0, 0.0, 0.0
+        change = NO_CHANGE
     return growth, change, clock, side
-
-
-@inlined
-def follow(particle: Particle, cells: Array, flows: Array, sinks: Array, start: float, stop: float) -> None:
-    """Carry the particle exactly along a Raviart-Thomas field, from one time to another."""
-    time = start
-    idle = (0, 0.0)
-    circuit = (0, np.int64(particle.cell), 0)
-    while True:
-        cell = cells[particle.cell]
-        flow = flows[particle.cell]
-        if flow.sink != NONE and _capture(particle, cell, sinks[flow.sink], time):
-            return
-        growth, change, clock, side = _path_in_cell(particle, flow, stop - time)
-        _move(particle, change, clock)
-        if side == NONE:
-            return
-        time = min(time + _unstretched(clock, growth), stop)
-        if flow.exit[side] != NONE:
-            _leave(particle, cell, side, flow.exit[side], time)
-            return
-        _cross(particle, cell, side)
-        idle = _count_idle(particle, cells[particle.cell], change, clock, idle)
-        circuit = _count_laps(np.int64(particle.cell), circuit)
-        if circuit[2] == (_FEW_LAPS if particle.circling else _MOST_LAPS):
-            particle.circling = True
-            return
 
 
 @inlined
@@ -217,9 +172,9 @@ def motion_in_cell(
     particle: Particle, cell: Cell, flow: Flow, duration: float
 ) -> tuple[Vector, float, float]:
     """The particle's velocity, the growth in its cell, and for how much of ``duration`` it stays there."""
-    growth, change, clock, side = _path_in_cell(particle, flow, duration)
+    growth, change, clock, side = path_in_cell(particle, flow, duration)
     velocity = offset(change, cell, 0), offset(change, cell, 1), offset(change, cell, 2)
-    return velocity, growth, duration if side == NONE else _unstretched(clock, growth)
+    return velocity, growth, duration if side == NONE else unstretched(clock, growth)
 
 
 @inlined
@@ -242,33 +197,35 @@ def _mirrored(vector: Vector, cell: Cell, side: int) -> Vector:
 
 @inlined
 def jump(particle: Particle, cells: Array, flows: Array, vector: Vector, start: float, stop: float) -> None:
-    """Move the particle by ``vector`` at a steady pace, reflecting it at closed sides."""
+    """Move the particle by ``vector`` at a steady pace, reflecting it at closed sides.
+
+    With no ``flows``, every outer side is closed.
+    """
     left = 1.0
     idle = (0, 0.0)
     while True:
         cell = cells[particle.cell]
-        w = particle.weights
+        w = weights_of(particle)
         change = along(cell, vector)
-        least = -_PARALLEL * (abs(change[0]) + abs(change[1]) + abs(change[2]) + abs(change[3]))
+        length = distance(change, NO_CHANGE)
         share = left
-        side = NONE
+        side = np.int64(NONE)
         for j in range(4):
-            if (change[j] < least) & (w[j] + share * change[j] < 0):
+            if (change[j] < -_PARALLEL * length) & (w[j] + share * change[j] < 0):
                 share = -w[j] / change[j]
                 side = j
-        _move(particle, change, share)
+        set_weights(particle, moved(w, share, change))
         if side == NONE:
             return
         left = max(left - share, 0.0)
-        number = flows[particle.cell].exit[side]
-        if number != NONE:
-            _leave(particle, cell, side, number, stop - left * (stop - start))
+        if cell.neighbour[side] != NONE:
+            cross(particle, cell, side)
+        elif len(flows) and flows[particle.cell].is_open[side]:
+            leave(particle, cell, side, stop - left * (stop - start))
             return
-        if cell.neighbour[side] == NONE:
-            vector = _mirrored(vector, cell, side)
         else:
-            _cross(particle, cell, side)
-        idle = _count_idle(particle, cells[particle.cell], change, share, idle)
+            vector = _mirrored(vector, cell, side)
+        idle = count_idle(particle, cells[particle.cell], share * length, idle)
 
 
 @inlined

@@ -7,9 +7,9 @@ from stochfem._types import Array
 from stochfem.transport.cell_walk import (
     along,
     drift,
-    follow,
     jump,
     locate,
+    moved,
     offset,
     record,
     stretched,
@@ -18,6 +18,7 @@ from stochfem.transport.cell_walk import (
 from stochfem.transport.noise_modes import Expansion, Nodal
 from stochfem.transport.noise_term import displacement, linear_sum, plus
 from stochfem.transport.records import NONE, Cell, Flow, Particle, Vector, Weights
+from stochfem.transport.streamlines import follow, is_plain
 
 
 class Steps(NamedTuple):
@@ -33,16 +34,6 @@ class Steps(NamedTuple):
     """``(realisations, steps, dim * terms, dim * terms)``, and empty for Euler's scheme."""
     fluxes: Array
     """``(realisations, particles, 3)``, and empty if the particles follow the flow in the cells."""
-
-
-@inlined
-def _moved(w: Weights, amount: float, change: Weights) -> Weights:
-    return (
-        w[0] + amount * change[0],
-        w[1] + amount * change[1],
-        w[2] + amount * change[2],
-        w[3] + amount * change[3],
-    )
 
 
 @inlined
@@ -74,9 +65,9 @@ def _steps_in_cell(
     while step < len(steps.slots):
         duration = steps.times[step + 1] - steps.times[step]
         growth, change = drift(w, flow)
-        carried = _moved(w, stretched(duration, growth), change)
+        carried = moved(w, stretched(duration, growth), change)
         move = plus(linear_sum(w, at_corners, increments, step), duration, flux)
-        new = _moved(carried, 1.0, along(cell, move))
+        new = moved(carried, 1.0, along(cell, move))
         if not (_inside(carried) & _inside(new)):
             break
         w = new
@@ -93,7 +84,7 @@ def _steps_in_cell(
 
 
 @inlined
-def _velocity(steps: Steps, sample: int, number: int, flow: Flow) -> Vector:
+def _given_velocity(steps: Steps, sample: int, number: int, flow: Flow) -> Vector:
     still = 0.0, 0.0, 0.0
     return plus(still, 1 / flow.porosity, steps.fluxes[sample, number]) if len(steps.fluxes) else still
 
@@ -104,7 +95,8 @@ def disperse(
     order: Array,
     cells: Array,
     flows: Array,
-    sinks: Array,
+    has_flow: Array,
+    intakes: Array,
     expansion: Expansion,
     steps: Steps,
     positions: Array,
@@ -112,7 +104,7 @@ def disperse(
 ) -> None:
     """Step ``particles (realisations, particles)``, writing to ``positions (..., slots, dim)``.
 
-    With ``steps.fluxes``, drift and noise make one straight move. Without, a particle follows ``flows`` for
+    With ``steps.fluxes``, drift and noise make one straight move. Without, a particle follows the flow for
     the whole step, and the noise then acts at once. Either way the noise is that of the place where the step
     began, as Ito's integral asks.
     """
@@ -128,11 +120,9 @@ def disperse(
                 if particle.exit == NONE:
                     cell = cells[particle.cell]
                     flow = flows[particle.cell]
-                    velocity = _velocity(steps, sample, number, flow)
-                    if linear_euler and flow.sink == NONE:
-                        step = _steps_in_cell(
-                            particle, cell, flow, velocity, nodal, steps, sample, step, path
-                        )
+                    given = _given_velocity(steps, sample, number, flow)
+                    if linear_euler and is_plain(particle, flow):
+                        step = _steps_in_cell(particle, cell, flow, given, nodal, steps, sample, step, path)
                         if step == count:
                             break
                     start = steps.times[step]
@@ -140,9 +130,9 @@ def disperse(
                     increments = steps.increments[sample, step]
                     integrals = steps.integrals[sample, step]
                     noise = displacement(particle, cell, expansion, increments, integrals, scratch)
-                    move = plus(noise, stop - start, velocity)
+                    move = plus(noise, stop - start, given)
                     if not len(steps.fluxes):
-                        follow(particle, cells, flows, sinks, start, stop)
+                        follow(particle, cells, flows, has_flow, intakes, start, stop)
                         start = stop
                     if particle.exit == NONE:
                         jump(particle, cells, flows, move, start, stop)

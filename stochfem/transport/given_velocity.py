@@ -2,12 +2,14 @@
 
 import reprlib
 from collections.abc import Callable
+from numbers import Real
 from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from stochfem import _checks
+from stochfem._arrays import as_array, is_array_like
 from stochfem._errors import InputError
 from stochfem._types import Array
 from stochfem.transport.records import NONE
@@ -60,11 +62,9 @@ class GivenVelocity:
 
 def constant_velocity(velocity: object) -> Array:
     """The checked vector."""
-    try:
-        vector = np.atleast_1d(_checks.floats("velocity", velocity))
-    except InputError:
-        vector = np.zeros(0)
-    if vector.shape not in ((1,), (2,), (3,)):
+    is_numeric = is_array_like(velocity) or isinstance(velocity, Real | list | tuple | range)
+    vector = np.atleast_1d(as_array("velocity", velocity)) if is_numeric else np.zeros(0)
+    if vector.shape not in ((1,), (2,), (3,)) or vector.dtype.kind not in "biuf":
         raise InputError(
             "velocity must be a solution from Darcy.solve, a vector of 1 to 3 components or a function of "
             f"points, got {reprlib.repr(velocity)}."

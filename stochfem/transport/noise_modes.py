@@ -1,12 +1,13 @@
 """The modes ``sqrt(lambda_n) f_n`` of the noise, laid out for the compiled loop."""
 
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from stochfem._errors import InputError, warn
 from stochfem._types import Array
-from stochfem.fields.gaussian.kl.expansion import KarhunenLoeve
+from stochfem.fields.gaussian.kl.expansion import KarhunenLoeve, cosine_modes, nodal_modes
 from stochfem.mesh import Mesh, cell_shape, cells_holding, same_mesh, shape_values
 from stochfem.transport.domain import Domain, remembered
 
@@ -52,6 +53,8 @@ _NO_NODES = Nodal(
 )
 _NO_COSINES = Cosines(np.zeros(0), np.zeros((0, 3), np.int64), np.zeros((0, 3)), np.zeros(0, np.int64))
 
+_expansions: WeakKeyDictionary[Domain, WeakKeyDictionary[KarhunenLoeve, Expansion]] = WeakKeyDictionary()
+
 
 def expansion_on(domain: Domain, mesh: Mesh, noise: KarhunenLoeve) -> Expansion:
     """The modes of ``noise`` in a domain that was cut from ``mesh``."""
@@ -60,12 +63,13 @@ def expansion_on(domain: Domain, mesh: Mesh, noise: KarhunenLoeve) -> Expansion:
         alike = same_mesh(mesh, noise.mesh)
         if not alike:
             _require_cover(mesh, noise.mesh)
-        if noise._analytic is not None:
+        values = nodal_modes(noise)
+        if values is None:
             return Expansion(_NO_NODES, _cosines(noise))
-        values = noise._nodal_modes if alike else _interpolated(noise, mesh)
+        values = values if alike else _interpolated(noise, mesh)
         return Expansion(_nodal(domain, mesh, np.array(values, order="C")), _NO_COSINES)
 
-    return remembered(domain.expansions, noise, build)
+    return remembered(remembered(_expansions, domain, WeakKeyDictionary), noise, build)
 
 
 def _require_cover(mesh: Mesh, cover: Mesh) -> None:
@@ -93,7 +97,7 @@ def _interpolated(noise: KarhunenLoeve, mesh: Mesh) -> Array:
 
 
 def _nodal(domain: Domain, mesh: Mesh, values: Array) -> Nodal:
-    nodes = mesh.cells[domain.parent].astype(np.int32)
+    nodes = mesh.cells[domain.pieces["user_cell"]].astype(np.int32)
     padded = np.pad(nodes, [(0, 0), (0, -nodes.shape[1] % 4)], mode="edge")
     if cell_shape(mesh).is_simplex:
         return _NO_NODES._replace(values=values, nodes=padded)
@@ -104,7 +108,7 @@ def _nodal(domain: Domain, mesh: Mesh, values: Array) -> Nodal:
 
 
 def _cosines(noise: KarhunenLoeve) -> Cosines:
-    basis = noise._analytic
+    basis = cosine_modes(noise)
     assert basis is not None
     factors = np.zeros((noise.dimension, 3), np.int64)
     waves: list[tuple[float, float, float]] = []

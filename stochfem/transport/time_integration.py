@@ -6,7 +6,6 @@ import numpy as np
 
 from stochfem._types import Array
 from stochfem.transport.brownian import NUMBERS_AT_ONCE, Wiener
-from stochfem.transport.domain import Domain
 from stochfem.transport.given_velocity import GivenVelocity
 from stochfem.transport.noise_modes import Expansion
 from stochfem.transport.pore_velocity import PoreVelocity
@@ -15,6 +14,7 @@ from stochfem.transport.records import NONE
 # A compiled call takes about this many steps at most, so that an interrupt is soon noticed.
 _STEPS_AT_ONCE = 2**22
 _FEW_PARTICLES = 256  # Sorting fewer costs more than the cache gives back.
+_USUAL_CROSSINGS = 100  # A path costs as much as this many steps, however few are kept.
 _NO_FLUXES = np.zeros((0, 0, 3))
 
 
@@ -63,17 +63,22 @@ def run_free(
         positions[:, -(-step // schedule.every)] = particles["place"][:, :dim]
 
 
-def run_exact(
-    particles: Array, domain: Domain, pore_velocity: PoreVelocity, schedule: Schedule, positions: Array
-) -> None:
+def run_exact(particles: Array, velocity: PoreVelocity, times: Array, positions: Array) -> None:
     """Follow a Darcy flow with no noise, filling ``positions (particles, kept, dim)``."""
     from stochfem.transport.advection import advect
 
-    times = schedule.kept_times()
     order = _neighbourly_order(particles)
-    batch = max(_STEPS_AT_ONCE // max(schedule.kept, 100), 1)
+    batch = max(_STEPS_AT_ONCE // max(len(times), _USUAL_CROSSINGS), 1)
     for chosen in np.split(order, range(batch, len(order), batch)):
-        advect(particles, chosen, domain.cells, pore_velocity.flows, pore_velocity.sinks, times, positions)
+        advect(particles, chosen, velocity, times, positions)
+    _name_exits(particles, velocity)
+
+
+def _name_exits(particles: Array, velocity: PoreVelocity) -> None:
+    from stochfem.transport.cell_flow import name_exits
+
+    sample = velocity.sample
+    name_exits(particles, velocity.cells, velocity.pieces, velocity.conditions, sample.water, sample.sign)
 
 
 def _neighbourly_order(particles: Array) -> Array:
@@ -86,16 +91,18 @@ def _neighbourly_order(particles: Array) -> Array:
 
 
 class NoisyRun(NamedTuple):
-    """A problem with noise. ``drift`` is ``None`` if the particles follow the ``pore_velocity``."""
+    """A problem with noise. ``drift`` is ``None`` if the particles follow the ``velocity``."""
 
-    domain: Domain
-    pore_velocity: PoreVelocity
+    velocity: PoreVelocity
     drift: GivenVelocity | None
     noise: Noise
     schedule: Schedule
 
     def run(self, particles: Array, positions: Array) -> None:
         """Step ``particles``, filling ``positions (realisations, particles, kept, dim)``."""
+        from stochfem.transport.cell_flow import fill_flows
+
+        fill_flows(self.velocity, 0, len(self.velocity.cells))
         noise = self.noise
         order = _neighbourly_order(particles[0])
         per_step = noise.width * (noise.substeps + noise.width if noise.substeps else 1)
@@ -105,6 +112,7 @@ class NoisyRun(NamedTuple):
         for first in range(0, len(particles), batch):
             part = slice(first, first + batch)
             self._run_group(range(len(particles))[part], particles[part], order, positions[part])
+        _name_exits(particles.reshape(-1), self.velocity)
 
     @property
     def _stepwise(self) -> bool:
@@ -114,7 +122,6 @@ class NoisyRun(NamedTuple):
         from stochfem.transport.dispersion import Steps, disperse
         from stochfem.transport.noise_term import scratch_for
 
-        (flows, sinks, _) = self.pore_velocity
         noise = self.noise
         schedule = self.schedule
         dim = positions.shape[3]
@@ -131,9 +138,7 @@ class NoisyRun(NamedTuple):
                 integrals,
                 _NO_FLUXES if self.drift is None else self.drift.at(particles),
             )
-            disperse(
-                particles, order, self.domain.cells, flows, sinks, noise.expansion, steps, positions, scratch
-            )
+            disperse(particles, order, *self.velocity[:4], noise.expansion, steps, positions, scratch)
             done = reached[-1]
             if done < schedule.steps and particles["exit_time"].max() <= steps.times[-1]:
                 positions[:, :, done // schedule.every + 1 :] = particles["place"][:, :, None, :dim]

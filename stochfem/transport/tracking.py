@@ -1,8 +1,9 @@
 """Particle tracking: the public function, and the checks of its arguments."""
 
+from __future__ import annotations
+
 import reprlib
-from collections.abc import Mapping
-from typing import Any
+from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,21 +11,20 @@ from numpy.typing import ArrayLike
 from stochfem import _checks, _streams
 from stochfem._errors import InputError, warn
 from stochfem._types import Array
+from stochfem.fem.parameter import Value
 from stochfem.fields.gaussian.kl.expansion import KarhunenLoeve
 from stochfem.flow import Solution
+from stochfem.flow.field import FlowField, flow_field
+from stochfem.flow.transient import TransientSolution
 from stochfem.mesh import Mesh
 from stochfem.transport.brownian import default_substeps
-from stochfem.transport.domain import darcy_domain, free_particles, open_domain
+from stochfem.transport.carrier import Carrier
+from stochfem.transport.domain import free_particles, stratify
 from stochfem.transport.given_velocity import Flux, GivenVelocity, constant_velocity
+from stochfem.transport.layout import still_water
 from stochfem.transport.noise_modes import expansion_on
-from stochfem.transport.paths import Paths
-from stochfem.transport.pore_velocity import (
-    PoreVelocity,
-    checked_porosity,
-    darcy_velocity,
-    dead_ends,
-    still_water,
-)
+from stochfem.transport.paths import Paths, Retrace
+from stochfem.transport.porosity import checked_porosity
 from stochfem.transport.records import NONE, PARTICLE
 from stochfem.transport.time_integration import Noise, NoisyRun, Schedule, run_exact, run_free
 
@@ -36,7 +36,7 @@ def track(
     time: float,
     steps: int,
     noise: KarhunenLoeve | None = None,
-    porosity: Any = 1.0,
+    porosity: Value = 1.0,
     scheme: str = "euler",
     realizations: int = 1,
     seed: int | None = None,
@@ -46,25 +46,60 @@ def track(
 ) -> Paths:
     """Move particles by ``dx_i = (q_i / porosity) dt + sum_n sqrt(lambda_n) f_n(x) db_in``, in Ito's sense.
 
-    Particles reflect at closed boundaries, leave through open ones, and are captured by pumping wells.
-    Those of one realisation share the Wiener processes ``b_in``, fixed by the seed and its number.
+    Particles slide along closed boundaries and leave through open ones. A well, river or drain inside the
+    mesh takes the share of them that it takes of their water, and the others pass.
 
-    Args:
-        velocity: the flux ``q``. A Darcy solution is followed exactly from cell to cell. A constant vector or
-            a function of points ``(n, dim)`` takes Euler steps, in the mesh of ``noise``, which is then open
-            all round, or in free space.
-        start: the particles' points at time 0.
-        time: how long to track.
-        steps: the number of equal steps. For a Darcy solution without noise it only sets the times reported.
-        noise: gives ``lambda_n`` and ``f_n``. Its variance is a squared length per time; its mean is unused.
-        porosity: a number in (0, 1], a per-cell array, a mapping by region or a function of points.
-        scheme: ``"euler"``, of strong order 1/2, or ``"milstein"``, of order 1.
-        realizations: how many independent realisations of the noise to run.
-        seed: fixes the noise. Doubling ``steps`` refines the same Wiener paths.
-        backward: track against the flow, to find where water came from.
-        keep_every: keep the position after every so many steps, and after the last.
-        substeps: into how many parts, a power of two, Milstein's scheme cuts a step for its Levy areas.
-            By default about ``steps / 4``, up to 128.
+    Parameters
+    ----------
+    velocity : Solution, array_like or callable
+        The Darcy flux ``q``, a length per time. A steady solution, of any element, is followed from cell to
+        cell on a velocity that conserves mass, within its saturated thickness. A constant vector or a
+        function of points ``(n, dim)`` takes Euler steps: in the mesh of ``noise``, which is then open all
+        round, or else in free space.
+    start : array_like, shape (particles, dim)
+        The particles' points at time 0.
+    time : float
+        How long to track, in the time unit of ``q``.
+    steps : int
+        The number of equal steps. For a solution without noise it only sets the times reported.
+    noise : KarhunenLoeve, optional
+        Gives ``lambda_n`` and ``f_n``. Its variance is a squared length per time, and its mean is unused.
+        The particles of one realisation share the Wiener processes ``b_in``.
+    porosity : float, array_like, mapping, callable or Parameter
+        In (0, 1]: a number, one value a cell, a mapping by region or a function of points.
+        A ``Parameter`` reads the solution's ``inputs``.
+    scheme : {"euler", "milstein"}
+        For the noise: of strong order 1/2, or of order 1.
+    realizations : int
+        How many independent realisations of the noise to run.
+    seed : int, optional
+        Fixes the noise. Doubling ``steps`` refines the same Wiener paths.
+    backward : bool
+        Track against the flow, to find where water came from.
+    keep_every : int
+        Keep the position after every so many steps, and after the last.
+    substeps : int, optional
+        Into how many parts, a power of two, Milstein's scheme cuts a step for its Levy areas.
+        By default about ``steps / 4``, up to 128.
+
+    Returns
+    -------
+    Paths
+        The kept positions, and when and where each particle left.
+
+    Raises
+    ------
+    InputError
+        If a start lies outside the mesh, a porosity is out of range, the solution is transient, or the
+        positions would not fit in memory.
+
+    Examples
+    --------
+    >>> mesh = sf.box_mesh((100.0, 50.0), (4, 2))
+    >>> solution = sf.Darcy(mesh, head={"xmin": 12.0, "xmax": 10.0}).solve(5.0)
+    >>> paths = sf.track(solution, [(0, 20), (50, 30)], time=1000.0, steps=1, porosity=0.3)
+    >>> paths.exit_time.round().tolist()
+    [[300.0, 150.0]]
     """
     schedule = Schedule(
         _checks.positive("time", time),
@@ -78,36 +113,35 @@ def track(
     mesh = _mesh_of(velocity, noise)
     points = _checked_start(start, velocity, mesh)
     positions = _history(points, realizations if noise else 1, schedule)
-    drift = None if isinstance(velocity, Solution) else GivenVelocity(velocity, points.shape[1], sign)
+    pores = checked_porosity(porosity, mesh, velocity.inputs if isinstance(velocity, Solution) else {})
+    given = None if isinstance(velocity, Solution) else GivenVelocity(velocity, points.shape[1], sign)
+    result = partial(_paths, positions=positions, realizations=realizations, schedule=schedule, mesh=mesh)
 
     if mesh is None:
-        assert drift is not None
+        assert given is not None
         particles = free_particles(points)
-        run_free(particles, drift, _free_porosity(porosity), schedule, positions[0])
-        return _paths(particles, positions, realizations, schedule, (), None, None)
+        run_free(particles, given, pores.item(), schedule, positions[0])
+        return result(particles, ())
 
-    domain = open_domain(mesh) if drift else darcy_domain(velocity._network)
-    particles = domain.particles(points)
-    pore_velocity = (
-        still_water(domain, mesh, porosity) if drift else darcy_velocity(domain, velocity, porosity, sign)
-    )
-    if not drift and not velocity._conservative:
-        warn(
-            "This solution does not conserve mass cell by cell, so paths and travel times are approximate. "
-            'Solve with Darcy(..., element="mixed") to track particles exactly.'
-        )
+    field = flow_field(velocity) if isinstance(velocity, Solution) else still_water(mesh)
+    carrier = Carrier(field, pores, sign)
+    particles = carrier.particles(points)
     if noise is None:
-        run_exact(particles, domain, pore_velocity, schedule, positions[0])
-        _warn_of_dead_ends(particles, pore_velocity, velocity, schedule.time)
-        return _paths(particles, positions, realizations, schedule, pore_velocity.names, mesh, None)
+        run_exact(particles, carrier.velocity, schedule.kept_times(), positions[0])
+        carrier.warn_of_dead_ends(particles, schedule.time)
+        carrier.warn_of_dry_cells(particles)
+        retrace = partial(_retraced, field, pores.copy(), sign, positions[0, :, 0])
+        return result(particles, carrier.layout.names, retrace=retrace)
 
+    carrier.warn_of_dry_cells(particles)
     particles = np.tile(particles, (realizations, 1))
-    term = Noise(expansion_on(domain, mesh, noise), mesh.dim * noise.dimension, seed, substeps)
+    stratify(particles)
+    term = Noise(expansion_on(carrier.layout.domain, mesh, noise), mesh.dim * noise.dimension, seed, substeps)
     if substeps:
         nbytes = 24 * term.width * (term.width + substeps)
         _checks.fits_in_memory("A step of Milstein's scheme", nbytes, "Use fewer terms or substeps.")
-    NoisyRun(domain, pore_velocity, drift, term, schedule).run(particles, positions)
-    return _paths(particles, positions, realizations, schedule, pore_velocity.names, mesh, seed)
+    NoisyRun(carrier.velocity, given, term, schedule).run(particles, positions)
+    return result(particles, carrier.layout.names, seed=seed)
 
 
 def _checked_substeps(scheme: str, substeps: int | None, steps: int) -> int | None:
@@ -131,6 +165,11 @@ def _direction(backward: object) -> float:
 
 
 def _mesh_of(velocity: object, noise: object) -> Mesh | None:
+    if isinstance(velocity, TransientSolution):
+        raise InputError(
+            "track follows steady flow only, and this solution is transient. Solve the Darcy problem with "
+            "the rates of the period that matters, or their means over time, and track that solution."
+        )
     if noise is not None and not isinstance(noise, KarhunenLoeve):
         raise InputError(
             f"noise must be a KarhunenLoeve, got {reprlib.repr(noise)}. "
@@ -153,15 +192,6 @@ def _checked_start(start: ArrayLike, velocity: object, mesh: Mesh | None) -> Arr
     return points
 
 
-def _free_porosity(porosity: object) -> float:
-    if isinstance(porosity, Mapping) or callable(porosity) or _checks.finite("porosity", porosity).ndim:
-        raise InputError(
-            "porosity must be one number when there is no mesh, that is, without a Darcy solution or noise; "
-            f"got {reprlib.repr(porosity)}. Divide by it in a velocity function instead."
-        )
-    return checked_porosity(np.array(porosity, dtype=float)).item()
-
-
 def _history(points: Array, realizations: int, schedule: Schedule) -> Array:
     """Room for ``(realisations, particles, kept, dim)``, in which order each path is written in one sweep."""
     count, dim = points.shape
@@ -175,27 +205,24 @@ def _history(points: Array, realizations: int, schedule: Schedule) -> Array:
     return positions
 
 
-def _warn_of_dead_ends(
-    particles: Array, pore_velocity: PoreVelocity, solution: Solution, time: float
-) -> None:
-    inside = particles["cell"][particles["exit"] == NONE]
-    if solution._conservative and len(cells := dead_ends(pore_velocity, solution, inside, time)):
-        place = _checks.point_text(solution._network.mesh.centroids[cells[0]])
-        warn(
-            f"{len(cells):,} of {len(particles):,} particles are held where the flow is lost in round-off, "
-            f"the first near {place}. Heads differ too little there, as in stagnant water or in a lens far "
-            "more conductive than all around it. Lower that contrast if those paths matter."
-        )
+def _retraced(
+    field: FlowField, porosity: Array, sign: float, start: Array, numbers: Array, ends: Array, spacing: float
+) -> list[Array]:
+    carrier = Carrier(field, porosity, sign)
+    particles = carrier.particles(start)[numbers]
+    return [carrier.polyline(particle, end, spacing) for particle, end in zip(particles, ends, strict=True)]
 
 
 def _paths(
     particles: Array,
+    names: tuple[str, ...],
+    *,
     positions: Array,
     realizations: int,
     schedule: Schedule,
-    names: tuple[str, ...],
     mesh: Mesh | None,
-    seed: int | None,
+    seed: int | None = None,
+    retrace: Retrace | None = None,
 ) -> Paths:
     """Without noise, one realisation stands for all."""
     if particles["circling"].any():
@@ -213,4 +240,5 @@ def _paths(
         names,
         mesh,
         seed,
+        retrace,
     )

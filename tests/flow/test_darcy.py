@@ -85,21 +85,6 @@ def test_outflows_balance_every_supply(jittered, kind, element, random_tensors):
     assert mesh.dim == 1 or solution.outflow["ymin"] == pytest.approx(-1)
 
 
-def test_mixed_flows_are_continuous_and_balance_each_cell(jittered, kind, random_tensors):
-    mesh, well = jittered(kind, 4), 0.41
-    flow = sf.Darcy(
-        mesh, head={"xmin": 1}, source=2.0, wells=[(np.full(mesh.dim, well), -3.0)], element="mixed"
-    )
-    solution = flow.solve(random_tensors(np.random.default_rng(2), (len(mesh.cells),), mesh.dim))
-    pieces, flows = solution._network.mesh, solution._facet_flows()
-    supply = 2 * pieces.volumes
-    supply[pieces.locate(np.full(mesh.dim, well))] -= 3
-    assert flows.sum(axis=1) == pytest.approx(supply, abs=1e-13)
-    net = np.bincount(pieces._topology.cell_facets.ravel(), flows.ravel())
-    assert np.abs(net[solution._network.opening < 0]).max() < 1e-12
-    assert net.sum() == pytest.approx(solution.outflow["xmin"])
-
-
 def test_drawdown_follows_thiem(element):
     def thiem(x):
         return 5 / (2 * np.pi * 2.0) * np.log(np.linalg.norm(x - [0.013, 0.004], axis=1))

@@ -1,15 +1,22 @@
-"""Tracking through mixed solutions with no noise, against closed forms."""
+"""Tracking with no noise, against closed forms."""
 
 import numpy as np
 import pytest
 
 import stochfem as sf
+from stochfem.flow.field import flow_field
+from stochfem.transport import tracking
 
 UTM = np.array([512_345.0, 7_012_345.0, 300.0])
 
 
 def solve(mesh, k=1.0, **conditions):
     return sf.Darcy(mesh, element="mixed", **conditions).solve(k)
+
+
+def set_discharge(monkeypatch, solution, discharge):
+    field = flow_field(solution)._replace(discharge=discharge)
+    monkeypatch.setattr(tracking, "flow_field", lambda _: field)
 
 
 def jittered(mesh, amount=0.02):
@@ -19,13 +26,14 @@ def jittered(mesh, amount=0.02):
     return sf.Mesh(x + amount * inner * np.random.default_rng(0).uniform(-1, 1, x.shape), mesh.cells)
 
 
+@pytest.mark.parametrize("element", ["mixed", "P1", "P2"])
 @pytest.mark.parametrize("distort", [False, True])
 @pytest.mark.parametrize(("dim", "simplex"), [(1, False), (2, False), (2, True), (3, False), (3, True)])
-def test_uniform_flow_from_vertices_edges_walls_and_cells(dim, simplex, distort):
+def test_uniform_flow_from_vertices_edges_walls_and_cells(dim, simplex, distort, element):
     mesh = sf.box_mesh((3.0, 1.0, 1.0)[:dim], (7, 4, 3)[:dim], simplex=simplex)
     mesh = jittered(mesh) if distort else mesh
     start = np.vstack([mesh.points, mesh.centroids, mesh.points[mesh.facets].mean(axis=1)])
-    solution = solve(mesh, 0.5, head={"xmin": 6.0, "xmax": 0.0})
+    solution = sf.Darcy(mesh, head={"xmin": 6.0, "xmax": 0.0}, element=element).solve(0.5)
     paths = sf.track(solution, start, time=1.0, steps=7, porosity=0.25)
     assert paths.positions.shape == (1, 8, len(start), dim)
     assert paths.exit_time[0] == pytest.approx((3 - start[:, 0]) / 4, abs=1e-11)
@@ -192,21 +200,8 @@ def test_mean_travel_time_is_pore_volume_over_discharge_around_a_hole():
     assert paths.exit_time.mean() == pytest.approx(0.4 * mesh.volumes.sum() / 2, rel=1e-3)
 
 
-@pytest.mark.parametrize("element", ["P1", "P2"])
-def test_solution_that_does_not_conserve_mass_warns_and_still_arrives(element):
-    mesh = sf.box_mesh((2.0, 1.0), (20, 10), simplex=True)
-    start = np.column_stack([np.zeros(41), np.linspace(0, 1, 41)])
-    uniform = sf.Darcy(mesh, head={"xmin": 1.0, "xmax": 0.0}, element=element).solve(1.0)
-    with pytest.warns(UserWarning, match='element="mixed"'):
-        assert sf.track(uniform, start, time=9.0, steps=1).exit_time == pytest.approx(4.0)
-    k = np.random.default_rng(4).lognormal(0, 1, len(mesh.cells))
-    pumped = sf.Darcy(mesh, head={"xmin": 1.0}, wells=[((1.5, 0.5), -1.0)], element=element).solve(k)
-    with pytest.warns(UserWarning, match="does not conserve mass"):
-        assert np.all(sf.track(pumped, start[1:-1], time=1e3, steps=1).exit_boundary == "well:0")
-
-
 @pytest.mark.parametrize("dim", [2, 3])
-def test_particle_on_the_axis_of_a_vortex_is_not_trapped_in_an_endless_loop(dim):
+def test_particle_on_the_axis_of_a_vortex_is_not_trapped_in_an_endless_loop(dim, monkeypatch):
     """The flows are set by hand, so that the vortex is about a known vertex or edge."""
     mesh = sf.box_mesh((2.0, 2.0, 1.0)[:dim], (2, 2, 2)[:dim], origin=(-1.0, -1.0, 0.0)[:dim], simplex=True)
     solution = solve(mesh, head={"all": 0.0})
@@ -215,7 +210,9 @@ def test_particle_on_the_axis_of_a_vortex_is_not_trapped_in_an_endless_loop(dim)
     swirl = np.stack([-middles[..., 1], middles[..., 0], np.full(middles.shape[:2], 50)], axis=-1)[..., :dim]
     slopes = np.linalg.inv(np.concatenate([corners, np.ones((len(corners), dim + 1, 1))], axis=2))[:, :dim]
     flows = -dim * mesh.volumes[:, None] * np.einsum("ckj,cjk->cj", slopes, swirl)
-    solution._facet_flows = lambda: flows
+    arms = mesh.centroids[:, None] - corners
+    discharge = np.einsum("cj,cjk->ck", flows, arms) / (dim * mesh.volumes[:, None])
+    set_discharge(monkeypatch, solution, discharge)
     paths = sf.track(solution, np.zeros(dim), time=0.01, steps=1)
     assert paths.positions[0, -1, 0] == pytest.approx([0, 0, 0.5][:dim], abs=0.03)
 
@@ -230,10 +227,10 @@ def test_closed_loops_of_the_discrete_flow_warn_instead_of_running_for_ever():
     assert mesh.locate(paths.positions[0, -1]).min() >= 0
 
 
-def test_dead_end_made_by_round_off_warns():
+def test_dead_end_made_by_round_off_warns(monkeypatch):
     """The flows are set by hand: each cell balances, but the last two disagree on their common side."""
     solution = solve(sf.box_mesh(3.0, 3), head={"xmin": 1.0, "xmax": 0.0})
-    solution._facet_flows = lambda: np.array([[1.0, -1.0], [1.0, -1.0], [-0.5, 0.5]])
+    set_discharge(monkeypatch, solution, np.array([[1.0], [1.0], [-0.5]]))
     with pytest.warns(UserWarning, match=r"1 of 1 particles are held .* round-off, the first near \(1.5"):
         sf.track(solution, [0.5], time=100.0, steps=1)
     sf.track(solution, [1.5], time=0.1, steps=1)  # Too short for the dead end to matter.

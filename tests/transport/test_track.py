@@ -5,10 +5,13 @@ import pickle
 import weakref
 
 import numpy as np
+import pandas
 import pytest
 import pyvista
+from scipy import stats
 
 import stochfem as sf
+from stochfem.transport import detailed_lines
 
 
 @pytest.fixture(scope="module")
@@ -89,6 +92,58 @@ def test_travel_time_is_a_quantity_of_monte_carlo(workers):
     assert 0.2 < result["arrived"].mean < 0.8
 
 
+def test_pyvista_lines_are_those_written(paths, tmp_path):
+    paths.write(tmp_path / "paths.vtp")
+    written = pyvista.read(tmp_path / "paths.vtp")
+    lines = paths.to_pyvista()
+    assert np.array_equal(lines.points, written.points)
+    assert np.array_equal(lines.lines, written.lines)
+    for name in written.array_names:
+        assert np.array_equal(lines[name], written[name], equal_nan=True)
+
+
+def test_detailed_lines_go_round_a_hole_that_the_kept_positions_cut_across():
+    box = sf.box_mesh((3.0, 1.0), (15, 10))
+    kept = (np.abs(box.centroids - [1.5, 0.5]) > [0.1, 0.3]).any(axis=1)
+    mesh = sf.Mesh(box.points, box.cells[kept])
+    solution = sf.Darcy(mesh, head={"xmin": 1.0, "xmax": 0.0}).solve(1.0)
+    paths = sf.track(solution, [[0, 0.1], [0, 0.45], [0, 0.6]], time=1e3, steps=1)
+    chosen = np.array([2, 1])
+    for number, line in zip(chosen, detailed_lines(paths, 0 * chosen, chosen, 0.02), strict=True):
+        assert line[[0, -1]] == pytest.approx(paths.positions[0, :, number])
+        assert np.linalg.norm(np.diff(line, axis=0), axis=1).max() <= 0.02
+        assert mesh.locate(line).min() >= 0
+    copy = pickle.loads(pickle.dumps(paths))
+    assert np.array_equal(detailed_lines(copy, 0 * chosen, chosen, 0.02)[0], paths.positions[0, :, 2])
+
+
+@pytest.mark.parametrize("varies", [False, True])
+def test_random_porosity_in_a_study(varies):
+    mesh = sf.box_mesh(10.0, 8)
+    field = sf.LogNormal(sf.LU(mesh, sf.Exponential(length=4.0)))
+    porosity = (lambda k: 0.2 + 0.1 / (1 + k)) if varies else stats.uniform(0.1, 0.3)
+    inputs = sf.Inputs(k=field, porosity=porosity)
+    flow = sf.Darcy(mesh, inflow={"xmin": 2.0}, head={"xmax": 0.0})
+
+    def arrival(solution, porosity):
+        return sf.track(solution, [0.0], time=9.0, steps=1, porosity=porosity).exit_time.item()
+
+    quantities = {
+        "read": lambda s: arrival(s, s.inputs["porosity"]),
+        "named": lambda s: arrival(s, 0.5 * sf.Parameter("porosity")),
+    }
+    result = sf.monte_carlo(flow, inputs, samples=12, seed=1, quantities=quantities)
+    exact = 5 * inputs.sample(12, seed=1)["porosity"].reshape(12, -1).mean(axis=1)
+    assert result["read"].samples == pytest.approx(exact)
+    assert result["named"].samples == pytest.approx(exact / 2)
+
+
+def test_tables_are_read_by_rows(solution):
+    start = pandas.DataFrame({"x": [1.0, 3.0], "y": [0.2, 0.7]})
+    paths = sf.track(solution, start, time=9.0, steps=1, porosity=pandas.Series(np.full(16, 0.5)))
+    assert paths.exit_time[0] == pytest.approx([1.5, 0.5])
+
+
 def test_geometry_is_built_once_and_dies_with_its_owner(monkeypatch):
     from stochfem.transport import domain
 
@@ -110,7 +165,7 @@ def test_geometry_is_built_once_and_dies_with_its_owner(monkeypatch):
 
 
 def small_noise(size, dim=2):
-    return sf.KarhunenLoeve(sf.box_mesh((size,) * dim, (3,) * dim), sf.Exponential(), terms=2)
+    return sf.KarhunenLoeve(sf.box_mesh((size,) * dim, (3,) * dim), sf.Exponential(length=size), terms=2)
 
 
 @pytest.mark.parametrize(
@@ -120,6 +175,15 @@ def small_noise(size, dim=2):
         ({"start": [[1, 0.5, 0]]}, r"shape \(n, 2\)"),
         ({"start": []}, "at least one point"),
         ({"start": [np.nan, 0]}, "finite"),
+        ({"start": np.ma.array([1, 0.5], mask=[0, 1])}, "start has masked"),
+        ({"porosity": np.ma.masked}, "porosity has masked"),
+        ({"porosity": np.ma.array(np.full(16, 0.3), mask=np.arange(16) == 3)}, "porosity has masked"),
+        ({"porosity": np.nan}, "porosity must be finite"),
+        ({"porosity": sf.Parameter("n")}, "reads the input 'n', but the velocity has only 'k'"),
+        ({"porosity": sf.Parameter("n"), "velocity": [1, 0]}, "has no inputs"),
+        ({"time": np.timedelta64(3, "D")}, "time deltas"),
+        ({"velocity": np.ma.array([1, 0], mask=[0, 1])}, "velocity has masked"),
+        ({"velocity": lambda x: np.ma.masked_all(x.shape)}, "velocity has masked"),
         ({"porosity": 0.0}, r"porosity must lie in \(0, 1\], got 0"),
         ({"porosity": np.r_[np.full(15, 0.3), 30]}, "got 30 in cell 15.*percentage"),
         ({"porosity": [0.3, 0.2]}, "each of the 16 cells"),
@@ -149,6 +213,13 @@ def small_noise(size, dim=2):
 def test_bad_input(solution, change, message):
     with pytest.raises(sf.InputError, match=message):
         sf.track(**{"velocity": solution, "start": [[1, 0.5]], "time": 1.0, "steps": 2} | change)
+
+
+def test_a_transient_solution_is_refused():
+    flow = sf.Darcy(sf.box_mesh(1.0, 4), head={"xmin": 1.0, "xmax": 0.0})
+    solution = sf.Transient(flow, storage=1.0, times=[1.0], initial=0.0).solve(1.0)
+    with pytest.raises(sf.InputError, match="steady flow only"):
+        sf.track(solution, [0.5], time=1.0, steps=1)
 
 
 def test_noise_that_does_not_fit_the_velocity(solution):

@@ -1,0 +1,234 @@
+"""A solution as particles see it: the discharge, and the water that enters or leaves at each place."""
+
+from __future__ import annotations
+
+from typing import Literal, NamedTuple
+from weakref import WeakKeyDictionary
+
+import numpy as np
+from scipy import sparse
+
+from stochfem._model import Values
+from stochfem._types import Array
+from stochfem.fem.sparse_maps import gather, scatter
+from stochfem.fem.stiffness import scaled
+from stochfem.flow.equations import Equations
+from stochfem.flow.forcing import by_part
+from stochfem.flow.outputs import Fields
+from stochfem.flow.places import Place
+from stochfem.flow.solution import Solution, internals
+from stochfem.flow.system import System
+from stochfem.mesh import Mesh, shape_values, topology_of
+
+
+class Exchange(NamedTuple):
+    """One condition, or the source. Only ``water`` differs between the solutions of a problem."""
+
+    name: str
+    kind: Literal["head", "inflow", "leakage", "source"]
+    on: Literal["facets", "cells"]
+    where: Array
+    water: Array | None
+    """What enters the aquifer at each of ``where``, or ``None`` for a fixed head.
+
+    It has a column for each vertex, tested with its hat function. The mixed element has one for each facet.
+    """
+
+
+class PointLoads(NamedTuple):
+    """The wells, as the points at which they put water into the aquifer."""
+
+    names: tuple[str, ...]
+    screened: Array
+    well: Array
+    """The well of each point, in rising order."""
+    points: Array
+    cells: Array
+    rates: Array
+
+
+class CellMatrices(NamedTuple):
+    """What gives the flows within quads and hexahedra, which their mean discharge does not tell."""
+
+    weights: Array
+    """``(cells, pairs, components)``: the coupling of two unknowns for a unit of each component."""
+    components: Array
+    coefficient: Array
+    """``(cells, 1 or dim * dim)``, which ``components`` index."""
+    pairs: Array
+    """``(2, pairs)``: the two unknowns, as columns of ``dofs``."""
+    hats: Array
+    """``(functions, corners)``: the hat function of each corner at each unknown."""
+    dofs: Array
+    """``(cells, functions)``, into ``potentials``."""
+    potentials: Array
+
+
+class FlowField(NamedTuple):
+    """One solution. Cells and facets are those of ``mesh``."""
+
+    owner: object
+    """What all solutions of the problem share, as a key for caches."""
+    mesh: Mesh
+    """The mesh that was solved on: for the mixed element, simplices."""
+    parent: Array
+    """The user's cell that holds each cell."""
+    discharge: Array
+    """``(cells, dim)``: the mean flux times the thickness."""
+    exchanges: tuple[Exchange, ...]
+    wells: PointLoads
+    transmissivity: Array | None = None
+    """``(cells, 1 or dim * dim)``. The mixed element conserves mass as it is, and gives none."""
+    matrices: CellMatrices | None = None
+    thickness: Array | None = None
+    dry: Array | None = None
+
+    @property
+    def mixed(self) -> bool:
+        """Whether the element is the mixed one."""
+        return self.transmissivity is None
+
+
+def flow_field(solution: Solution) -> FlowField:
+    """The field of a solution. Beyond the first of a problem, it takes little work."""
+    system, fields, inputs = internals(solution)
+    conditions = system.conditions
+    maps = _maps.get(system) or _maps.setdefault(system, _Maps(system))
+    thickness = None
+    if conditions.bottom is not None:
+        thickness = fields.thickness
+    elif conditions.thickness is not None:
+        thickness = conditions.thickness(inputs)[:, 0]
+    transmissivity = matrices = None
+    if conditions.element != "mixed":
+        ks = inputs["k"]
+        factors = (1.0 if thickness is None else thickness[:, None]) / conditions.viscosity(inputs)
+        ks = ks if factors.size == 1 and factors.item() == 1 else scaled(ks, factors)
+        transmissivity = ks.reshape(ks.shape[1], -1)
+        if system.mesh.cells.shape[1] > system.mesh.dim + 1:
+            matrices = _matrices(system, fields, inputs, ks, maps.cell_hats)
+    return FlowField(
+        system,
+        system.space.mesh,
+        conditions.domain.parent,
+        fields.discharge,
+        maps.exchanges(fields, inputs),
+        maps.wells._replace(rates=fields.intakes),
+        transmissivity,
+        matrices,
+        thickness,
+        fields.dry[conditions.domain.parent] if fields.dry.any() else None,
+    )
+
+
+def _matrices(system: System, fields: Fields, inputs: Values, ks: Array, hats: Array) -> CellMatrices:
+    dofs = system.space.dofs
+    potentials = fields.unknowns
+    if system.conditions.bottom is not None:
+        equations = Equations(system, inputs)
+        assert equations.table is not None
+        ks = equations.coefficient
+        x = np.empty((len(potentials), 1))
+        x[system.pattern.number, 0] = potentials
+        potentials = equations.table.potentials(x - by_part(equations.datum, system.pattern.part)).ravel()
+        dofs = np.arange(dofs.size, dtype=np.int32).reshape(dofs.shape)
+    couplings = system.stiffness.map_for(ks)
+    pairs = np.array(system.stiffness.pairs)
+    coefficient = ks.reshape(len(dofs), -1)
+    return CellMatrices(couplings.weights, couplings.components, coefficient, pairs, hats, dofs, potentials)
+
+
+class _Maps:
+    """Sparse maps from the water at the unknowns, or at sites of leakage, to ``Exchange.water``."""
+
+    def __init__(self, system: System) -> None:
+        conditions = system.conditions
+        self._space = system.space
+        self._mixed = conditions.element == "mixed"
+        mesh = system.space.mesh
+        self.cell_hats = self._hats(system.space.dof_points(np.zeros(1, int))[0], 0, mesh.cells[0])
+
+        self._heads = []
+        self._reactions = []
+        counted = np.zeros(len(mesh.points), bool)
+        for place in (fixed.place for fixed in conditions.dirichlet):
+            if place.on != "points":
+                self._heads.append(Exchange(place.name, "head", place.on, place.items, None))
+                continue
+            exchange, matrix = self._to_corners(place, "leakage", place.items[:, None])
+            unknowns = system.pattern.number[place.items, None] - system.pattern.free
+            held = gather(
+                unknowns, 1.0 * ~counted[place.items, None], system.pattern.count - system.pattern.free
+            )
+            self._reactions.append((exchange, -matrix @ held))
+            counted[place.items] = True
+
+        self._leaks = []
+        for robin in conditions.robin:
+            exchange, matrix = self._to_corners(robin.place, "leakage", robin.rule.dofs)
+            loads = sparse.kron(sparse.eye_array(len(robin.rule.dofs)), -robin.rule.values)
+            self._leaks.append((exchange, sparse.csr_array(matrix @ loads)))
+
+        self._supplies = []
+        for supply in conditions.supplies:
+            kind: Literal["source", "inflow"] = "source" if supply is conditions.source else "inflow"
+            exchange, matrix = self._to_corners(supply.place, kind, supply.dofs)
+            self._supplies.append((exchange, supply.loads.then(matrix)))
+
+        wells = conditions.wells
+        names = tuple(name or f"well:{number}" for number, name in enumerate(wells.names))
+        self.wells = PointLoads(names, wells.screened, wells.well, wells.points, wells.cells, np.zeros(0))
+
+    def exchanges(self, fields: Fields, inputs: Values) -> tuple[Exchange, ...]:
+        waters = [(exchange, matrix @ fields.reactions) for exchange, matrix in self._reactions]
+        waters += [(exchange, loads(inputs)) for exchange, loads in self._supplies]
+        first = 0
+        for exchange, matrix in self._leaks:
+            waters.append((exchange, matrix @ fields.leaks[first : first + matrix.shape[1]]))
+            first += matrix.shape[1]
+        given = (each._replace(water=water.reshape(len(each.where), -1)) for each, water in waters)
+        return (*self._heads, *given)
+
+    def _hats(self, points: Array, cell: int, vertices: Array) -> Array:
+        """The hats of some of a cell's vertices at the points of its unknowns: multiples of an eighth."""
+        mesh = self._space.mesh
+        values = shape_values(mesh, points, np.full(len(points), cell))
+        return np.round(8 * values[:, np.argmax(vertices[:, None] == mesh.cells[cell], axis=1)]) / 8
+
+    def _to_corners(
+        self, place: Place, kind: Literal["inflow", "leakage", "source"], dofs: Array
+    ) -> tuple[Exchange, sparse.csr_array]:
+        """An exchange, and the map to its water from that at each of ``dofs (items, functions)``."""
+        mesh = self._space.mesh
+        if place.on == "points":
+            cells, matrix = _around_points(mesh, place.items)
+            return Exchange(place.name, kind, "cells", cells, None), matrix
+        exchange = Exchange(place.name, kind, place.on, place.items, None)
+        if self._mixed:
+            return exchange, sparse.eye_array(dofs.size, format="csr")
+        first = place.items[:1]
+        if place.on == "facets":
+            vertices = mesh.facets[place.items]
+            cell = topology_of(mesh).facet_cells[first[0], 0]
+            points = self._space.facet_samples(first)[0]
+        else:
+            vertices = mesh.cells[place.items]
+            cell = first[0]
+            points = self._space.dof_points(first)
+        corners = vertices.shape[1]
+        hats = self._hats(points[0], cell, dofs[0, :corners])
+        order = np.argmax(vertices[:, :, None] == dofs[:, None, :corners], axis=2)
+        rows = order + corners * np.arange(len(order))[:, None]
+        return exchange, sparse.kron(sparse.eye_array(len(order)), hats.T, format="csr")[rows.ravel()]
+
+
+def _around_points(mesh: Mesh, nodes: Array) -> tuple[Array, sparse.csr_array]:
+    """The cells at some nodes, and the map that shares each node's water among their corners, by volume."""
+    cells = np.flatnonzero(np.isin(mesh.cells, nodes).any(axis=1))
+    vertices = mesh.cells[cells].ravel()
+    volumes = np.repeat(mesh.volumes[cells], mesh.cells.shape[1])
+    shares = scatter(vertices, len(mesh.points), volumes / np.bincount(vertices, volumes)[vertices])
+    return cells, sparse.csr_array(shares[nodes].T)
+
+
+_maps: WeakKeyDictionary[System, _Maps] = WeakKeyDictionary()

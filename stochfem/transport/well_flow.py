@@ -1,0 +1,163 @@
+"""Moving a particle in a cell that holds a well, and away from a well that it starts beside.
+
+The Raviart-Thomas velocity spreads a well's rate over its cell, as ``growth * (x - well)``. Here that term is
+divided by ``rho^dim``, where ``rho`` rises linearly from 0 at the well to 1 on every side. The flows through
+the sides stay as they are, and all of the well's water now passes through its point. So a weak well takes one
+stream tube that carries its rate, and the others close up behind it.
+"""
+
+import numpy as np
+
+from stochfem._compile import inlined, subroutine
+from stochfem._types import Array
+from stochfem.transport.cell_walk import (
+    NO_CHANGE,
+    distance,
+    drift,
+    jump,
+    locate,
+    moved,
+    set_weights,
+    weights_of,
+)
+from stochfem.transport.records import NONE, Cell, Flow, Intake, Particle, Weights
+
+_STRIDE = 0.1  # A step, relative to the distance from the well. It gives a tube's width to about 1e-4.
+_AT_WELL = 1e-7  # In barycentric weights.
+_MOST_STEPS = 5000  # Only a particle that has come to rest takes as many.
+
+
+@inlined
+def _velocity(w: Weights, flow: Flow, intakes: Array, dim: int) -> tuple[Weights, float]:
+    """``dw / dt``, and a bound on the rate at which it changes along the path."""
+    growth, change = drift(w, flow)
+    stiffness = abs(growth)
+    link = flow.well
+    while link != NONE:
+        intake = intakes[link]
+        arm = moved(w, -1.0, weights_of(intake))
+        rho = 0.0
+        for j in range(4):
+            if intake.weights[j] > 0:
+                rho = max(rho, -arm[j] / intake.weights[j])
+        if rho > 0:
+            focused = intake.growth / rho**dim
+            change = moved(change, focused - intake.growth, arm)
+            stiffness += abs(focused)
+        link = intake.next
+    return change, stiffness
+
+
+@inlined
+def _runge_kutta(w: Weights, slope: Weights, step: float, flow: Flow, intakes: Array, dim: int) -> Weights:
+    new = moved(w, step / 6, slope)
+    for reach, share in ((0.5, 1 / 3), (0.5, 1 / 3), (1.0, 1 / 6)):
+        slope = _velocity(moved(w, reach * step, slope), flow, intakes, dim)[0]
+        new = moved(new, share * step, slope)
+    return new
+
+
+@inlined
+def _nearest(w: Weights, flow: Flow, intakes: Array, lot: float) -> tuple[int, float]:
+    """The nearest intake and its distance. Of several at one point, ``lot`` chooses by what they pump."""
+    nearest = link = flow.well
+    least = np.inf
+    pumped = 0.0
+    while link != NONE:
+        intake = intakes[link]
+        gap = distance(w, weights_of(intake))
+        if gap < least:
+            least = gap
+            pumped = 0.0
+            nearest = link
+        if gap == least and intake.rate < 0:
+            pumped -= intake.rate
+            share = -intake.rate / pumped
+            if lot < share:
+                nearest = link
+            lot = lot / share if lot < share else (lot - share) / (1 - share)
+        link = intake.next
+    return nearest, least
+
+
+@inlined
+def _capture(particle: Particle, cell: Cell, intake: Intake, dim: int, time: float) -> None:
+    """Send the particle straight to the well, in the time of radial flow."""
+    locate(particle, cell)
+    squared = 0.0
+    for k in range(3):
+        squared += (intake.point[k] - particle.place[k]) ** 2
+    duration = intake.slowness * squared ** (dim / 2)
+    for k in range(3):
+        particle.approach[k] = (intake.point[k] - particle.place[k]) / duration if duration > 0 else 0.0
+        particle.place[k] = intake.point[k]
+    particle.exit = intake.exit
+    particle.exit_time = time + duration
+
+
+@inlined
+def _along(a: Weights, b: Weights) -> float:
+    return a[0] * b[0] + a[1] * b[1] + a[2] * b[2] + a[3] * b[3]
+
+
+@subroutine
+def pass_wells(
+    particle: Particle, cell: Cell, flow: Flow, intakes: Array, time: float, stop: float
+) -> tuple[float, int]:
+    """Move the particle until ``stop``, a well or a side. Returns the time then, and that side."""
+    dim = intakes[flow.well].dim
+    if intakes[flow.well].slowness > 0:
+        _capture(particle, cell, intakes[flow.well], dim, time)
+        return time, NONE
+    for _ in range(_MOST_STEPS):
+        w = weights_of(particle)
+        slope, stiffness = _velocity(w, flow, intakes, dim)
+        speed = distance(slope, NO_CHANGE)
+        link, gap = _nearest(w, flow, intakes, particle.lot)
+        intake = intakes[link]
+        if gap < _AT_WELL:
+            # On a line, water may flow on beyond the well. It is then a weak sink like any other.
+            beyond = moved(weights_of(intake), 2 * _AT_WELL / speed, slope) if speed > 0 else w
+            passing = _along(_velocity(beyond, flow, intakes, dim)[0], slope) / _along(slope, slope)
+            if intake.rate < 0:
+                particle.reserve += np.log(min(passing, 1.0)) if passing > 0 else np.nan
+                if not particle.reserve > 0:
+                    _capture(particle, cell, intake, dim, time + (gap / speed if gap > 0 else 0.0))
+                    return time, NONE
+            step = distance(w, beyond) / speed
+            new = beyond
+        else:
+            step = min(_STRIDE * gap / speed, _STRIDE / stiffness, stop - time)
+            new = _runge_kutta(w, slope, step, flow, intakes, dim)
+        if speed == 0:
+            break
+        side = NONE
+        for j in range(4):
+            if flow.rates[j] > 0 and new[j] < 0:  # Step back to the side, along the tangent there.
+                slope = _velocity(new, flow, intakes, dim)[0]
+                back = min(new[j] / slope[j], step) if slope[j] < 0 else 0.0
+                new = moved(new, -back, slope)
+                step -= back
+                side = j
+        set_weights(particle, new)
+        time += step
+        if side != NONE or time >= stop:
+            return min(time, stop), side
+    return stop, NONE
+
+
+@subroutine
+def leave_well(particle: Particle, cells: Array, flows: Array, start: float, stop: float) -> float:
+    """Move a particle radially towards the rim of its well's zone. Returns the time at which it stopped."""
+    filled = particle.radius**particle.spreading
+    time = start + particle.transit * (1 - filled)
+    radius = 1.0
+    if time > stop:
+        radius = (filled + (stop - start) / particle.transit) ** (1 / particle.spreading)
+        time = stop
+    gain = radius - particle.radius
+    particle.radius = radius
+    heading = particle.heading
+    move = gain * heading[0], gain * heading[1], gain * heading[2]
+    jump(particle, cells, flows[:0], move, start, time)
+    return time
