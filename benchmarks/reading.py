@@ -70,7 +70,7 @@ def compare(mesh, name, remark=""):
     with written(mesh, name) as path:
         theirs, parsed = harness.timed(lambda: FORMATS[name][1].read(str(path)), 2)
         ours, read = harness.timed(lambda: sf.read_mesh(path), 2)
-        parse, _ = harness.timed(lambda: files._parse(source.load(path), path), 1)
+        parse, _ = harness.timed(lambda: files.parse(source.load(path), path), 1)
     assert np.array_equal(np.sort(read.cells), np.sort(parsed.cells_dict["triangle"]))
     assert len(read.boundaries.get("1", ())) == len(mesh[1].get("line", ()))
     name += remark

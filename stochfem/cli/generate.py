@@ -23,8 +23,8 @@ from stochfem.kernels import Exponential, Kernel, Matern, PowerLaw, SquaredExpon
 from stochfem.mesh import Mesh, box_mesh
 
 SUMMARY = "write the Gaussian fields that an entra.in file asks for"
-_TERMS = 200
-_BYTES_A_VALUE = 20
+_TERMS = 200  # Of a Karhunen-Loeve expansion, unless --terms says otherwise.
+_BYTES_A_VALUE = 20  # A number with all its digits, as text.
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -14,7 +14,10 @@ SUMMARY = "print a mesh's size, names and repairs"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("mesh", help="a Gmsh, VTK, XDMF, Exodus, Abaqus or Medit file")
+    parser.add_argument("mesh", help="a Gmsh, VTK, XDMF, Exodus or Abaqus file, or any that meshio reads")
+    parser.add_argument(
+        "--merge", action=argparse.BooleanOptionalAction, help="join coincident and hanging nodes"
+    )
     parser.add_argument("--plane", choices=list(PLANES), help="project a curved surface onto this plane")
 
 
@@ -22,7 +25,7 @@ def run(arguments: argparse.Namespace) -> Iterator[str]:
     """The lines to print."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)  # Each is among the repairs below.
-        mesh = read_mesh(arguments.mesh, plane=arguments.plane)
+        mesh = read_mesh(arguments.mesh, plane=arguments.plane, merge=arguments.merge)
     measure = ("length", "area", "volume")[mesh.dim - 1]
     sections = {
         "dimension": [f"{mesh.dim}D"],

@@ -9,7 +9,9 @@ import numpy as np
 
 from stochfem._errors import InputError
 from stochfem._types import Array
+from stochfem.io.faces import compacted, edges_round, ordinary_cells, stacked
 from stochfem.io.source import CUT_SHORT
+from stochfem.mesh.exporting import FACET_TYPES
 
 
 class Shape(NamedTuple):
@@ -26,18 +28,21 @@ SHAPES = {
     "pyramid": Shape(3, 5),
     "wedge": Shape(3, 6),
     "hexahedron": Shape(3, 8),
+    "polygon": Shape(2, 3),
+    "polyhedron": Shape(3, 4),
 }
 POLYTOPES = ("polygon", "polyhedron")
-FACE_KINDS = {1: "vertex", 2: "line", 3: "triangle", 4: "quad"}
+GHOSTS = "vtkGhostType"
 POLYHEDRA = (
-    "it has polyhedra, or polygons of more than four sides, and there are no elements for those. "
-    "Split them first, for instance with ParaView's Tetrahedralize filter."
+    "it has polyhedra or polygons in a form that is not read, or without their faces. "
+    "Save it from ParaView as .vtu."
 )
 # Cell arrays that hold a material number, in lower case without punctuation. The first found names regions.
 _MATERIALS = (
     *("gmshphysical", "materialids", "materialid", "matid", "meditref", "material", "materials"),
     *("cellentityids", "elementblockids", "objectid", "celltags", "nametoread"),
     *("subdomains", "subdomain", "regions", "region", "zones", "zone", "facies"),
+    *("avsucdmaterial", "nastranref", "netgenindex", "sutag", "tetgenref", "ugridref", "physicalregion"),
 )
 # The arrays that come from Gmsh, and the number by which each says that a cell is in no group.
 _UNGROUPED = {"gmshphysical": 0, "cellentityids": -1}
@@ -48,9 +53,14 @@ class Block(NamedTuple):
 
     kind: str
     corners: Array
-    """``(elements, corners)`` rows of ``RawMesh.points``, in VTK's order."""
+    """``(elements, corners)`` rows of ``RawMesh.points``, in VTK's order. See ``faces`` for polytopes."""
     numbers: Array
     """The place of each element among all those of the file."""
+
+    def without(self, numbers: Array) -> "Block":
+        """The other elements."""
+        kept = ~np.isin(self.numbers, numbers)
+        return Block(self.kind, self.corners[kept], self.numbers[kept])
 
 
 @dataclass
@@ -73,9 +83,11 @@ class RawMesh:
 
     def add(self, kind: str, nodes: Array, numbers: Array | None = None) -> Array:
         """Add elements whose corners come first in ``nodes``, and return their numbers."""
-        corners = SHAPES[kind].corners
-        if nodes.shape[1] < corners:
+        if nodes.shape[1] < SHAPES[kind].corners:
             raise InputError(f"it has a {kind} with {nodes.shape[1]} nodes. {CUT_SHORT}")
+        corners = nodes.shape[1] if kind in POLYTOPES else SHAPES[kind].corners
+        if kind == "polygon":
+            kind = FACET_TYPES.get(corners, kind)
         if numbers is None:
             numbers = np.arange(self.count, self.count + len(nodes))
         if len(nodes):
@@ -84,14 +96,30 @@ class RawMesh:
             self.blocks.append(Block(kind, nodes[:, :corners].astype(np.int64, copy=False), numbers))
         return numbers
 
+    def add_polygons(self, rows: Array) -> Array:
+        """Add polygons whose rows are padded, and return their numbers."""
+        rows, sizes = compacted(rows)
+        numbers = self.count + np.arange(len(rows))
+        for size, where in positions_by_value(np.maximum(sizes, 3)):
+            self.add("polygon", rows[where, :size], numbers[where])
+        return numbers
+
+    def add_polyhedra(self, faces: Array, numbers: Array | None = None) -> Array:
+        """Add polyhedra ``(cells, faces, vertices)``, as ordinary cells where they are such."""
+        numbers = self.count + np.arange(len(faces)) if numbers is None else numbers
+        for kind, corners, rows in ordinary_cells(faces):
+            self.add(kind, corners, numbers[rows])
+        return numbers
+
     def add_sides(self, numbers: Array, sides: Array, faces: Mapping[str, Sequence[Sequence[int]]]) -> Array:
         """Add side ``sides[i]``, counted from 1 in ``faces``, of each element ``numbers[i]``."""
         added = [np.empty(0, np.int64)]
         for kind, corners, own in list(self.blocks):
             rows = np.minimum(np.searchsorted(own, numbers), len(own) - 1)
             held = own[rows] == numbers
-            for side, face in enumerate(faces.get(kind, ()) if held.any() else (), 1):
-                added.append(self.add(FACE_KINDS[len(face)], corners[rows[held & (sides == side)]][:, face]))
+            own_faces = edges_round(np.arange(corners.shape[1])) if kind == "polygon" else faces.get(kind, ())
+            for side, face in enumerate(own_faces if held.any() else (), 1):
+                added.append(self.add(FACET_TYPES[len(face)], corners[rows[held & (sides == side)]][:, face]))
         if sum(map(len, added)) != len(numbers):
             raise InputError(f"it names a side that its element does not have. {CUT_SHORT}")
         return np.concatenate(added)
@@ -125,10 +153,10 @@ class RawMesh:
             self.group_by(tags[numbers].astype(np.int64), numbers, own)
 
     def attach(self, name: str, values: Array) -> None:
-        """Keep an array with one row for each element."""
+        """Keep an array with one row for each element. Any other is left out, with a warning."""
         if len(values) != self.count:
-            raise InputError(f"its array {name!r} has {len(values):,} rows for {self.count:,} cells.")
-        if values.dtype.kind in "biuf":
+            self.doubts.append(odd_array(name, f"has {len(values):,} rows for {self.count:,} cells"))
+        elif values.dtype.kind in "biuf":
             native = values.astype(values.dtype.newbyteorder("="), copy=False)
             self.cell_data[name] = native[:, 0] if native.shape[1:] == (1,) else native
 
@@ -141,7 +169,7 @@ class RawMesh:
             elif blocks:
                 numbers = np.concatenate([block.numbers for block in blocks])
                 order = np.argsort(numbers, kind="stable")
-                corners = np.concatenate([block.corners for block in blocks])
+                corners = stacked([block.corners for block in blocks])
                 yield Block(kind, corners.take(order, axis=0), numbers[order])
 
     def check_nodes(self) -> None:
@@ -152,6 +180,11 @@ class RawMesh:
                     raise InputError(
                         f"it refers to node {node}, counting from 0, of {len(self.points):,}. {CUT_SHORT}"
                     )
+
+
+def odd_array(name: str, fault: str) -> str:
+    """The warning for an array that the mesh can do without."""
+    return f"The array {name!r} {fault}, and is left out."
 
 
 def positions_by_value(values: Array) -> Iterator[tuple[int, Array]]:
@@ -167,35 +200,6 @@ def positions_by_value(values: Array) -> Iterator[tuple[int, Array]]:
 def rows_at(values: Array, starts: Array, width: int) -> Array:
     """The ``width`` values from each of ``starts``, as rows."""
     return np.lib.stride_tricks.sliding_window_view(values, width)[starts]
-
-
-class Labels:
-    """The numbers by which a file calls its nodes or elements, which may have gaps and any order."""
-
-    def __init__(self, labels: Array, what: str) -> None:
-        self.what = what
-        self.order = np.argsort(labels, kind="stable")
-        self.sorted = labels[self.order].astype(np.int64)
-        steps = np.diff(self.sorted)
-        if not steps.all():
-            raise InputError(f"it defines {what} {self.sorted[np.argmin(steps)]} twice. Renumber the mesh.")
-        self.gapless = bool(np.all(steps == 1))
-        self.ascending = bool(np.all(labels[1:] > labels[:-1]))
-
-    def find(self, labels: Array) -> Array:
-        """The position in the file of each label."""
-        labels = labels.astype(np.int64, order="C")  # A private copy, and quicker to sweep than a slice.
-        if not labels.size:
-            return labels
-        if len(self.sorted) and self.sorted[0] <= labels.min() and labels.max() <= self.sorted[-1]:
-            if self.gapless:
-                ranks = np.subtract(labels, self.sorted[0], out=labels)
-            else:
-                ranks = np.searchsorted(self.sorted, labels)
-            if self.gapless or np.array_equal(self.sorted[ranks], labels):
-                return ranks if self.ascending else self.order[ranks]
-        missing = np.setdiff1d(labels, self.sorted)[0]
-        raise InputError(f"it refers to {self.what} {missing}, which it does not define. {CUT_SHORT}")
 
 
 def joined(pieces: Sequence[RawMesh]) -> RawMesh:
@@ -216,6 +220,8 @@ def joined(pieces: Sequence[RawMesh]) -> RawMesh:
         result.high_order |= piece.high_order
         result.doubts += piece.doubts
     filled = [piece for piece in pieces if piece.count]
+    for piece in filled if any(GHOSTS in piece.cell_data for piece in filled) else ():
+        piece.cell_data.setdefault(GHOSTS, np.zeros(piece.count, np.uint8))
     for name in filled[0].cell_data if filled else ():
         if all(name in piece.cell_data for piece in filled):
             result.attach(name, np.concatenate([piece.cell_data[name] for piece in filled]))

@@ -7,6 +7,8 @@ from pathlib import Path
 from stochfem._errors import InputError
 from stochfem.io.source import decode, load
 
+WORKBOOK_MARKS = (b"PK\3\4", b"\xd0\xcf\x11\xe0")
+"""How a zip archive begins, and a file of Excel before 2007."""
 # A typographic minus, invisible marks, and the end-of-file mark of DOS.
 _TIDY = str.maketrans(
     {"\u2212": "-", "\u200b": None, "\ufeff": None, "\x1a": None, "\xa0": " ", "\u202f": " "}
@@ -18,8 +20,8 @@ _NUMBER = re.compile(r"([+-]?(?:\d+\.?\d*|\.\d+))(?:[eEdD]([+-]?\d+))?|([+-]?\d*
 def read_lines(path: Path) -> list[str]:
     """The lines of a text file in any encoding and with any line ends."""
     data = load(path)
-    if data.startswith((b"PK\3\4", b"\xd0\xcf\x11\xe0")):
-        raise InputError("it is a spreadsheet or an archive, not text. Save the sheet as CSV.")
+    if data.startswith(WORKBOOK_MARKS):
+        raise InputError("it is a spreadsheet or an archive, not text. Save it as text.")
     if b"\0" in data:
         raise InputError("it is not a text file, or is damaged.")
     return decode(data).translate(_TIDY).replace("\r\n", "\n").replace("\r", "\n").split("\n")

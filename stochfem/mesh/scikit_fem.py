@@ -51,4 +51,8 @@ def tagged_skfem_mesh(mesh: MeshBase) -> skfem.Mesh:
     """
     boundaries = {name: facets.astype(np.int32) for name, facets in mesh.boundaries.items()}
     regions = {name: cells.astype(np.int32) for name, cells in mesh.regions.items()}
-    return _build(mesh, mesh.points, mesh.cells, _boundaries=boundaries or None, _subdomains=regions or None)
+    tagged = _build(
+        mesh, mesh.points, mesh.cells, _boundaries=boundaries or None, _subdomains=regions or None
+    )
+    tagged.stochfem_mesh = mesh  # A model that is given only a basis finds its mesh here.
+    return tagged

@@ -38,4 +38,6 @@ def same_mesh(a: Mesh, b: Mesh) -> bool:
     """Whether values on one mesh are values on the other: the points and cells agree, whatever the names."""
     if a.points is b.points and a.cells is b.cells:
         return True
-    return np.array_equal(a.points, b.points) and np.array_equal(a.cells, b.cells)
+    return np.array_equal(a.points, b.points) and (
+        np.array_equal(a.cells, b.cells) or np.array_equal(np.sort(a.cells), np.sort(b.cells))
+    )

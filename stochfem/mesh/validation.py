@@ -18,6 +18,10 @@ from stochfem.mesh.shapes import SHAPES, shape_of
 Value = TypeVar("Value")
 
 
+class FlatCellsError(InputError):
+    """Some cells have no volume."""
+
+
 def checked_points(value: ArrayLike) -> Array:
     """A private copy of the coordinates, as ``(n, dim)``."""
     points = _checks.finite("points", value)
@@ -54,7 +58,7 @@ def checked_cells(value: ArrayLike, points: Array) -> Array:
     volumes = signed_volumes(points, cells)
     if len(flat := flat_cells(points, cells, volumes)):
         place = _checks.point_text(points[cells[flat[0]]].mean(axis=0))
-        raise InputError(
+        raise FlatCellsError(
             f"{len(flat):,} of {len(cells):,} cells have zero volume; the first is cell {flat[0]} "
             f"at {place}. Remove them or remesh there, and check that vertices are in VTK's order."
         )

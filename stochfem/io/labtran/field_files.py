@@ -1,11 +1,12 @@
 """The field files of Borges (2022): a header, then each row of cells between its index and a flag."""
 
+from __future__ import annotations
+
 import math
 import re
 from collections.abc import Iterator
 from contextlib import suppress
 from itertools import accumulate
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -21,14 +22,37 @@ from stochfem.mesh import Mesh, box_mesh, checked_mesh, lattice
 
 KINDS = {1: "exponential", 2: "fractal", 3: "squared exponential", 4: "matern"}
 KIND_CODES = ", ".join(f"{code} ({name})" for code, name in KINDS.items())
-_FLAG = 192837465
+_FLAG = 192837465  # The format closes each row with this number.
 
 
-def read_labtran(path: PathLike) -> tuple[Mesh, Array, dict[str, Any]]:
-    """Read a 2D or 3D field file as a box mesh, one value for each cell, and the header.
+def read_labtran(path: PathLike) -> tuple[Mesh, Array, dict[str, float]]:
+    """Read a field in the format of Borges's Labtran generators.
 
-    The header holds ``"kind"`` (1 exponential, 2 fractal, 3 squared exponential, 4 Matern) and
-    ``"parameter"`` (the correlation length, or beta), so ``write_labtran(..., **header)`` writes it back.
+    Parameters
+    ----------
+    path : str or path
+        A 2D or 3D field file.
+
+    Returns
+    -------
+    mesh : Mesh
+        The box, with its lowest corner at the origin.
+    values : ndarray, shape (cells,)
+        The Gaussian field.
+    header : dict
+        ``"kind"`` (1 exponential, 2 fractal, 3 squared exponential, 4 Matern) and ``"parameter"`` (the
+        correlation length, or beta), so that ``write_labtran(..., **header)`` writes it back.
+
+    Raises
+    ------
+    InputError
+        If a count, an index or a row's closing flag is wrong. It names the line.
+
+    Examples
+    --------
+    >>> sf.write_labtran("f.dat", sf.box_mesh((2, 1), (2, 1)), [0.5, -1], kind=2, parameter=0.5)
+    >>> sf.read_labtran("f.dat")[1:]
+    (array([ 0.5, -1. ]), {'kind': 2, 'parameter': 0.5})
     """
     with reading(path) as file:
         words = _Words(read_lines(file))
@@ -41,7 +65,7 @@ def read_labtran(path: PathLike) -> tuple[Mesh, Array, dict[str, Any]]:
         return box_mesh(size, counts), values, header
 
 
-def _rows(words: "_Words", counts: list[int]) -> Iterator[Array]:
+def _rows(words: _Words, counts: list[int]) -> Iterator[Array]:
     nx, ny, *layers = counts
     position = 2 * len(counts) + 4
     for layer in range(layers[0] if layers else 1):
@@ -116,14 +140,31 @@ class _Words:
 def write_labtran(
     path: PathLike, mesh: Mesh, values: ArrayLike, *, kind: int | str, parameter: float
 ) -> None:
-    """Write one value for each cell of a uniform 2D or 3D grid, with every digit.
+    """Write a field in the format of Borges's Labtran generators, with every digit.
 
-    Args:
-        path: the file.
-        mesh: a ``box_mesh``, or any mesh with the same cells in any order.
-        values: the Gaussian field, ``(cells,)``.
-        kind: 1 or ``"exponential"``, 2 or ``"fractal"``, 3 or ``"squared exponential"``, 4 or ``"matern"``.
-        parameter: the correlation length, or beta for a fractal field.
+    Parameters
+    ----------
+    path : str or path
+        The file.
+    mesh : Mesh
+        A 2D or 3D ``box_mesh``, or any mesh with the same cells in any order.
+    values : array_like, shape (cells,)
+        The Gaussian field.
+    kind : int or str
+        1 or ``"exponential"``, 2 or ``"fractal"``, 3 or ``"squared exponential"``, 4 or ``"matern"``.
+    parameter : float
+        The correlation length, or beta for a fractal field.
+
+    Raises
+    ------
+    InputError
+        If the mesh is no uniform grid, or the values are not one finite number a cell.
+
+    Examples
+    --------
+    >>> sf.write_labtran("f.dat", sf.box_mesh((2, 1), (2, 1)), [0.5, -1], kind="exponential", parameter=3)
+    >>> sf.read_labtran("f.dat")[0]
+    Mesh(2D, 6 points, 2 quads)
     """
     grid = lattice(checked_mesh(mesh))
     if grid is None or mesh.dim == 1:
@@ -150,7 +191,7 @@ def write_labtran(
                 file.write(f"{index}\n{' '.join(map(repr, row.tolist()))}\n{_FLAG}\n")
 
 
-def _kind_code(kind: Any) -> int:
+def _kind_code(kind: object) -> int:
     codes = {name: code for code, name in KINDS.items()}
     code = (
         codes.get(re.sub("[-_]", " ", kind.lower()))

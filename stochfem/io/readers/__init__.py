@@ -1,6 +1,6 @@
 """Meshes from files and from other libraries.
 
-A parser turns its format into a ``RawMesh``; ``assemble`` repairs, checks and names that, alike for all.
+A reader turns its format into a ``RawMesh``; ``assemble`` repairs, checks and names that, alike for all.
 """
 
 from stochfem.io.readers.files import read_mesh

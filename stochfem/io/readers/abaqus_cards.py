@@ -17,7 +17,7 @@ _COMMENT = re.compile(rb"\n[ \t]*\*\*[^\n]*")
 _KEYWORD = re.compile(rb"\n[ \t]*\*((?:[^\n]*,[ \t]*\n(?=[ \t]*[A-Za-z][\w ]*=))*[^\n]*)")
 _FIELD = re.compile(r'(?:"[^"]*"|[^,"\n])+')
 _EMPTY_FIELD = re.compile(rb",[ \t]*(?=,)")
-_DEEPEST = 10
+_DEEPEST = 10  # Files that include one another more deeply are taken for a loop.
 
 
 class Card(NamedTuple):
@@ -45,9 +45,9 @@ class Card(NamedTuple):
         values = numbers(text.replace(b"\n", b" inf ") + b" inf", "f8")
         ends = np.flatnonzero(np.isinf(values))
         starts = np.append(0, ends[:-1] + 1)
-        starts, ends = starts[starts < ends, None], ends[starts < ends, None]
-        places = starts + np.arange(width)
-        return np.where(places < ends, values.take(places, mode="clip"), 0)
+        filled = starts < ends
+        places = starts[filled, None] + np.arange(width)
+        return np.where(places < ends[filled, None], values.take(places, mode="clip"), 0)
 
 
 def cards(data: bytes, folder: Path) -> Iterator[Card]:

@@ -7,8 +7,9 @@ import numpy as np
 
 from stochfem._errors import InputError
 from stochfem._types import Array
-from stochfem.io.raw_mesh import Labels, RawMesh, joined
+from stochfem.io.raw_mesh import RawMesh, joined
 from stochfem.io.readers.abaqus_cards import Card
+from stochfem.io.readers.labels import Labels
 from stochfem.io.readers.scanning import whole
 from stochfem.io.source import CUT_SHORT
 

@@ -2,18 +2,23 @@
 
 import io
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from stochfem import _checks
 from stochfem._errors import InputError
 from stochfem._types import Array
-from stochfem.io.raw_mesh import POLYHEDRA, RawMesh
+from stochfem.io.faces import padded, stacked
+from stochfem.io.raw_mesh import POLYHEDRA, Block, RawMesh
 from stochfem.io.source import CUT_SHORT, decode
+
+Variable: TypeAlias = Any
+"""A netCDF variable of SciPy or of netCDF4, which share no class."""
+Variables: TypeAlias = Mapping[str, Variable]
 
 # Exodus tells the type of an element by its first three letters.
 _KINDS = {
@@ -43,15 +48,16 @@ def parse(data: bytes, path: Path) -> RawMesh:
                 [_values(variables[f"coord{x}"]) for x in "xyz" if f"coord{x}" in variables]
             )
         raw = RawMesh(points)
-        shells = _read_blocks(raw, variables)
-        _read_side_sets(raw, variables, shells)
+        polyhedra: list[Block] = []
+        shells = _read_blocks(raw, variables, polyhedra)
+        _read_side_sets(raw, variables, shells, polyhedra)
         for place, name in _entities(variables, "ns", "node_ns"):
             raw.node_sets[name] = _values(variables[f"node_ns{place}"]).astype(np.int64) - 1
     return raw
 
 
 @contextmanager
-def _variables(data: bytes) -> Iterator[Any]:
+def _variables(data: bytes) -> Iterator[Variables]:
     if data[:4] in (b"CDF\x01", b"CDF\x02"):  # SciPy reads the classic forms, and notices a cut.
         from scipy.io import netcdf_file
 
@@ -70,17 +76,17 @@ def _variables(data: bytes) -> Iterator[Any]:
         yield file.variables
 
 
-def _values(variable: Any) -> Array:
+def _values(variable: Variable) -> Array:
     _checks.fits_in_memory("one of its arrays", 24 * np.prod(variable.shape, dtype=float), CUT_SHORT)
     return np.asarray(variable[:])
 
 
-def _names(variables: Any, key: str) -> list[str]:
+def _names(variables: Variables, key: str) -> list[str]:
     rows = _values(variables[key]) if key in variables else ()
     return [decode(row.tobytes().partition(b"\0")[0]).strip() for row in rows]
 
 
-def _entities(variables: Any, prefix: str, contents: str) -> Iterator[tuple[int, str]]:
+def _entities(variables: Variables, prefix: str, contents: str) -> Iterator[tuple[int, str]]:
     """The place, from 1, and the name or number of each block or set that is not empty."""
     names = dict(enumerate(_names(variables, f"{prefix}_names"), 1))
     ids = dict(enumerate(_values(variables[f"{prefix}_prop1"]), 1)) if f"{prefix}_prop1" in variables else {}
@@ -90,33 +96,56 @@ def _entities(variables: Any, prefix: str, contents: str) -> Iterator[tuple[int,
         yield place, names.get(place) or str(ids.get(place, place))
 
 
-def _read_blocks(raw: RawMesh, variables: Any) -> Array:
+def _read_blocks(raw: RawMesh, variables: Variables, polyhedra: list[Block]) -> Array:
     """Add elements and arrays. Tell of each element whether it is a shell (1), may be (0) or not (-1)."""
-    if any(key.startswith(("facconn", "fbconn")) for key in variables):
-        raise InputError(POLYHEDRA)
     shells = [np.empty(0, int)]
     arrays = []
-    for place, name in _entities(variables, "eb", "connect"):
-        connect = variables[f"connect{place}"]
-        label = connect.elem_type
-        label = (decode(label) if isinstance(label, bytes) else label).upper()
-        if (kind := _KINDS.get(label[:3])) is None:
-            raise InputError(
-                POLYHEDRA if label[:3] in ("NSI", "NFA") else f"it has elements of type {label}."
-            )
-        nodes = _values(connect)
-        if label[:3] == "SHE":
-            kind = {2: "line", 3: "triangle", 6: "triangle"}.get(nodes.shape[1], kind)
-        raw.groups[name].append(raw.add(kind, nodes - 1))
-        shell = 1 if "SHE" in label else 0 if kind == "triangle" and raw.points.shape[1] == 3 else -1
-        shells.append(np.full(len(nodes), shell))
-        arrays.append((len(nodes), _block_arrays(variables, place)))
+    for place, name in _entities(variables, "eb", "(?:connect|facconn)"):
+        if f"facconn{place}" in variables:
+            faces = _polyhedra(variables, place)
+            numbers = raw.add_polyhedra(faces)
+            polyhedra.append(Block("polyhedron", faces, numbers))
+            shell = -1
+        else:
+            numbers, shell = _add_elements(raw, variables, place)
+        raw.groups[name].append(numbers)
+        shells.append(np.full(len(numbers), shell))
+        arrays.append((len(numbers), _block_arrays(variables, place)))
     for name in dict.fromkeys(name for _, held in arrays for name in held):
         raw.attach(name, np.concatenate([held.get(name, np.full(count, np.nan)) for count, held in arrays]))
     return np.concatenate(shells)
 
 
-def _block_arrays(variables: Any, place: int) -> dict[str, Array]:
+def _add_elements(raw: RawMesh, variables: Variables, place: int) -> tuple[Array, int]:
+    """The numbers of a block's elements, and whether they are shells."""
+    connect = variables[f"connect{place}"]
+    label = connect.elem_type
+    label = (decode(label) if isinstance(label, bytes) else label).upper()
+    nodes = _values(connect) - 1
+    if label.startswith("NSI") and f"ebepecnt{place}" in variables:
+        rows = padded(nodes, _values(variables[f"ebepecnt{place}"]))
+        return raw.add_polygons(rows), -1
+    if (kind := _KINDS.get(label[:3])) is None:
+        raise InputError(POLYHEDRA if label[:3] in ("NSI", "NFA") else f"it has elements of type {label}.")
+    if label[:3] == "SHE":
+        kind = {2: "line", 3: "triangle", 6: "triangle"}.get(nodes.shape[1], kind)
+    shell = 1 if "SHE" in label else 0 if kind == "triangle" and raw.points.shape[1] == 3 else -1
+    return raw.add(kind, nodes), shell
+
+
+def _polyhedra(variables: Variables, place: int) -> Array:
+    """The faces ``(cells, faces, vertices)`` of a block, which lists them by their place among all faces."""
+    faces = []
+    for number, _ in _entities(variables, "fa", "fbconn"):
+        nodes = _values(variables[f"fbconn{number}"]).astype(np.int64) - 1
+        faces.append(nodes if nodes.ndim == 2 else padded(nodes, _values(variables[f"fbepecnt{number}"])))
+    if not faces:
+        raise InputError(POLYHEDRA)
+    sides = stacked(faces)[_values(variables[f"facconn{place}"]).ravel() - 1]
+    return padded(sides, _values(variables[f"ebepecnt{place}"]))
+
+
+def _block_arrays(variables: Variables, place: int) -> dict[str, Array]:
     """A block's attributes, and its variables at the first time step."""
     arrays = {}
     if f"attrib{place}" in variables:
@@ -130,7 +159,7 @@ def _block_arrays(variables: Any, place: int) -> dict[str, Array]:
     return arrays
 
 
-def _read_side_sets(raw: RawMesh, variables: Any, shells: Array) -> None:
+def _read_side_sets(raw: RawMesh, variables: Variables, shells: Array, polyhedra: list[Block]) -> None:
     """A shell's sides 1 and 2 are its two faces, and its edges follow."""
     sets = [
         (name, _values(variables[f"elem_ss{place}"]) - 1, _values(variables[f"side_ss{place}"]))
@@ -140,6 +169,11 @@ def _read_side_sets(raw: RawMesh, variables: Any, shells: Array) -> None:
     used = {side for _, numbers, sides in sets for side in np.unique(sides[shells[numbers] == 0]).tolist()}
     is_shell = shells > 0 if min(used, default=3) < 3 and max(used) <= 3 else shells >= 0
     for name, numbers, sides in sets:
+        for _, faces, own in polyhedra:  # Their sides count in the order of the file, whatever they became.
+            held = (numbers >= own[0]) & (numbers <= own[-1])
+            raw.groups[name].append(raw.add_polygons(faces[numbers[held] - own[0], sides[held] - 1]))
+            numbers = numbers[~held]
+            sides = sides[~held]
         sides = sides - 2 * is_shell[numbers]
         edges = (sides > 0) | ~is_shell[numbers]
         raw.groups[name] += [numbers[~edges], raw.add_sides(numbers[edges], sides[edges], _SIDES)]

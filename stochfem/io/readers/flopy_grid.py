@@ -14,8 +14,8 @@ import numpy as np
 from stochfem import _checks
 from stochfem._errors import InputError, warn
 from stochfem._types import Array
+from stochfem.io.faces import compacted, edges_round, padded
 from stochfem.io.repair.conforming import inner_points
-from stochfem.io.repair.faces import compacted, edges_round, padded
 from stochfem.io.repair.touching import HangingNodes, first_coincident, reach_of
 from stochfem.mesh import Mesh, box_mesh, topology_of
 from stochfem.mesh.splitting import split_cells
@@ -117,7 +117,7 @@ def _polygons(grid: Grid, split: bool) -> _Plan:
     points = _checks.finite("vertices", grid.verts)[:, :2]
     lists = [[vertex for vertex in cell if vertex is not None] for cell in grid.iverts]
     sizes = np.array([len(cell) for cell in lists])
-    polygons = padded(np.concatenate(lists).astype(np.int64), np.cumsum(sizes) - sizes, sizes)
+    polygons = padded(np.concatenate(lists).astype(np.int64), sizes)
     reach = reach_of(points, [edges_round(polygons).reshape(-1, 2)])
     polygons, sizes = compacted(first_coincident(points, reach)[polygons])
     edges = edges_round(polygons).reshape(-1, 2)

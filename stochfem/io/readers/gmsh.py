@@ -12,7 +12,8 @@ import numpy as np
 
 from stochfem._errors import InputError
 from stochfem._types import Array
-from stochfem.io.raw_mesh import POLYHEDRA, SHAPES, Labels, RawMesh, positions_by_value, rows_at
+from stochfem.io.raw_mesh import POLYHEDRA, SHAPES, RawMesh, odd_array, positions_by_value, rows_at
+from stochfem.io.readers.labels import Labels
 from stochfem.io.readers.scanning import Cursor, numbers, record_starts
 from stochfem.io.repair.report import listed
 from stochfem.io.source import CUT_SHORT
@@ -46,7 +47,7 @@ def parse(data: bytes, path: Path) -> RawMesh:
     """The contents of an MSH file."""
     file = _File(data)
     if not file.cursor.comes(b"$"):
-        raise InputError("it does not begin with $MeshFormat, so it is no Gmsh file. Fluent's is not read.")
+        raise InputError("it does not begin with $MeshFormat, so it is no Gmsh file.")
     while heading := file.cursor.line():
         if heading.startswith("$"):
             file.read_section(heading[1:])
@@ -225,11 +226,20 @@ class _File:
 
     def read_view(self) -> None:
         """An array on the elements. Of several time steps, the first is kept."""
-        strings, _, integers = (self.view_tags() for _ in range(3))
-        width = int(integers[1])
-        count = int(integers[2])
-        table = self.cursor.table(count, (1, "i4"), (width, "f8"))
-        self.views.setdefault(strings[0].strip('"') if strings else "view", table)
+        start = self.cursor.position
+        name = "view"
+        try:
+            name = (self.view_tags() or [name])[0].strip('"')
+            _, integers = (self.view_tags() for _ in range(2))
+            table = self.cursor.table(int(integers[2]), (1, "i4"), (int(integers[1]), "f8"))
+            if self.cursor.comes(b"$EndElementData") and len(np.unique(table[0])) == len(table[0]):
+                self.views.setdefault(name, table)
+                return
+        except (ValueError, IndexError):
+            pass
+        self.cursor.position = start
+        self.cursor.until(b"$EndElementData")
+        self.doubts.append(odd_array(name, "does not hold one row for each element that it announces"))
 
     def view_tags(self) -> list[str]:
         tags = []

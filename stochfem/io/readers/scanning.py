@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any, Literal
+from typing import Literal
 from xml.etree import ElementTree
 
 import numpy as np
@@ -15,19 +15,17 @@ from stochfem.io.source import CUT_SHORT, decode
 
 ByteOrder = Literal["<", ">"]
 
-_REST = re.compile(rb"([^\r\n]*)(?:\r\n|\r|\n)?")
-_LINE = re.compile(rb"\s*" + _REST.pattern)
-_WORD = re.compile(rb"\s*(\S*)")
-_FORTRAN_EXPONENTS = bytes.maketrans(b"dD", b"ee")
-_LAST = 1987654321
-_CHUNK = 2**20
+_LINE = re.compile(rb"\s*([^\r\n]*)(?:\r\n|\r|\n)?")
+FORTRAN_EXPONENTS = bytes.maketrans(b"dD", b"ee")
+_LAST = 1987654321  # Any number will do that is exact as a float.
+_CHUNK = 2**20  # Bytes that are searched at once for the ends of words.
 
 
 def numbers(text: bytes, dtype: DTypeLike) -> Array:
     """All the numbers in ``text``, as float64 if ``dtype`` is a float and as int64 otherwise."""
     real = np.dtype(dtype).kind == "f"
     if real:
-        text = text.translate(_FORTRAN_EXPONENTS)
+        text = text.translate(FORTRAN_EXPONENTS)
     # Older NumPy stops at a bad word with only a warning. A known last number shows that it did not.
     with suppress(ValueError, DeprecationWarning):
         values = np.fromstring(b"%b %d" % (text, _LAST), np.float64 if real else np.int64, sep=" ")
@@ -38,7 +36,13 @@ def numbers(text: bytes, dtype: DTypeLike) -> Array:
     raise InputError(f"it has {decode(word[:30])!r} where {expected} belongs. {CUT_SHORT}")
 
 
-def _parses(kind: Callable[[bytes], Any], word: bytes) -> bool:
+def count_words(text: bytes) -> int:
+    """Like ``len(text.split())``, without an object for each word."""
+    blank = np.frombuffer(text + b" ", np.uint8) <= ord(" ")
+    return int(np.count_nonzero(blank[1:] > blank[:-1]))
+
+
+def _parses(kind: Callable[[bytes], float], word: bytes) -> bool:
     try:
         kind(word)
     except ValueError:
@@ -78,25 +82,12 @@ class Cursor:
         self.position = 0
         self.order: ByteOrder | None = None
 
-    def _match(self, pattern: re.Pattern[bytes]) -> str:
-        match = pattern.match(self.data, self.position)
-        assert match is not None  # Each pattern matches the empty string.
-        self.position = match.end()
-        return decode(match[1]).strip()
-
     def line(self) -> str:
         """The next line that is not blank, or nothing at the end."""
-        return self._match(_LINE)
-
-    def rest_of_line(self) -> str:
-        """What is left of this line, which may be nothing. The file must go on."""
-        if self.position >= len(self.data):
-            raise InputError(f"it ends too early. {CUT_SHORT}")
-        return self._match(_REST)
-
-    def word(self) -> str:
-        """The next word, or nothing at the end."""
-        return self._match(_WORD)
+        match = _LINE.match(self.data, self.position)
+        assert match is not None  # The pattern matches the empty string.
+        self.position = match.end()
+        return decode(match[1]).strip()
 
     def comes(self, word: bytes) -> bool:
         """Whether ``word``, in any case, is next."""

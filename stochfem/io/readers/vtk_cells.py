@@ -1,14 +1,26 @@
-"""VTK's cells and structured grids, as its XML files, its legacy files and PyVista all hold them."""
+"""VTK's cells and structured grids, as PyVista hands them over."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
 from stochfem import _checks
 from stochfem._errors import InputError
 from stochfem._types import Array
-from stochfem.io.raw_mesh import POLYHEDRA, SHAPES, RawMesh, positions_by_value, rows_at
+from stochfem.io.faces import padded
+from stochfem.io.library_calls import Arrays
+from stochfem.io.raw_mesh import (
+    GHOSTS,
+    POLYHEDRA,
+    SHAPES,
+    RawMesh,
+    odd_array,
+    positions_by_value,
+    rows_at,
+    welded,
+)
+from stochfem.io.repair.touching import spread
 from stochfem.io.source import CUT_SHORT
 from stochfem.mesh.shapes import SHAPES as BOX_SHAPES
 
@@ -31,39 +43,74 @@ _POLY_LINE = 4
 _STRIP = 6
 _POLYGON = 7
 _CHAINS = {_POLY_VERTEX: "vertex", _POLY_LINE: "line", _STRIP: "triangle"}
-_POLYHEDRA = (15, 16, 36, 41, 42)
+_POLYHEDRON = 42
+_PRISMS_AND_HULLS = (15, 16, 36, 41)
+_HIDDEN_POINT = 2
 _HIDDEN_CELL = 32
-SURFACE_TYPES = (_POLY_VERTEX, _POLY_LINE, _POLYGON, _STRIP)
-"""The type of each of the four lists of cells in polygonal data."""
 
 
-def unstructured(
-    points: Array, nodes: Array, starts: Array, sizes: Array, types: Array, cell_data: Mapping[str, Array]
-) -> RawMesh:
-    """Cell ``i`` is of ``types[i]``, with ``sizes[i]`` entries of ``nodes`` from ``starts[i]``."""
-    if len(types) != len(sizes) or (len(sizes) and (sizes.min() < 0 or starts[-1] + sizes[-1] != len(nodes))):
+def whole_mesh(pieces: list[RawMesh]) -> RawMesh:
+    """The pieces of a file in one mesh, with its materials as groups."""
+    if not (pieces := [piece for piece in pieces if piece.count]):
+        raise InputError(f"it has no cells. {CUT_SHORT}")
+    raw = welded(pieces)
+    raw.group_by_material()
+    return raw
+
+
+def raw_mesh(arrays: Arrays) -> RawMesh:
+    """One dataset. A cell that has a hidden point is marked as hidden."""
+    if not arrays:
+        return RawMesh(np.empty((0, 3)))
+    if "shape" in arrays:
+        check_grid_size(arrays["shape"])
+        raw = structured(_points_of_grid(arrays), arrays["shape"])
+        parent = np.arange(raw.count)
+    else:
+        raw, parent = _unstructured(arrays)
+    count = len(arrays.get("types", parent))
+    for name, values in arrays["cell_data"].items():
+        if len(values) == count:
+            raw.attach(name, values[parent])
+        else:
+            raw.doubts.append(odd_array(name, f"has {len(values):,} rows for {count:,} cells"))
+    is_hidden = np.asarray(arrays["point_flags"], np.uint8) & _HIDDEN_POINT > 0
+    if is_hidden.any():
+        raw.check_nodes()
+        flags = raw.cell_data.setdefault(GHOSTS, np.zeros(raw.count, np.uint8))
+        for _, corners, numbers in raw.blocks:
+            flags[numbers[is_hidden[corners].reshape(len(corners), -1).any(axis=1)]] = _HIDDEN_CELL
+    return raw
+
+
+def _points_of_grid(arrays: Arrays) -> Array:
+    if "placement" not in arrays:
+        return arrays["points"] if "points" in arrays else grid_points(arrays["axes"])
+    steps = grid_points([np.arange(length) for length in arrays["shape"]]) + arrays["first"]
+    return steps @ arrays["placement"][:3, :3].T + arrays["placement"][:3, 3]
+
+
+def _unstructured(arrays: Arrays) -> tuple[RawMesh, Array]:
+    """The elements, and the cell of the dataset that each came from."""
+    nodes, offsets = arrays["cells"]
+    types = arrays["types"]
+    if len(types) + 1 != len(offsets) or np.diff(offsets).min() < 0 or offsets[-1] != len(nodes):
         raise InputError(f"its list of cells does not add up. {CUT_SHORT}")
-    cell_data = _one_row_a_cell(cell_data, len(types))
-    if any(np.any(types == code) for code in (_EMPTY, *_CHAINS)):
-        starts, sizes, types, parent = _unchained(starts, sizes, types)
-        cell_data = {name: values[parent] for name, values in cell_data.items()}
-    raw = RawMesh(points)
+    starts, sizes, types, parent = _unchained(offsets[:-1], np.diff(offsets), types)
+    raw = RawMesh(arrays["points"])
     for code, of_type in positions_by_value(types):
+        if code == _POLYHEDRON and "faces" in arrays:
+            faces, face_offsets = arrays["faces"]
+            sides, side_offsets = arrays["sides"]
+            rows = padded(faces, np.diff(face_offsets))[sides]
+            raw.add_polyhedra(padded(rows, np.diff(side_offsets)[parent[of_type]]), of_type)
+            continue
         for size, of_size in positions_by_value(sizes[of_type]):
             numbers = of_type[of_size]
             uniform = len(numbers) * size == len(nodes) > 0
             rows = nodes.reshape(-1, size) if uniform else rows_at(nodes, starts[numbers], size)
             raw.add(*_in_our_order(code, rows), numbers)
-    for name, values in cell_data.items():
-        raw.attach(name, values)
-    return raw
-
-
-def _one_row_a_cell(cell_data: Mapping[str, Array], count: int) -> Mapping[str, Array]:
-    for name, values in cell_data.items():
-        if len(values) != count:
-            raise InputError(f"its array {name!r} has {len(values):,} rows for {count:,} cells. {CUT_SHORT}")
-    return cell_data
+    return raw, parent
 
 
 def _unchained(starts: Array, sizes: Array, types: Array) -> tuple[Array, Array, Array, Array]:
@@ -77,16 +124,15 @@ def _unchained(starts: Array, sizes: Array, types: Array) -> tuple[Array, Array,
         pieces[chains] = np.maximum(sizes[chains] - corners + 1, 0)
         sizes[chains] = corners
         types[chains] = _TYPES[kind][0]
-    parent = np.repeat(np.arange(len(types)), pieces)
-    within = np.arange(len(parent)) - (np.cumsum(pieces) - pieces)[parent]
+    parent, within = spread(pieces)
     return starts[parent] + within, sizes[parent], types[parent], parent
 
 
 def _in_our_order(code: int, rows: Array) -> tuple[str, Array]:
     size = rows.shape[1]
-    if code == _POLYGON and size <= 4:
-        return ("quad" if size == 4 else "triangle"), rows
-    if code in (_POLYGON, *_POLYHEDRA):
+    if code == _POLYGON:
+        return "polygon", rows
+    if code in _PRISMS_AND_HULLS or code == _POLYHEDRON:
         raise InputError(POLYHEDRA)
     kind, order = _LEXICOGRAPHIC.get(code, (_KINDS.get(code), slice(None)))
     if kind is None:
@@ -111,8 +157,8 @@ def grid_points(ticks: Sequence[Array]) -> Array:
     return np.column_stack([x.ravel() for x in np.meshgrid(*ticks[::-1], indexing="ij")[::-1]])
 
 
-def structured(points: Array, shape: Sequence[int], cell_data: Mapping[str, Array]) -> RawMesh:
-    """A grid of ``shape`` points, x fastest. Cells that the file hides are left out."""
+def structured(points: Array, shape: Sequence[int]) -> RawMesh:
+    """A grid of ``shape`` points, x fastest."""
     check_grid_size(shape)
     if len(points) != math.prod(shape):
         raise InputError(f"it has {len(points):,} points for a grid of {list(shape)}. {CUT_SHORT}")
@@ -123,9 +169,5 @@ def structured(points: Array, shape: Sequence[int], cell_data: Mapping[str, Arra
     box = BOX_SHAPES[len(lengths), 2 ** len(lengths)]
     lowest = np.arange(len(points)).reshape(lengths[::-1])[(slice(-1),) * box.dim]
     cells = lowest.reshape(-1, 1) + box.corners @ np.cumprod([1, *lengths[:-1]])
-    ghosts = _one_row_a_cell(cell_data, len(cells)).get("vtkGhostType")
-    shown = slice(None) if ghosts is None else ghosts.ravel() & _HIDDEN_CELL == 0
-    raw.add(box.name, cells[shown])
-    for name, values in cell_data.items():
-        raw.attach(name, values[shown])
+    raw.add(box.name, cells)
     return raw

@@ -1,4 +1,7 @@
-"""XDMF 2 and 3. Of a time series, the first step is read; meshio's reader refuses one."""
+"""XDMF 2 and 3. Of a time series, the first step is read.
+
+meshio's reader exits on a series and on FEniCSx's tags, and knows no structured grid.
+"""
 
 import math
 import re
@@ -11,18 +14,13 @@ import numpy as np
 from stochfem import _checks
 from stochfem._errors import InputError
 from stochfem._types import Array
-from stochfem.io.raw_mesh import (
-    FACE_KINDS,
-    POLYHEDRA,
-    SHAPES,
-    RawMesh,
-    positions_by_value,
-    rows_at,
-    welded,
-)
+from stochfem.io.faces import padded
+from stochfem.io.raw_mesh import SHAPES, RawMesh, odd_array, positions_by_value, rows_at, welded
 from stochfem.io.readers import vtk_cells
 from stochfem.io.readers.scanning import child, numbers, record_starts, whole, xml_tree
+from stochfem.io.repair.touching import spread
 from stochfem.io.source import CUT_SHORT
+from stochfem.mesh.exporting import FACET_TYPES
 
 _KINDS = {
     **{"polyvertex": "vertex", "polyline": "line", "edge": "line", "tri": "triangle"},
@@ -36,6 +34,7 @@ _MIXED = {
     **{48: ("hexahedron", 20), 49: ("hexahedron", 24), 50: ("hexahedron", 27)},
 }
 _NUMBER_TYPES = {"float": "f", "int": "i", "uint": "u", "char": "i", "uchar": "u"}
+_POLYHEDRON = 16
 _INCLUDE = "{*}include"
 
 
@@ -115,7 +114,7 @@ class _File:
                 int(length)
                 for length in reversed(_option(topology, "Dimensions", "NumberOfElements").split())
             ]
-            raw = vtk_cells.structured(points, [*shape, 1][:3], {})
+            raw = vtk_cells.structured(points, [*shape, 1][:3])
         else:
             raw = RawMesh(points)
             self.add_cells(raw, topology)
@@ -131,21 +130,27 @@ class _File:
         return ours == theirs
 
     def add_arrays(self, raw: RawMesh, grid: Element) -> None:
-        for name, values in self.cell_arrays(grid):
-            raw.attach(name, values.reshape(raw.count, -1))
+        for name, values in self.cell_arrays(raw, grid, raw.count):
+            raw.attach(name, values)
 
     def add_tags(self, raw: RawMesh, grid: Element) -> None:
         """Some facets or cells again, with a number for each."""
         tagged = self.add_cells(raw, self.part(grid, "Topology"))
         raw.marks_interfaces = True
-        for _, values in self.cell_arrays(grid):
+        for _, values in self.cell_arrays(raw, grid, len(tagged)):
             if values.dtype.kind in "iu":
                 raw.group_by(values.reshape(len(tagged)), tagged)
 
-    def cell_arrays(self, grid: Element) -> Iterator[tuple[str, Array]]:
+    def cell_arrays(self, raw: RawMesh, grid: Element, count: int) -> Iterator[tuple[str, Array]]:
         for attribute in grid.findall("Attribute"):
             if _option(attribute, "Center") == "cell":
-                yield attribute.get("Name", ""), self.array(child(attribute, "DataItem"))
+                name = attribute.get("Name", "")
+                try:
+                    yield name, self.array(child(attribute, "DataItem")).reshape(count, -1)
+                except (ValueError, LookupError, OSError):
+                    raw.doubts.append(
+                        odd_array(name, f"cannot be read as one row for each of {count:,} cells")
+                    )
 
     def points(self, geometry: Element) -> Array:
         layout = _option(geometry, "GeometryType", "Type", default="xyz")
@@ -172,10 +177,8 @@ class _File:
         base, _, suffix = name.partition("_")
         kind = _KINDS.get(base, base)
         stated = suffix or topology.get("NodesPerElement") or (values.shape[1] if values.ndim == 2 else 0)
-        if kind == "polygon" and int(stated) in FACE_KINDS:
-            kind = FACE_KINDS[int(stated)]
-        if kind not in SHAPES:
-            raise InputError(POLYHEDRA if kind.startswith("poly") else f"it has cells of type {name!r}.")
+        if kind not in SHAPES or kind == "polyhedron":
+            raise InputError(f"it has cells of type {name!r}. Save it from ParaView as .vtu.")
         rows = values.reshape(-1, int(stated) or SHAPES[kind].corners) - int(topology.get("BaseOffset", 0))
         if (count := int(topology.get("NumberOfElements", len(rows)))) != len(rows):
             raise InputError(f"it announces {count:,} cells, but holds {len(rows):,}. {CUT_SHORT}")
@@ -233,20 +236,35 @@ def _slices(*bounds: Iterator[int] | Array) -> tuple[slice, ...]:
 
 
 def _add_mixed(raw: RawMesh, values: Array) -> None:
+    faces: list[int] = []
+
     def length(at: memoryview, i: int) -> int:
+        if at[i] == _POLYHEDRON:  # The number of faces, and for each its size and its nodes.
+            end = i + 2
+            for _ in range(at[i + 1]):
+                faces.append(end)
+                end += 1 + max(at[end], 0)
+            return end - i
         if at[i] > 3 and at[i] not in _MIXED:
-            raise InputError(POLYHEDRA if at[i] == 16 else f"it has cells of type {at[i]}. {CUT_SHORT}")
+            raise InputError(f"it has cells of type {at[i]}. {CUT_SHORT}")
         return 2 + at[i + 1] if at[i] <= 3 else 1 + _MIXED[at[i]][1]
 
     starts = record_starts(values, length)
     first = raw.count
     for code, of_type in positions_by_value(values[starts]):
+        if code == _POLYHEDRON:
+            face, place = spread(values[faces])
+            rows = padded(values[np.array(faces)[face] + 1 + place], values[faces])
+            raw.add_polyhedra(padded(rows, values[starts[of_type] + 1]), first + of_type)
+            continue
         if code in _MIXED:
             kind, width = _MIXED[code]
             raw.add(kind, rows_at(values, starts[of_type] + 1, width), first + of_type)
             continue
         for width, of_size in positions_by_value(values[starts[of_type] + 1]):
-            if width > (1, 2, 4)[code - 1]:
-                raise InputError(POLYHEDRA)
+            if code < 3 and width > code:
+                raise InputError("it has polylines of several segments. Save them as single lines.")
             chosen = of_type[of_size]
-            raw.add(FACE_KINDS[width], rows_at(values, starts[chosen] + 2, width), first + chosen)
+            raw.add(
+                FACET_TYPES.get(width, "polygon"), rows_at(values, starts[chosen] + 2, width), first + chosen
+            )

@@ -7,20 +7,30 @@ import numpy as np
 from stochfem import _checks
 from stochfem._errors import InputError
 from stochfem._types import Array
-from stochfem.io.raw_mesh import SHAPES, Block, RawMesh
-from stochfem.io.repair.fingerprints import may_repeat
-from stochfem.io.repair.flatten import ONLY_BOUNDARY, flattened
+from stochfem.io.raw_mesh import POLYTOPES, SHAPES, Block, RawMesh
+from stochfem.io.repair.conforming import NOT_STAR_SHAPED, Pieces, conforming
+from stochfem.io.repair.draft import Draft
+from stochfem.io.repair.fingerprints import outer_and_folded
+from stochfem.io.repair.flatten import ONLY_BOUNDARY, PLANES, flattened
 from stochfem.io.repair.inspection import inspect
 from stochfem.io.repair.names import Origins, with_names
 from stochfem.io.repair.report import Report, counted
-from stochfem.mesh import cell_shape, geometry, with_parts
-from stochfem.mesh.core import Mesh
+from stochfem.mesh import Mesh, cell_shape, with_parts
 from stochfem.mesh.frame import Frame
+from stochfem.mesh.geometry import inverted_corners, signed_volumes
 from stochfem.mesh.splitting import split_cells, split_quads
-from stochfem.mesh.topology import VertexSets
+from stochfem.mesh.validation import FlatCellsError
 
 
-def assemble(raw: RawMesh, plane: str | None) -> tuple[Mesh, list[str]]:
+def check_options(plane: str | None, merge: bool | None) -> None:
+    """Check the arguments that ``read_mesh`` and ``as_mesh`` share."""
+    if plane is not None:
+        _checks.choice("plane", plane, PLANES)
+    if merge is not None and not isinstance(merge, bool | np.bool_):
+        raise InputError(f"merge must be True, False or None, got {merge!r}. It takes no tolerance.")
+
+
+def assemble(raw: RawMesh, plane: str | None, merge: bool | None) -> tuple[Mesh, list[str]]:
     """The mesh of the elements of highest dimension, and what the user should be warned of."""
     report = Report(list(raw.doubts), list(raw.doubts))
     raw.check_nodes()
@@ -30,28 +40,36 @@ def assemble(raw: RawMesh, plane: str | None) -> tuple[Mesh, list[str]]:
             "Cells of second or higher order were reduced to their corners, so curved sides became straight.",
             warn=True,
         )
-    blocks, twins = _distinct_cells(raw, dim, report)
-    node_of, points = _used_nodes(raw, blocks, report)
-    if len(points) < len(raw.points):
-        blocks = [block._replace(corners=node_of[block.corners]) for block in blocks]
-    points, frame = flattened(points, dim, plane)
+    draft = Draft(raw, dim, report)
+    draft.points, frame = flattened(draft.points, dim, plane)
     _describe_frame(frame, plane, report)
+    reach = draft.merge() if merge or (merge is None and draft.shares_no_node()) else None
+    draft.drop_repeats()
+    try:
+        mesh, source, pieces = _one_shape(
+            raw, draft, reach, None if reach is None else draft.rank_by_pillar()
+        )
+    except FlatCellsError:
+        kept = draft.close_pinches()
+        reach = None if reach is None else reach[kept]
+        mesh, source, pieces = _one_shape(raw, draft, reach, draft.rank_by_pillar())
 
-    split = _needs_splitting(blocks)
-    cells, source = _simplices(points, blocks) if split else (blocks[0].corners, blocks[0].numbers)
-    mesh = Mesh(points, cells)
     cell_data = {
         name: rows.take(source, axis=0) for name, rows in raw.cell_data.items() if source[-1] < len(rows)
     }
-    if split:
-        cell_data["original_cell"] = np.cumsum(np.diff(source, prepend=source[0]) > 0)
-        kinds = ", ".join(f"{len(block.numbers):,} {block.kind}" for block in blocks)
+    was_split = [block.kind for block in draft.blocks] != [mesh.cell_type]
+    if was_split or len(source) != np.count_nonzero(draft.is_cell) or pieces:
+        cell_data["original_cell"] = (np.cumsum(draft.is_cell) - 1)[source]
+    if was_split:
+        kinds = ", ".join(f"{len(block.numbers):,} {block.kind}" for block in draft.blocks)
         report.add(
-            f"The cells ({kinds}) were split into {len(cells):,} {cell_shape(mesh).plural}; "
+            f"The cells ({kinds}) were split into {len(source):,} {cell_shape(mesh).plural}; "
             "cell_data['original_cell'] tells which each came from."
         )
     inspect(mesh, report)
-    mesh = with_names(mesh, raw, Origins(source, twins, node_of), report)
+    if pieces:
+        _name_pieces(raw, draft, pieces, frame)
+    mesh = with_names(mesh, raw, Origins(source, draft.twins, draft.node_of), report)
     return with_parts(mesh, cell_data=cell_data, frame=frame, repairs=tuple(report.notes)), report.warnings
 
 
@@ -70,42 +88,6 @@ def _dimension(raw: RawMesh, plane: str | None) -> int:
     return dim
 
 
-def _distinct_cells(raw: RawMesh, dim: int, report: Report) -> tuple[list[Block], Array]:
-    """One block for each shape of cell, with no cell twice; and for each element, its first twin."""
-    blocks = []
-    twins = np.arange(raw.count)
-    repeats = 0
-    for block in raw.merged(dim):
-        if may_repeat(block.corners, len(raw.points)):
-            sets = VertexSets(block.corners, len(raw.points)).numbers
-            first = np.unique(sets, return_index=True)[1]
-            twins[block.numbers] = block.numbers[first[sets]]
-            first.sort()
-            repeats += len(sets) - len(first)
-            block = Block(block.kind, block.corners[first], block.numbers[first])
-        blocks.append(block)
-    if repeats:
-        report.add(f"Cells listed more than once were merged: {counted(repeats, 'repetition')} dropped.")
-    return blocks, twins
-
-
-def _used_nodes(raw: RawMesh, blocks: list[Block], report: Report) -> tuple[Array, Array]:
-    """The new index of each node, -1 if it is no corner of a cell; and the points ``(n, 3)`` that remain."""
-    if raw.points.ndim != 2 or not 1 <= raw.points.shape[1] <= 3:
-        raise InputError(f"its points have shape {raw.points.shape}, not one to three coordinates each.")
-    used = np.zeros(len(raw.points), bool)
-    for block in blocks:
-        used[block.corners] = True
-    points = np.zeros((np.count_nonzero(used), 3))
-    points[:, : raw.points.shape[1]] = raw.points if len(points) == len(used) else raw.points[used]
-    if not -1e100 < points.min() <= points.max() < 1e100:
-        wrong = points[np.argmin((np.abs(points) < 1e100).all(axis=1))]
-        raise InputError(f"a node lies at {_checks.point_text(wrong)}. Coordinates must be finite.")
-    if unused := len(used) - len(points):
-        report.add(f"Unused nodes, which are no corner of a cell, were dropped: {unused:,} of {len(used):,}.")
-    return np.where(used, np.cumsum(used) - 1, -1), points
-
-
 def _describe_frame(frame: Frame, plane: str | None, report: Report) -> None:
     if plane:
         report.add(f"The surface was projected onto the {plane} plane.")
@@ -114,6 +96,51 @@ def _describe_frame(frame: Frame, plane: str | None, report: Report) -> None:
             f"{name} * {_checks.point_text(axis + 0.0)}" for name, axis in zip("xy", frame.axes, strict=False)
         ]
         report.add(f"The file's coordinates are {' + '.join([_checks.point_text(frame.origin), *terms])}.")
+
+
+def _one_shape(
+    raw: RawMesh, draft: Draft, reach: Array | None, rank: Array | None
+) -> tuple[Mesh, Array, Pieces | None]:
+    """The mesh, the element that each cell came from, and the pieces of those that were cut to conform."""
+    points = draft.points
+    blocks = draft.blocks
+    dim = points.shape[1]
+    report = Report()
+    pieces = None
+    if dim > 1 and (reach is not None or any(block.kind in POLYTOPES for block in blocks)):
+        facets = [block._replace(corners=draft.node_of[block.corners]) for block in raw.merged(dim - 1)]
+        pieces = conforming(points, blocks, facets, rank, reach, report)
+    if pieces:
+        points = pieces.points
+        blocks = [*(block.without(pieces.cells.numbers) for block in blocks), pieces.cells]
+        blocks = [block for block in blocks if len(block.numbers)]
+    cells, source = _simplices(points, blocks, rank) if pieces or _needs_splitting(blocks) else blocks[0][1:]
+    mesh = Mesh(points, cells)
+    if any(block.kind == "polyhedron" for block in draft.blocks) and len(folds := outer_and_folded(mesh)[1]):
+        place = _checks.point_text(points[folds[0]].mean(axis=0))
+        raise InputError(f"it has polyhedra that overlap or are not convex, as at {place}, {NOT_STAR_SHAPED}")
+    for sentence in report.notes:
+        draft.report.add(sentence, warn=sentence in report.warnings)
+    return mesh, source, pieces
+
+
+def _name_pieces(raw: RawMesh, draft: Draft, pieces: Pieces, frame: Frame) -> None:
+    """Put the pieces of labelled facets in their place in ``raw``, and the new points into its node sets."""
+    first = len(raw.points)
+    raw.points = np.vstack(
+        [np.pad(raw.points, ((0, 0), (0, 3 - raw.points.shape[1]))), frame.place(pieces.points)]
+    )
+    draft.node_of = np.append(draft.node_of, np.arange(len(pieces.points)))
+    kind, corners, parents = pieces.facets
+    raw.blocks = [block for block in (b.without(parents) for b in raw.blocks) if len(block.numbers)]
+    numbers = raw.add(kind, first + corners)
+    draft.twins = np.append(draft.twins, numbers)
+    for parts in raw.groups.values():
+        parts.append(numbers[np.isin(parents, np.concatenate(parts))])
+    new, old = pieces.parents.T
+    for name, nodes in raw.node_sets.items():
+        enclosed = np.setdiff1d(new, new[~np.isin(old, draft.node_of[nodes])])
+        raw.node_sets[name] = np.append(nodes, first + enclosed)
 
 
 def _needs_splitting(blocks: list[Block]) -> bool:
@@ -126,20 +153,20 @@ def _needs_splitting(blocks: list[Block]) -> bool:
     return any(np.any(a == b) for a, b in combinations(np.ascontiguousarray(corners.T), 2))
 
 
-def _simplices(points: Array, blocks: list[Block]) -> tuple[Array, Array]:
+def _simplices(points: Array, blocks: list[Block], rank: Array | None) -> tuple[Array, Array]:
     """The cells cut into simplices, in the order of the file, and the element that each came from."""
     pieces = []
     sources = []
     for kind, corners, numbers in blocks:
         if kind == "quad":
-            mirrored = geometry.signed_volumes(points, corners) < 0
+            mirrored = signed_volumes(points, corners) < 0
             corners = np.where(mirrored[:, None], corners[:, ::-1], corners)
-            cut, parent = split_quads(corners, geometry.inverted_corners(points, corners))
+            cut, parent = split_quads(corners, inverted_corners(points, corners))
         else:
-            cut, parent = split_cells(corners, SHAPES[kind].dim)
+            cut, parent = split_cells(corners, SHAPES[kind].dim, rank)
         if len(lost := np.flatnonzero(np.bincount(parent, minlength=len(corners)) == 0)):
             place = _checks.point_text(points[corners[lost[0]]].mean(axis=0))
-            raise InputError(
+            raise FlatCellsError(
                 f"it has {counted(len(lost), 'cell')} of zero volume, the first at {place}. "
                 "Remove them or remesh there."
             )

@@ -4,6 +4,7 @@ Such a cell gets a new point inside, which is joined to each piece of its surfac
 edges gets a new point too, which the cells on both sides share. All other cells are left to ``splitting``.
 """
 
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -11,13 +12,13 @@ import numpy as np
 from stochfem import _checks
 from stochfem._errors import InputError
 from stochfem._types import Array
+from stochfem.io.faces import compacted, edges_round, faces_of, node_weights, stacked, sums_over
 from stochfem.io.raw_mesh import POLYTOPES, Block
-from stochfem.io.repair.faces import compacted, edges_round, faces_of, node_weights, stacked, sums_over
 from stochfem.io.repair.report import Report, counted
 from stochfem.io.repair.touching import HangingNodes, coverings, spread
 from stochfem.mesh.splitting import split_cells
 
-NOT_STAR_SHAPED = "from no point inside can all its sides be seen. Split it into convex cells first."
+NOT_STAR_SHAPED = "and cannot be cut from one point inside. Split such cells into convex ones first."
 _VISIBLE = 1e-6  # A centre sees an edge if their triangle has this share of the polygon's mean triangle.
 
 
@@ -40,29 +41,32 @@ def conforming(
     rank: Array | None,
     reach: Array | None,
     report: Report,
-) -> Pieces:
+) -> Pieces | None:
     """Cut the polygons and polyhedra, and also the cells with hanging nodes if there is a ``reach``."""
     dim = points.shape[1]
     lists = [faces_of(kind, corners) for kind, corners, _ in cells] + [b.corners[:, None] for b in facets]
     numbers = [b.numbers.repeat(faces.shape[1]) for b, faces in zip(cells + facets, lists, strict=True)]
     faces, sizes = compacted(stacked([faces.reshape(-1, faces.shape[2]) for faces in lists]))
-    proper = (sizes >= dim) & (faces >= 0).all(axis=1)
-    surface = _Surface(points, faces[proper], sizes[proper], np.concatenate(numbers)[proper])
-    is_cell = np.zeros(surface.owner.max() + 1, bool)
+    owner = np.concatenate(numbers)
+    is_cell = np.zeros(owner.max() + 1, bool)
+    is_cell[np.concatenate([block.numbers for block in cells])] = True
+    keys = sums_over(node_weights(len(points)), faces, sizes)
+    proper = sizes >= dim
+    proper[~is_cell[owner]] &= np.isin(keys[~is_cell[owner]], keys[is_cell[owner]])
+    must_cut = np.zeros(len(is_cell), bool)
     for block in cells:
-        is_cell[block.numbers] = True
-        surface.must_cut[block.numbers] = block.kind in POLYTOPES
-    for block in facets:
-        surface.must_cut[block.numbers[block.numbers < len(is_cell)]] = block.kind in POLYTOPES
+        must_cut[block.numbers] = block.kind in POLYTOPES
+    surface = _Surface(points, faces[proper], sizes[proper], keys[proper], owner[proper], must_cut)
     centres = surface.centres_of_owners() if dim == 3 else None
     hanging = None if reach is None else surface.join(is_cell, reach, report)
     bases, owner = surface.edges(hanging) if dim == 2 else surface.triangles(hanging, rank)
 
-    of_cell = is_cell[owner]
+    if not (of_cell := is_cell[owner]).any():
+        return None
     starred, which = np.unique(owner[of_cell], return_inverse=True)
     apexes = inner_points(points, bases[of_cell], which) if centres is None else centres[starred]
     simplices = np.column_stack([len(surface.points) + which, bases[of_cell]])
-    parents = np.column_stack([simplices[:, 0].repeat(2), simplices[:, -2:].ravel()])
+    parents = np.column_stack([simplices[:, 0].repeat(dim), simplices[:, 1:].ravel()])
     return Pieces(
         np.vstack([surface.points, apexes]),
         np.vstack([surface.parents, parents[parents[:, 1] < len(points)]]),
@@ -71,17 +75,20 @@ def conforming(
     )
 
 
+@dataclass
 class _Surface:
-    """The faces of all cells, and the labelled facets, each with the number of its ``owner``."""
+    """The faces of all cells, and the labelled facets among them."""
 
-    def __init__(self, points: Array, faces: Array, sizes: Array, owner: Array) -> None:
-        self.points = points
-        self.faces = faces
-        self.sizes = sizes
-        self.owner = owner
-        self.keys = sums_over(node_weights(len(points)), faces, sizes)
-        self.must_cut = np.zeros(owner.max() + 1, bool)
-        self.parents = np.empty((0, 2), np.int64)
+    points: Array
+    faces: Array
+    sizes: Array
+    keys: Array
+    """A fingerprint of each face, which is the same from both sides."""
+    owner: Array
+    """The number of the element that each face belongs to."""
+    must_cut: Array
+    """For each element, whether it is to be replaced by pieces."""
+    parents: Array = field(default_factory=lambda: np.empty((0, 2), np.int64))
 
     def centres(self, rows: Array | slice) -> Array:
         return sums_over(self.points, self.faces[rows], self.sizes[rows]) / self.sizes[rows, None]
@@ -171,8 +178,6 @@ def inner_points(points: Array, edges: Array, polygon: Array, wanted: Array | No
             > 0
         )
 
-    if not len(edges):
-        return np.empty((0, 2))
     centres = mean(start, np.ones(len(edges)))
     total = np.bincount(polygon, areas(centres))
     centres += mean(start + end - 2 * centres[polygon], areas(centres)) / 3
@@ -182,7 +187,7 @@ def inner_points(points: Array, edges: Array, polygon: Array, wanted: Array | No
         ends = points[edges[polygon == blind]] - centres[blind]
         if (shift := _deepest_point(ends if total[blind] > 0 else ends[:, ::-1])) is None:
             raise InputError(
-                f"it has a polygon at {_checks.point_text(centres[blind])}, and {NOT_STAR_SHAPED}"
+                f"it has a polygon at {_checks.point_text(centres[blind])} that is far from convex, {NOT_STAR_SHAPED}"
             )
         centres[blind] += shift
     return centres

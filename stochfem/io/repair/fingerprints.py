@@ -7,20 +7,16 @@ two different facets share a fingerprint with a chance below one in a million.
 import numpy as np
 
 from stochfem._types import Array
-from stochfem.mesh import cell_shape
-from stochfem.mesh.core import Mesh
+from stochfem.io.faces import node_weights
+from stochfem.mesh import Mesh, cell_shape
 from stochfem.mesh.geometry import chunks
 
-_SLOTS = 2**19
-
-
-def _weights(count: int) -> Array:
-    return np.random.SFC64(0).random_raw(count).view(np.int64)
+_SLOTS = 2**19  # A table that stays in the cache, yet has a free slot for most outer facets.
 
 
 def may_repeat(cells: Array, node_count: int) -> bool:
     """Whether two cells may have the same nodes."""
-    weights = _weights(node_count)
+    weights = node_weights(node_count)
     prints = np.empty(len(cells), np.int64)
     for part in chunks(len(cells)):
         prints[part] = weights.take(cells[part].T).sum(axis=0)
@@ -41,7 +37,7 @@ def outer_and_folded(mesh: Mesh) -> tuple[Array, Array]:
     Cells are positively oriented, so proper neighbours go round their common facet in opposite senses.
     """
     facets = cell_shape(mesh).facets
-    weights = _weights(len(mesh.points))
+    weights = node_weights(len(mesh.points))
     prints = np.empty((len(facets), len(mesh.cells)), np.int64)
     for part in chunks(len(mesh.cells)):
         vertices = np.ascontiguousarray(mesh.cells[part].T)

@@ -14,10 +14,9 @@ ONLY_BOUNDARY = (
     "Gmsh saves only the cells of physical groups: add a Physical {0} for the domain, "
     "or set Mesh.SaveAll = 1, and mesh with -{1}."
 )
-# A mesh is flat if it strays from its plane by no more than these shares of its length and of its width.
-# The first admits coordinates printed with six digits.
-_OF_LENGTH = 2e-5
-_OF_WIDTH = 1e-2
+# A mesh is flat if it strays from its plane by no more than both these shares.
+_OF_LENGTH = 2e-5  # Admits coordinates printed with six digits.
+_OF_WIDTH = 1e-2  # So that a long, low section is not taken for a plan.
 
 
 def flattened(points: Array, dim: int, plane: str | None) -> tuple[Array, Frame]:

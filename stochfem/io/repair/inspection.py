@@ -6,11 +6,11 @@ from stochfem import _checks
 from stochfem._types import Array
 from stochfem.io.repair.fingerprints import outer_and_folded
 from stochfem.io.repair.report import Report, counted
-from stochfem.mesh import cell_shape, geometry, topology_of
-from stochfem.mesh.core import Mesh
+from stochfem.mesh import Mesh, cell_shape, topology_of
+from stochfem.mesh.geometry import inverted_corners, round_off
+from stochfem.mesh.topology import components
 
 _TOUCHING = 1e-6  # Of the length of the edges nearby.
-_JOIN = "in Gmsh, with BooleanFragments or Coherence"
 
 
 def inspect(mesh: Mesh, report: Report) -> None:
@@ -31,7 +31,7 @@ def inspect(mesh: Mesh, report: Report) -> None:
 
 
 def _check_corners(mesh: Mesh, report: Report) -> None:
-    if (inverted := geometry.inverted_corners(mesh.points, mesh.cells)).any():
+    if (inverted := inverted_corners(mesh.points, mesh.cells)).any():
         cells = np.flatnonzero(inverted.any(axis=1))
         place = _checks.point_text(mesh.points[mesh.cells[cells[0]]].mean(axis=0))
         report.add(
@@ -49,7 +49,7 @@ def _check_seams(mesh: Mesh, facets: Array, report: Report) -> None:
     points = mesh.points[nodes]
     edges = _edges(local.reshape(facets.shape))
     tree = KDTree(points, balanced_tree=False)
-    noise = np.linalg.norm(geometry.round_off(points))
+    noise = np.linalg.norm(round_off(points))
 
     # In 1D there are no edges, and the shortest cell sets the scale.
     sizes = np.full(len(nodes), np.inf if len(edges) else mesh.volumes.min())
@@ -71,7 +71,7 @@ def _check_seams(mesh: Mesh, facets: Array, report: Report) -> None:
         report.add(
             f"Cells touch without being connected at {counted(len(hanging), 'hanging node')}, the first at "
             f"{_checks.point_text(points[hanging[0]])}. Nothing flows through the facets there. "
-            f"Make the mesh conform ({_JOIN}).",
+            "Read it with merge=True to make it conform.",
             warn=True,
         )
 
@@ -87,13 +87,9 @@ def _edges(facets: Array) -> Array:
 
 
 def _report_coincident(mesh: Mesh, pairs: Array, report: Report) -> None:
-    from scipy.sparse import coo_array
-    from scipy.sparse.csgraph import connected_components
-
     neighbours = topology_of(mesh).facet_cells
-    first, second = neighbours[neighbours[:, 1] >= 0].T.astype(np.int32)
-    graph = coo_array((np.ones(len(first), bool), (first, second)), shape=(len(mesh.cells),) * 2)
-    parts, part_of_cell = connected_components(graph, directed=False)
+    part_of_cell = components(neighbours[neighbours[:, 1] >= 0], len(mesh.cells))
+    parts = part_of_cell.max() + 1
     part_of_node = np.empty(len(mesh.points), np.int64)
     part_of_node[mesh.cells] = part_of_cell[:, None]
     apart = part_of_node[pairs[:, 0]] != part_of_node[pairs[:, 1]]
@@ -101,6 +97,6 @@ def _report_coincident(mesh: Mesh, pairs: Array, report: Report) -> None:
     effect = f"leave {parts:,} parts unconnected" if apart.any() else "form a slit"
     report.add(
         f"{len(pairs):,} nodes are coincident with another, as at {place}, and {effect}. "
-        f"Nothing flows across there. Unless that is meant, merge the nodes ({_JOIN}).",
+        "Nothing flows across there. Unless that is meant, read it with merge=True.",
         warn=True,
     )

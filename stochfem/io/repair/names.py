@@ -108,7 +108,8 @@ def _lower_elements(mesh: Mesh, topology: Topology, raw: RawMesh, node_of: Array
             if dim == mesh.dim - 1:
                 if vertices.shape[1] == topology.facets.shape[1]:
                     facets[:, 0] = topology.find(vertices)
-                elif mesh.cell_type == "tetra":  # Only the halves along the diagonal that was cut exist.
+                elif mesh.cell_type == "tetra" and vertices.shape[1] == 4:
+                    # Only the halves along the diagonal that was cut exist.
                     facets = topology.find(vertices[:, _HALVES_OF_QUAD].reshape(-1, 3)).reshape(-1, 4)
                 outer = topology.facet_cells[facets.max(axis=1), 1] < 0
             parts.append(_Lower(numbers, np.full(len(numbers), dim), corners[:, 0], facets, outer))

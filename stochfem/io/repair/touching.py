@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from stochfem._types import Array
-from stochfem.io.repair.faces import edges_round
+from stochfem.io.faces import edges_round
 from stochfem.mesh.boxtree import BoxTree
 from stochfem.mesh.geometry import round_off
 from stochfem.mesh.topology import components

@@ -3,16 +3,17 @@
 import re
 from collections.abc import Iterable
 from numbers import Integral
-from typing import Any
 
 from stochfem import _checks
-from stochfem._errors import InputError
+from stochfem._errors import InputError, warn
 from stochfem.io.tables.headings import Role, role, simplified
 from stochfem.io.tables.notation import any_reading
-from stochfem.io.tables.table import Table, are_row_numbers, stands_for_number
+from stochfem.io.tables.table import Table, are_row_numbers, is_missing, stands_for_number
+
+_LOWEST_ZONE = 4  # Zones are usually counted from 1, so a column that starts above this is more likely a z.
 
 
-def choose_columns(table: Table, coordinates: Any, value: Any) -> tuple[list[int], int]:
+def choose_columns(table: Table, coordinates: object, value: object) -> tuple[list[int], int]:
     """The columns that the caller names, and a guess at the others if only one makes sense."""
     axes = None if coordinates is None else _given_axes(table, coordinates)
     chosen = None if value is None else _find(table, "value", value)
@@ -36,15 +37,18 @@ def _listing(table: Table) -> str:
     return ", ".join(f"{i} (starting with {field!r})" for i, field in enumerate(table.rows[0].fields))
 
 
-def _given_axes(table: Table, coordinates: Any) -> list[int]:
-    several = isinstance(coordinates, Iterable) and not isinstance(coordinates, str)
-    keys = list(coordinates) if several else [coordinates]
+def _given_axes(table: Table, coordinates: object) -> list[int]:
+    keys = (
+        list(coordinates)
+        if isinstance(coordinates, Iterable) and not isinstance(coordinates, str)
+        else [coordinates]
+    )
     if not 1 <= len(keys) <= 3 or isinstance(coordinates, set):
         raise InputError(f"coordinates must list one to three columns in order, got {coordinates!r}.")
     return [_find(table, "coordinates", key) for key in keys]
 
 
-def _find(table: Table, what: str, key: Any) -> int:
+def _find(table: Table, what: str, key: object) -> int:
     names = table.names or []
     width = len(table.rows[0].fields)
     if isinstance(key, Integral) and not isinstance(key, bool) and -width <= int(key) < width:
@@ -72,10 +76,20 @@ def _numeric(table: Table) -> list[int]:
     return [i for i in range(width) if any(stands_for_number(row.fields[i]) for row in table.rows)]
 
 
+def _filled(table: Table) -> list[int]:
+    """The columns that are not wholly empty."""
+    width = len(table.rows[0].fields)
+    return [i for i in range(width) if not all(is_missing(row.fields[i]) for row in table.rows)]
+
+
 def _by_name(table: Table, axes: list[int] | None, chosen: int | None) -> tuple[list[int] | None, int | None]:
     names = table.names or []
     numeric = _numeric(table)
     roles: list[Role] = [role(name) if name or i == 0 else "" for i, name in enumerate(names)]
+    # An empty column is ignored, unless it is the only conductivity: another must not take its place.
+    filled = _filled(table)
+    needed = () if any(roles[i] in ("value", "property") for i in filled) else ("value", "property")
+    roles = [kind if i in filled or kind in needed else "label" for i, kind in enumerate(roles)]
     taken = [*(axes or []), chosen]
     named_axes = [i for axis in "xyz" for i, kind in enumerate(roles) if kind == axis and i not in taken]
     if axes is not None:  # The caller has the axes, so another such column may be the value.
@@ -135,10 +149,18 @@ def _by_position(
     table: Table, axes: list[int] | None, chosen: int | None
 ) -> tuple[list[int] | None, int | None]:
     """Without a header: perhaps a row number, then the coordinates, then the value."""
-    rest = [i for i in _numeric(table) if i not in [*(axes or []), chosen]]
+    *first, last = _numeric(table)  # If the last is empty, it is still the value.
+    filled = _filled(table)
+    rest = [i for i in (*(i for i in first if i in filled), last) if i not in [*(axes or []), chosen]]
     columns = [[row.fields[i] for row in table.rows] for i in rest]
     if table.stray_header or not rest:
         return None, None
+    if _laid_out_as_pilot_points(table):
+        labels = [row.fields[0].lower() for row in table.rows]
+        if axes == [1, 2] or all(label.startswith(("pp", "pilot")) for label in labels):
+            return axes or [1, 2], 4 if chosen is None else chosen
+        if axes is None:
+            _doubt_zones([int(row.fields[3]) for row in table.rows if row.fields[3].isdigit()])
     if axes is not None:
         rest = rest[1:] if len(rest) > 1 and are_row_numbers(columns[0]) else rest
         return axes, rest[0] if len(rest) == 1 else None
@@ -152,6 +174,25 @@ def _by_position(
         if all(any_reading(field) == 0 for field in columns[2]):  # input_cond.dat pads 2D data with z = 0.
             return rest[:2], chosen
     return rest if len(rest) <= 3 else None, chosen
+
+
+def _laid_out_as_pilot_points(table: Table) -> bool:
+    """PEST lists a name, x, y, the number of a zone, and a value."""
+    return _numeric(table) == [1, 2, 3, 4] and all(
+        re.fullmatch(r"\d{1,3}", row.fields[3]) or is_missing(row.fields[3]) for row in table.rows
+    )
+
+
+def _doubt_zones(numbers: list[int]) -> None:
+    """Zeros throughout are dropped either way."""
+    message = (
+        "its column 3 holds small whole numbers, which may be a z, or the zone of a PEST pilot point. "
+        "Pass coordinates=[1, 2] for pilot points, or coordinates=[1, 2, 3]."
+    )
+    if min(numbers, default=0) > _LOWEST_ZONE:
+        warn(f"The table is read as 3D, but {message}")
+    elif any(numbers):
+        raise InputError(message)
 
 
 def _all_whole(fields: list[str]) -> bool:

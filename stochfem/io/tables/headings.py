@@ -13,7 +13,7 @@ _AXES: dict[Role, str] = {
 }
 _PLACE = "coord coords coordinate coordinates coordenada utm point points pos position location loc well"
 _ROLES: dict[Role, str] = {
-    "value": "value values val valor wert valeur",
+    "value": "value values val valor wert valeur parval parval1",
     "property": (
         "k kh kv kx ky kz kf ks ksat perm permeability conductivity transmissivity transmissibility "
         "permeabilidade condutividade transmissividade permeabilidad conductividad transmisividad "

@@ -13,7 +13,7 @@ _COMMENT = re.compile(rf'\s*"?(?:#(?!{_SPREADSHEET_ERROR})#*|%+|!|//|--\s)')
 _REMARK = re.compile(rf"(?<=[\d.])[ \t]+(?:#(?!{_SPREADSHEET_ERROR})|!|//)[^\"]*$")
 _WORD = re.compile(r'"([^"]*)"(?!\S)|([<>\u2264\u2265]=?\s+\S+|\S+)')
 _TWO_NUMBERS = re.compile(r"[-+\d.,eEdD]*\d\.?\s+[-+.]?\d[-+\d.,eEdD\s]*")
-_SAMPLE = 200
+_SAMPLE = 200  # Lines that are enough to tell the separator.
 
 
 class Row(NamedTuple):

@@ -12,7 +12,7 @@ from stochfem.io.tables.rows import Row, split, split_rows, uncommented
 
 _NO_VALUE = re.compile(r"(?i)|[-?*.]+|n\.?/?[ad]\.?|[+-]?(nan|inf)|null|none|bdl|#.*")
 _UNIT = re.compile(r"(?i)[(\[].*|.*[)\]]|.*/.*|[ck]?m|ft|utm|md|m2")
-_SAMPLE = 200
+_SAMPLE = 200  # Rows that are enough to tell a table's layout.
 
 
 class Table(NamedTuple):
@@ -35,14 +35,22 @@ def stands_for_number(field: str) -> bool:
     return holds_number(field) or bool(field and _NO_VALUE.fullmatch(field))
 
 
+def is_missing(field: str) -> bool:
+    """Whether a field says that nothing was measured. "Below the detection limit" is a measurement."""
+    return bool(_NO_VALUE.fullmatch(field)) and field.lower().lstrip("+-") not in ("bdl", "inf")
+
+
 def are_row_numbers(fields: list[str], least: int = 3) -> bool:
     """Whether the fields run 0, 1, 2 ... or 1, 2, 3 ..., for long enough to be no accident."""
     runs = ([str(first + i) for i in range(len(fields))] for first in (0, 1))
     return len(fields) >= least and fields in runs
 
 
-def find_table(lines: list[str]) -> Table:
-    """The table in a file that may also hold a title, comments, units and closing notes."""
+def find_table(lines: list[str], allow_short: bool = False) -> Table:
+    """The table in a file that may also hold a title, comments, units and closing notes.
+
+    Between blanks, nothing tells which entry a short row lacks. If it is allowed, it comes back empty.
+    """
     rows, separator = split_rows(lines)
     if separator == "\t":
         rows = _without_padding(rows)
@@ -59,10 +67,11 @@ def find_table(lines: list[str]) -> Table:
         late = [row for row in above if row.line > line and any(map(holds_number, row.fields))]
         body = [row for row in late + body if row.fields != header]
     body = _without_count(above, body, names)
+    width = len(names or ()) or width
+    if allow_short and separator == " ":
+        body = [row if len(row.fields) >= width else Row(row.line, [""] * width) for row in body]
     stray = above[-1].line if names is None and above and names_an_axis(above[-1].fields) else None
-    return Table(
-        names, [_fitted(row, len(names or ()) or width, separator) for row in body], separator, stray
-    )
+    return Table(names, [_fitted(row, width, separator) for row in body], separator, stray)
 
 
 def _trimmed(fields: list[str], keep: Callable[[str], bool] = bool) -> list[str]:
@@ -182,7 +191,7 @@ def _fitted(row: Row, width: int, separator: str) -> Row:
     if separator == " " and len(fields) < width:
         raise InputError(
             f"line {line} has {len(fields)} of {width} columns, so a value is empty or missing: "
-            f"{' '.join(fields)[:80]!r}. Complete the row or remove it."
+            f"{' '.join(fields)[:80]!r}. Complete the row, or pass missing='skip'."
         )
     if any(map(holds_number if separator == " " else bool, fields[width:])):
         hint = (

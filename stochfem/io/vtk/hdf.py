@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     import h5py
     from _typeshed import ReadableBuffer
 
-_DIVISION_SLASH = "\u2215"
+DIVISION_SLASH = "\u2215"
 _DOT_LEADER = "\u2024"
 
 
@@ -86,7 +86,7 @@ def _write_arrays(root: h5py.Group, kind: str, arrays: Mapping[str, Steps]) -> N
     roles = {name: role for role, name in active_arrays(step_of(arrays, 0)).items()}
     for name, steps in arrays.items():
         # In HDF5 a slash parts folders and a lone dot is the folder itself, so look-alikes stand in.
-        link = _DOT_LEADER if name == "." else name.replace("/", _DIVISION_SLASH)
+        link = _DOT_LEADER if name == "." else name.replace("/", DIVISION_SLASH)
         if link in group:
             raise InputError(f"A .vtkhdf file cannot tell {name!r} from another name. Rename one of them.")
         count, rows = steps.values.shape[:2]

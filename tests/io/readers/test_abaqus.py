@@ -1,3 +1,4 @@
+import meshio
 import numpy as np
 import pytest
 
@@ -135,3 +136,10 @@ def test_many_nodes_left_over_at_the_end_mean_a_cut(read_text):
 def test_a_cut_in_a_flat_file_is_refused_or_warned_of(tmp_path, surviving_cuts):
     (tmp_path / "a.inp").write_text(NODES + CELLS)
     assert all(warned for _, warned in surviving_cuts(tmp_path / "a.inp").values())
+
+
+def test_meshio_misreads_two_node_blocks_which_is_why_the_parser_is_ours(read_text, tmp_path):
+    text = "*NODE\n1,0,0\n2,2,0\n*NODE\n3,0,2\n*ELEMENT,TYPE=CPS3\n1,1,2,3\n"
+    assert read_text(".inp", text).volumes.tolist() == [2]
+    with pytest.raises(KeyError):
+        meshio.read(tmp_path / "mesh.inp")

@@ -1,5 +1,6 @@
 import sys
 
+import meshio
 import numpy as np
 import pytest
 import pyvista as pv
@@ -18,7 +19,7 @@ def write(path, points, blocks, sides=(), nodes=(), form=FORMS[1], extras=()):
         file.setncatts({"api_version": np.float32(6), "version": np.float32(6), "title": "synthetic"})
         file.setncatts({"floating_point_word_size": np.int32(8), "file_size": np.int32(1)})
         counts = {"time_step": None, "len_name": 33, "len_string": 33, "num_dim": len(points[0])}
-        for name, count in {**counts, "num_elem": sum(len(block[2]) for block in blocks)}.items():
+        for name, count in {**counts, "num_elem": sum(len(block[2]) for block in blocks) or 1}.items():
             file.createDimension(name, count)
 
         def put(name, values, *axes):
@@ -137,3 +138,26 @@ def test_a_cut_file_is_refused(form, step, tmp_path, surviving_cuts):
     path = two_quads(tmp_path / "a.exo", form)
     # Only the second time step, which is not read, may be missing.
     assert all(length >= path.stat().st_size - 16 for length in surviving_cuts(path, step))
+
+
+def test_meshio_drops_side_sets_and_misreads_a_cut_which_is_why_the_parser_is_ours(tmp_path):
+    path = write(tmp_path / "a.exo", CUBE, [("rock", "HEX8", [range(1, 9)])], sides=[("top", [1], [6])])
+    assert list(sf.read_mesh(path).boundaries) == ["top"]
+    theirs = meshio.read(path)
+    assert "top" not in {**theirs.cell_sets, **theirs.point_sets}
+    path.write_bytes(path.read_bytes()[:-24])
+    assert meshio.read(path).cells[0].data.min() == -1
+    with pytest.raises(sf.InputError, match="cut short"):
+        sf.read_mesh(path)
+
+
+def test_polyhedra_keep_their_side_sets(tmp_path, middles):
+    faces = [[5, 6, 7, 8], [1, 2, 6, 5], [2, 3, 7, 6], [1, 4, 3, 2], [3, 4, 8, 7], [4, 1, 5, 8]]
+    extras = [
+        ("fbconn1", np.ravel(faces), "nodes_of_faces"),
+        ("fbepecnt1", [4] * 6, "num_fa_in_blk1"),
+        ("facconn1", [2, 3, 4, 1, 5, 6], "faces_of_cells"),
+        ("ebepecnt1", [6], "num_el_in_blk1"),
+    ]
+    mesh = sf.read_mesh(write(tmp_path / "a.exo", CUBE, [], sides=[("top", [1], [4])], extras=extras))
+    assert (mesh.cell_type, middles(mesh, "top")) == ("hexahedron", [[0.5, 0.5, 1]])

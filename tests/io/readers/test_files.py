@@ -87,7 +87,7 @@ def test_the_cursor_takes_exactly_the_numbers_asked_for(words, data):
     cursor = Cursor(("".join(f"{value!r}{gap}" for value, gap in words) + "1st").encode())
     count = data.draw(st.integers(0, len(words)))
     values = [*cursor.take(count, "f8"), *cursor.take(len(words) - count, "f8")]
-    assert (values, cursor.word()) == ([value for value, _ in words], "1st")
+    assert (values, cursor.line()) == ([value for value, _ in words], "1st")
 
 
 @pytest.mark.parametrize("name", TEXT)
@@ -117,7 +117,7 @@ def test_paths_that_are_no_mesh(data, read_text):
     with pytest.raises(sf.InputError, match="path must be a file name"):
         sf.read_mesh(3)
     with pytest.raises(sf.InputError, match=r"no mesh format.*as_mesh"):
-        read_text(".stl", "solid\n")
+        read_text(".dxf", "SECTION\n")
     with pytest.raises(sf.InputError, match="plane must be one of"):
         sf.read_mesh(data / "strip_41.msh", plane="z")
 

@@ -132,3 +132,17 @@ def test_named_points_bound_a_1d_mesh(read_text, middles):
 def test_a_cut_at_any_byte_is_refused(version, data, surviving_cuts):
     path = data / f"strip_{version}.msh"
     assert list(surviving_cuts(path)) == [path.stat().st_size - 1]  # Only the last line end may go.
+
+
+@pytest.mark.parametrize("name", ["41_partitioned", "41_binary_save_all", "41_save_all_parametric"])
+def test_meshio_fails_on_ordinary_files_which_is_why_the_parser_is_ours(name, data):
+    assert "sand" in sf.read_mesh(data / f"strip_{name}.msh").regions
+    with pytest.raises((SystemExit, ValueError, KeyError)):
+        meshio.read(data / f"strip_{name}.msh")
+
+
+@pytest.mark.parametrize("rows", ["1\n1 0.1\n2 0.2", "3\n1 0.1\n2 0.2", "2\n1 0.1\n1 0.2", "1\n1 high"])
+def test_an_odd_view_is_left_out(rows, data, read_text):
+    view = f'$ElementData\n1\n"K"\n1\n0.0\n3\n0\n1\n{rows}\n$EndElementData\n'
+    with pytest.warns(UserWarning, match="'K'.*left out"):
+        assert "K" not in read_text(".msh", (data / "strip_22.msh").read_bytes() + view.encode()).cell_data

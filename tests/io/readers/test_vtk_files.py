@@ -5,7 +5,7 @@ import pyvista as pv
 from vtkmodules import vtkIOXML
 
 import stochfem as sf
-from stochfem.mesh import frame_of
+from stochfem.mesh import frame_of, pyvista_grid
 
 ENCODINGS = [
     ("Ascii", "None", False),
@@ -181,8 +181,8 @@ def test_pieces_are_joined_at_their_seams(read_text, tmp_path):
         (">9<", ">5<", "triangle with 4 nodes"),
         ("0 1 2 3", "0 1 2 4", "node 4"),
         ("0 1 2 3", "0 1 2 -1", "node -1"),
-        ("0 1 2 3", "0 1 2", "does not add up"),
-        ('"MaterialIDs">0', '"MaterialIDs">0 1', "2 rows for 1 cells"),
+        ("0 1 2 3", "0 1 2", "array is not long enough"),
+        ('NumberOfCells="1"', 'NumberOfCells="-1"', "announces -1 cells"),
         ("UnstructuredGrid", "Collection", "Collection, not one mesh"),
     ],
 )
@@ -191,7 +191,7 @@ def test_refusals(old, new, message, read_text):
         read_text(".vtu", vtu(piece(0)).replace(old, new))
 
 
-@pytest.mark.parametrize("suffix", [".vtu", ".vtk"])
+@pytest.mark.parametrize("suffix", [".vtu", ".vtk", ".vtkhdf"])
 @pytest.mark.parametrize("cells", [(3,), (3, 2), (3, 2, 2)])
 @pytest.mark.parametrize("simplex", [False, True])
 def test_our_own_files_read_back(suffix, cells, simplex, tmp_path, assert_same):
@@ -214,6 +214,90 @@ def test_a_cut_legacy_file_is_refused_unless_a_section_ends_there(version, binar
     source = meshio.Mesh(box.points, [("hexahedron", box.cells)], cell_data={"mat_id": [[15, 15]]})
     meshio.vtk.write(path, source, fmt_version=version, binary=binary)
     ends = (path.read_bytes().index(b"CELL_DATA"), path.stat().st_size)
-    for length, (mesh, _) in surviving_cuts(path).items():
+    for length, (mesh, _) in surviving_cuts(path, start=ends[0] - 12).items():
         assert any(0 <= end - length <= 2 for end in ends)
         assert len(mesh.cells) == 2 and list(mesh.regions) == (["15"] if length > ends[0] else [])
+
+
+@pytest.mark.parametrize("suffix", [".vtu", ".vtk", ".vtkhdf", None])
+@pytest.mark.parametrize(
+    ("name", "flags", "kept"),
+    [
+        ("vtkGhostType", [32, 0, 8, 1], [1, 3]),
+        ("ACTNUM", [1, 0, 1, 1], [0, 2, 3]),
+        ("ibound", [-1, 0, 0, 1], [0, 3]),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:.*inactive by")
+def test_hidden_and_inactive_cells_of_any_grid_are_left_out(name, flags, kept, suffix, tmp_path):
+    box = sf.box_mesh((4, 1), (4, 1))
+    arrays = {name: np.array(flags, np.uint8 if name == "vtkGhostType" else int)}
+    if suffix:
+        sf.write_vtk(tmp_path / f"a{suffix}", box, cell_data=arrays)
+    mesh = (
+        sf.read_mesh(tmp_path / f"a{suffix}") if suffix else sf.as_mesh(pyvista_grid(box, cell_data=arrays))
+    )
+    np.testing.assert_allclose(mesh.centroids, box.centroids[kept])
+    assert mesh.cell_data["original_cell"].tolist() == kept
+
+
+@pytest.mark.parametrize("suffix", [".vts", ".vtk"])
+def test_a_hidden_point_hides_its_cells(suffix, tmp_path):
+    grid = sheared()
+    grid.hide_points([1])
+    grid.save(tmp_path / f"a{suffix}")
+    for mesh in (sf.read_mesh(tmp_path / f"a{suffix}"), sf.as_mesh(grid)):
+        assert mesh.cell_data["original_cell"].tolist() == [2, 3, 4, 5]
+
+
+@pytest.mark.parametrize("encoding", [ENCODINGS[i] for i in (0, 1, 2, 3, 6)], ids=str)
+@pytest.mark.parametrize("rows", [3, 5])
+def test_an_odd_xml_array_is_left_out(rows, encoding, tmp_path):
+    grid = voxels()
+    grid.cell_data["odd"] = np.ones((4, rows))
+    path = write_xml(tmp_path / "a.vtu", grid, *encoding)
+    path.write_bytes(
+        path.read_bytes()
+        .replace(b'NumberOfComponents="%d" format' % rows, b'NumberOfComponents="4" format', 9)
+        .replace(b'Name="Points" NumberOfComponents="4"', b'Name="Points" NumberOfComponents="3"')
+    )
+    with pytest.warns(UserWarning, match="rows for 4 cells, and is left out"):
+        mesh = sf.read_mesh(path)
+    assert "odd" not in mesh.cell_data and list(mesh.regions) == ["0", "7"]
+
+
+@pytest.mark.parametrize(
+    "odd",
+    [
+        "CELL_DATA 1\nSCALARS odd int\nLOOKUP_TABLE default\n1 2\n",
+        "CELL_DATA 1\nVECTORS odd float\n1 2\n",
+        "CELL_DATA 1\nSCALARS odd float\nLOOKUP_TABLE default\n****\n",
+        "CELL_DATA 1\nFIELD f 1\nodd 1 2 int\n1 2\n",
+        "POINT_DATA 2\nSCALARS odd int\nLOOKUP_TABLE default\n1 2\nCELL_DATA 1\n",
+    ],
+)
+def test_an_odd_legacy_array_is_left_out(odd, read_text):
+    with pytest.warns(UserWarning, match="'odd'.*left out"):
+        mesh = read_text(".vtk", LEGACY.replace("CELL_DATA 1\n", odd))
+    assert mesh.cell_data["soil type"].tolist() == [12] * 3 and "odd" not in mesh.cell_data
+
+
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [
+        ("\n\nascii", "\nascii"),
+        ("LOOKUP_TABLE default\n", ""),
+        ("500000.01 ", "5.0000001D+05 "),
+        ("# vtk Data", "\n# VTK data"),
+        ("2.0", "5.1"),
+    ],
+)
+def test_liberties_that_legacy_writers_take(old, new, read_text):
+    mesh = read_text(".vtk", LEGACY.replace(old, new))
+    assert (mesh.points[0].tolist(), mesh.cell_data["soil type"][0]) == ([500000.01, 7000000.01], 12)
+
+
+@pytest.mark.parametrize("suffix", [".pvd", ".vtkhdf"])
+def test_the_first_step_of_a_series_is_read(suffix, tmp_path):
+    sf.write_series(tmp_path / f"a{suffix}", sf.box_mesh(2, 2), cell_data={"K m/s": [[1.0, 2], [3, 4]]})
+    assert sf.read_mesh(tmp_path / f"a{suffix}").cell_data["K m/s"].tolist() == [1, 2]

@@ -96,9 +96,29 @@ def test_rectilinear_grid(read_text):
     assert read_text(".xmf", document(grid)).volumes.tolist() == pytest.approx([2, 4, 2, 4, 10, 20])
 
 
-def test_polygons_are_refused(read_text):
-    with pytest.raises(sf.InputError, match="polygons of more than four sides"):
-        read_text(".xdmf", document(GEOMETRY + topology("Mixed", [3, 5, 0, 1, 4, 2, 3])))
+def test_polygons_and_polyhedra(read_text):
+    assert (
+        read_text(".xdmf", document(GEOMETRY + topology("Mixed", [3, 5, 0, 1, 4, 2, 3]))).volumes.sum() == 1.5
+    )
+    corners = '<Geometry><DataItem Dimensions="4 3">0 0 0 1 0 0 0 2 0 0 0 3</DataItem></Geometry>'
+    faces = [16, 4, 3, 0, 2, 1, 3, 0, 1, 3, 3, 1, 2, 3, 3, 2, 0, 3]
+    assert read_text(".xdmf", document(corners + topology("Mixed", faces))).volumes.tolist() == [1]
+
+
+def test_an_odd_attribute_is_left_out(read_text):
+    odd = f'<Attribute Name="odd" Center="Cell">{item([1, 2])}</Attribute>'
+    with pytest.warns(UserWarning, match="'odd'.*left out"):
+        assert len(read_text(".xdmf", document(GEOMETRY + topology("Triangle", TRIANGLES) + odd)).cells) == 3
+
+
+def test_meshio_exits_on_several_grids_which_is_why_the_parser_is_ours(read_text, tmp_path):
+    tags = f'<Attribute Name="tags" Center="Cell">{item([[5]])}</Attribute>'
+    grids = GEOMETRY + topology("Triangle", TRIANGLES), GEOMETRY + topology("PolyLine", [[0, 3]]) + tags
+    assert list(
+        read_text(".xdmf", document(*grids).replace("<Xdmf ", '<Xdmf Version="3.0" ')).boundaries
+    ) == ["5"]
+    with pytest.raises(SystemExit):
+        meshio.read(tmp_path / "mesh.xdmf")
 
 
 def test_a_cut_at_any_byte_is_refused(tmp_path, surviving_cuts):

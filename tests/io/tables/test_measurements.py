@@ -203,3 +203,60 @@ def test_columns_by_name_or_number(read):
 def test_a_code_for_no_data_is_pointed_out(read):
     with pytest.warns(UserWarning, match="line 3 has the value -9999"):
         read(PLAIN.replace(",7", ",-9999"))
+
+
+@pytest.mark.parametrize("gap", ["9,9,", "9,9,NA", ",9,9", "9,#N/A,9", "9,9,-", "9,9,nan"])
+@pytest.mark.parametrize("header", ["", "x,y,K\n"])
+@pytest.mark.parametrize("place", [0, 1, 3])
+def test_rows_with_gaps_are_skipped_only_on_request(gap, header, place, read):
+    text = header + "\n".join([*ROWS[:place], gap, *ROWS[place:]])
+    assert read(text, missing="skip") == (POINTS, VALUES)
+    with pytest.raises(sf.InputError, match="missing='skip'"):
+        read(text)
+
+
+def test_what_skipping_does_not_cover(read):
+    assert read("x y K\n9 9\n" + PLAIN.replace(",", " "), missing="skip") == (POINTS, VALUES)
+    for entry in ("<0.01", "BDL", "high"):
+        with pytest.raises(sf.InputError, match=entry):
+            read(f"{PLAIN}9,9,{entry}\n", missing="skip")
+    with pytest.raises(sf.InputError, match="none is left"):
+        read("x,y,K\n1,2,\n3,4,\n", missing="skip")
+    with pytest.raises(sf.InputError, match="missing must be one of"):
+        read(PLAIN, missing="drop")
+
+
+@pytest.mark.parametrize("row", ["9,9,1E31", "9,9,-1e21", "9,9,1.70141e38", "9,9,-9999", "1e31,9,9"])
+def test_codes_for_no_data(row, read):
+    with pytest.warns(UserWarning, match="line 4 .*no data.*read as a number"):
+        assert len(read(PLAIN + row)[1]) == 4
+    with pytest.warns(UserWarning, match="skipped: 1 of them"):
+        assert read(PLAIN + row, missing="skip") == (POINTS, VALUES)
+
+
+@pytest.mark.parametrize("empty", ["", "NA"])
+@pytest.mark.parametrize("header", ["x,y,z,K\n", "x,y,Kv,Kh\n", "x,y,depth,K\n", ""])
+def test_a_wholly_empty_column_is_ignored(header, empty, read):
+    rows = [f",{empty},".join(row.rsplit(",", 1)) for row in ROWS]
+    assert read(header + "\n".join(rows)) == (POINTS, VALUES)
+
+
+def test_no_other_column_stands_in_for_an_empty_conductivity(read):
+    with pytest.raises(sf.InputError, match="'K', is empty"):
+        read(framed("x,y,screen,K", "{row},"))
+
+
+def test_the_zone_of_a_pilot_point_is_no_coordinate(read):
+    def table(label, zones):
+        rows = zip(POINTS, zones, VALUES, strict=True)
+        return "".join(f"{label}{i} {x} {y} {zone} {k}\n" for i, ((x, y), zone, k) in enumerate(rows))
+
+    assert read(table("pp_", [1, 1, 2])) == (POINTS, VALUES)
+    assert read(table("hk", [1, 1, 2]), coordinates=[1, 2]) == (POINTS, VALUES)
+    assert read("name x y zone parval1\n" + table("hk", [1, 1, 2])) == (POINTS, VALUES)
+    with pytest.raises(sf.InputError, match=r"coordinates=\[1, 2\] for pilot points"):
+        read(table("hk", [1, 1, 2]))
+    with pytest.warns(UserWarning, match="read as 3D"):
+        assert read(table("W", [10, 20, 30]))[0][0] == [0.5, 2.25, 10]
+    assert read(table("W", [1, 1, 2]), coordinates=[1, 2, 3])[0][0] == [0.5, 2.25, 1]
+    assert read(table("W", [1.5, 1, 2]))[0][0] == [0.5, 2.25, 1.5]

@@ -7,7 +7,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from stochfem import _checks
+from stochfem._errors import InputError
 from stochfem._types import Array
+from stochfem.io.source import CUT_SHORT
 from stochfem.mesh.shapes import TETRA
 from stochfem.mesh.splitting import FACES
 
@@ -32,8 +35,14 @@ def node_weights(count: int) -> Array:
     return np.random.SFC64(0).random_raw(count).view(np.int64)
 
 
-def padded(values: Array, starts: Array, sizes: Array) -> Array:
-    """Runs of ``values`` as rows of one length."""
+def padded(values: Array, sizes: Array) -> Array:
+    """Successive runs of ``values``, with these ``sizes``, as rows of one length."""
+    if sizes.min(initial=1) < 1 or sizes.sum() != len(values):
+        raise InputError(f"its polygons or polyhedra do not add up. {CUT_SHORT}")
+    _checks.fits_in_memory(
+        "its polyhedra", 8 * len(sizes) * sizes.max(initial=1) * values[:1].nbytes, CUT_SHORT
+    )
+    starts = np.cumsum(sizes) - sizes
     return values[starts[:, None] + np.minimum(np.arange(sizes.max(initial=1)), sizes[:, None] - 1)]
 
 

@@ -9,7 +9,7 @@ import pyvista as pv
 import stochfem as sf
 from stochfem.cli import main
 
-STRIP = Path(__file__).parent / "io" / "readers" / "data" / "strip_41_order_2.msh"
+STRIP = Path(__file__).parent.parent / "io" / "readers" / "data" / "strip_41_order_2.msh"
 DATA = np.array([[0.31, 0.62, 1.0], [1.51, 0.21, -0.5]])
 
 

@@ -128,10 +128,9 @@ def test_the_skin_of_a_volume_is_refused():
         convert(CUBES.points, ("quad", CUBES.facets[topology_of(CUBES).outer]))
 
 
-@pytest.mark.parametrize("extra", [("triangle", [[0, 1, 2]]), ("quad", [[0, 1, 1, 0]])])
-def test_cells_of_zero_volume_are_refused(extra):
-    with pytest.raises(sf.InputError, match=r"zero volume.* at \((50|25), 0\)"):
-        convert(BOX.points, ("quad", BOX.cells), extra)
+def test_a_flat_cell_that_has_not_pinched_out_is_refused():
+    with pytest.raises(sf.InputError, match=r"zero volume.* at \(50, 0\)"):
+        convert(BOX.points, ("quad", BOX.cells), ("triangle", [[0, 1, 2]]))
 
 
 @pytest.mark.parametrize("cells", [(4,), (4, 4), (4, 4, 4)])

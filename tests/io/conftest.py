@@ -11,7 +11,7 @@ import stochfem as sf
 
 @pytest.fixture(scope="session")
 def data():
-    return Path(__file__).parent / "data"
+    return Path(__file__).parent / "readers" / "data"
 
 
 @pytest.fixture
@@ -51,10 +51,10 @@ def assert_same():
 def surviving_cuts(tmp_path, capfd):
     """Cut a file at every ``step``-th byte. Return length -> (mesh, warned) for cuts not refused."""
 
-    def cut(path, step=1):
+    def cut(path, step=1, start=0):
         target, survivors = shutil.copyfile(path, tmp_path / f"cut{path.suffix}"), {}
         capfd.readouterr()
-        for length in reversed(range(0, path.stat().st_size, step)):
+        for length in reversed(range(start, path.stat().st_size, step)):
             os.truncate(target, length)
             with warnings.catch_warnings(record=True) as caught:
                 warnings.simplefilter("always")
