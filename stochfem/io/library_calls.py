@@ -11,6 +11,7 @@ import io
 import os
 import pickle
 import sys
+import warnings
 from contextlib import redirect_stderr, redirect_stdout, suppress
 from typing import IO, TYPE_CHECKING, Any, TypeAlias
 
@@ -97,7 +98,9 @@ def read_meshio(path: str) -> tuple[meshio.Mesh, str]:
 
     with redirect_stdout(io.StringIO()) as errors, redirect_stderr(io.StringIO()) as remarks:
         try:
-            return meshio.read(path), " ".join(remarks.getvalue().split())
+            with warnings.catch_warnings(action="ignore"):
+                mesh = meshio.read(path)
+            return mesh, " ".join(remarks.getvalue().split())
         except SystemExit:
             raise ValueError(errors.getvalue().strip()) from None
 

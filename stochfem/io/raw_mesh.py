@@ -174,6 +174,10 @@ class RawMesh:
 
     def check_nodes(self) -> None:
         """Refuse elements and sets that refer to nodes which the file does not have."""
+        if self.points.ndim != 2 or not 1 <= self.points.shape[1] <= 3:
+            raise InputError(
+                f"its points have shape {self.points.shape}, not 1 to 3 coordinates each. {CUT_SHORT}"
+            )
         for nodes in [*(block.corners for block in self.blocks), *self.node_sets.values()]:
             for node in (nodes.min(), nodes.max()) if nodes.size else ():
                 if not 0 <= node < len(self.points):

@@ -165,9 +165,6 @@ class MeshBase(Frozen):
         """
         return self._locator.locate(_checks.points("points", points, self.dim))
 
-    def _with(self: AnyMesh, **parts: object) -> AnyMesh:
-        return with_parts(self, **parts)
-
     @cached_property
     def _topology(self) -> Topology:
         topology = Topology(cell_shape(self), self.cells, len(self.points))

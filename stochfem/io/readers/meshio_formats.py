@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping
 from contextlib import nullcontext
 from pathlib import Path
@@ -18,12 +19,15 @@ from stochfem.io.library_calls import read_meshio
 from stochfem.io.library_process import as_file, isolated
 from stochfem.io.raw_mesh import SHAPES, RawMesh, odd_array
 from stochfem.io.readers.scanning import check_open_ending
-from stochfem.io.source import decode
+from stochfem.io.source import CUT_SHORT, decode
 
 if TYPE_CHECKING:
     import meshio
 
 _TAKEN_FOR = {".inp": "it is no Abaqus file, and as one of AVS ", ".msh": "as a file of Fluent, "}
+# How files end. Without that, meshio takes a part of the file for the whole, or searches for hours.
+_CLOSINGS = {".stl": rb"(?i)end ?solid", ".wkt": rb"\)\s*\)\s*,?\s*\)", ".dato": rb"(?i)\$(END|FIN)"}
+_FEW = 5  # So many nodes in no element may be reference points.
 _KINDS = {"curve": "line", "quadrilateral": "quad", "tetrahedron": "tetra"}
 
 
@@ -39,6 +43,8 @@ def parse(data: bytes, path: Path) -> RawMesh:
     name = "mesh.avs" if path.suffix.lower() == ".inp" else path.name
     is_text = b"\0" not in data and not data.startswith((b"ply\nformat binary", b"\x1f\x8b"))
     text = decode(data).encode().replace(b"\r\n", b"\n").replace(b"\r", b"\n") if is_text else data
+    if is_text and not re.search(_CLOSINGS.get(path.suffix.lower(), b""), text[-1000:]):
+        raise InputError(f"it does not close as its format does. {CUT_SHORT}")
     is_as_needed = (name == path.name and text == path.read_bytes()) or path.suffix in (".node", ".ele")
     with nullcontext(path) if is_as_needed else as_file(text, name) as file:
         try:
@@ -48,9 +54,22 @@ def parse(data: bytes, path: Path) -> RawMesh:
     raw = from_meshio(mesh)
     raw.marks_interfaces = True
     raw.doubts += [f"meshio says: {remarks[:300]}"] if remarks else []
-    if is_text and data[-1:].isdigit():
-        raw.doubts += check_open_ending(data, could_be_longer=False)
+    if is_text:
+        raw.doubts += _traces_of_a_cut(raw, text)
     return raw
+
+
+def _traces_of_a_cut(raw: RawMesh, text: bytes) -> list[str]:
+    """Several formats have no closing word, and meshio does not check the count that SU2 gives."""
+    raw.check_nodes()
+    if (announced := re.search(rb"NELEM\s*=\s*(\d+)", text)) and raw.count < int(announced[1]):
+        raise InputError(f"it announces {int(announced[1]):,} cells, but holds {raw.count:,}. {CUT_SHORT}")
+    used = np.zeros(len(raw.points), bool)
+    for block in raw.blocks:
+        used[block.corners] = True
+    if not raw.high_order and (unused := np.count_nonzero(~used)) > _FEW:
+        return [f"{unused:,} of its nodes belong to no cell. Check that it is not cut short."]
+    return check_open_ending(text, could_be_longer=False) if text[-1:].isdigit() else []
 
 
 def from_meshio(mesh: meshio.Mesh) -> RawMesh:

@@ -32,8 +32,6 @@ class Draft:
     """The cells of full dimension on the ``points`` that they use, while they are being repaired."""
 
     def __init__(self, raw: RawMesh, dim: int, report: Report) -> None:
-        if raw.points.ndim != 2 or not 1 <= raw.points.shape[1] <= 3:
-            raise InputError(f"its points have shape {raw.points.shape}, not one to three coordinates each.")
         self.report = report
         self.blocks = list(raw.merged(dim))
         self.points = raw.points
