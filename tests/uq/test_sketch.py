@@ -52,7 +52,7 @@ def test_stated_accuracy(shape, samples):
 
 
 def test_stated_accuracy_with_the_coarser_bins_of_a_large_field(monkeypatch):
-    monkeypatch.setattr(sketch, "_LARGE_FIELD", 100)
+    monkeypatch.setattr(sketch, "LARGE_FIELD", 100)
     errors = misses(np.exp(np.random.default_rng(2).standard_normal((1000, 203))))
     assert np.sqrt(np.mean(errors**2)) < 0.003
     assert np.abs(errors).max() < 0.02
@@ -109,3 +109,15 @@ def test_shapes_order_and_bad_arguments(normals):
         item.exceedance(np.nan)
     with pytest.raises(sf.InputError, match="level must be between 0 and 1"):
         item.interval(95)
+
+
+def test_a_large_field_counts_in_bytes_until_they_are_full(monkeypatch, tmp_path, assert_same):
+    monkeypatch.setattr(sketch, "LARGE_FIELD", 10)
+    rows = np.random.default_rng(6).random((300, 70))
+    rows[:, 0] = 1
+    field = sf.Ensemble(None, rows)
+    sf.monte_carlo(lambda k: k, field, samples=250, checkpoint=tmp_path / "run.h5")
+    result = sf.monte_carlo(lambda k: k, field, checkpoint=tmp_path / "run.h5")
+    assert_same(result, sf.monte_carlo(lambda k: k, field))
+    assert (result["value"]._stream.summary.histograms().sum(axis=1) == 300).all()
+    np.testing.assert_allclose(result["value"].variance, rows.var(axis=0, ddof=1), rtol=1e-12)

@@ -93,7 +93,7 @@ class Study:
 
     def unused_inputs(self, names: Collection[str], also_read: Collection[str] = ()) -> list[str]:
         """Those that the model does not need. What a function reads cannot be known."""
-        used = inputs_behind(self.field, self.description.inputs.union(also_read))
+        used = inputs_behind(self.field, self.description.inputs.union(self.description.optional, also_read))
         return [name for name in names if self.batched and name not in used]
 
     def field_values(self) -> int:

@@ -69,8 +69,8 @@ class SampleAccumulator:
         for name, stream in sorted(self.streams.items(), key=lambda item: item[1].size):
             if stream.summary is None and not self.is_kept(name):
                 stream.start_sketch()
-        knots = {name: stream.knots for name, stream in self.streams.items() if stream.summary}
-        return Reducer(knots, self.replicates)
+        anchors = {name: stream.anchors for name, stream in self.streams.items() if stream.summary}
+        return Reducer(anchors, self.replicates)
 
     def relative_errors(self) -> dict[str, float]:
         """Standard error over the size of the mean, for each scalar that has varied."""
@@ -115,14 +115,15 @@ def bytes_per_value(size: int, samples: int, replicates: int) -> int:
     """The memory that each of ``size`` streamed values takes. ``samples`` is 0 if it is not known."""
     if 0 < samples <= sketch.PILOT:
         return 8 * (samples + 3)
-    return 8 * (sketch.KNOTS + 6 + replicates) + max(2 * sketch.bin_count(size), 8 * sketch.PILOT)
+    fixed = 8 * (16 + replicates)  # Anchors and sums.
+    return fixed + max(2 * sketch.bin_count(size), 8 * sketch.PILOT)
 
 
 @dataclass(frozen=True)
 class Reducer:
     """Joins consecutive answers on a worker, with a summary in place of the samples of each field."""
 
-    knots: Mapping[str, Array]
+    anchors: Mapping[str, Array]
     replicates: int
 
     def __call__(self, answers: Iterable[Answer]) -> list[Answer]:
@@ -142,10 +143,10 @@ class Reducer:
 
     def _reduced(self, answer: Answer) -> Answer:
         summaries = {
-            name: summarise(rows, answer.solved, self.knots[name], self.replicates)
+            name: summarise(rows, answer.solved, self.anchors[name], self.replicates)
             for name, rows in answer.values.items()
-            if name in self.knots and isinstance(rows, np.ndarray)
-            if len(rows) and rows[0].size == self.knots[name].shape[1]
+            if name in self.anchors and isinstance(rows, np.ndarray)
+            if len(rows) and rows[0].size == self.anchors[name].shape[1]
         }
         return answer._replace(values=answer.values | summaries)
 

@@ -106,12 +106,14 @@ class SampledStatistics(Statistics):
 
     def _quantile(self, levels: Array) -> Array:
         if summary := self._stream.summary:
-            return sketch.quantiles(self._stream.knots, summary.histograms(), summary.sums[2:], levels)
+            return sketch.quantiles(self._stream.anchors, summary.histograms(), summary.sums[2:], levels)
         return np.quantile(self._stream.rows(), levels, axis=0)
 
     def _exceedance(self, thresholds: Array) -> Array:
         if summary := self._stream.summary:
-            return sketch.exceedances(self._stream.knots, summary.histograms(), summary.sums[2:], thresholds)
+            return sketch.exceedances(
+                self._stream.anchors, summary.histograms(), summary.sums[2:], thresholds
+            )
         return share_above(self._stream.rows(), thresholds)
 
     def _state(self) -> State:

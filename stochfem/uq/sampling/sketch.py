@@ -5,7 +5,7 @@ knots is cut into equal bins, with an open bin at each end. So bins hold similar
 distribution, however skewed, and counts are integers that add exactly in any order.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import scipy
@@ -14,12 +14,12 @@ from stochfem._types import Array
 
 PILOT = 32  # The samples that place the knots, and are held whole until then.
 KNOTS = 17  # Nine among the pilot samples, and four in each tail.
+TAIL = (0.3, 1.5, 7.0, 40.0)  # The distances of those, which grow fast enough for a log-normal tail.
+LARGE_FIELD = 2**20  # Values, beyond which the counts alone would pass 270 MB.
 
 _RANKS = [2, 5, 8, 12, 16, 19, 23, 26, 29]  # Of the inner knots: each span holds about a tenth.
-_TAIL = np.array([0.3, 1.5, 7.0, 40.0])[:, None]  # Distances that grow fast enough for a log-normal tail.
 _MOST_BEND = 6.0  # That of a log-variance of 36. A greater one is an outlier's doing.
 _COLUMNS_AT_ONCE = 4096  # Their histograms' edges take 4 MB.
-_LARGE_FIELD = 2**20  # Values, beyond which the counts alone would pass 270 MB.
 
 
 def column_blocks(size: int, width: int = _COLUMNS_AT_ONCE) -> Iterator[slice]:
@@ -29,42 +29,64 @@ def column_blocks(size: int, width: int = _COLUMNS_AT_ONCE) -> Iterator[slice]:
 
 def parts_per_span(size: int) -> int:
     """Into how many bins a span between knots is cut. Very large fields trade accuracy for memory."""
-    return 8 if size <= _LARGE_FIELD else 4
+    return 8 if size <= LARGE_FIELD else 4
 
 
 def bin_count(size: int) -> int:
     return (KNOTS - 1) * parts_per_span(size) + 2
 
 
-def place_knots(pilot: Array) -> Array:
-    """Knots ``(KNOTS, size)`` from the first samples, ``(PILOT, size)``."""
-    knots = np.empty((KNOTS, pilot.shape[1]))
-    for block in column_blocks(knots.shape[1]):
-        ordered = np.sort(pilot[:, block], axis=0)
-        inner = ordered[_RANKS]
-        # A tail's scale is the width of the last two spans, unless their samples are all equal.
-        scales = np.array([inner[2] - inner[0], inner[-1] - inner[-3]])
-        below, above = np.where(scales > 0, scales, ordered[-1] - ordered[0])
-        knots[:, block] = np.vstack([inner[0] - _TAIL[::-1] * below, inner, inner[-1] + _TAIL * above])
-    return knots
+def place_anchors(pilot: Sequence[Array]) -> Array:
+    """What fixes the knots, ``(10, size)``: the nine inner ones, and the range of the first samples.
+
+    ``pilot`` holds batches of samples, of which the first ``PILOT`` count.
+    """
+    anchors = np.empty((len(_RANKS) + 1, pilot[0].shape[1]))
+    for block in column_blocks(anchors.shape[1]):
+        ordered = np.vstack([batch[:PILOT, block] for batch in pilot[:PILOT]])[:PILOT].T.copy()
+        ordered.sort()
+        anchors[:-1, block] = ordered[:, _RANKS].T
+        anchors[-1, block] = ordered[:, -1] - ordered[:, 0]
+    return anchors
 
 
-def quantiles(knots: Array, counts: Array, extremes: Array, levels: Array) -> Array:
+def centre(anchors: Array) -> Array:
+    """The middle knot, which is the origin of all offsets."""
+    return anchors[len(_RANKS) // 2]
+
+
+def knots_of(anchors: Array) -> Array:
+    """All knots, ``(KNOTS, size)``. A tail's scale is the width of the last two spans, unless that is 0."""
+    inner = anchors[:-1]
+    widths = np.array([inner[2] - inner[0], inner[-1] - inner[-3]])
+    below, above = np.where(widths > 0, widths, anchors[-1])
+    steps = np.array(TAIL)[:, None]
+    return np.vstack([inner[0] - steps[::-1] * below, inner, inner[-1] + steps * above])
+
+
+def anchors_of(knots: Array) -> Array:
+    """The inverse of :func:`knots_of`."""
+    inner = knots[len(TAIL) : -len(TAIL)]
+    reach = np.where(inner[2] > inner[0], knots[-1] - inner[-1], inner[0] - knots[0])
+    return np.vstack([inner, reach / TAIL[-1]])
+
+
+def quantiles(anchors: Array, counts: Array, extremes: Array, levels: Array) -> Array:
     """``(levels, size)``, from counts ``(size, bins)`` and the least and greatest values ``(2, size)``."""
     result = np.empty((len(levels), len(counts)))
     for block in column_blocks(len(counts)):
-        histograms = _Histograms(knots[:, block], counts[block], extremes[:, block])
+        histograms = _Histograms(knots_of(anchors[:, block]), counts[block], extremes[:, block])
         for row, level in enumerate(levels):
             result[row, block] = histograms.value_at(level * (histograms.total - 1) + 0.5)
     result[levels == 0], result[levels == 1] = extremes
     return result
 
 
-def exceedances(knots: Array, counts: Array, extremes: Array, thresholds: Array) -> Array:
+def exceedances(anchors: Array, counts: Array, extremes: Array, thresholds: Array) -> Array:
     """The share of samples above each of the thresholds ``(n, size)``."""
     result = np.empty(thresholds.shape)
     for block in column_blocks(len(counts)):
-        histograms = _Histograms(knots[:, block], counts[block], extremes[:, block])
+        histograms = _Histograms(knots_of(anchors[:, block]), counts[block], extremes[:, block])
         for row, threshold in enumerate(thresholds[:, block]):
             result[row, block] = 1 - histograms.rank_of(threshold) / histograms.total
     result[thresholds < extremes[0]] = 1

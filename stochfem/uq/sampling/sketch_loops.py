@@ -10,7 +10,7 @@ from stochfem.uq.sampling.sketch_vectors import WIDTH, summarise_columns
 _TILE = 64  # Values that are counted together: their histograms take 17 kB of the first cache.
 
 
-def summarise(rows: Array, knots: Array, parts: int) -> tuple[Array, Array]:
+def summarise(rows: Array, anchors: Array, parts: int) -> tuple[Array, Array]:
     """Four numbers for each column, and the bin of each value.
 
     They are the sums of ``d`` and ``d**2``, with ``d`` the offset from the middle knot, and the extremes.
@@ -18,23 +18,23 @@ def summarise(rows: Array, knots: Array, parts: int) -> tuple[Array, Array]:
     size = rows.shape[1]
     if size < WIDTH:
         padding = [(0, 0), (0, WIDTH - size)]
-        sums, codes = summarise(np.pad(rows, padding), np.pad(knots, padding), parts)
+        sums, codes = summarise(np.pad(rows, padding), np.pad(anchors, padding), parts)
         return sums[:, :size].copy(), codes[:, :size].copy()
     sums = np.empty((4, size))
     codes = np.empty(rows.shape, np.uint8)
     # As read-only, whether or not they are, so that one compilation serves.
     _summarise(
-        read_only(np.ascontiguousarray(rows)), read_only(np.ascontiguousarray(knots)), parts, sums, codes
+        read_only(np.ascontiguousarray(rows)), read_only(np.ascontiguousarray(anchors)), parts, sums, codes
     )
     return sums, codes
 
 
 @without_allocation
-def _summarise(rows: Array, knots: Array, parts: int, sums: Array, codes: Array) -> None:
+def _summarise(rows: Array, anchors: Array, parts: int, sums: Array, codes: Array) -> None:
     size = rows.shape[1]
     for first in range(0, size, WIDTH):
         # The last columns overlap those before, and fill them in again.
-        summarise_columns(rows, knots, parts, sums, codes, first if first + WIDTH <= size else size - WIDTH)
+        summarise_columns(rows, anchors, parts, sums, codes, first if first + WIDTH <= size else size - WIDTH)
 
 
 def tally(codes: Array, counts: Array) -> None:

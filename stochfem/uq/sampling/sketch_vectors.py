@@ -13,11 +13,11 @@ from numba.core.typing import Signature
 from numba.extending import intrinsic
 
 from stochfem.solvers.lanes import Intrinsic, Values
-from stochfem.uq.sampling.sketch import KNOTS
+from stochfem.uq.sampling.sketch import KNOTS, TAIL
 
 WIDTH = 16  # Single-precision numbers in the widest register.
 
-_AHEAD = 48  # Columns fetched ahead. The processor's own prefetching cannot follow some fifty rows at once.
+_AHEAD = 48  # Columns fetched ahead. The processor's own prefetching cannot follow some forty rows at once.
 
 _DOUBLES = ir.VectorType(ir.DoubleType(), WIDTH)
 _SINGLES = ir.VectorType(ir.FloatType(), WIDTH)
@@ -29,18 +29,18 @@ _BYTES = ir.VectorType(ir.IntType(8), WIDTH)
 def summarise_columns(
     _: object,
     rows: types.Type,
-    knots: types.Type,
+    anchors: types.Type,
     parts: types.Type,
     sums: types.Type,
     codes: types.Type,
     first: types.Type,
 ) -> Intrinsic:
     """Fill ``sums`` and ``codes`` in ``WIDTH`` columns from ``first`` on. See ``sketch_loops.summarise``."""
-    return types.none(rows, knots, parts, sums, codes, first), _generate
+    return types.none(rows, anchors, parts, sums, codes, first), _generate
 
 
 def _generate(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Values) -> ir.Value:
-    rows, knots, sums, codes = (
+    rows, anchors, sums, codes = (
         context.make_array(signature.args[i])(context, builder, args[i]) for i in (0, 1, 3, 4)
     )
     count, size = cgutils.unpack_tuple(builder, rows.shape)
@@ -52,7 +52,10 @@ def _generate(context: BaseContext, builder: ir.IRBuilder, signature: Signature,
             _prefetch(builder, builder.gep(here, [size.type(column)]))
         return builder.bitcast(here, kind.as_pointer())
 
-    edges = [builder.load(address(knots, k, _DOUBLES), align=8) for k in range(KNOTS)]
+    count_of_anchors = KNOTS - 2 * len(TAIL) + 1
+    edges = _knots(
+        builder, [builder.load(address(anchors, k, _DOUBLES), align=8) for k in range(count_of_anchors)]
+    )
     centre = edges[KNOTS // 2]
     width = _most(builder, builder.fsub(edges[-1], edges[0]), _all(_DOUBLES, 1e-300))
     scale = builder.fdiv(_all(_DOUBLES, 1), width)
@@ -81,6 +84,20 @@ def _generate(context: BaseContext, builder: ir.IRBuilder, signature: Signature,
     for row, total in enumerate(totals):
         builder.store(builder.load(total), address(sums, row, _DOUBLES), align=8)
     return context.get_dummy_value()
+
+
+def _knots(builder: ir.IRBuilder, anchors: list[ir.Value]) -> list[ir.Value]:
+    """As ``sketch.knots_of``."""
+    *inner, whole_range = anchors
+
+    def tail(high: ir.Value, low: ir.Value) -> list[ir.Value]:
+        width = builder.fsub(high, low)
+        scale = builder.select(builder.fcmp_ordered(">", width, _all(_DOUBLES, 0)), width, whole_range)
+        return [builder.fmul(_all(_DOUBLES, step), scale) for step in TAIL]
+
+    below = [builder.fsub(inner[0], distance) for distance in tail(inner[2], inner[0])]
+    above = [builder.fadd(inner[-1], distance) for distance in tail(inner[-1], inner[-3])]
+    return [*reversed(below), *inner, *above]
 
 
 def _parted(builder: ir.IRBuilder, edges: list[ir.Value]) -> list[ir.Value]:

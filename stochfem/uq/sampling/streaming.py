@@ -8,7 +8,7 @@ import numpy as np
 
 from stochfem._types import Array
 from stochfem.uq.sampling import sketch
-from stochfem.uq.sampling.summary import ReplicateSums, Summary, centre, summarise, sums_by_replicate
+from stochfem.uq.sampling.summary import ReplicateSums, Summary, summarise, sums_by_replicate
 from stochfem.uq.storage import State
 
 
@@ -25,17 +25,20 @@ class Stream:
         self.failed = failed
         self.count = 0
         self.batches: list[Array] = []
-        self.knots = np.empty((sketch.KNOTS, 0))
+        self.anchors = np.empty(0)
         self.summary: Summary | None = None
 
     def add(self, batch: Array | Summary, numbers: Array) -> None:
         """Take in the next samples, which have these numbers."""
         if self.summary is None:
-            self.batches.append(np.array(batch, np.float64, order="C").reshape(len(numbers), -1))
+            rows = np.reshape(batch, (len(numbers), -1))
+            # A copy lets go of any larger array that it is a view of. A large field is no such view.
+            copy = True if self.size <= sketch.LARGE_FIELD else None
+            self.batches.append(np.array(rows, np.float64, order="C", copy=copy))
         elif isinstance(batch, Summary):
             self.summary.merge(batch)
         else:
-            self.summary.merge(summarise(batch, numbers, self.knots, self.replicates))
+            self.summary.merge(summarise(batch, numbers, self.anchors, self.replicates))
         self.count += len(numbers)
 
     def rows(self) -> Array:
@@ -57,10 +60,18 @@ class Stream:
 
     def start_sketch(self) -> None:
         """Fit the bins to the first samples, count all that are kept, and keep no more."""
-        rows = self.rows()
-        self.knots = sketch.place_knots(rows[: sketch.PILOT])
-        self.summary = summarise(rows, self.numbers(), self.knots, self.replicates)
-        self.batches = []
+        self.anchors = sketch.place_anchors(self.batches)
+        if self.size <= sketch.LARGE_FIELD:
+            self.rows()  # As one batch, its round-off does not depend on how the samples arrived.
+        numbers = self.numbers()
+        while self.batches:  # Each is let go at once, which makes room for the histograms.
+            count = len(self.batches[0])
+            summary = summarise(self.batches.pop(0), numbers[:count], self.anchors, self.replicates)
+            numbers = numbers[count:]
+            if self.summary is None:
+                self.summary = summary
+            else:
+                self.summary.merge(summary)
 
     def moments(self) -> tuple[Array, Array, Array]:
         """The mean, the unbiased variance and the standard error of the mean, each ``(size,)``."""
@@ -76,7 +87,7 @@ class Stream:
         shift = first / self.count
         variance = np.maximum(second - first * shift, 0) / (self.count - 1)
         error = _standard_error(variance, shift, self.summary.replicate_sums, self._sizes(), self.count)
-        return centre(self.knots) + shift, variance, error
+        return sketch.centre(self.anchors) + shift, variance, error
 
     def extremes(self) -> tuple[Array, Array]:
         """The least and the greatest of each value."""
@@ -92,7 +103,7 @@ class Stream:
         for replicate, sums in self.summary.replicate_sums.items():
             replicate_sums[replicate] = sums
         return state | {
-            "knots": self.knots,
+            "knots": sketch.knots_of(self.anchors),
             "sums": self.summary.sums,
             "carry": self.summary.carry,
             "counts": self.summary.histograms(),
@@ -109,7 +120,7 @@ class Stream:
         replicate_sums = {
             int(each): state["replicate_sums"][each] for each in np.flatnonzero(stream._sizes())
         }
-        stream.knots = state["knots"]
+        stream.anchors = sketch.anchors_of(state["knots"])
         stream.summary = Summary((count, *stream.shape), state["sums"], replicate_sums)
         stream.summary.carry = state.get("carry")
         stream.summary.counts = state["counts"]

@@ -58,9 +58,9 @@ class Summary:
 
         counts = self._wide_counts()
         if self.waiting:
-            codes = np.concatenate(self.waiting)
+            codes = np.concatenate(self.waiting) if len(self.waiting) > 1 else self.waiting[0]
             self.waiting = []
-            sketch_loops.tally(codes, counts)
+            sketch_loops.tally(np.require(codes, requirements="W"), counts)
         return counts
 
     def totals(self) -> Array:
@@ -70,27 +70,24 @@ class Summary:
     def _wide_counts(self) -> Array:
         """The counts so far, in integers that can hold every sample."""
         size = self.sums.shape[1]
-        wide = np.promote_types(np.uint16, np.min_scalar_type(self.shape[0]))
+        # A large field starts in single bytes, at the price of one more compiled loop.
+        narrowest = np.uint16 if size <= sketch.LARGE_FIELD else np.uint8
+        wide = np.promote_types(narrowest, np.min_scalar_type(self.shape[0]))
         if self.counts is None:
             self.counts = np.zeros((size, sketch.bin_count(size)), wide)
         self.counts = self.counts.astype(wide, copy=False)
         return self.counts
 
 
-def summarise(rows: Array, numbers: Array, knots: Array, replicates: int) -> Summary:
+def summarise(rows: Array, numbers: Array, anchors: Array, replicates: int) -> Summary:
     """Reduce the samples with these numbers."""
     from stochfem.uq.sampling import sketch_loops
 
     flat = np.asarray(rows, np.float64).reshape(len(rows), -1)
-    sums, codes = sketch_loops.summarise(flat, knots, sketch.parts_per_span(flat.shape[1]))
-    summary = Summary(rows.shape, sums, sums_by_replicate(flat, numbers, centre(knots), replicates))
+    sums, codes = sketch_loops.summarise(flat, anchors, sketch.parts_per_span(flat.shape[1]))
+    summary = Summary(rows.shape, sums, sums_by_replicate(flat, numbers, sketch.centre(anchors), replicates))
     summary.waiting = [codes]
     return summary
-
-
-def centre(knots: Array) -> Array:
-    """The origin of the offsets."""
-    return knots[sketch.KNOTS // 2]
 
 
 def sums_by_replicate(rows: Array, numbers: Array, origin: Array, replicates: int) -> ReplicateSums:
