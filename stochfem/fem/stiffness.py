@@ -9,11 +9,13 @@ from __future__ import annotations
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from stochfem._types import Array
 from stochfem.fem.linear_map import LinearMap, flat_rows, in_lanes
 from stochfem.fem.pattern import Pattern
 from stochfem.fem.spaces import Lagrange
+from stochfem.fem.sparse_maps import scatter
 from stochfem.solvers.blocks import as_block, empty_block
 
 
@@ -86,6 +88,15 @@ class Stiffness:
             loops.cell_flux(flat_rows(ks), self.gradients, dofs, as_block(x), room, out.reshape(len(out), -1))
         else:
             out[:] = -times(ks, self.mean_gradient(x[dofs]))
+
+    @cached_property
+    def _cells_at_nodes(self) -> sparse.csr_array:
+        return scatter(self.cell_dofs, self.pattern.count)
+
+    def node_minima(self, values: Array) -> Array:
+        """The least of a block of per-cell values around each unknown."""
+        around = self._cells_at_nodes
+        return np.minimum.reduceat(values[around.indices], around.indptr[:-1])
 
     def mean_gradient(self, local: Array, cells: Array | slice = slice(None)) -> Array:
         """``(samples, cells, dim)``, from values ``(cells, functions, samples)`` at the cells' unknowns."""

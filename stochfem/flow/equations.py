@@ -176,8 +176,15 @@ class Equations:
             couplings, thickness = self.table.symmetric_couplings(x)
             slopes = slopes / (abs(system.leak_heads) @ thickness)
             diagonal = None if diagonal is None else diagonal / thickness[: system.pattern.free]
+        return Matrices(*self.with_leaks(couplings, slopes, diagonal))
+
+    def with_leaks(
+        self, couplings: Array, slopes: Array, diagonal: Array | None
+    ) -> tuple[Array, Array | None]:
+        """Couplings and row sums, with those of leaks that have these slopes."""
+        system = self.system
         if not len(slopes):
-            return Matrices(couplings, diagonal)
+            return couplings, diagonal
         if system.leak_couplings.nnz:
             with_leaks = empty_block(*couplings.shape)
             with_leaks[:] = couplings
@@ -185,4 +192,4 @@ class Equations:
             system.leak_to_edges.add(slopes, couplings)
         row_sums = np.zeros((system.pattern.free, self.samples))
         system.leak_to_free.add(slopes, row_sums)
-        return Matrices(couplings, row_sums if diagonal is None else row_sums + diagonal)
+        return couplings, row_sums if diagonal is None else row_sums + diagonal

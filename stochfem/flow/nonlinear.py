@@ -1,168 +1,132 @@
-"""The iteration for water tables and floors, on a symmetric factor that is reused while it contracts."""
+"""Newton's method for water tables and floors, on a factor that is reused while it contracts.
+
+Under a water table the unknown is each node's potential, not its head, which keeps steps bounded where
+the water is thin. The first steps take a symmetric matrix. That is exact on a flat bottom, and elsewhere
+cannot see water running down a slope, so later steps take the exact Jacobian.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 
 from stochfem._types import Array
 from stochfem.fem.sparse_maps import column_maxima, column_sums
-from stochfem.flow.anderson import Anderson
-from stochfem.flow.equations import Equations
+from stochfem.flow.equations import Equations, State
 from stochfem.flow.jacobian import Jacobian
-from stochfem.flow.water_table import height_of, potential
 from stochfem.solvers.interface import Factor, Solver
 
-TOLERANCE = 1e-9
-"""The last step as a share of the range of the heads, and the imbalance as a share of the flow."""
-_ROUND_OFF = 1e-13  # A step below this share of the heads themselves can gain nothing.
-_MOST_ITERATIONS = 60  # Newton's method on a general factor then costs less than going on.
-_MOST_NEWTON_STEPS = 80  # A front between wet and dry cells may move by one cell a step.
-_SLOW = 0.5  # A step above this share of the last one asks for a new factor.
-_MOVED = 0.02  # Since the last factor, as a share of the range. After less, a new one would be no better.
-_INNER_TOLERANCE = 1e-4  # For multigrid. The iteration removes what it leaves.
-
-Storage: TypeAlias = Callable[[Array], tuple[Array, Array]]
-"""Heads -> the water that goes into storage at each unknown, and its derivative by the head there."""
+_TOLERANCE = 1e-9  # For the error as a share of the unknown, and the imbalance as a share of the flow.
+_ROUND_OFF = 1e-13  # A step below this share of the unknown can gain nothing.
+_MOST_STEPS = 120  # A front between wet and dry cells may move by only one cell a step.
+_SYMMETRIC_STEPS = 2  # These are cheap, and remove most of the error of the first guess.
+_SLOW = 0.1  # A step above this share of the last one asks for a new factor.
+_NEAR = 0.01  # And so does one above this share of the unknown, after which the old factor is out of date.
 
 
 class Iteration(NamedTuple):
     """The end of :func:`iterate`."""
 
-    x: Array
+    state: State
     converged: Array
-    factor: Factor
-    """Of ``equations.matrices(point)``."""
-    point: Array
     steps: int
 
 
-def iterate(
-    equations: Equations,
-    solver: Solver,
-    x: Array,
-    storage: Storage | None = None,
-    tolerance: float = TOLERANCE,
-) -> Iteration:
-    """Solve from the heads ``x``, whose Dirichlet rows are set. Call it within ``solver.reserve()``.
-
-    Each sample takes its own decisions, so its answer does not depend on the others.
-    """
+def iterate(equations: Equations, solver: Solver) -> Iteration:
+    """Solve the steady equations. Each sample takes its own decisions, and so ignores the others."""
     free = equations.system.pattern.free
-    problem = _Problem(equations, storage, tolerance, x)
-    x = equations.block(x)
-    point = x.copy()
-    diagonal = None if storage is None else np.zeros((free, equations.samples))
-    unknown = problem.unknown(x)
-    mixer = Anderson(unknown.shape)
+    table = equations.table
+    x = equations.full()
+    newton = _Newton(equations, solver, x)
     converged = np.zeros(equations.samples, bool)
     running = ~converged
     stale = ~converged
-    last = np.full(equations.samples, np.inf)
-    moved = np.zeros(equations.samples)
-    factor = None
-    for steps in range(1, _MOST_ITERATIONS + 1):
-        step, slopes, balanced = problem.residual(x)
-        if stale.any():
-            if factor is not None:
-                factor.close()
-            np.copyto(point, x, where=stale)
-            if diagonal is not None:
-                diagonal = np.where(stale, slopes, diagonal)
-            factor = solver.factor(equations.matrices(point, diagonal))
-            mixer.forget(stale)
-            moved[stale] = 0
-        assert factor is not None
-        if not running.all():
-            step[:, ~running] = 0
-        factor.solve(step, _INNER_TOLERANCE)
-        size, settled = problem.measure(unknown, step, balanced)
-        converged |= running & settled
-        running &= ~settled & np.isfinite(size)
-        if not running.any():
-            break
-        np.copyto(unknown, mixer(unknown, step), where=running)
-        np.copyto(x[:free], problem.heads(unknown), where=running)
-        moved += size
-        stale = running & (((size > _SLOW * last) | (steps <= 1)) & (moved > _MOVED))
-        if equations.table is None:
-            stale = running & (equations.leak_slopes(x) != equations.leak_slopes(point)).any(axis=0)
-        last = size
-    if equations.table is not None and not converged.all():
-        converged |= _newton(problem, x, ~converged & problem.is_finite)
-    return Iteration(x, converged, factor, point, steps)
+    size = error = np.full(equations.samples, np.inf)
+    try:
+        for steps in range(_MOST_STEPS):
+            leaks = equations.leaks(x)
+            residual = equations.residual(x, leaks)
+            state = State(x, residual[free:].copy(), leaks)
+            imbalance = equations.system.balance.imbalance(equations.forcing, state.reactions, leaks)
+            converged |= running & (
+                (size <= _ROUND_OFF) | ((error <= _TOLERANCE) & (imbalance <= _TOLERANCE))
+            )
+            running &= ~converged
+            if not running.any():
+                break
+            if table is None:
+                stale = stale | newton.floors_changed(x)
+            elif steps == _SYMMETRIC_STEPS and not table.is_flat:
+                newton.is_symmetric = False
+                stale = running
+            elif steps and steps < _SYMMETRIC_STEPS:
+                stale = np.zeros(equations.samples, bool)
+            if (stale & running).any():
+                newton.factor_at(x, stale & running)
+            last = size
+            size = newton.advance(x, residual[:free], running)
+            rate = np.minimum(size / last, 1) if steps else 1
+            error = size * rate
+            running &= np.isfinite(size)
+            stale = (table is not None) & ((size > _NEAR) | (size > _SLOW * last))
+    finally:
+        newton.close()
+    return Iteration(state, converged, steps)
 
 
-class _Problem:
-    """The equations in the unknown of the symmetric matrix: the head, or a water table's potential."""
+class _Newton:
+    """The factor of each sample's matrix at its own earlier heads, and the steps that it gives."""
 
-    def __init__(self, equations: Equations, storage: Storage | None, tolerance: float, start: Array) -> None:
-        self.equations = equations
-        self.start = start
-        self._storage = storage
-        self._tolerance = tolerance
-        self._free = equations.system.pattern.free
-        self._table = table = equations.table
-        if table is not None:
-            self._base = table.base if len(table.base) == 1 else table.base[: self._free]
-        self._magnitude = column_maxima(np.abs(self.unknown(start)))
-        self.is_finite = np.isfinite(self._magnitude)
+    def __init__(self, equations: Equations, solver: Solver, x: Array) -> None:
+        self._equations = equations
+        self._solver = solver
+        self._point = x.copy()
+        self._factor: Factor | None = None
+        self._slopes: Array | None = None
+        self._largest = np.zeros(equations.samples)
+        self.is_symmetric = True
 
-    def unknown(self, x: Array) -> Array:
-        if self._table is None:
-            return x[: self._free].copy()
-        return potential(x[: self._free] - self._base, self._table.least, self._table.height)
+    def floors_changed(self, x: Array) -> Array:
+        """The samples in which a head has crossed a floor since their factor was made."""
+        slopes = self._equations.leak_slopes
+        return (slopes(x) != slopes(self._point)).any(axis=0)
 
-    def heads(self, unknown: Array) -> Array:
-        if self._table is None:
-            return unknown
-        return self._base + height_of(unknown, self._table.least, self._table.height)
+    def factor_at(self, x: Array, samples: Array) -> None:
+        """Renew the factor of some samples. The others get theirs again, bit for bit."""
+        equations = self._equations
+        self.close()
+        if samples.all():
+            self._point[:] = x
+        else:
+            np.copyto(self._point, x, where=samples)
+        self._factor = None if self.is_symmetric else Jacobian(equations, self._point).factor(self._solver)
+        self._slopes = None
+        if self._factor is None:
+            self._factor = self._solver.factor(equations.matrices(self._point))
+        elif (table := equations.table) is not None:
+            self._slopes = table.slopes(self._point, table.node_bottom)
 
-    def residual(self, x: Array) -> tuple[Array, Array | float, Array]:
-        """The residual of the free unknowns, the derivative of their storage, and whether water balances."""
-        leaks = self.equations.leaks(x)
-        residual = self.equations.residual(x, leaks)
-        gross = self.equations.forcing.gross_load + column_sums(np.abs(leaks))
-        slopes: Array | float = 0.0
-        if self._storage is not None:
-            stored, derivative = self._storage(x)
-            residual -= stored
-            gross = gross + column_sums(np.abs(stored))
-            slopes = derivative[: self._free]
-        gross = gross + column_sums(np.abs(residual[self._free :]))
-        residual = residual[: self._free]
-        return residual, slopes, np.abs(column_sums(residual)) <= self._tolerance * gross
+    def advance(self, x: Array, residual: Array, samples: Array) -> Array:
+        """Move some samples of ``x`` by one step. Returns its size, as a share of the unknown."""
+        assert self._factor is not None
+        table = self._equations.table
+        if not samples.all():
+            residual[:, ~samples] = 0
+        self._factor.solve(residual)
+        if table is None:
+            residual[:, ~samples] = 0
+            x[: len(residual)] += residual
+            size = column_maxima(np.abs(residual))
+            self._largest = largest = np.maximum(self._largest, column_maxima(np.abs(x)))
+        elif self._slopes is None:
+            size, largest = table.advance(x, residual, samples, nodal=False)
+        else:
+            residual *= self._slopes[: len(residual)]
+            size, largest = table.advance(x, residual, samples, nodal=True)
+        return size / np.maximum(largest, np.finfo(float).tiny)
 
-    def measure(self, unknown: Array, step: Array, balanced: Array) -> tuple[Array, Array]:
-        """A step as a share of the range of the unknown, and whether the iteration may end before it."""
-        size = column_maxima(np.abs(step))
-        highest = column_maxima(unknown, -np.inf)
-        spread = highest + column_maxima(-unknown, -np.inf)
-        noise = _ROUND_OFF * np.maximum(self._magnitude, np.abs(highest))
-        settled = (balanced & (size <= self._tolerance * spread)) | (size <= noise) | (not len(step))
-        return size / np.maximum(np.maximum(spread, size), np.finfo(float).tiny), settled & ~np.isnan(size)
-
-
-def _newton(problem: _Problem, x: Array, running: Array) -> Array:
-    """Newton's method for some columns of ``x``, from the start again. Returns those that converge."""
-    equations = problem.equations
-    table = equations.table
-    assert table is not None
-    free = equations.system.pattern.free
-    converged = np.zeros(equations.samples, bool)
-    np.copyto(x, problem.start, where=running)
-    for _ in range(_MOST_NEWTON_STEPS):
-        if not running.any():
-            break
-        step, slopes, balanced = problem.residual(x)
-        jacobian = Jacobian(equations, x, slopes)
-        for sample in np.flatnonzero(running):
-            step[:, sample] = jacobian.solve(sample, step[:, sample])
-        scale = table.slopes(x)[:free]
-        size, settled = problem.measure(problem.unknown(x), step * scale, balanced)
-        converged |= running & settled
-        running = running & ~settled & np.isfinite(size)
-        np.copyto(x[:free], table.damped(x, step), where=running)
-    return converged
+    def close(self) -> None:
+        """Free the factor."""
+        if self._factor is not None:
+            self._factor.close()

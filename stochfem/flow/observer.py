@@ -21,7 +21,7 @@ from stochfem.flow.output_adjoint import OutputAdjoint
 from stochfem.flow.probes import Readout
 from stochfem.flow.steady import Solved, solve_steady
 from stochfem.flow.system import System
-from stochfem.solvers.interface import Solver
+from stochfem.solvers.interface import Factor, Solver
 
 
 class SteadyObserver:
@@ -99,19 +99,31 @@ class SteadyAdjoint:
     def _jacobian(self) -> Jacobian:
         return Jacobian(self.equations, self.solved.state.x)
 
+    @cached_property
+    def _general_factor(self) -> Factor | None:
+        return None if self.equations.table is None else self._jacobian.factor(self.solved.solver)
+
+    @cached_property
+    def _symmetric_factor(self) -> Factor:
+        state, solver, factor = self.solved
+        return factor or solver.factor(self.equations.matrices(state.x))
+
     def add(self, by_x: Array, by_reactions: Array | None, adjoint: Adjoint) -> None:
         """Pass a scalar's derivatives by the solved heads and reactions on to ``adjoint``."""
         equations = self.equations
-        state, factor, point = self.solved
+        state = self.solved.state
         free = equations.system.pattern.free
         p = equations.block()
         if by_reactions is not None:
             p[free:] = by_reactions
-        if equations.is_linear:
-            p[:free] = (by_x if by_reactions is None else self._jacobian.residual(by_x, p))[:free]
-            factor.solve(p[:free])
+        if equations.table is not None and self._general_factor is None:
+            self._jacobian.solve_transposed(self._symmetric_factor, state.x, by_x, p, ~self._failed)
         else:
-            self._jacobian.solve_transposed(factor, point, by_x, p, ~self._failed)
+            p[:free] = (by_x if by_reactions is None else self._jacobian.residual(by_x, p))[:free]
+            if self._general_factor is None:
+                self._symmetric_factor.solve(p[:free])
+            else:
+                self._general_factor.solve(p[:free], transposed=True)
         adjoint.add_residual(state.total, p)
         if any(fixed.heads.names for fixed in equations.system.conditions.dirichlet):
             adjoint.add_dirichlet(self._jacobian.residual(by_x, p)[free:])

@@ -27,32 +27,29 @@ _NO_WITHDRAWAL = 1e-12  # A load below this share of the gross load is round-off
 
 
 class Solved(NamedTuple):
-    """A solved block, with the factor of ``equations.matrices(point)``."""
+    """A solved block."""
 
     state: State
-    factor: Factor
-    point: Array
+    solver: Solver
+    factor: Factor | None
+    """That of the equations, if they are linear."""
 
 
 @contextmanager
 def solve_steady(equations: Equations, solver: Solver, faults: Faults, once: bool = True) -> Iterator[Solved]:
-    """Solve, and keep the factor until the block ends. ``once`` says that it will not be used."""
+    """Solve, and keep the factor, or room for one, until the end. ``once`` says that it will not be used."""
     if equations.is_linear:
         x = equations.rest()
         with solver.factor(equations.matrices(x), once=once) as factor:
-            yield Solved(_solve_linear(equations, factor, x, faults), factor, x)
+            yield Solved(_solve_linear(equations, factor, x, faults), solver, factor)
         return
     check_outlets(equations.system)
-    with solver.reserve():
+    with solver.reserve(factors=2):  # An LU factor is twice as large.
         with np.errstate(all="ignore"):
-            x, converged, factor, point, _ = iterate(equations, solver, equations.full())
-            state = equations.state(x)
+            state, converged, _ = iterate(equations, solver)
             check_wet(equations, state, faults, converged)
             _check_converged(equations, state, converged, faults)
-        try:
-            yield Solved(state, factor, point)
-        finally:
-            factor.close()
+        yield Solved(state, solver, None)
 
 
 def _solve_linear(equations: Equations, factor: Factor, x: Array, faults: Faults) -> State:

@@ -22,6 +22,9 @@ from stochfem.flow.system import System
 from stochfem.solvers.blocks import as_block, empty_block
 
 _LEAST_THICKNESS = 1e-7  # As a share of the mesh's extent. It keeps the equations of dry cells regular.
+# Water that runs down a slope is linear in its thickness, not in its potential. So a head falls further
+# than a linear step would take it by no more than this share of that thickness.
+_OVERSHOOT = 0.2
 _START_ABOVE = 0.25  # The first heads lie above the highest bottom by this share of the bottom's range.
 
 
@@ -60,6 +63,9 @@ class WaterTable:
         self.height = (elevations + self.most.T).max(axis=1) - self.lowest
         """From there to the highest top."""
         relief = elevations.max(axis=1) - self.lowest
+        self.is_flat = not relief.any() and bool((self.most == self.most[0]).all())
+        """Whether the bottom and the top are level, so that flow is linear in the potential."""
+        self._widened: dict[int, tuple[Array, Array]] = {}
         self.wet_level = self.base + (1 + _START_ABOVE) * relief + self.least
 
     def _at(self, x: Array, cells: Array | slice) -> tuple[Array, Array]:
@@ -99,10 +105,7 @@ class WaterTable:
     @cached_property
     def _layer(self) -> tuple[Array, Array, Array, float]:
         """The arguments that every compiled loop begins with."""
-        bottom, most = (
-            as_block(np.broadcast_to(a, (len(a), self._samples))) for a in (self.bottom, self.most)
-        )
-        return self._stiffness.cell_dofs, bottom, most, self.least
+        return self._stiffness.cell_dofs, self._wide(self.bottom), self._wide(self.most), self.least
 
     def subtract_divergence(self, x: Array, out: Array) -> None:
         """Take from ``out`` the water that flows away from each unknown."""
@@ -145,9 +148,10 @@ class WaterTable:
             local = self.potentials(x).reshape(dofs.size, -1)
         self._stiffness.flux(self._ks, local, out, np.arange(dofs.size, dtype=np.int32).reshape(dofs.shape))
 
-    def slopes(self, x: Array) -> Array:
-        """The derivative by each head of the potential over the lowest bottom."""
-        return np.clip(x - self.base, self.least, self.height)
+    def slopes(self, x: Array, base: Array | None = None) -> Array:
+        """The derivative by each head of its potential over ``base``, or over the lowest bottom."""
+        result = np.maximum(x - (self.base if base is None else self._wide(base)), self.least)
+        return result if np.isinf(self.height).all() else np.minimum(result, self.height)
 
     def add_transposed(self, x: Array, p: Array, out: Array) -> None:
         """Add to ``out`` the gradient by the coefficient of ``p`` times the divergence at ``x``."""
@@ -182,25 +186,59 @@ class WaterTable:
     @cached_property
     def node_bottom(self) -> Array:
         """The lowest bottom of the cells at each unknown. Below it, the unknown is dry in them all."""
-        dofs = self._stiffness.cell_dofs
-        order = np.argsort(dofs, axis=None)
-        starts = np.searchsorted(dofs.ravel()[order], np.arange(self._stiffness.pattern.count))
-        return np.minimum.reduceat(self.bottom[order // dofs.shape[1]], starts)
+        return self._stiffness.node_minima(self.bottom)
 
-    def damped(self, x: Array, step: Array) -> Array:
-        """The free heads after Newton's ``step``. A rise is taken in the potential, which bounds it."""
-        bottom = self.node_bottom[: len(step)]
-        height = x[: len(step)] - bottom
-        risen = potential(height, self.least, np.inf) + np.maximum(height, self.least) * step
-        return bottom + np.where(step > 0, height_of(risen, self.least, np.inf), height + step)
+    def advance(self, x: Array, step: Array, samples: Array, nodal: bool) -> tuple[Array, Array]:
+        """Add ``step`` to the free unknowns' potentials, in some samples of ``x``.
+
+        The potentials are over the lowest bottom, or if ``nodal`` over each node's own.
+        Returns the size of each sample's step, and its largest potential.
+        """
+        base = self.node_bottom if nodal else self.base
+        overshoot = _OVERSHOOT if nodal else np.inf
+        if in_lanes(self._samples):
+            from stochfem.flow import water_table_loops
+
+            scalars = np.array(np.broadcast_arrays(self.height, samples, 0.0, 0.0))
+            water_table_loops.advance(self.least, overshoot, self._wide(base), scalars, step, x)
+            return scalars[2], scalars[3]
+        free = len(step)
+        height = x[:free] - base[:free]
+        saturated = np.clip(height, self.least, self.height)
+        value = potential(height, self.least, self.height) + step
+        lowest = np.minimum(height + step / saturated - overshoot * saturated, height)
+        moved = np.maximum(height_of(value, self.least, self.height), lowest)
+        np.copyto(x[:free], base[:free] + moved, where=samples)
+        return np.abs(step).max(axis=0, initial=0), value.max(axis=0, initial=0)
+
+    def _wide(self, block: Array) -> Array:
+        """A block with a column for each sample."""
+        if block.shape[1] == self._samples:
+            return as_block(block)
+        if id(block) not in self._widened:
+            self._widened[id(block)] = block, empty_block(len(block), self._samples)
+            self._widened[id(block)][1][:] = block
+        return self._widened[id(block)][1]
 
     def directed_couplings(self, x: Array) -> tuple[Array, Array]:
         """The derivatives of each edge's flow by the head at its low end, and minus that at its high end."""
         stiffness = self._stiffness
+        edges = len(stiffness.pattern.low)
+        if in_lanes(self._samples):
+            from stochfem.flow import water_table_loops
+
+            both = empty_block(2 * edges, self._samples)
+            both[:] = 0
+            room = empty_block(stiffness.cell_dofs.shape[1])
+            weights = stiffness.map_for(self._ks).weights
+            components = self.components.reshape(-1, self._samples)
+            water_table_loops.directed_couplings(
+                *self._layer, weights, components, stiffness.cell_edges, as_block(x), room, both
+            )
+            return both[:edges], both[edges:]
         first, second = stiffness.pairs
         local = self.thicknesses(x)
         is_low = (stiffness.cell_dofs[:, first] < stiffness.cell_dofs[:, second])[..., None]
-        edges = len(stiffness.pattern.low)
         at_low = np.where(is_low, local[:, first], local[:, second]) * self.local_couplings
         at_high = np.where(is_low, local[:, second], local[:, first]) * self.local_couplings
         return summed(stiffness.cell_edges, at_low, edges), summed(stiffness.cell_edges, at_high, edges)
