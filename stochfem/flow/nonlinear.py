@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from stochfem._types import Array
-from stochfem.fem.sparse_maps import column_maxima, column_sums
+from stochfem.fem.sparse_maps import column_maxima
 from stochfem.flow.equations import Equations, State
 from stochfem.flow.jacobian import Jacobian
 from stochfem.solvers.interface import Factor, Solver

@@ -5,6 +5,7 @@ import pytest
 
 import stochfem as sf
 from stochfem._model import Probe, batch_solver
+from stochfem.solvers.iterative import MultigridSolver
 
 P = sf.Parameter
 
@@ -112,7 +113,8 @@ def test_gradients_of_a_screened_well(jittered, element):
 
 
 @pytest.mark.parametrize("bottom", [None, lambda p: 0.5 * p[:, 0] * p[:, 1]], ids=["confined", "unconfined"])
-def test_gradients_on_multigrid(jittered, iterating, bottom):
+def test_gradients_on_multigrid_with_no_room_for_a_factor(jittered, iterating, monkeypatch, bottom):
+    monkeypatch.setattr(MultigridSolver, "factor_unsymmetric", lambda *_: None)
     mesh = jittered("triangle", 28)
     flow = sf.Darcy(mesh, head={"xmin": 2, "xmax": 1}, source=P("wet"), bottom=bottom)
     inputs = {"k": np.random.default_rng(3).lognormal(size=(9, len(mesh.cells))), "wet": np.ones(9)}
