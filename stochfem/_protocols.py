@@ -97,6 +97,10 @@ class RandomField:
         """
         return cell_means(self, coarse_mesh)
 
+    def _drift(self) -> float:
+        held = getattr(self, "__dict__", {}).values()
+        return drift(*(part for part in held if isinstance(part, RandomField) and part is not self))
+
     def _sample_limit(self) -> int | None:
         return None
 
@@ -135,3 +139,11 @@ def sample_limit(*fields: RandomField) -> int | None:
     """How many realisations all these fields can give: ``None``, unless one rests on an ``Ensemble``."""
     limits = [field._sample_limit() for field in fields]
     return min((limit for limit in limits if limit is not None), default=None)
+
+
+def drift(*fields: RandomField) -> float:
+    """A bound on how far, relatively, these fields' realisations lie from those of version 0.1.
+
+    It is zero unless one rests on a large ``KarhunenLoeve``, whose modes are now found in another way.
+    """
+    return max((field._drift() for field in fields), default=0.0)

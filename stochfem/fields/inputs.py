@@ -17,7 +17,7 @@ from stochfem import _checks, _streams
 from stochfem._arrays import as_array
 from stochfem._errors import InputError
 from stochfem._frozen import Frozen
-from stochfem._protocols import RandomField, input_rows, sample_arguments, sample_limit
+from stochfem._protocols import RandomField, drift, input_rows, sample_arguments, sample_limit
 from stochfem._types import Array
 from stochfem.fields.averaging import Averaged, averaged, means
 from stochfem.fields.derivatives import (
@@ -336,6 +336,9 @@ class Inputs(Frozen, Differentiable):
 
     def _sample_limit(self) -> int | None:
         return sample_limit(*self._random.values())
+
+    def _drift(self) -> float:
+        return drift(*self._random.values())
 
     def __repr__(self) -> str:
         parts = []

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from stochfem import _checks, _streams
 from stochfem._errors import InputError
 from stochfem._frozen import Frozen
-from stochfem._protocols import RandomField, input_rows, sample_arguments, sample_limit
+from stochfem._protocols import RandomField, drift, input_rows, sample_arguments, sample_limit
 from stochfem._types import Array
 from stochfem.fields.averaging import all_positive, is_positive
 from stochfem.fields.derivatives import (
@@ -167,6 +167,9 @@ class Zoned(Frozen, Differentiable):
 
     def _sample_limit(self) -> int | None:
         return sample_limit(*(zone.source for zone in self._zones if isinstance(zone.source, RandomField)))
+
+    def _drift(self) -> float:
+        return drift(*(zone.source for zone in self._zones if isinstance(zone.source, RandomField)))
 
     def __repr__(self) -> str:
         parts = (

@@ -13,7 +13,7 @@ from stochfem import _checks, _streams
 from stochfem._errors import InputError
 from stochfem._frozen import Frozen
 from stochfem._portable import Portable
-from stochfem._protocols import RandomField, sample_arguments
+from stochfem._protocols import RandomField, drift, sample_arguments
 from stochfem._types import Array
 from stochfem.fields.gaussian.base import GaussianField
 from stochfem.fields.maxent.germs import Germs
@@ -117,6 +117,9 @@ class MaxEntDiffusion(Frozen, RandomField):
                 stream.standard_normal(out=rows)
             germs = self._germs.realize(xi.reshape(-1, dimension))
             yield from germs.reshape(len(numbers), count, *self._initial.shape).swapaxes(0, 1)
+
+    def _drift(self) -> float:
+        return drift(*self._germs.fields)
 
     def __repr__(self) -> str:
         return (

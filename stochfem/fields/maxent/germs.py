@@ -42,14 +42,14 @@ class Germs:
     """
 
     def __init__(self, germ: Germ, count: int, *, each: str, if_silent: str) -> None:
-        self._fields = listed(germ)
+        self.fields = listed(germ)
         if isinstance(germ, list | tuple) and len(germ) != count:
             raise InputError(f"germ must be one field or {count}, one for each {each}, got {len(germ)}.")
-        self.mesh, self.count = self._fields[0].mesh, count
-        self._copies = count // len(self._fields)
-        self.dimension = self._copies * sum(field.dimension for field in self._fields)
+        self.mesh, self.count = self.fields[0].mesh, count
+        self._copies = count // len(self.fields)
+        self.dimension = self._copies * sum(field.dimension for field in self.fields)
 
-        variance = np.array([field.variance for field in self._fields])
+        variance = np.array([field.variance for field in self.fields])
         random = variance > _NO_VARIANCE * variance.max(axis=1, keepdims=True)
         self._scale = np.where(random, variance, np.inf) ** -0.5
         self.silent = np.flatnonzero(~random.all(axis=0))
@@ -65,7 +65,7 @@ class Germs:
         """Map inputs ``(n, dimension)``, one germ's after another's, to ``(n, count, cells)``."""
         n, cells = len(xi), self._scale.shape[1]
         parts, first = [], 0
-        for field in self._fields:
+        for field in self.fields:
             last = first + self._copies * field.dimension
             inputs = xi[:, first:last].reshape(n * self._copies, field.dimension)
             parts.append(factor_of(field).times(inputs).reshape(n, self._copies, cells))
@@ -77,12 +77,12 @@ class Germs:
     def transposed(self, weights: Array) -> Array:
         """The transpose of :meth:`realize`: from ``(n, count, cells)`` to ``(n, dimension)``."""
         n, _, cells = weights.shape
-        parts = np.split(weights * self._scale, len(self._fields), axis=1)
+        parts = np.split(weights * self._scale, len(self.fields), axis=1)
         return np.hstack(
             [
                 factor_of(field)
                 .transposed(part.reshape(-1, cells))
                 .reshape(n, self._copies * field.dimension)
-                for field, part in zip(self._fields, parts, strict=True)
+                for field, part in zip(self.fields, parts, strict=True)
             ]
         )

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from stochfem import _checks
 from stochfem._errors import InputError
 from stochfem._frozen import Frozen, read_only
-from stochfem._protocols import input_rows
+from stochfem._protocols import drift, input_rows
 from stochfem._types import Array
 from stochfem.fields.arguments import checked_tensor, positive_per_cell
 from stochfem.fields.derivatives import Differentiable, Linearised
@@ -126,6 +126,9 @@ class MaxEntTensor(Frozen, Differentiable):
         silent = self._germs.silent
         result[:, silent] = self.mean if self.mean.ndim == 2 else self.mean[silent]
         return result
+
+    def _drift(self) -> float:
+        return drift(*self._germs.fields)
 
     def __repr__(self) -> str:
         def text(value: Any, ndim: int) -> str:

@@ -26,6 +26,7 @@ class Analytic:
 
     most_terms = 10**6
     doubt = ""
+    large = False
 
     def __init__(self, mesh: Mesh, kernel: Covariance) -> None:
         known = (separable_exponential, exponential) if mesh.dim == 1 else (separable_exponential,)

@@ -14,11 +14,13 @@ BLOCK = 8
 """Vectors iterated together, and so the largest multiplicity that is sure to be found. A cube has 6."""
 ROUND_OFF = 1e-14
 """Eigenvalues below this share of the largest cannot be told from zero."""
+RESIDUAL = 1e-6
+"""Relative to each eigenvalue, whose own error is about the square of this."""
 
-_RESIDUAL = 1e-6  # Relative to each eigenvalue, whose own error is about the square of this.
-_REPEATED = 1e-7
+_REPEATED = 1e-7  # Eigenvalues closer than this, relatively, count as one.
 # Only a tight cluster needs many restarts, and any basis of it serves a field. So each one eases the test.
-_RESTARTS, _EASING = 60, 1.12
+_RESTARTS = 60
+_EASING = 1.12  # It comes to a thousand times at the last restart.
 
 
 class Eigenpairs(NamedTuple):
@@ -40,17 +42,24 @@ class Mass:
         order = reverse_cuthill_mckee(matrix, symmetric_mode=True)
         self.lift = sparse.diags_array((matrix @ np.ones(self.size)) ** -0.5, format="csr")[:, order]
         self.scaled = sparse.csr_array(self.lift.T @ matrix @ self.lift)
-        self._centre, self._radius = (1 + 1 / condition) / 2, (condition - 1) / (condition + 1)
-        self._relax = sparse.csr_array(sparse.eye_array(self.size) - self.scaled / self._centre)
-        self._steps = int(np.arccosh(1 / _RESIDUAL) / np.arccosh(1 / self._radius))
+        self.centre = (1 + 1 / condition) / 2
+        self.relax = sparse.csr_array(sparse.eye_array(self.size) - self.scaled / self.centre)
+        self._radius = (condition - 1) / (condition + 1)
+
+    def chebyshev_weights(self, error: float) -> Iterator[float]:
+        """The weight of each step of the Chebyshev iteration with ``relax`` that reaches this error."""
+        weight = 2.0
+        for _ in range(int(np.arccosh(1 / error) / np.arccosh(1 / self._radius))):
+            weight = 1 / (1 - self._radius**2 * weight / 4)
+            yield weight
 
     def solve(self, columns: Array) -> Array:
         """``scaled^-1 @ columns`` to six digits, by Chebyshev iteration. In 3D a factor costs far more."""
-        load = columns / self._centre
-        previous, current, weight = np.zeros_like(load), load.copy(), 2.0
-        for _ in range(self._steps):
-            weight = 1 / (1 - self._radius**2 * weight / 4)
-            following = self._relax @ current
+        load = columns / self.centre
+        previous = np.zeros_like(load)
+        current = load.copy()
+        for weight in self.chebyshev_weights(RESIDUAL):
+            following = self.relax @ current
             following += load
             following -= previous
             following *= weight
@@ -63,7 +72,7 @@ def dense_eigenpairs(matrix: Array, mass: Mass) -> Eigenpairs:
     """All eigenpairs of an assembled ``C``."""
     matrix = mass.lift.T @ (mass.lift.T @ matrix).T
     values, vectors = linalg.eigh(matrix.T, mass.scaled.toarray().T, overwrite_a=True, overwrite_b=True)
-    return _lifted(values[::-1], vectors.T[::-1], mass)
+    return lifted(values[::-1], vectors.T[::-1], mass)
 
 
 def lanczos_vectors(count: int) -> int:
@@ -100,9 +109,9 @@ def leading_eigenpairs(product: Callable[[Array], Array], mass: Mass, count: int
             values, rotation = values[::-1], np.ascontiguousarray(rotation.T[::-1])
             tails = rotation[:count, newest]
             squared_errors = np.sum(tails @ (direction.T @ residual) * tails, axis=1)
-            allowed = _RESIDUAL * _EASING**restarts * values[:count] + ROUND_OFF * values[0]
+            allowed = RESIDUAL * _EASING**restarts * values[:count] + ROUND_OFF * values[0]
             if np.all(squared_errors <= allowed**2):
-                return _lifted(values[:count], rotation[:count] @ basis[:size], mass)
+                return lifted(values[:count], rotation[:count] @ basis[:size], mass)
             if full:
                 kept = (count + size) // 2 - 2 * block
                 basis[:kept] = rotation[:kept] @ basis[:size]
@@ -127,7 +136,8 @@ def _orthonormal(columns: Array, basis: Array, mass: Mass) -> Array:
             return columns @ (axes / np.sqrt(squares))
 
 
-def _lifted(values: Array, vectors: Array, mass: Mass) -> Eigenpairs:
+def lifted(values: Array, vectors: Array, mass: Mass) -> Eigenpairs:
+    """Eigenpairs of the scaled problem as those of the mesh. ``vectors`` is overwritten."""
     for vector in vectors:
         vector[:] = mass.lift @ vector
     return Eigenpairs(without_round_off(values), vectors)
@@ -143,11 +153,13 @@ def canonical(pairs: Eigenpairs, count: int, probes: Callable[[int], Array]) -> 
 
     ``probes(k)`` gives the first ``k`` of a fixed sequence of vectors, as columns. Within a repeated
     eigenvalue, vector j is made orthogonal to the probes before j and positive on probe j.
-    If ``count`` cuts through a repeated eigenvalue, ``pairs`` must go on to the end of it.
+    If ``count`` cuts through a repeated eigenvalue, ``pairs`` must go on to the end of it. Its vectors may be
+    overwritten, since there may be no room for a copy.
     """
     groups = [group for group in _repeats(pairs.values) if group.start < count]
     columns = probes(max(group.stop - group.start for group in groups))
-    vectors = np.empty((count, pairs.vectors.shape[1]))
+    in_place = pairs.vectors.flags.c_contiguous and len(pairs.vectors) <= count + 2 * BLOCK
+    vectors = pairs.vectors[:count] if in_place else np.empty((count, pairs.vectors.shape[1]))
     for group in groups:
         members = pairs.vectors[group]
         rotation, triangle = np.linalg.qr(members @ columns[:, : len(members)])

@@ -14,7 +14,7 @@ from stochfem.fields.arguments import PerCell
 from stochfem.fields.gaussian.base import AveragedGaussian, GaussianField, conditioned
 from stochfem.fields.gaussian.factor import Modes
 from stochfem.fields.gaussian.kl.analytic import Analytic, CosineBasis
-from stochfem.fields.gaussian.kl.galerkin import Galerkin, NodalBasis
+from stochfem.fields.gaussian.kl.galerkin import Galerkin, NodalBasis, NodalFactor
 from stochfem.fields.gaussian.kl.kriged import CellCovariance, KeptKernel, diagonalised, kriged_modes
 from stochfem.fields.gaussian.kl.quadrature import quadrature, rows_of
 from stochfem.fields.gaussian.kl.truncation import enough_eigenvalues
@@ -23,6 +23,9 @@ from stochfem.fields.gaussian.resolution import checked_covariance, warn_of_long
 from stochfem.fields.overlap import Overlap
 from stochfem.kernels import Covariance, KernelLike
 from stochfem.mesh import Mesh, cells_holding
+
+_DRIFT = 1e-4  # Eigensolvers that each stop at a residual of 1e-6 give fields up to some 1e-5 apart.
+_MOST_POINTS_A_CELL = 0.7  # Below it, as on triangles, modes at the points save more than they cost.
 
 
 class KarhunenLoeve(GaussianField):
@@ -39,7 +42,7 @@ class KarhunenLoeve(GaussianField):
     energy: float
     """The share of variance kept: the sum of the eigenvalues over the integral of ``k(x, x)``."""
 
-    _factor: Modes  # sqrt(lambda) f at the centroids.
+    _large = False
 
     def __init__(
         self,
@@ -71,8 +74,23 @@ class KarhunenLoeve(GaussianField):
             )
         warn_of_long_cells(mesh, kernel)
         self.energy = _share(self.eigenvalues.sum(), total)
+        self._large = problem.large
         self._basis = problem.basis(len(self.eigenvalues))
-        self._set_factor(self._scaled(self._basis.at(mesh.centroids, np.arange(len(mesh.cells)))))
+        if (
+            problem.large
+            and isinstance(self._basis, NodalBasis)
+            and len(mesh.points) < _MOST_POINTS_A_CELL * len(mesh.cells)
+        ):
+            self._set_factor(NodalFactor(self._basis, np.sqrt(self.eigenvalues), mesh))
+        else:
+            self._set_factor(self._at_centroids())
+
+    def _at_centroids(self) -> Modes:
+        nbytes = 8 * len(self.eigenvalues) * len(self.mean)
+        _checks.fits_in_memory(
+            f"Keeping {len(self.eigenvalues):,} modes", nbytes, "Ask for fewer terms, or use LU."
+        )
+        return self._scaled(self._basis.at(self.mesh.centroids, np.arange(len(self.mean))))
 
     def _scaled(self, functions: Array) -> Modes:
         functions *= np.sqrt(self.eigenvalues)[:, None]
@@ -98,14 +116,16 @@ class KarhunenLoeve(GaussianField):
         return self._basis if isinstance(self._basis, CosineBasis) else None
 
     def _conditioned(self, data: Data) -> GaussianField:
-        return ConditionedKarhunenLoeve(
-            self, CellCovariance(self.mesh, self._kernel.as_built()), self._factor, data
-        )
+        modes = self._factor if isinstance(self._factor, Modes) else self._at_centroids()
+        return ConditionedKarhunenLoeve(self, CellCovariance(self.mesh, self._kernel.as_built()), modes, data)
 
     def _averaged(self, pieces: Overlap) -> GaussianField:
         nbytes = 8 * self.dimension * len(pieces.coarse.cells)
         _checks.fits_in_memory(f"Averaging {self.dimension:,} modes", nbytes, "Use a coarser mesh.")
         return AveragedGaussian(self, pieces, self._scaled(self._basis.means(pieces)))
+
+    def _drift(self) -> float:
+        return max(_DRIFT * self._large, super()._drift())
 
     def __repr__(self) -> str:
         return (
@@ -119,6 +139,8 @@ class ConditionedKarhunenLoeve(KarhunenLoeve):
 
     Data belong to cells, so these eigenfunctions are constant in each cell.
     """
+
+    _factor: Modes
 
     def __init__(self, prior: KarhunenLoeve, full: CellCovariance, modes: Modes, data: Data) -> None:
         self._prior = prior

@@ -8,10 +8,10 @@ from scipy import sparse
 from stochfem import _checks
 from stochfem._errors import InputError
 from stochfem._types import Array
-from stochfem.fields.gaussian.factor import sparse_product
+from stochfem.fields.gaussian.factor import Factor, Modes, sparse_product
 from stochfem.fields.gaussian.kl import eigen
 from stochfem.fields.gaussian.kl.direct import MOST_POINTS, SEPARATION, DirectProduct, is_small, points_for
-from stochfem.fields.gaussian.kl.grid import GridProduct, first_grid
+from stochfem.fields.gaussian.kl.grid import GridProduct, first_grid, phase_step
 from stochfem.fields.gaussian.kl.quadrature import mass_matrix, rows_of
 from stochfem.fields.overlap import Overlap
 from stochfem.kernels import Covariance
@@ -20,8 +20,11 @@ from stochfem.mesh.geometry import bounds
 
 _FEWER = "Ask for fewer terms or less energy, or use LU, which keeps all the variance."
 _COARSEST_SEPARATION = 1.0  # Points a correlation length apart overstate eigenvalues by several percent.
-_INTERPOLATION_ERROR = 0.02
-_LARGEST_GRID = 2**21
+_INTERPOLATION_ERROR = 0.02  # Of an eigenvalue, lost between the proxies of a plain function.
+_LARGEST_GRID = 2**21  # Points, whose padded spectrum takes 130 MB in 3D.
+_LARGE = 3 * 10**6  # Points times modes, at which the time saved exceeds that of compiling.
+_FINE_PHASE_STEP = 0.25  # The mesh then changes the last eigenvalue by about 5e-6.
+_MOST_GRAM_ENTRIES = 2**25  # 256 MB.
 _MOST_GRID_WORK = 2**27  # Grid points times columns, for assembling C one column at a time.
 
 
@@ -35,6 +38,8 @@ class Galerkin:
         self.most_terms = len(mesh.points)
         self.doubt = ""
         """Why the latest solve may be inaccurate, if it may."""
+        self.large = False
+        """Whether the latest solve tried the routes for large problems."""
 
     def eigenvalues(self, count: int) -> Array:
         """At least ``count`` of the largest eigenvalues."""
@@ -47,6 +52,7 @@ class Galerkin:
         self.doubt = ""
         extended = count + eigen.BLOCK  # To see the end of a repeated eigenvalue.
         dense = self._small or 2 * eigen.lanczos_vectors(extended) > size
+        self.large = not dense and size * count >= _LARGE
         self._pairs = self._dense(count) if dense else self._iterated(extended)
         return self._pairs.values[: size if len(self._pairs.values) == size else count]
 
@@ -68,13 +74,21 @@ class Galerkin:
     def _iterated(self, count: int) -> eigen.Eigenpairs:
         """The first ``count`` pairs, without forming ``C``."""
         size, vectors = self.most_terms, eigen.lanczos_vectors(count)
-        nbytes = 8 * (size * (vectors + 2 * count) + count * len(self._mesh.cells) + 4 * vectors**2)
+        fine = self.large and phase_step(self._mesh, count) <= _FINE_PHASE_STEP
+        nbytes = 8 * (size * (2 * count if fine else vectors + 2 * count) + 4 * vectors**2)
         _checks.fits_in_memory(f"Finding {count - eigen.BLOCK:,} modes on {size:,} points", nbytes, _FEWER)
 
         def solve(product: GridProduct | DirectProduct) -> eigen.Eigenpairs:
-            return eigen.leading_eigenpairs(product, self._mass, count)
+            pairs = None
+            if self.large:
+                from stochfem.fields.gaussian.kl import large
 
-        if on_grid := self._on_grid(solve, count, _LARGEST_GRID):
+                if isinstance(product, large.FineProduct):
+                    pairs = large.on_grid(product, self._mass, count)
+                pairs = pairs or large.on_mesh(product, self._mass, count)
+            return pairs or eigen.leading_eigenpairs(product, self._mass, count)
+
+        if on_grid := self._on_grid(solve, count, _LARGEST_GRID, fine=fine):
             return on_grid
         for points in (points_for(count), MOST_POINTS):
             direct = DirectProduct(self._mesh, self._kernel, points, compress=True)
@@ -86,7 +100,12 @@ class Galerkin:
         return pairs
 
     def _on_grid(
-        self, solve: Callable[[GridProduct], eigen.Eigenpairs], count: int, largest: int
+        self,
+        solve: Callable[[GridProduct], eigen.Eigenpairs],
+        count: int,
+        largest: int,
+        *,
+        fine: bool = False,
     ) -> eigen.Eigenpairs | None:
         """The pairs from the first grid that resolves ``count`` of them, or ``None`` if none will do."""
         metric = self._kernel.metric(self._mesh.dim)
@@ -94,7 +113,12 @@ class Galerkin:
             return None
         grid = first_grid(self._mesh, metric, count)
         while grid.size <= min(largest, _LARGEST_GRID):
-            product = GridProduct(self._mesh, self._kernel, grid)
+            kind = GridProduct
+            if fine and grid.size * len(grid.stencil()) ** 2 <= _MOST_GRAM_ENTRIES:
+                from stochfem.fields.gaussian.kl.large import FineProduct
+
+                kind = FineProduct
+            product = kind(self._mesh, self._kernel, grid)
             pairs = solve(product)
             factors = product.refinement(_hardest(pairs, count))
             if np.all(factors == 1):
@@ -109,10 +133,11 @@ class Galerkin:
             self.doubt = "too few points to resolve the last modes"
 
     def basis(self, count: int) -> "NodalBasis":
-        """The first ``count`` eigenfunctions of the latest solve."""
+        """The first ``count`` eigenfunctions of the latest solve, which is the last."""
         pairs = eigen.canonical(
             self._pairs, count, lambda k: self._mass.matrix @ probes(self._mesh, self._mesh.points, k)
         )
+        del self._pairs, self._mass
         return NodalBasis(self._mesh, pairs.vectors)
 
 
@@ -135,16 +160,43 @@ class NodalBasis:
 
     def at(self, points: Array, cells: Array) -> Array:
         """Values ``(terms, n)`` at points that lie in ``cells``."""
-        return sparse_product(self._interpolation(points, cells), self.values)
+        return sparse_product(self.interpolation(points, cells), self.values)
 
     def means(self, pieces: Overlap) -> Array:
         """Means ``(terms, coarse cells)``. A linear function's mean over a piece is its central value."""
         count = len(pieces.shares)
         shares = sparse.csr_array((pieces.shares, (pieces.coarse_cells, np.arange(count))))
-        return sparse_product(shares @ self._interpolation(pieces.centroids, pieces.fine_cells), self.values)
+        return sparse_product(shares @ self.interpolation(pieces.centroids, pieces.fine_cells), self.values)
 
-    def _interpolation(self, points: Array, cells: Array) -> sparse.csr_array:
+    def interpolation(self, points: Array, cells: Array) -> sparse.csr_array:
+        """The matrix from values at the mesh's points to those at points that lie in ``cells``."""
         return rows_of(shape_values(self._mesh, points, cells), self._mesh.cells[cells], self.values.shape[1])
+
+
+class NodalFactor(Factor):
+    """Modes that stay at the mesh's points, which may be far fewer than its cells."""
+
+    def __init__(self, basis: NodalBasis, scales: Array, mesh: Mesh) -> None:
+        self._nodal = Modes(basis.values)
+        self._scales = scales
+        self._interpolation = basis.interpolation(mesh.centroids, np.arange(len(mesh.cells)))
+        self.inputs = len(scales)
+        self.cells = len(mesh.cells)
+
+    def times(self, xi: Array) -> Array:
+        return sparse_product(self._interpolation, self._nodal.times(xi * self._scales))
+
+    def transposed(self, weights: Array) -> Array:
+        return self._nodal.transposed(sparse_product(self._interpolation.T, weights)) * self._scales
+
+    def variance(self) -> Array:
+        total = np.zeros(self.cells)
+        for scale, mode in zip(self._scales, self._nodal.modes, strict=True):
+            total += (scale * (self._interpolation @ mode)) ** 2
+        return total
+
+    def averaged(self, weights: sparse.csr_array) -> Modes:
+        return Modes(sparse_product(weights @ self._interpolation, self._nodal.modes) * self._scales[:, None])
 
 
 def probes(mesh: Mesh, points: Array, count: int) -> Array:

@@ -1,6 +1,7 @@
 """The Galerkin matrix of a stationary kernel as a product: spread to a grid, convolve by FFT, gather."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -15,13 +16,15 @@ from stochfem.kernels import Covariance
 from stochfem.mesh import Mesh, cell_shape
 from stochfem.mesh.geometry import chunks, corners_of
 
+# By Weyl's law, mode n has wavenumber**dim * measure = n times this.
+_WEYL = np.array([np.pi, 4 * np.pi, 6 * np.pi**2])
 _PHASE_STEP = 0.68  # Radians of the last mode in one interval.
-_FEWEST_INTERVALS = 12
+_FEWEST_INTERVALS = 12  # Across a thin domain, for the curvature of the modes there.
 _SMALLEST_GRID = {1: 2**12, 2: 2**13, 3: 2**13}  # Anything coarser would save no time worth having.
-_MOST_QUADRATURE_POINTS = 2**22
+_MOST_QUADRATURE_POINTS = 2**22  # A few seconds' work. Beyond it, the highest orders are lowered.
 # Quadrature orders, as base + slope * intervals spanned. They are lower in 3D, where each one is dear.
 _ORDER_BY_SPAN = {"tetra": (1.0, 0.4), "hexahedron": (1.0, 0.8)}
-_NUMBERS_AT_ONCE = 2**18
+_NUMBERS_AT_ONCE = 2**18  # Of spectra, so that they stay in cache.
 # Share of an eigenvalue that may come from the grid's highest frequencies. About as much is lost beyond.
 _TAIL_SHARE = 5e-4
 
@@ -51,9 +54,31 @@ class Grid(NamedTuple):
         """Where offsets from the mesh's first point lie, in intervals from the box's corner."""
         return (offsets @ self.axes - self.low) / self.spacing
 
+    def stencil(self) -> Array:
+        """The numbers of the splines that cover an interval, counted from the first of them."""
+        return np.ravel_multi_index(np.indices([SPREAD_WIDTH] * len(self.shape)), self.shape).ravel()  # type: ignore[arg-type]
+
     def refined(self, factors: Array) -> "Grid":
         """The same box with ``factors`` times as many intervals."""
         return self._replace(intervals=np.ceil(self.intervals * factors - 1e-6).astype(np.int64))
+
+
+class Splines(NamedTuple):
+    """The grid's tensor-product B-splines at some points."""
+
+    first: Array
+    """The number of the first spline that covers each point."""
+    values: Array
+    """``(points, stencil)``."""
+
+
+Visitor = Callable[[Splines, Array], None]
+"""Receives the splines at each batch of quadrature points, and the weights of those."""
+
+
+def phase_step(mesh: Mesh, count: int) -> float:
+    """About the radians that mode ``count`` turns through from one of the mesh's points to the next."""
+    return float((count * _WEYL[mesh.dim - 1] / len(mesh.points)) ** (1 / mesh.dim))
 
 
 def first_grid(mesh: Mesh, metric: Array, count: int) -> Grid:
@@ -64,7 +89,7 @@ def first_grid(mesh: Mesh, metric: Array, count: int) -> Grid:
     # A thin domain fills its long directions first: take the least over lines, sheets and the solid.
     measures = np.cumprod(np.sort(extent)[::-1])
     measures[-1] = mesh.volumes.sum() * abs(np.linalg.det(axes))
-    per_mode = np.array([np.pi, 4 * np.pi, 6 * np.pi**2])[: mesh.dim]
+    per_mode = _WEYL[: mesh.dim]
     wavenumber = np.min((count * per_mode / measures) ** (1 / np.arange(1, mesh.dim + 1)))
     intervals = np.maximum(extent * wavenumber / _PHASE_STEP, _FEWEST_INTERVALS)
     spare = max(_SMALLEST_GRID[mesh.dim] / intervals.prod(), 1.0) ** (1 / mesh.dim)
@@ -83,25 +108,29 @@ def _box_axes(mesh: Mesh, metric: Array) -> Array:
 class GridProduct:
     """``C = S K S^T``, where ``S`` integrates the basis against B-splines and ``K`` is a convolution."""
 
-    def __init__(self, mesh: Mesh, kernel: Covariance, grid: Grid) -> None:
+    def __init__(self, mesh: Mesh, kernel: Covariance, grid: Grid, visit: Visitor | None = None) -> None:
         self._shape = tuple(grid.shape.tolist())
-        self._gather = _spline_integrals(mesh, grid)
+        self.gather = _spline_integrals(mesh, grid, visit)
         to_lags = np.linalg.inv(grid.axes)
-        self._symbol = Symbol(lambda lags: kernel.at_lags(lags @ to_lags), grid.spacing, grid.shape)
+        self.symbol = Symbol(lambda lags: kernel.at_lags(lags @ to_lags), grid.spacing, grid.shape)
 
     def __call__(self, columns: Array) -> Array:
         """``C @ columns``."""
-        loads = np.ascontiguousarray((self._gather.T @ columns).T)
-        step = max(_NUMBERS_AT_ONCE // self._symbol.values.size, 1)
+        return self.gather @ self.convolve(self.gather.T @ columns)
+
+    def convolve(self, columns: Array) -> Array:
+        """``K @ columns``."""
+        loads = columns.T.copy()
+        step = max(_NUMBERS_AT_ONCE // self.symbol.values.size, 1)
         for part in np.split(loads, range(step, len(loads), step)):
             spectrum = self._transform(part)
-            spectrum *= self._symbol.values
+            spectrum *= self.symbol.values
             part[:] = self._transform_back(spectrum)
-        return self._gather @ loads.T
+        return loads.T
 
     def matrix(self) -> Array:
         """``C`` itself."""
-        size = self._gather.shape[0]
+        size = self.gather.shape[0]
         return np.hstack([self(np.eye(size, min(BLOCK, size - i), -i)) for i in range(0, size, BLOCK)])
 
     def refinement(self, vectors: Array) -> Array:
@@ -111,10 +140,10 @@ class GridProduct:
         """
         shares = np.zeros(len(self._shape))
         for vector in vectors:
-            power = np.abs(self._transform((self._gather.T @ vector)[None])[0]) ** 2
-            power[..., 1 : (self._symbol.padded[-1] + 1) // 2] *= 2  # The real FFT omits mirror images.
-            tails = np.array([np.vdot(power, tail) for tail in self._symbol.tails])
-            shares = np.maximum(shares, tails / np.vdot(power, self._symbol.values))
+            power = np.abs(self._transform((self.gather.T @ vector)[None])[0]) ** 2
+            power[..., 1 : (self.symbol.padded[-1] + 1) // 2] *= 2  # The real FFT omits mirror images.
+            tails = np.array([np.vdot(power, tail) for tail in self.symbol.tails])
+            shares = np.maximum(shares, tails / np.vdot(power, self.symbol.values))
         if shares.max() <= _TAIL_SHARE:
             return np.ones(len(shares))
         # The share falls at least as the cube of the spacing. Aim well below the limit, not just at it.
@@ -122,21 +151,21 @@ class GridProduct:
 
     def _transform(self, rows: Array) -> Array:
         """Padding one axis at a time spares the transforms of lines that are all zero."""
-        spectrum = scipy.fft.rfft(rows.reshape(-1, *self._shape), self._symbol.padded[-1])
+        spectrum = scipy.fft.rfft(rows.reshape(-1, *self._shape), self.symbol.padded[-1])
         for axis in range(len(self._shape) - 1, 0, -1):
-            spectrum = scipy.fft.fft(spectrum, self._symbol.padded[axis - 1], axis, overwrite_x=True)
+            spectrum = scipy.fft.fft(spectrum, self.symbol.padded[axis - 1], axis, overwrite_x=True)
         return spectrum
 
     def _transform_back(self, spectrum: Array) -> Array:
         for axis in range(1, len(self._shape)):
             kept = (slice(None),) * axis + (slice(self._shape[axis - 1]),)
             spectrum = scipy.fft.ifft(spectrum, axis=axis, overwrite_x=True)[kept]
-        return scipy.fft.irfft(spectrum, self._symbol.padded[-1])[..., : self._shape[-1]].reshape(
+        return scipy.fft.irfft(spectrum, self.symbol.padded[-1])[..., : self._shape[-1]].reshape(
             len(spectrum), -1
         )
 
 
-def _spline_integrals(mesh: Mesh, grid: Grid) -> sparse.csr_array:
+def _spline_integrals(mesh: Mesh, grid: Grid, visit: Visitor | None) -> sparse.csr_array:
     """``S``, as ``(mesh points, grid points)``, by rules that resolve the grid inside large cells."""
     positions, spans = grid.positions(mesh.points - mesh.points[0]), np.empty((len(mesh.cells), mesh.dim))
     first, second = np.triu_indices(mesh.cells.shape[1], 1)
@@ -145,26 +174,27 @@ def _spline_integrals(mesh: Mesh, grid: Grid) -> sparse.csr_array:
         spans[part] = along_axes(cell_shape(mesh), np.abs(corners[first] - corners[second]).max(axis=1).T)
     base, slope = _ORDER_BY_SPAN.get(mesh.cell_type, (1.5, 1.0))
     orders = affordable_orders(mesh, base + slope * spans, _MOST_QUADRATURE_POINTS)
-    parts = (
-        sparse.csr_array(nodes.loads().T) @ _splines(grid, nodes.points) for nodes in quadrature(mesh, orders)
-    )
-    return sum(parts)
+    stencil = grid.stencil().astype(np.int32)
+    sums: list[sparse.csr_array] = []
+    for number, nodes in enumerate(quadrature(mesh, orders), 1):
+        splines = _splines(grid, nodes.points)
+        if visit:
+            visit(splines, nodes.weights)
+        at_nodes = rows_of(splines.values, splines.first[:, None] + stencil, grid.size)
+        sums.append(sparse.csr_array(nodes.loads().T) @ at_nodes)
+        for _ in range((number & -number).bit_length() - 1):  # Summed in pairs, no entry is copied often.
+            sums.append(sums.pop() + sums.pop())
+    return sum(sums[-2::-1], sums[-1])
 
 
-def _splines(grid: Grid, offsets: Array) -> sparse.csr_array:
-    """Values of the grid's tensor-product B-splines, ``(points, grid points)``."""
-    values, first, stencil = (
-        np.ones((1, len(offsets))),
-        np.zeros(len(offsets), np.int32),
-        np.zeros(1, np.int32),
-    )
+def _splines(grid: Grid, offsets: Array) -> Splines:
+    values = np.ones((1, len(offsets)))
+    first = np.zeros(len(offsets), np.int32)
     for position, intervals, size in zip(
         grid.positions(offsets).T, grid.intervals, grid.shape.tolist(), strict=True
     ):
         interval = np.clip(position, 0, intervals - 1).astype(np.int32)
-        values = (values[:, None] * spline_weights(position - interval, SPREAD_WIDTH)).reshape(
-            -1, len(offsets)
-        )
+        weights = spline_weights(position - interval, SPREAD_WIDTH)
+        values = (values[:, None] * weights).reshape(-1, len(offsets))
         first = first * size + interval
-        stencil = np.add.outer(stencil * size, np.arange(SPREAD_WIDTH, dtype=np.int32)).ravel()
-    return rows_of(values.T, first[:, None] + stencil, grid.size)
+    return Splines(first, np.ascontiguousarray(values.T))

@@ -18,9 +18,10 @@ from stochfem.fields.gaussian.kl.quadrature import rows_of
 
 SPREAD_WIDTH = 3
 """Grid intervals under the B-spline that takes a mesh function to the grid."""
-_AVERAGE_WIDTH = 6
-_FILTER_REACH = 7
-_LAGS_AT_ONCE = 2**18
+_AVERAGE_WIDTH = 6  # Intervals under the B-spline that averages the kernel. It damps aliases by that power.
+_FILTER_REACH = 7  # Terms of the series that undoes the blur, enough for waves of four intervals.
+_LAGS_AT_ONCE = 2**18  # They stay in cache.
+_WIDEST_FOLDED = 320  # Grid points along an axis, beyond which the FFT's fewer operations win.
 
 
 def spline_weights(fractions: Array, width: int) -> Array:
@@ -41,7 +42,8 @@ class Symbol:
     """
 
     def __init__(self, covariance: Callable[[Array], Array], spacing: Array, shape: Array) -> None:
-        self.padded = [scipy.fft.next_fast_len(2 * size - 1, real=True) for size in shape.tolist()]
+        self.shape = tuple(shape.tolist())
+        self.padded = [scipy.fft.next_fast_len(2 * size - 1, real=True) for size in self.shape]
         table = _averaged(covariance, spacing, shape - 1 + _FILTER_REACH)
         whole, tail, axes = _sharpening_filter(0), _sharpening_filter(_FILTER_REACH - 1), range(len(shape))
         self.values = self._transform(table, [whole for _ in axes])
@@ -53,6 +55,72 @@ class Symbol:
         wrapped = np.zeros(self.padded)
         wrapped[np.ix_(*(np.arange(size) - size // 2 for size in table.shape))] = table
         return np.ascontiguousarray(scipy.fft.rfftn(wrapped).real)
+
+
+class FoldedConvolution:
+    """The convolution of many vectors on a 2D grid as dense products, which fill vector registers.
+
+    A kernel that is even along both axes keeps the four parities of a function apart. Along the first axis
+    each is taken to cosines or sines. For each of those, one small matrix then acts along the second.
+    """
+
+    @staticmethod
+    def suits(symbol: Symbol) -> bool:
+        """Whether the grid is a small plane, and the kernel even along its axes."""
+        if len(symbol.shape) != 2 or max(symbol.shape) > _WIDEST_FOLDED:
+            return False
+        return bool(np.abs(symbol.values[1:] - symbol.values[:0:-1]).max() <= 1e-14 * symbol.values.max())
+
+    def __init__(self, symbol: Symbol) -> None:
+        self._shape = rows, columns = symbol.shape
+        period = symbol.padded[0]
+        frequencies = np.arange(period // 2 + 1)
+        angles = np.outer(2 * np.pi * frequencies / period, np.arange((rows + 1) // 2) - (rows - 1) / 2)
+        self._waves = [np.cos(angles), np.sin(angles)]
+        self._counted = [waves * _once_each(rows) for waves in self._waves]
+        mirrored = np.where(2 * frequencies % period == 0, 1.0, 2.0) / period
+        by_lag = scipy.fft.irfft(symbol.values[frequencies], symbol.padded[1]) * mirrored[:, None]
+        i, j = np.ogrid[: (columns + 1) // 2, : (columns + 1) // 2]
+        direct = by_lag[:, abs(i - j)]
+        across = by_lag[:, columns - 1 - i - j]
+        self._matrices = [
+            np.ascontiguousarray((direct + sign * across) * _once_each(columns) / 2) for sign in (1, -1)
+        ]
+
+    def __call__(self, columns: Array) -> Array:
+        """``K @ columns``."""
+        halves = _folded(columns.reshape(*self._shape, -1))
+        for half, counted, waves in zip(halves, self._counted, self._waves, strict=True):
+            quarters = _folded(half.swapaxes(0, 1))
+            for quarter, matrices in zip(quarters, self._matrices, strict=True):
+                grid = quarter.swapaxes(0, 1)
+                spectrum = (counted @ grid.reshape(len(grid), -1)).reshape(len(waves), *grid.shape[1:])
+                np.matmul(
+                    waves.T, (matrices @ spectrum).reshape(len(waves), -1), out=grid.reshape(len(grid), -1)
+                )
+            _unfold(*quarters, half.swapaxes(0, 1))
+        result = np.empty_like(columns, order="C")
+        _unfold(*halves, result.reshape(*self._shape, -1))
+        return result
+
+
+def _once_each(size: int) -> Array:
+    """Weights for the first half of an axis. A fold counts the middle point of an odd one twice."""
+    return np.where(2 * np.arange((size + 1) // 2) == size - 1, 0.5, 1.0)
+
+
+def _folded(values: Array) -> tuple[Array, Array]:
+    """Twice the even and the odd part along the first axis, on its first half."""
+    half = (len(values) + 1) // 2
+    even, odd = (np.empty_like(values[:half]) for _ in range(2))
+    return np.add(values[:half], values[::-1][:half], out=even), np.subtract(
+        values[:half], values[::-1][:half], out=odd
+    )
+
+
+def _unfold(even: Array, odd: Array, result: Array) -> None:
+    np.add(even, odd, out=result[: len(even)])
+    np.subtract(even, odd, out=result[::-1][: len(even)])
 
 
 def _averaged(covariance: Callable[[Array], Array], spacing: Array, reach: Array) -> Array:

@@ -1,0 +1,44 @@
+"""Compiled sparse products for large eigenproblems, each on eight vectors at a time."""
+
+from stochfem._compile import without_allocation
+from stochfem._types import Array
+from stochfem.solvers.blocks import LANES
+from stochfem.solvers.lanes import columns, lanes_of, splat
+
+
+@without_allocation
+def multiply(starts: Array, indices: Array, entries: Array, vectors: Array, result: Array) -> None:
+    """``result = A @ vectors``, for a CSR matrix and a multiple of eight columns."""
+    for row in range(len(result)):
+        for group in range(result.shape[1] // LANES):
+            source = columns(vectors, group)
+            total = splat(0.0)
+            for term in range(starts[row], starts[row + 1]):
+                total += source[indices[term]] * entries[term]
+            columns(result, group)[row] = total
+
+
+@without_allocation
+def relax(
+    starts: Array, indices: Array, entries: Array, weight: float, load: Array, current: Array, previous: Array
+) -> None:
+    """A Chebyshev step on eight columns: ``previous += weight * (R current + load - previous)``."""
+    source = lanes_of(current)
+    target = lanes_of(previous)
+    for row in range(len(load)):
+        total = lanes_of(load)[row] - target[row]
+        for term in range(starts[row], starts[row + 1]):
+            total += source[indices[term]] * entries[term]
+        target[row] += total * weight
+
+
+@without_allocation
+def add_products(first: Array, values: Array, weights: Array, result: Array) -> None:
+    """Add the weighted outer product of each row of ``values`` to ``result[first]``."""
+    size = values.shape[1]
+    for point in range(len(weights)):
+        block = result[first[point]]
+        for i in range(size):
+            scaled = weights[point] * values[point, i]
+            for j in range(size):
+                block[i, j] += scaled * values[point, j]
