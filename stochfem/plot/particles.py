@@ -4,14 +4,16 @@ import numpy as np
 from matplotlib.colors import to_rgba
 
 from stochfem._types import Array
-from stochfem.mesh import topology_of
+from stochfem.mesh import Mesh, topology_of
 from stochfem.mesh.geometry import bounds
 from stochfem.plot.figures import GREY, INK, Axes, Panel, legend_below, literal
 from stochfem.plot.space import draw_faces, draw_outline, spatial_panel
-from stochfem.transport import Paths
+from stochfem.transport import Paths, detailed_lines
 
 _MOST_PATHS = 300
 _CURVE_POINTS = 2000
+_SEGMENTS = 300  # Across the mesh: about two pixels each.
+_CHECKS = np.linspace(0, 1, 18)[1:-1]  # The places along a segment that must lie in the mesh.
 
 
 def has_exits(paths: Paths) -> bool:
@@ -30,25 +32,39 @@ def paths_panel(paths: Paths) -> Panel:
     count = paths.exit_time.size
     chosen = np.sort(np.random.default_rng(0).choice(count, min(count, _MOST_PATHS), replace=False))
     realization, particle = np.unravel_index(chosen, paths.exit_time.shape)
-    lines = paths.positions[realization, :, particle]
+    kept = paths.positions[realization, :, particle]
+    lines = list(kept)
     fates = paths.exit_boundary[realization, particle]
-    extent = _box_around(lines) if paths.mesh is None else paths.mesh.points
-    if lines.shape[2] == 1:
+    extent = _box_around(kept) if paths.mesh is None else paths.mesh.points
+    if kept.shape[2] == 1:
         times = np.minimum(paths.times, paths.exit_time[realization, particle, None])
-        lines = np.dstack([lines, times])
+        lines = list(np.dstack([kept, times]))
+    elif paths.mesh is not None:
+        spacing = np.ptp(extent, axis=0).max() / _SEGMENTS
+        traced = detailed_lines(paths, realization, particle, spacing)
+        lines = [_within(paths.mesh, line, spacing) for line in traced]
 
     def draw(axes: Axes) -> None:
         _draw_domain(axes, paths)
         style = {"linewidth": 0.7 if len(lines) > 30 else 1.1, "alpha": min(1.0, 6 / np.sqrt(len(lines)))}
         for name, colour in _colours(paths).items():
-            if len(group := lines[fates == name]):
+            if group := [line for line, fate in zip(lines, fates, strict=True) if fate == name]:
                 drawn = [axes.plot(*line.T, color=colour, **style)[0] for line in group]
                 drawn[0].set_label(literal(name) or "still inside")
-        axes.plot(*lines[:, 0].T, ".", color=INK, markersize=3, label="start")
+        axes.plot(*np.transpose([line[0] for line in lines]), ".", color=INK, markersize=3, label="start")
         legend_below(axes, 4)
 
     title = f"{len(lines)} of {count:,} paths" if len(lines) < count else "paths"
     return spatial_panel(title, extent, draw)
+
+
+def _within(mesh: Mesh, line: Array, spacing: float) -> Array:
+    """The line, broken at each long segment that leaves the mesh, as one between two noisy steps may."""
+    steps = np.diff(line, axis=0)
+    long = np.flatnonzero(np.linalg.norm(steps, axis=1) > 2 * spacing)
+    checked = line[long, None] + _CHECKS[:, None] * steps[long, None]
+    outside = (mesh.locate(checked.reshape(-1, mesh.dim)) < 0).reshape(len(long), len(_CHECKS)).any(axis=1)
+    return np.insert(line, long[outside] + 1, np.nan, axis=0)
 
 
 def _box_around(lines: Array) -> Array:

@@ -1,6 +1,7 @@
 """Pictures of wells, slices, probabilities, times, and the results of each driver."""
 
 import importlib
+import pickle
 
 import matplotlib
 import numpy as np
@@ -54,6 +55,18 @@ def test_slices_show_what_the_outside_hides(renders, monkeypatch):
     yellow = np.abs(pixels - matplotlib.colormaps["viridis"](1.0)[:3]).max(axis=2) < 0.25
     assert yellow.mean() > 0.02
     assert (figure.axes[0].name == "3d") != renders
+
+
+def test_paths_do_not_cut_across_a_hole(meshes):
+    mesh = sf.read_mesh(meshes / "aquifer.msh")
+    solution = sf.Darcy(mesh, head={"river": 12.0, "lake": 10.0}).solve(1e-4)
+    paths = sf.track(solution, [(1000, y) for y in range(600, 1300, 100)], time=1e12, steps=1)
+    for each, whole in ((paths, True), (pickle.loads(pickle.dumps(paths)), False)):
+        lines = [line.get_xydata() for line in sf.plot(each, "paths").axes[0].lines[:-1]]
+        middles = np.concatenate([(line[1:] + line[:-1]) / 2 for line in lines])
+        drawn = np.isfinite(middles).all(axis=1)
+        assert drawn.all() == whole
+        assert (mesh.locate(middles[drawn]) >= 0).all()
 
 
 def test_hydrographs_of_a_solution_and_of_a_study():
