@@ -1,6 +1,11 @@
 """Time per sample of ``solve_many``, with assembly, heads, fluxes and outflows, against other solvers."""
 
-from harness import peak_memory, report, run, timed  # isort: skip
+from harness import OUTPUT, peak_memory, report, run, timed  # isort: skip
+
+import os
+import platform
+import subprocess
+import sys
 
 import flow_peers as peers
 import numpy as np
@@ -69,6 +74,26 @@ def plane():
             compare(nodes, 2, samples, tensor)
 
 
+def avx2():
+    """The smaller plane case in a process whose loops are compiled for AVX2, whatever this processor has."""
+    if platform.machine() not in ("x86_64", "AMD64"):
+        print("skipped: this is no x86 processor")
+    elif os.environ.get("NUMBA_CPU_NAME") == "haswell":
+        mesh = unstructured(10_000, 2)
+        ks = coefficients(mesh, 256)
+        ours, _, head = time_ours(mesh, ks)
+        report(f"  stochfem with AVX2, {len(mesh.points):,} nodes", 1e3 * ours, "ms")
+        theirs = time_peer("scikit-fem", peers.scikit_fem(mesh), ks, head)
+        report("  speed-up over scikit-fem", theirs / ours, "x", least=30)
+    else:
+        target = {
+            "NUMBA_CPU_NAME": "haswell",
+            "NUMBA_CPU_FEATURES": "+avx,+avx2,+fma,+bmi,+bmi2,+sse4.2",
+            "NUMBA_CACHE_DIR": str(OUTPUT / "avx2"),
+        }
+        subprocess.run([sys.executable, __file__, "avx2"], env=os.environ | target, check=True)
+
+
 def space():
     compare(12_000, 3, 64)
     compare(56_000, 3, 32)
@@ -107,4 +132,4 @@ def factorisation():
 
 
 if __name__ == "__main__":
-    run(plane, space, large, factorisation)
+    run(plane, avx2, space, large, factorisation)
