@@ -71,7 +71,8 @@ class LinearProblem(Frozen, BatchModel):
     >>> basis = skfem.Basis(sf.box_mesh(2.0, 2).to_skfem(), skfem.ElementLineP1())
     >>> stiffness = skfem.BilinearForm(lambda u, v, w: w.k * u.grad[0] * v.grad[0])
     >>> pull = skfem.LinearForm(lambda v, w: w.force * v)
-    >>> bar = sf.LinearProblem(basis, stiffness, [(pull, basis.boundary("xmax"))], fixed="xmin")
+    >>> end = basis.boundary(lambda x: x[0] == 2)
+    >>> bar = sf.LinearProblem(basis, stiffness, [(pull, end)], fixed="xmin")
     >>> bar.solve([1.0, 4.0], force=2.0).u.round(6)
     array([0. , 2. , 2.5])
     """

@@ -63,7 +63,7 @@ def _reference(basis, bilinear, linear, fixed, values, **inputs):
     return skfem.solve(*skfem.condense(total(bilinear), total(linear), x=values + basis.zeros(), D=fixed))
 
 
-def _basis(element, cells=3, **options):
+def _basis(element, cells=3):
     kind = type(getattr(element, "elem", element)).__name__
     dim = element.refdom.dim()
     box = sf.box_mesh(
@@ -71,8 +71,10 @@ def _basis(element, cells=3, **options):
     )
     inside = ((box.points > 1e-9) & (box.points < 1 - 1e-9)).all(axis=1, keepdims=True)
     shift = np.random.default_rng(0).uniform(-0.2, 0.2, box.points.shape) / cells
-    mesh = sf.Mesh(box.points + inside * shift, box.cells, boundaries=dict(box.boundaries))
-    return mesh, skfem.Basis(mesh.to_skfem(), element, **options)
+    mesh = sf.Mesh(box.points + inside * shift, box.cells)
+    sides = {"xmin": (0, 0), "xmax": (0, 1), "ymin": (-1, 0), "ymax": (-1, 1)}
+    tests = {name: lambda x, axis=axis, at=at: x[axis] == at for name, (axis, at) in sides.items()}
+    return mesh, skfem.Basis(mesh.to_skfem().with_boundaries(tests), element)
 
 
 def _tensors(shape, size, seed=1):

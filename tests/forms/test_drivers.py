@@ -17,7 +17,7 @@ from stochfem._model import Probe, batch_solver
 def rod(kit):
     """``-u'' = q`` with ``u(0) = g`` and ``-u'(1) = h u(1)``. Here ``u(1) = (g + q / 2) / (1 + h)``."""
     basis = skfem.Basis(sf.box_mesh(1.0, 4).to_skfem(), skfem.ElementLineP2())
-    bilinear = [lambda u, v, w: dot(grad(u), grad(v)), (kit.film, basis.boundary("xmax"))]
+    bilinear = [lambda u, v, w: dot(grad(u), grad(v)), (kit.film, basis.boundary(lambda x: x[0] == 1))]
     return sf.LinearProblem(basis, bilinear, lambda v, w: w.q * v, fixed="xmin", values=sf.Parameter("g"))
 
 

@@ -117,7 +117,9 @@ def test_a_cantilever_bends_as_timoshenko_found():
         return force / (2 * inertia) * (depth**2 / 4 - w.x[1] ** 2) * v[1]
 
     root = sf.Parameter("compliance") * basis.project(lambda x: exact(*x))
-    beam = sf.LinearProblem(basis, stiffness, (shear, basis.boundary("xmax")), fixed="xmin", values=root)
+    beam = sf.LinearProblem(
+        basis, stiffness, (shear, basis.boundary(lambda x: x[0] == length)), fixed="xmin", values=root
+    )
     young = np.array([3e7, 2e11])
     points = np.array([[length, 0], [5.3, 0.7]])
     for modulus, solution in zip(young, beam.solve_many(young=young, compliance=1 / young), strict=True):
