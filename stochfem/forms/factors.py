@@ -53,63 +53,61 @@ class Solved:
         free[:] = load
 
         self._factor = None
-        self.pivoted: dict[int, _Pivoted] = {}
-        """The factors of the samples that ``solver`` did not take."""
+        solved = np.zeros(samples, bool)
         if solver is not None:
-            self._factor = stack.enter_context(
-                solver.factor(layout.matrices(self.entries), once=once and not thorough)
-            )
+            matrices = layout.matrices(self.entries)
+            self._factor = stack.enter_context(solver.factor(matrices, once=once and not thorough))
             self._factor.solve(free)
-        for column in range(samples) if solver is None else np.flatnonzero(np.isnan(free.sum(axis=0))):
+            diagonal = layout.diagonal(self.entries)
+            solved = _is_regular(diagonal, load, free)
+            if thorough:
+                noise = np.sqrt(diagonal) * _noise(layout.free)[:, None]
+                response = noise.copy()
+                self._factor.solve(response)
+                solved &= _is_regular(diagonal, noise, response)
+
+        self.pivoted: dict[int, _Pivoted] = {}
+        """The factors of the samples that are regular, but not for ``solver``."""
+        for column in np.flatnonzero(~solved):
             free[:, column] = np.nan
             if layout.free and np.isfinite(self.entries[:, column]).all():
                 system.check_room_for_lu()
-                with suppress(RuntimeError):  # It is exactly singular.
-                    pivoted = self.pivoted[column] = _Pivoted(layout.matrix(self.entries[:, column]))
-                    free[:, column] = pivoted.solve(load[:, column], "N")
-
-        scale = np.sqrt(np.abs(layout.diagonal(self.entries)))
-        for column, pivoted in self.pivoted.items():
-            scale[:, column] = 1 / pivoted.scale
-        singular = _is_singular(load, free, scale)
-        if thorough or self.pivoted:
-            load = scale * np.random.default_rng(0).normal(size=(layout.free, 1))
-            singular |= _is_singular(load, self._solved(load.copy(), "N"), scale)
-        self.failed = singular | ~np.isfinite(self.x.sum(axis=0))
+                with suppress(RuntimeError):
+                    self.pivoted[column] = _Pivoted(layout.matrix(self.entries[:, column]))
+                    free[:, column] = self.pivoted[column].solve(load[:, column], "N")
+        self.failed = ~np.isfinite(self.x.sum(axis=0))
         self.x[:, self.failed] = np.nan
-
-    def _solved(self, x: Array, transpose: str) -> Array:
-        """Overwrite loads with solutions."""
-        others = {column: factor.solve(x[:, column], transpose) for column, factor in self.pivoted.items()}
-        if self._factor is not None:
-            self._factor.solve(x)
-        for column, solution in others.items():
-            x[:, column] = solution
-        return x
 
     def pullback(self, by_x: Array) -> Gradients:
         """A gradient by ``x`` as gradients by the inputs, through one adjoint solve."""
         layout = self._system.layout
         adjoint = np.zeros_like(self.x)
         adjoint[: layout.free] = by_x[: layout.free]
-        self._solved(adjoint[: layout.free], "T")
+        if self._factor is not None:
+            self._factor.solve(adjoint[: layout.free])
+        for column, factor in self.pivoted.items():
+            adjoint[: layout.free, column] = factor.solve(by_x[: layout.free, column], "T")
         by_entries, by_values = layout.pullback(self.entries, self.x, adjoint)
         gradients = self._assembly.pullback(self._inputs, by_entries)
         self._system.dirichlet.pullback(self._inputs, by_values + by_x[layout.free :], gradients)
         return gradients
 
 
-def _is_singular(load: Array, x: Array, scale: Array) -> Array:
-    """Whether each solution is so large for its load that the least eigenvalue must be round-off."""
-    force = load / scale
-    response = x * scale
-    return np.einsum("is,is->s", force, force) < _SINGULAR_BELOW**2 * np.einsum(
-        "is,is->s", response, response
-    )
+def _noise(size: int) -> Array:
+    """A load that no rigid motion balances."""
+    return np.random.default_rng(0).normal(size=size)
+
+
+def _is_regular(diagonal: Array, load: Array, x: Array) -> Array:
+    """Whether each Rayleigh quotient is above round-off. That of a singular matrix's solution is not."""
+    return np.einsum("is,is->s", load, x) >= _SINGULAR_BELOW * np.einsum("is,is,is->s", diagonal, x, x)
 
 
 class _Pivoted:
-    """SuperLU on a matrix scaled symmetrically, so that the units of its unknowns do not matter."""
+    """SuperLU on a matrix scaled symmetrically, so that the units of its unknowns do not matter.
+
+    Like SuperLU itself, it raises ``RuntimeError`` for a singular matrix.
+    """
 
     def __init__(self, matrix: sparse.csc_array) -> None:
         magnitudes = abs(matrix) + abs(matrix).T
@@ -117,9 +115,12 @@ class _Pivoted:
         # A constraint, as of a saddle point, has no diagonal. It takes the size of its Schur complement.
         schur = magnitudes.power(2) @ np.divide(1, sizes, out=np.zeros_like(sizes), where=sizes > 0)
         sizes = np.where(sizes > 0, sizes, schur)
-        self.scale = 1 / np.sqrt(np.where(sizes > 0, sizes, 1))
-        scaling = sparse.diags_array(self.scale)
+        self._scale = 1 / np.sqrt(np.where(sizes > 0, sizes, 1))
+        scaling = sparse.diags_array(self._scale)
         self._factor = linalg.splu(sparse.csc_matrix(scaling @ matrix @ scaling))
+        mode = self._factor.solve(_noise(len(sizes)), "T")  # Inverse iteration for the least singular value.
+        if not np.linalg.norm(mode) >= _SINGULAR_BELOW * np.linalg.norm(self._factor.solve(mode)):
+            raise RuntimeError("The matrix is singular to round-off.")
 
     def solve(self, load: Array, transpose: str) -> Array:
-        return self.scale * self._factor.solve(self.scale * load, transpose)
+        return self._scale * self._factor.solve(self._scale * load, transpose)

@@ -93,7 +93,7 @@ class FormSolver(Frozen):
                     once=not keep,
                 )
             self._regular |= not solved.failed.all()
-            indefinite |= not solved.failed[list(solved.pivoted)].all()
+            indefinite |= bool(solved.pivoted)
             self._system.note_path(assembly, indefinite)
             yield slice(start, start + size), solved
 

@@ -114,3 +114,15 @@ def test_arguments_of_the_wrong_kind(kit, heat):
         sf.LinearProblem(basis, lambda u, v, w: grad(u) * grad(v), None).solve()
     with pytest.raises(sf.InputError, match="complex"):
         sf.LinearProblem(basis, lambda u, v, w: 1j * u * v, None).solve()
+
+
+@pytest.mark.parametrize("advection", [0, 1])
+def test_a_free_constant_is_found_among_many_unknowns_under_a_point_load(advection):
+    basis = skfem.Basis(sf.box_mesh(1.0, 50_000).to_skfem(), skfem.ElementLineP1())
+    problem = sf.LinearProblem(
+        basis,
+        lambda u, v, w: w.k * u.grad[0] * v.grad[0] + advection * u.grad[0] * v,
+        (lambda v, w: w.n[0] * v, basis.boundary()),
+    )
+    with pytest.raises(sf.SolverError, match="left free"):
+        problem.solve(np.random.default_rng(0).lognormal(size=50_000))

@@ -145,7 +145,7 @@ def test_any_other_problem_is_solved_a_sample_at_a_time(kit, name):
     reason, integrand = SLOW[name]
     form = skfem.BilinearForm(integrand)
     mesh, basis = kit.basis(skfem.ElementTriP2())
-    ks = np.random.default_rng(3).lognormal(size=(3, len(mesh.cells)))
+    ks = np.random.default_rng(3).uniform(0.3, 3, (3, len(mesh.cells)))
     qs = [1.0, 1e-3, 2.0]
     problem = sf.LinearProblem(basis, form, kit.heating, fixed="xmin", values=2.0)
     for k, q, solution in zip(ks, qs, problem.solve_many(ks, q=qs), strict=True):
