@@ -19,6 +19,7 @@ from stochfem.fields.derivatives import (
     Differentiable,
     Linearised,
     checked_rows,
+    is_overridden,
     linearise,
     realised,
     why_no_pullback,
@@ -29,6 +30,8 @@ from stochfem.fields.gaussian.kriging import Data, located
 from stochfem.fields.inputs import field_mesh
 from stochfem.fields.overlap import Overlap
 from stochfem.mesh import Mesh, per_cell
+
+_LARGEST_LOG = 700  # Its exponential, and that of its negative, are within floating point.
 
 
 class LogNormal(Frozen, Differentiable):
@@ -58,6 +61,7 @@ class LogNormal(Frozen, Differentiable):
         self.mesh = field_mesh("gaussian", gaussian)
         self.dimension = gaussian.dimension
         self.median = _one_if_uniform(positive_per_cell(self.mesh, "median", median))
+        self._largest_log_median = np.abs(np.log(self.median)).max()
         self.strength = _one_if_uniform(positive_per_cell(self.mesh, "strength", strength, or_zero=True))
         self.anisotropy = None if anisotropy is None else _tensor(self.mesh, anisotropy)
 
@@ -115,7 +119,10 @@ class LogNormal(Frozen, Differentiable):
 
     def realize(self, xi: ArrayLike) -> Array:
         """Map inputs ``(n, dimension)`` to ``(n, cells)``, or to ``(n, cells, d, d)`` with ``anisotropy``."""
-        return self._checked(realised(self.gaussian, input_rows(xi, self.dimension)))
+        rows = input_rows(xi, self.dimension)
+        if isinstance(self.gaussian, GaussianField) and not is_overridden(self.gaussian, "realize"):
+            return self._checked(linearise(self.gaussian, rows).values, overwrite=True)
+        return self._checked(realised(self.gaussian, rows))
 
     def sample(self, n: int, *, seed: int | None = None, start: int = 0) -> Array:
         if self.dimension is None:
@@ -124,20 +131,25 @@ class LogNormal(Frozen, Differentiable):
             )
         return super().sample(n, seed=seed, start=start)
 
-    def _checked(self, logs: Array) -> Array:
-        values = self._exponential(logs)
-        if values.size and not (values.min() > 0 and values.max() < np.inf):
+    def _checked(self, logs: Array, *, overwrite: bool = False) -> Array:
+        largest = max(logs.max(initial=0), -logs.min(initial=0))
+        values = self._exponential(logs if overwrite else logs.copy())
+        safe = largest * np.max(self.strength) + self._largest_log_median < _LARGEST_LOG
+        if values.size and not safe and not (values.min() > 0 and values.max() < np.inf):
             raise InputError(
                 f"median * exp(strength * Y) is out of the range of floating point: |Y| reaches "
-                f"{np.abs(logs).max():.3g}. The mean, variance and data of gaussian are those of ln K."
+                f"{largest:.3g}. The mean, variance and data of gaussian are those of ln K."
             )
         return self._times_tensor(values)
 
-    def _exponential(self, logs: Array) -> Array:
-        if logs.ndim != 2:
-            raise InputError(f"gaussian must have one number a cell, but gave shape {logs.shape}.")
+    def _exponential(self, values: Array) -> Array:
+        """``median * exp(strength * values)``, in place."""
+        if values.ndim != 2:
+            raise InputError(f"gaussian must have one number a cell, but gave shape {values.shape}.")
         with np.errstate(over="ignore", under="ignore"):
-            values = np.exp(logs if np.all(self.strength == 1) else logs * self.strength)
+            if np.any(self.strength != 1):
+                values *= self.strength
+            np.exp(values, out=values)
             if np.any(self.median != 1):
                 values *= self.median
         return values
@@ -150,7 +162,7 @@ class LogNormal(Frozen, Differentiable):
 
     def _linearise(self, xi: Array) -> Linearised:
         logs = linearise(self.gaussian, xi)
-        values = self._exponential(logs.values)
+        values = self._exponential(logs.values.copy())
 
         def pull(weights: Array) -> Array:
             if self.anisotropy is not None:

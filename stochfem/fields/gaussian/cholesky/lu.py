@@ -92,7 +92,8 @@ class _Term(NamedTuple):
 
     def times(self, xi: Array) -> Array:
         values = self.factor.times(xi)
-        values *= self.deviation
+        if np.any(self.deviation != 1):
+            values *= self.deviation
         return values
 
     def combine(self, cells: Array, weights: Array) -> Array:

@@ -6,13 +6,13 @@ its row ``i`` has ``weights`` in the columns ``sources``, from ``bounds[i]`` to 
 
 import numpy as np
 
-from stochfem._compile import compiled, inlined
+from stochfem._compile import compiled, inlined, without_allocation
 from stochfem._types import Array
 from stochfem.solvers.blocks import LANES
 from stochfem.solvers.lanes import across, columns, lanes_of, splat, sqrt
 
 
-@compiled
+@without_allocation
 def regress(triangles: Array, jitter: float, work: Array, result: Array) -> None:
     """Regress the last point of each set on the others. It gives NaN for an indefinite matrix.
 
@@ -44,22 +44,25 @@ def regress(triangles: Array, jitter: float, work: Array, result: Array) -> None
                 last[k] -= weight * other[k]
 
 
-@compiled
+@without_allocation
 def forward(bounds: Array, sources: Array, weights: Array, scales: Array, block: Array) -> None:
     """``block <- A block``."""
     vector = lanes_of(block)
     for row in range(len(scales)):
-        even, odd = vector[row] * scales[row], splat(0.0)
-        start, stop = bounds[row], bounds[row + 1]
+        even = vector[row] * scales[row]
+        odd = splat(0.0)
+        start = bounds[row]
+        stop = bounds[row + 1]
         for term in range(start, stop - 1, 2):
-            even += vector[sources[term]] * weights[term]
-            odd += vector[sources[term + 1]] * weights[term + 1]
+            # Unsigned indices spare Numba a test for negative ones.
+            even += vector[sources[np.uint64(term)]] * weights[np.uint64(term)]
+            odd += vector[sources[np.uint64(term + 1)]] * weights[np.uint64(term + 1)]
         if (stop - start) % 2:
             odd += vector[sources[stop - 1]] * weights[stop - 1]
         vector[row] = even + odd
 
 
-@compiled
+@without_allocation
 def backward(bounds: Array, sources: Array, weights: Array, scales: Array, block: Array) -> None:
     """``block <- A^T block``."""
     vector = lanes_of(block)
@@ -112,9 +115,19 @@ def squared_row_norms(
     return result
 
 
-@compiled
+@without_allocation
+def pack(rows: Array, block: Array) -> None:
+    """``block`` becomes the transpose of eight ``rows``."""
+    source = across(rows, 0)
+    vector = lanes_of(block)
+    for column in range(len(block)):
+        vector[column] = source[column]
+
+
+@without_allocation
 def unpack(block: Array, places: Array, rows: Array, group: int) -> None:
     """Rows ``8 group ... 8 group + 7`` of ``rows`` become ``block[places].T``."""
-    vector, out = lanes_of(block), across(rows, group)
+    vector = lanes_of(block)
+    out = across(rows, group)
     for column in range(len(places)):
         out[column] = vector[places[column]]

@@ -14,7 +14,7 @@ from stochfem._types import Array
 from stochfem.fields.gaussian.cholesky import sweeps
 from stochfem.fields.gaussian.cholesky.maximin import Maximin
 from stochfem.fields.gaussian.factor import Factor
-from stochfem.solvers.blocks import LANES, empty_block
+from stochfem.solvers.blocks import LANES, as_block, empty_block
 
 Triangles = Callable[[Array], Array]
 """Maps sets of point numbers ``(m, sets)`` to the lower triangles of their correlation matrices, row by
@@ -140,8 +140,11 @@ class SparseFactor(Factor):
         result = np.empty((groups * LANES, len(block)))
         for group in range(groups):
             lanes = rows[group * LANES : (group + 1) * LANES]
-            block[:] = 0.0
-            block[entries, : len(lanes)] = lanes.T
+            if isinstance(entries, slice) and len(lanes) == LANES:
+                sweeps.pack(as_block(lanes), block)
+            else:
+                block[:] = 0.0
+                block[entries, : len(lanes)] = lanes.T
             for sweep in passes:
                 sweep(*self._matrix, block)
             sweeps.unpack(block, read, result, group)
