@@ -13,6 +13,7 @@ from stochfem._errors import InputError
 from stochfem._model import Probe, Values
 from stochfem._types import Array
 from stochfem.fields.derivatives import Linearised, linearise, why_no_pullback
+from stochfem.fields.inputs import input_names
 from stochfem.mesh import Mesh, cells_holding, shape_values
 from stochfem.uq.execution import Failure, Study, input_count, named, realize
 
@@ -56,7 +57,8 @@ class ForwardMap:
             for probe, size, is_own in zip(probes, sizes, own, strict=True)
             if not is_own
         ]
-        self.needed = study.description.inputs
+        given = input_names(study.field) or ["k"]
+        self.needed = study.description.inputs | study.description.optional.intersection(given)
         self.observer = None
         if self.observed:
             assert self.evaluator.solver is not None
@@ -184,7 +186,9 @@ class _Reader:
 
 def _check_size(probe: Probe, found: int, size: int) -> None:
     if found != size:
-        hint = " If it is a field, say where it was measured with at=." if probe.points is None else ""
+        hint = "If it is a field, say where it was measured with at=."
+        if probe.points is not None:
+            hint = f"The lengths differ: at has length {len(probe.points):,}. Give one point for each value."
         raise InputError(
-            f"The model gives {found:,} values of {probe.quantity!r}, but {size:,} are expected.{hint}"
+            f"The model gives {found:,} values of {probe.quantity!r}, but {size:,} are expected. {hint}"
         )

@@ -73,7 +73,7 @@ class Observed(Frozen):
             raise InputError(f"Give the errors of {quantity!r} by either std= or covariance=.")
         self.quantity = quantity
         self.values = measured.flatten()
-        self.at = None if at is None else _places(at, measured.size)
+        self.at = None if at is None else _places(at, measured)
         self.times = None if times is None else _one_each("times", times, measured)
         self.covariance = None if covariance is None else _covariance(covariance, measured.size)
         self.std = _deviations(std, measured) if self.covariance is None else np.diag(self.covariance) ** 0.5
@@ -176,12 +176,14 @@ def _deviations(std: ArrayLike | None, measured: Array) -> Array:
     return deviations
 
 
-def _places(at: ArrayLike, count: int) -> Array:
+def _places(at: ArrayLike, measured: Array) -> Array:
     """Only the mesh can tell one bare point from several in 1D, so :func:`_points` checks the rest."""
     places = _checks.finite("at", at).copy()
     rows = len(np.atleast_1d(places))
-    bare_point = places.ndim == 1 and rows <= 3
-    if places.ndim > 2 or not (rows in (1, count) or bare_point or (rows and count in (2 * rows, 3 * rows))):
+    bare_point = places.ndim == 1 and 0 < rows <= 3
+    per_point = measured.shape[1:] and len(measured) == rows  # A vector has several values at a point.
+    count = measured.size
+    if places.ndim > 2 or not (rows in (1, count) or bare_point or per_point):
         raise InputError(
             f"at has shape {places.shape}, but values has length {count}. Give one point for each value."
         )
@@ -196,11 +198,6 @@ def _points(part: Observed, mesh: Mesh | None) -> Array | None:
     cells_holding(mesh, "at", points)
     if len(points) == 1 and part.times is not None:
         return np.repeat(points, count, axis=0)
-    if count not in (len(points), len(points) * mesh.dim):  # A vector has several values at a point.
-        raise InputError(
-            f"at has length {len(points)}, but values has length {count} for {part.quantity!r}. "
-            "Give one point for each value."
-        )
     return points
 
 

@@ -268,8 +268,11 @@ def _in_order(numbered: State) -> list[Any]:
 
 
 def _observed_state(part: Observed) -> State:
+    values = part.values
+    if part.at is not None and part.at.ndim and len(values) > len(part.at) and not len(values) % len(part.at):
+        values = values.reshape(len(part.at), -1)  # A vector at each point.
     errors = {"std": part.std} if part.covariance is None else {"covariance": part.covariance}
-    return {"quantity": part.quantity, "values": part.values, "at": part.at, "times": part.times} | errors
+    return {"quantity": part.quantity, "values": values, "at": part.at, "times": part.times} | errors
 
 
 def _deviation(members: Array) -> Array:
