@@ -21,24 +21,88 @@ _DRAW_FEWER = "Draw them in parts with start=, or let monte_carlo stream them."
 
 
 class RandomField:
-    """A random coefficient with one value per cell, as a function of independent N(0, 1) inputs.
+    """A random coefficient with one value a cell, as a function of independent N(0, 1) inputs.
 
-    A subclass sets ``mesh`` and ``dimension``, the number of inputs, and writes :meth:`realize`.
-    A field with no such form sets ``dimension`` to ``None`` and writes :meth:`sample` instead.
+    To write a provider, subclass it, set ``mesh`` and ``dimension``, and write ``realize``. A field with no
+    such form sets ``dimension`` to ``None`` and writes ``sample`` instead. For inversion by gradients, add
+    ``pullback(xi, weights)``: the gradient of ``sum(weights * realize(xi))``, row by row.
+
+    Attributes
+    ----------
+    mesh : Mesh
+    dimension : int or None
+        The number of inputs.
+
+    Examples
+    --------
+    >>> class Uniform(sf.RandomField):
+    ...     mesh = sf.box_mesh(1.0, 4)
+    ...     dimension = 1
+    ...
+    ...     def realize(self, xi):
+    ...         return np.exp(xi) * np.ones(4)
+    >>> Uniform().sample(3, seed=1).shape
+    (3, 4)
     """
 
     mesh: Mesh
     dimension: int | None
 
     def realize(self, xi: ArrayLike) -> Array:
-        """Map inputs ``(n, dimension)`` to realisations ``(n, cells, ...)``."""
+        """The realisations at given inputs.
+
+        Parameters
+        ----------
+        xi : array, shape (n, dimension)
+            N(0, 1) inputs, one realisation a row.
+
+        Returns
+        -------
+        array, shape (n, cells, ...)
+
+        Raises
+        ------
+        InputError
+            If ``xi`` has another shape, or the field has no ``dimension``.
+
+        Examples
+        --------
+        >>> field = sf.LogNormal(sf.LU(sf.box_mesh(1.0, 2), sf.Exponential()), median=3.0)
+        >>> field.realize(np.zeros((1, field.dimension)))
+        array([[3., 3.]])
+        """
         raise InputError(
             f"{type(self).__name__} has no realize(xi). A provider writes that method, "
             "or sets dimension = None and is drawn with sample(n)."
         )
 
     def sample(self, n: int, *, seed: int | None = None, start: int = 0) -> Array:
-        """Realisations ``start ... start + n - 1``. Each depends only on the seed and its number."""
+        """Realisations ``start ... start + n - 1``. Each depends only on the seed and its number.
+
+        Parameters
+        ----------
+        n : int
+            How many.
+        seed : int, optional
+            By default, a fresh one.
+        start : int
+            The number of the first, so that a long sequence can be drawn in parts.
+
+        Returns
+        -------
+        array, shape (n, cells, ...)
+
+        Raises
+        ------
+        InputError
+            If an argument is negative, or the result cannot fit in memory.
+
+        Examples
+        --------
+        >>> field = sf.LU(sf.box_mesh(1.0, 4), sf.Exponential())
+        >>> np.array_equal(field.sample(9, seed=1)[7:], field.sample(2, seed=1, start=7))
+        True
+        """
         n, seed, start = sample_arguments(n, seed, start)
         if getattr(self, "dimension", None) is None:
             raise InputError(

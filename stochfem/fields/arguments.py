@@ -38,6 +38,7 @@ def checked_tensor(name: str, value: Array, dim: int, count: int, *, each: str =
     bad = lopsided | (np.linalg.eigvalsh(symmetric)[..., 0] <= 0)
     if bad.any():
         index = np.argmax(bad)
-        first, where = value.reshape(-1, dim, dim)[index], f" in {each} {index}" if value.ndim == 3 else ""
+        first = value.reshape(-1, dim, dim)[index]
+        where = f" in {each} {index}" if value.ndim == 3 else ""
         raise InputError(f"{name} must be symmetric and positive definite, got {first.tolist()}{where}.")
     return symmetric

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 from numpy.typing import ArrayLike
 
@@ -13,13 +13,16 @@ from stochfem._frozen import Frozen
 from stochfem._protocols import RandomField, input_rows
 from stochfem._types import Array
 
+Realisations: TypeAlias = Any
+"""An array from a field, and name -> array from an ``Inputs``, which serves wherever a field does."""
+
 
 class Linearised(NamedTuple):
     """Realisations, with what their gradients need kept at hand."""
 
-    values: Any
+    values: Realisations
     """What ``realize(xi)`` gives: an array, or name -> array. A value out of range is left in it."""
-    pullback: Callable[[Any], Array]
+    pullback: Callable[[Realisations], Array]
     """``weights -> field.pullback(xi, weights)``, unchecked. It may be called many times."""
 
 

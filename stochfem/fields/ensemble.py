@@ -7,7 +7,6 @@ import os
 from collections.abc import Iterator, Mapping
 from functools import cached_property
 from types import MappingProxyType
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -19,6 +18,7 @@ from stochfem._frozen import Frozen, read_only
 from stochfem._protocols import RandomField, sample_arguments
 from stochfem._types import Array
 from stochfem.fields.averaging import all_positive, means
+from stochfem.fields.derivatives import Realisations
 from stochfem.fields.overlap import Overlap
 from stochfem.mesh import Mesh, checked_mesh
 
@@ -77,7 +77,7 @@ class Ensemble(Frozen, RandomField):
     def __len__(self) -> int:
         return self._size
 
-    def sample(self, n: int, *, seed: int | None = None, start: int = 0) -> Any:
+    def sample(self, n: int, *, seed: int | None = None, start: int = 0) -> Realisations:
         """Members ``start ... start + n - 1``.
 
         Parameters

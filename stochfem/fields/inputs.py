@@ -7,7 +7,7 @@ import reprlib
 from collections.abc import Callable, Collection, Iterable, Mapping
 from functools import cache, cached_property, partial
 from types import MappingProxyType
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -23,6 +23,7 @@ from stochfem.fields.averaging import Averaged, averaged, means
 from stochfem.fields.derivatives import (
     Differentiable,
     Linearised,
+    Realisations,
     checked_rows,
     checked_weights,
     linearise,
@@ -112,7 +113,7 @@ class Inputs(Frozen, Differentiable):
         """
         return MappingProxyType(self._slices)
 
-    def realize(self, xi: ArrayLike) -> Any:
+    def realize(self, xi: ArrayLike) -> Realisations:
         """The inputs at given N(0, 1) values.
 
         Parameters
@@ -140,7 +141,7 @@ class Inputs(Frozen, Differentiable):
             return self.sample(0)
         return self._finite(self._completed(self._from_columns(rows), len(rows)), None)
 
-    def sample(self, n: int, *, seed: int | None = None, start: int = 0) -> Any:
+    def sample(self, n: int, *, seed: int | None = None, start: int = 0) -> Realisations:
         """Realisations ``start ... start + n - 1``. Each depends only on the seed and its number.
 
         Parameters

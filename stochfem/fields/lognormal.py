@@ -35,11 +35,30 @@ _LARGEST_LOG = 700  # Its exponential, and that of its negative, are within floa
 
 
 class LogNormal(Frozen, Differentiable):
-    """``K = median * exp(strength * Y)``, times the fixed tensor ``anisotropy`` if one is given.
+    """The positive coefficient ``K = median * exp(strength * Y)``, times a fixed tensor if one is given.
 
-    ``Y`` is the field ``gaussian``. ``median`` and ``strength`` are each a number, a per-cell array,
-    a mapping by region or a function of points. ``anisotropy`` is ``(d, d)``, ``(cells, d, d)``,
-    or the ``d`` entries of a diagonal.
+    Parameters
+    ----------
+    gaussian : RandomField
+        ``Y``, such as an ``LU`` or a ``KarhunenLoeve``. Its mean, variance and data are those of ln K.
+    median : float, array of shape (cells,), mapping by region, or function of points
+        The median of K where ``Y`` has zero mean, in the unit of K.
+    strength : as ``median``
+        A factor on ``Y``, zero or positive.
+    anisotropy : array, mapping by region, or function of points, optional
+        A symmetric positive definite ``(d, d)`` tensor or its ``d`` diagonal entries, for all cells, for each
+        cell or for each region. Realisations are then ``(n, cells, d, d)``.
+
+    Raises
+    ------
+    InputError
+        If ``median`` is not positive, or ``anisotropy`` is not positive definite.
+
+    Examples
+    --------
+    >>> y = sf.LU(sf.box_mesh((4, 2), (4, 2)), sf.Exponential(length=2))
+    >>> sf.LogNormal(y, median=1e-4, anisotropy=(1, 0.1)).sample(3, seed=1).shape
+    (3, 8, 2, 2)
     """
 
     _positive = True
@@ -69,10 +88,33 @@ class LogNormal(Frozen, Differentiable):
     def from_moments(
         cls, gaussian: GaussianField, *, mean: PerCell, std: PerCell, anisotropy: PerCell | None = None
     ) -> LogNormal:
-        """The field with this ``mean`` and ``std`` in every cell, correlated in ln K as ``gaussian`` is.
+        """The field with a given mean and deviation of K in every cell.
 
-        ``ln K`` has variance ``s^2 = ln(1 + (std / mean)^2)`` and mean ``ln(mean) - s^2 / 2``,
-        whatever the mean and variance of ``gaussian``.
+        ``ln K`` has variance ``s^2 = ln(1 + (std / mean)^2)`` and mean ``ln(mean) - s^2 / 2``.
+
+        Parameters
+        ----------
+        gaussian : GaussianField
+            It gives the correlation of ln K. Its own mean and variance have no effect.
+        mean, std : float, array of shape (cells,), mapping by region, or function of points
+            In the unit of K.
+        anisotropy : optional
+            As for ``LogNormal``.
+
+        Returns
+        -------
+        LogNormal
+
+        Raises
+        ------
+        InputError
+            If ``gaussian`` has no variance in some cell, as at exact data. Condition the result instead.
+
+        Examples
+        --------
+        >>> y = sf.LU(sf.box_mesh(1.0, 2), sf.Exponential())
+        >>> round(sf.LogNormal.from_moments(y, mean=5.0, std=3.75).median, 9)
+        4.0
         """
         _require_gaussian("from_moments", gaussian)
         mean = positive_per_cell(gaussian.mesh, "mean", mean)
@@ -89,9 +131,30 @@ class LogNormal(Frozen, Differentiable):
         return cls(gaussian, median=median, strength=strength, anisotropy=anisotropy)
 
     def condition(self, points: ArrayLike, values: ArrayLike, *, noise: ArrayLike = 0.0) -> LogNormal:
-        """The field given ``values`` of K itself (of its scalar factor, with ``anisotropy``).
+        """The field given measurements of K itself, or of its scalar factor if it has ``anisotropy``.
 
-        ``noise`` is the variance of the errors in ``ln K``: one number, or one per datum.
+        Parameters
+        ----------
+        points : array, shape (n, dim)
+        values : array, shape (n,)
+            Positive, in the unit of K.
+        noise : float or array of shape (n,)
+            The variance of the errors in ln K.
+
+        Returns
+        -------
+        LogNormal
+
+        Raises
+        ------
+        InputError
+            If a point lies outside the mesh, a value is not positive, or ``gaussian`` takes no data.
+
+        Examples
+        --------
+        >>> field = sf.LogNormal(sf.LU(sf.box_mesh(2.0, 2), sf.Exponential())).condition([0.5], [7.0])
+        >>> field.sample(2)[:, 0].round(9)
+        array([7., 7.])
         """
         gaussian = _require_gaussian("condition", self.gaussian)
         cells, measured, noise = located(self.mesh, points, values, noise)
@@ -118,7 +181,6 @@ class LogNormal(Frozen, Differentiable):
         )
 
     def realize(self, xi: ArrayLike) -> Array:
-        """Map inputs ``(n, dimension)`` to ``(n, cells)``, or to ``(n, cells, d, d)`` with ``anisotropy``."""
         rows = input_rows(xi, self.dimension)
         if isinstance(self.gaussian, GaussianField) and not is_overridden(self.gaussian, "realize"):
             return self._checked(linearise(self.gaussian, rows).values, overwrite=True)
@@ -206,7 +268,8 @@ class LogNormal(Frozen, Differentiable):
 
     def __repr__(self) -> str:
         tensor = "" if self.anisotropy is None else ", anisotropic"
-        median, strength = _range_text(self.median), _range_text(self.strength)
+        median = _range_text(self.median)
+        strength = _range_text(self.strength)
         return f"LogNormal({self.gaussian!r}, median={median}, strength={strength}{tensor})"
 
 

@@ -141,12 +141,12 @@ def _clipped(corners: Array) -> tuple[Array, Array]:
     """
     count, size, _ = corners.shape
     corners = np.where(np.abs(corners) < _ON_PLANE, 0.0, corners)
-    source = np.arange(count)
-    shares = np.ones(count)
+    source: Array = np.arange(count)
+    shares: Array = np.ones(count)
     totals = np.zeros((size, count))
     while len(source):
-        alive = (corners > 0).any(axis=1).all(axis=1)
-        outside = (corners < 0).any(axis=1)
+        alive = (corners.max(axis=1) > 0).all(axis=1)
+        outside = corners.min(axis=1) < 0
         crossed = outside.any(axis=1)
         done = alive & ~crossed
         for total, values in zip(totals, corners[done].mean(axis=1).T, strict=True):

@@ -35,10 +35,29 @@ class _Zone(NamedTuple):
 
 
 class Zoned(Frozen, Differentiable):
-    """In each region of ``zones``, a field on the same mesh or a constant: a number or a tensor.
+    """In each region, a field or a constant of its own.
 
     Regions are independent, even if they are given the same field. The inputs are those of the fields,
-    in the order of ``zones``. If any region has tensors, a number elsewhere multiplies the identity.
+    in the order of ``zones``.
+
+    Parameters
+    ----------
+    mesh : Mesh
+    zones : mapping of region name -> RandomField, float or (d, d) array
+        Each field is built on the whole mesh, and read in its region. If any region has tensors, a number
+        elsewhere multiplies the identity.
+
+    Raises
+    ------
+    InputError
+        If the regions overlap or leave a cell out, or a field is on another mesh.
+
+    Examples
+    --------
+    >>> mesh = sf.box_mesh(4.0, 4).with_regions(sand=[0, 1], clay=[2, 3])
+    >>> sand = sf.LogNormal(sf.LU(mesh, sf.Exponential(length=2)))
+    >>> sf.Zoned(mesh, {"sand": sand, "clay": 0.01}).sample(1)[0, 2:]
+    array([0.01, 0.01])
     """
 
     def __init__(self, mesh: Mesh, zones: Mapping[str, RandomField | ArrayLike]) -> None:
@@ -61,13 +80,11 @@ class Zoned(Frozen, Differentiable):
         self.dimension = None if None in self._inputs else sum(self._inputs)
 
     def realize(self, xi: ArrayLike) -> Array:
-        """Map inputs ``(n, dimension)`` to realisations ``(n, cells, ...)``."""
         rows = input_rows(xi, self.dimension)
         parts = np.hsplit(rows, np.cumsum(self._inputs))
         return self._assemble(len(rows), lambda index, field: realised(field, parts[index]))
 
     def sample(self, n: int, *, seed: int | None = None, start: int = 0) -> Array:
-        """Realisations ``start ... start + n - 1``. Each depends only on the seed and its number."""
         if self.dimension is not None:
             return super().sample(n, seed=seed, start=start)
         n, parent, start = sample_arguments(n, seed, start)

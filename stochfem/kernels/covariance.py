@@ -167,7 +167,8 @@ class Product(Combination):
     def split_nugget(self) -> tuple[Covariance | None, float]:
         if not self.stationary:
             return self, 0.0
-        continuous, origin = self.continuous(), np.zeros((1, self.dim() or 1))
+        continuous = self.continuous()
+        origin = np.zeros((1, self.dim() or 1))
         below = 0.0 if continuous is None else continuous.diagonal(origin)[0]
         return continuous, float(self.diagonal(origin)[0] - below)
 

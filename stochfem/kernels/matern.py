@@ -76,12 +76,14 @@ def _by_recurrence(nu: float, z: Array) -> Array:
     """Climb from the two lowest orders by ``f[n + 1] = f[n] + z**2 f[n - 1] / (4 n (n - 1))``."""
     if nu.is_integer():
         z = np.maximum(z, 1e-300)
-        order, lower = 2.0, z * scipy.special.k1(z)
+        order = 2.0
+        lower = z * scipy.special.k1(z)
         if nu == 1:
             return lower
         upper = lower + z**2 * scipy.special.k0(z) / 2
     else:
-        order, lower = 1.5, np.exp(-z)
+        order = 1.5
+        lower = np.exp(-z)
         upper = (1 + z) * lower
     while order < nu:
         lower, upper = upper, upper + z**2 * lower / (4 * order * (order - 1))

@@ -25,7 +25,8 @@ def rotation(angles: ArrayLike, dim: int) -> Array:
     for angle, (first, second) in zip(np.atleast_1d(angles), [(0, 1), (2, 0), (1, 2)], strict=False):
         turn = np.eye(3)
         turn[first, first] = turn[second, second] = np.cos(angle)
-        turn[second, first], turn[first, second] = np.sin(angle), -np.sin(angle)
+        turn[second, first] = np.sin(angle)
+        turn[first, second] = -np.sin(angle)
         result = turn @ result
     return result[:dim, :dim]
 

@@ -22,11 +22,36 @@ _INPUTS_AT_ONCE = 2**16  # So many stay in cache through the transform.
 
 
 class Circulant(GaussianField):
-    """A stationary field on a uniform grid of lines, quads or hexahedra, by circulant embedding.
+    """A stationary Gaussian field ``Y`` on a uniform grid, by circulant embedding and the FFT.
 
     The grid is padded until the periodic covariance has no negative eigenvalue, so that the realisations
-    have exactly the kernel's covariance at the centroids. If no affordable padding does that,
-    it warns with the size of the error, or refuses if that is large.
+    have exactly the kernel's covariance at the centroids.
+
+    Parameters
+    ----------
+    mesh : Mesh
+        A uniform grid of lines, quads or hexahedra along the axes, with its cells in any order.
+    kernel : Kernel, function k(x, y), GSTools model or scikit-learn kernel
+        The covariance of ``Y``, which must depend on ``x - y`` alone.
+    mean : float, array of shape (cells,), mapping by region, or function of points
+        The mean of ``Y``.
+
+    Warns
+    -----
+    UserWarning
+        If cells are longer than the correlation length, or no affordable padding is exact.
+
+    Raises
+    ------
+    InputError
+        If the mesh is no such grid, the kernel is not stationary, or the best padding misses the covariance
+        by over 0.02 of the variance.
+
+    Examples
+    --------
+    >>> field = sf.Circulant(sf.box_mesh(4.0, 4), sf.Exponential())
+    >>> field.covariance([0]).round(3)
+    array([[1.   , 0.368, 0.135, 0.05 ]])
     """
 
     def __init__(self, mesh: Mesh, kernel: KernelLike, *, mean: PerCell = 0.0) -> None:

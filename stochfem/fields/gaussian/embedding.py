@@ -12,10 +12,12 @@ from stochfem._errors import InputError, warn
 from stochfem._types import Array
 from stochfem.kernels import Covariance
 
-_ROUND_OFF, _SMALL_ERROR, _LARGEST_ERROR = 1e-10, 1e-4, 0.02
-_GROWTH = 1.3
-_POINTS_ALLOWED = 2**23
-_LAGS_AT_ONCE = 2**16
+_ROUND_OFF = 1e-10  # Of the variance. Negative eigenvalues that add up to less are no error.
+_SMALL_ERROR = 1e-4  # The smallest embedding within this serves, if none is exact.
+_LARGEST_ERROR = 0.02  # As LU promises. A larger one is refused.
+_GROWTH = 1.3  # Of a period between tries: about twice the points in 3D.
+_POINTS_ALLOWED = 2**23  # A draw on so many takes a fifth of a second.
+_LAGS_AT_ONCE = 2**16  # They stay in cache.
 
 Continuation = Callable[[Array], tuple[Array, Array]]
 """Maps a lag's way ``t`` from the edge of the box (0) to half the period (1) to the way at which
@@ -74,7 +76,8 @@ def _growing_periods(kernel: Covariance, shape: Array, spacing: Array) -> Iterat
     cells_a_length = np.where(shape > 1, lengths / spacing, 0.0)
     least = 2 * shape - 1
     allowed = max(_POINTS_ALLOWED, 8 * math.prod(least.tolist()))
-    wanted, reach = least, 1 / max((cells_a_length / least).max(), np.finfo(float).tiny)
+    wanted = least
+    reach = 1 / max((cells_a_length / least).max(), np.finfo(float).tiny)
     while wanted.prod(dtype=float) <= allowed:
         _checks.fits_in_memory(
             f"A circulant embedding of {' x '.join(map(str, wanted))} points",
@@ -90,10 +93,12 @@ def _spectrum(
     kernel: Covariance, shape: Array, spacing: Array, periods: tuple[int, ...], continuation: Continuation
 ) -> Array:
     """The eigenvalues of one embedding. Beyond the lags of the box its covariance is free to choose."""
-    lags, weights = [], []
+    lags = []
+    weights = []
     for count, step, period in zip(shape, spacing, periods, strict=True):
         index = np.arange(period) - period * (2 * np.arange(period) > period)
-        inside, margin = np.minimum(np.abs(index), count - 1), period / 2 - (count - 1)
+        inside = np.minimum(np.abs(index), count - 1)
+        margin = period / 2 - (count - 1)
         way, weight = continuation((np.abs(index) - inside) / margin)
         lags.append(np.sign(index) * (inside + margin * way) * step)
         weights.append(weight)

@@ -86,7 +86,8 @@ class Kriging:
         self.data = data = merged(data)
         self.exact = data.cells[data.noise == 0]
         self.noisy = np.flatnonzero(data.noise > 0)
-        count, self._size = len(data.cells), len(mean)
+        count = len(data.cells)
+        self._size = len(mean)
         stored = count * self._size <= _NUMBERS_KEPT
         _checks.fits_in_memory(
             f"Conditioning on {count:,} data",

@@ -18,14 +18,36 @@ from stochfem.mesh import Mesh
 
 
 class Labtran(GaussianField):
-    """A fractal field, whose covariance falls off as ``r**-beta``.
+    """A fractal Gaussian field ``Y``, whose covariance falls off as ``r**-beta``.
 
     Level ``n = 0, 1, ...`` has square cells ``s = round(base**n)`` units wide, and a variance proportional
     to ``base**(-n beta)``. It is the sum of ``s`` grids of independent values, each shifted one more unit
-    along every axis. The infinite series is summed exactly, scaled to ``variance`` and read at the centroids.
+    along every axis. The infinite series is summed exactly, and read at the centroids.
 
-    The unit is ``cutoff``. By default it is the finest cell: the least spacing of the centroids.
-    A ``base`` nearer 1 gives a smoother covariance curve, and more levels to draw.
+    Parameters
+    ----------
+    mesh : Mesh
+    beta : float
+        The exponent, above zero. A smaller one correlates farther.
+    variance : float
+        The variance in each cell.
+    base : float
+        The ratio of the widths of two levels, above 1. Nearer 1, the covariance is a smoother curve, and
+        there are more levels to draw.
+    cutoff : float, optional
+        The unit, as a length. By default it is the least spacing of the centroids.
+    mean : float, array of shape (cells,), mapping by region, or function of points
+        The mean of ``Y``.
+
+    Raises
+    ------
+    InputError
+        If a parameter is out of range.
+
+    Examples
+    --------
+    >>> sf.Labtran(sf.box_mesh(1.0, 3), beta=0.5, variance=2.0).variance
+    array([2., 2., 2.])
     """
 
     def __init__(

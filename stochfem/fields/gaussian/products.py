@@ -4,7 +4,7 @@ import numpy as np
 
 from stochfem._types import Array
 
-_TILE = 16
+_TILE = 16  # Rows a product: enough to fill the widest BLAS kernel.
 _SMALL = 2**15  # Such a matrix is padded whole: the copy costs less than a second, narrow product.
 
 
@@ -14,7 +14,8 @@ def rowwise_product(rows: Array, matrix: Array) -> Array:
     BLAS picks its kernel, and so its order of summation, from the shape. Here the shape is fixed.
     The last columns are padded too, since on a ragged edge the order also depends on a row's place.
     """
-    (count, width), columns = rows.shape, matrix.shape[1]
+    (count, width) = rows.shape
+    columns = matrix.shape[1]
     blocks = -(-count // _TILE)
     if count % _TILE:
         rows = np.vstack([rows, np.zeros((-count % _TILE, width))])

@@ -1,10 +1,11 @@
 """Non-Gaussian vector fields as the stationary state of an Ito equation (Guilleminot and Soize 2013)."""
 
+from __future__ import annotations
+
 import inspect
 import reprlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import suppress
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,32 +16,52 @@ from stochfem._frozen import Frozen
 from stochfem._portable import Portable
 from stochfem._protocols import RandomField, drift, sample_arguments
 from stochfem._types import Array
-from stochfem.fields.gaussian.base import GaussianField
-from stochfem.fields.maxent.germs import Germs
+from stochfem.fields.maxent.germs import Germ, Germs
 from stochfem.fields.maxent.langevin import Chains
 from stochfem.fields.maxent.langevin_pilot import make_plan
 
-# Few enough numbers for a step to stay in cache, and enough steps to pay for a call to a generator.
-_VALUES_AT_ONCE, _INPUTS_AT_ONCE = 2**14, 2**19
+_VALUES_AT_ONCE = 2**14  # Few enough for a step to stay in cache.
+_INPUTS_AT_ONCE = 2**19  # Enough to pay for a call to a generator.
 
 
 class MaxEntDiffusion(Frozen, RandomField):
-    """Vectors with density proportional to ``exp(-Phi(u))`` in each cell, as samples ``(n, cells, size)``.
+    """Vectors with density proportional to ``exp(-Phi(u))`` in each cell, as ``(n, cells, size)``.
 
-    Each cell runs ``dU = V dr``, ``dV = (-grad Phi(U) - damping V / 2) dr + sqrt(damping) dW`` from
-    ``U = initial``, for ``steps`` Stormer-Verlet steps of length ``step``. The increments of ``W`` are
-    realisations of ``germ`` (a Gaussian field, or one for each component), which correlates the cells.
+    Each cell runs ``dU = V dr``, ``dV = (-grad Phi(U) - damping V / 2) dr + sqrt(damping) dW`` by
+    Stormer-Verlet steps (Guilleminot and Soize 2013). It has no ``dimension``, so it is drawn by ``sample``.
 
-    ``gradient(u)`` maps ``(n, cells, size)`` to the same shape. If it requires a second argument, that is
-    the centroids ``(cells, dim)``, so that the potential can vary in space.
+    Parameters
+    ----------
+    germ : GaussianField, or a list with one for each component
+        Its realisations are the increments of ``W``, and so correlate the cells.
+    gradient : function
+        ``grad Phi``, from ``(n, cells, size)`` to the same shape. If it requires a second argument, that is
+        the centroids ``(cells, dim)``, so that the potential can vary in space.
+    size : int
+        The number of components.
+    damping, step : float or None
+    steps : int or None
+        The friction, and the length and number of the steps. A pilot run chooses those that are ``None``,
+        and verifies the others.
+    initial : float, or array of shape (size,) or (cells, size)
+        ``U`` at the start.
 
-    A pilot run chooses those of ``step``, ``steps`` and ``damping`` that are ``None``, and verifies the
-    others: an unstable step is a ``SolverError``, and too few steps warn.
+    Raises
+    ------
+    SolverError
+        If ``step`` is unstable, or the run does not settle. Too few ``steps`` only warn.
+
+    Examples
+    --------
+    >>> germ = sf.LU(sf.box_mesh(1.0, 4), sf.Exponential())
+    >>> normal = sf.MaxEntDiffusion(germ, gradient=lambda u: u, size=2, damping=None)
+    >>> normal.sample(3, seed=1).shape
+    (3, 4, 2)
     """
 
     def __init__(
         self,
-        germ: GaussianField | Sequence[GaussianField],
+        germ: Germ,
         *,
         gradient: Callable[..., ArrayLike],
         size: int,
@@ -53,10 +74,12 @@ class MaxEntDiffusion(Frozen, RandomField):
         self._germs = Germs(
             germ, self.size, each="component", if_silent="the field sinks to a minimum of its potential there"
         )
-        self.mesh, self.dimension = self._germs.mesh, None
+        self.mesh = self._germs.mesh
+        self.dimension = None
         if not callable(gradient):
             raise InputError(f"gradient must be a function of the state, got {reprlib.repr(gradient)}.")
-        self._function, self._takes_points = Portable(gradient), _takes_points(gradient)
+        self._function = Portable(gradient)
+        self._takes_points = _takes_points(gradient)
         self._initial = _initial_state(initial, len(self.mesh.cells), self.size)
         self._plan = make_plan(
             self._gradient,
@@ -69,7 +92,6 @@ class MaxEntDiffusion(Frozen, RandomField):
         self.steps = self._plan.steps
 
     def sample(self, n: int, *, seed: int | None = None, start: int = 0) -> Array:
-        """Realisations ``start ... start + n - 1``, each the end of a run of its own."""
         n, seed, start = sample_arguments(n, seed, start)
         _checks.fits_in_memory(
             f"Drawing {n:,} vector fields", n * self._initial.nbytes, "Draw them in parts with start=."
@@ -86,23 +108,48 @@ class MaxEntDiffusion(Frozen, RandomField):
         return result
 
     def convergence(self, steps: int, *, cell: int = 0, seed: int | None = None) -> Array:
-        """The paper's measure: the mean of ``|U|^2`` in one cell over the first 1, 2, ... ``steps`` steps.
+        """The paper's measure: the mean of ``|U|^2`` in one cell over the first 1, 2, ... steps of one run.
 
         It tends to ``E |U|^2``, slowly, since it averages one run. Samples need only ``self.steps`` steps.
+
+        Parameters
+        ----------
+        steps : int
+            The length of the run.
+        cell : int
+        seed : int, optional
+
+        Returns
+        -------
+        array, shape (steps,)
+
+        Raises
+        ------
+        InputError
+            If the mesh has no such cell.
+
+        Examples
+        --------
+        >>> germ = sf.LU(sf.box_mesh(1.0, 4), sf.Exponential())
+        >>> normal = sf.MaxEntDiffusion(germ, gradient=lambda u: u, size=1, damping=None)
+        >>> normal.convergence(50, seed=1).shape
+        (50,)
         """
-        steps, cells = _checks.integer("steps", steps), len(self.mesh.cells)
+        steps = _checks.integer("steps", steps)
+        cells = len(self.mesh.cells)
         if _checks.integer("cell", cell, least=0) >= cells:
             raise InputError(f"cell must lie between 0 and {cells - 1}, got {cell}.")
         _checks.fits_in_memory(f"A run of {steps:,} steps", 24 * steps, "Take fewer steps.")
         random = _streams.stream(_streams.resolve_seed(seed))
-        chains, squares = Chains(self._gradient, self._initial, 1), np.empty(steps)
+        chains = Chains(self._gradient, self._initial, 1)
+        squares = np.empty(steps)
         for index in range(steps):
             chains.advance(self._plan.scheme, random.standard_normal((self.size, 1)))
             chains.checked_speed(self.step, self._plan.speed_limit)
             squares[index] = np.sum(chains.position[0, :, cell] ** 2)
         return np.cumsum(squares) / np.arange(1, steps + 1)
 
-    def _gradient(self, u: Array) -> Any:
+    def _gradient(self, u: Array) -> Array:
         return self._function(u, self.mesh.centroids) if self._takes_points else self._function(u)
 
     def _noise(self, seed: int, numbers: range) -> Iterator[Array]:
@@ -128,7 +175,7 @@ class MaxEntDiffusion(Frozen, RandomField):
         )
 
 
-def _takes_points(function: Callable[..., Any]) -> bool:
+def _takes_points(function: Callable[..., ArrayLike]) -> bool:
     """Whether the function cannot be called with the state alone."""
     with suppress(ValueError, TypeError):  # Some built-in functions have no signature.
         signature = inspect.signature(function)

@@ -1,8 +1,8 @@
 """Random isotropic elasticity tensors, the example of Guilleminot and Soize's generator."""
 
-from collections.abc import Sequence
+from __future__ import annotations
+
 from functools import partial
-from typing import Any
 
 import numpy as np
 import scipy
@@ -12,40 +12,64 @@ from stochfem._errors import InputError
 from stochfem._frozen import Frozen
 from stochfem._protocols import RandomField, sample_arguments
 from stochfem._types import Array
-from stochfem.fields.gaussian.base import GaussianField
+from stochfem.fields.arguments import PerCell
 from stochfem.fields.maxent.diffusion import MaxEntDiffusion
-from stochfem.fields.maxent.germs import listed
+from stochfem.fields.maxent.germs import Germ, listed
 from stochfem.mesh import scalar_per_cell
 
 _SPHERICAL = np.outer([1, 1, 1, 0, 0, 0], [1, 1, 1, 0, 0, 0]) / 3
 _PROJECTORS = np.stack([_SPHERICAL, np.eye(6) - _SPHERICAL])
 _RANKS = np.array([1.0, 5.0])
-_WIDEST = -10.0
+_WIDEST = -10.0  # The least log_det. Below it, tensors are singular to round-off.
 
 
 class IsotropicElasticity(Frozen, RandomField):
-    """``S = exp(A_1) J + exp(A_2) K`` of maximum entropy, with mean ``I`` and ``E ln det S = log_det``.
+    """Elasticity tensors ``S = exp(A_1) J + exp(A_2) K`` of maximum entropy, with the mean ``I``.
 
-    Samples are ``(n, cells, 6, 6)`` in Mandel's form, where ``J`` (spherical) and ``K`` (deviatoric)
-    are projectors. ``exp(A_1)`` and ``exp(A_2)`` are independent Gamma variables of mean 1, with shapes
-    ``multiplier`` and five times that. ``diffusion`` is the :class:`MaxEntDiffusion` of ``(A_1, A_2)``,
-    which receives ``germ`` and the last three options.
+    Realisations are ``(n, cells, 6, 6)`` in Mandel's form, where ``J`` (spherical) and ``K`` (deviatoric)
+    are projectors. ``exp(A_1)`` and ``exp(A_2)`` are independent Gamma variables of mean 1.
 
-    ``log_det`` is a number, a per-cell array, a mapping by region or a function of points.
+    Parameters
+    ----------
+    germ : GaussianField, or a list of two
+        It gives the spatial correlation.
+    log_det : float, array of shape (cells,), mapping by region, or function of points
+        ``E ln det S``, from -10 to below 0. Nearer 0, the tensors vary less.
+    damping, step, steps : optional
+        As for ``MaxEntDiffusion``. By default they are chosen.
+
+    Attributes
+    ----------
+    multiplier : float, or array of shape (cells,)
+        The shape of the first Gamma variable. That of the second is five times as large.
+    diffusion : MaxEntDiffusion
+        The field of ``(A_1, A_2)``.
+
+    Raises
+    ------
+    InputError
+        If ``log_det`` is out of range.
+
+    Examples
+    --------
+    >>> germ = sf.LU(sf.box_mesh(1.0, 4), sf.Exponential())
+    >>> sf.IsotropicElasticity(germ, log_det=-0.2).sample(2, seed=1).shape
+    (2, 4, 6, 6)
     """
 
     _positive = True
 
     def __init__(
         self,
-        germ: GaussianField | Sequence[GaussianField],
+        germ: Germ,
         *,
-        log_det: Any = -0.2,
+        log_det: PerCell = -0.2,
         damping: float | None = None,
         step: float | None = None,
         steps: int | None = None,
     ) -> None:
-        self.mesh, self.dimension = listed(germ)[0].mesh, None
+        self.mesh = listed(germ)[0].mesh
+        self.dimension = None
         values = scalar_per_cell(self.mesh, "log_det", log_det)
         bad = values[(values >= 0) | (values < _WIDEST)]
         if bad.size:
@@ -65,7 +89,6 @@ class IsotropicElasticity(Frozen, RandomField):
         )
 
     def sample(self, n: int, *, seed: int | None = None, start: int = 0) -> Array:
-        """Realisations ``start ... start + n - 1``. Each depends only on the seed and its number."""
         n, seed, start = sample_arguments(n, seed, start)
         _checks.fits_in_memory(
             f"Drawing {n:,} elasticity fields",

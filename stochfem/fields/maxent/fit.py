@@ -11,11 +11,11 @@ from stochfem import _checks
 from stochfem._errors import InputError
 from stochfem._types import Array
 from stochfem.fields.arguments import checked_tensor
-from stochfem.fields.maxent.law import multiplier_and_variance
-from stochfem.fields.maxent.principal import principal_root
+from stochfem.fields.maxent.diagonal_law import multiplier_and_variance
+from stochfem.fields.maxent.principal_axes import principal_root
 
-_ROUND_OFF = 1e-20
-_STANDARD_ERRORS = 4
+_ROUND_OFF = 1e-20  # A relative variance below this is none.
+_STANDARD_ERRORS = 4  # By chance, a reachable dispersion is refused once in 30,000 fits.
 
 
 def fitted_parameters(tensors: ArrayLike) -> tuple[Array, float, Array]:
@@ -28,11 +28,13 @@ def fitted_parameters(tensors: ArrayLike) -> tuple[Array, float, Array]:
     squares = (whiten @ samples @ whiten.T - np.eye(dim)) ** 2 * count / (count - 1)
     diagonal = np.einsum("...ii->...i", squares)
     limit = 2 * squares[..., *np.triu_indices(dim, 1)].mean(axis=-1, keepdims=True)
-    variances, largest = diagonal.mean(axis=(0, 1)), limit.mean()
+    variances = diagonal.mean(axis=(0, 1))
+    largest = limit.mean()
     _require_reachable(variances, largest, _standard_error(diagonal - limit))
 
     # Variances above the limit by chance get tau = 0, and are pooled with it so that delta_G is kept.
-    free, off_diagonal = variances >= largest, dim * (dim - 1) / 2
+    free = variances >= largest
+    off_diagonal = dim * (dim - 1) / 2
     s = (free.sum() + off_diagonal) / (variances[free].sum() + off_diagonal * largest)
     if s <= (dim - 1) / 2:
         raise InputError(

@@ -19,7 +19,7 @@ _NO_VARIANCE = 1e-12
 
 def listed(germ: Germ) -> list[GaussianField]:
     """The checked fields of a ``germ`` argument: one Gaussian field, or several on one mesh."""
-    fields = list(germ) if isinstance(germ, list | tuple) else [germ]
+    fields = list(germ) if isinstance(germ, Sequence) else [germ]
     if not fields or not all(isinstance(field, GaussianField) for field in fields):
         raise InputError(
             f"germ must be a Gaussian field or a list of them, got {reprlib.repr(germ)}. "
@@ -45,7 +45,8 @@ class Germs:
         self.fields = listed(germ)
         if isinstance(germ, list | tuple) and len(germ) != count:
             raise InputError(f"germ must be one field or {count}, one for each {each}, got {len(germ)}.")
-        self.mesh, self.count = self.fields[0].mesh, count
+        self.mesh = self.fields[0].mesh
+        self.count = count
         self._copies = count // len(self.fields)
         self.dimension = self._copies * sum(field.dimension for field in self.fields)
 
@@ -63,8 +64,10 @@ class Germs:
 
     def realize(self, xi: Array) -> Array:
         """Map inputs ``(n, dimension)``, one germ's after another's, to ``(n, count, cells)``."""
-        n, cells = len(xi), self._scale.shape[1]
-        parts, first = [], 0
+        n = len(xi)
+        cells = self._scale.shape[1]
+        parts = []
+        first = 0
         for field in self.fields:
             last = first + self._copies * field.dimension
             inputs = xi[:, first:last].reshape(n * self._copies, field.dimension)

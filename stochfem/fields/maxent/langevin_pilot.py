@@ -13,13 +13,16 @@ from stochfem._errors import InputError, SolverError, warn
 from stochfem._types import Array
 from stochfem.fields.maxent.langevin import Chains, Scheme, Unstable
 
-_CHAINS = 1024
-_WINDOW, _MOST_WINDOWS, _MOST_STEPS = 24, 60, 30_000
-# The angle that the stiffest oscillation turns through in a step: chosen, too coarse, and unstable.
-_CHOSEN_ANGLE, _COARSE_ANGLE, _UNSTABLE_ANGLE = 0.25, 1.0, 2.0
-# What is left of the initial state, in standard deviations: chosen, and too much.
-_CHOSEN_MEMORY, _POOR_MEMORY = 0.003, 0.1
-_OVERFLOW = 1e50
+_CHAINS = 1024  # Over all cells. They give a variance to 5%.
+_WINDOW = 24  # Steps in one measurement: about one period of the stiffest oscillation.
+_MOST_WINDOWS = 60  # Each may halve or double the step, so these span any scale.
+_MOST_STEPS = 30_000  # A field that needs more is too slow to draw.
+_CHOSEN_ANGLE = 0.25  # Radians that the stiffest oscillation turns through in a step.
+_COARSE_ANGLE = 1.0  # From here a step may bias the law.
+_UNSTABLE_ANGLE = 2.0  # The limit of the Stormer-Verlet scheme.
+_CHOSEN_MEMORY = 0.003  # What may be left of the initial state, in standard deviations.
+_POOR_MEMORY = 0.1  # More than this shows in the statistics, and warns.
+_OVERFLOW = 1e50  # A speed that only an unstable run reaches, and whose square is still finite.
 
 
 class Plan(NamedTuple):
@@ -73,10 +76,14 @@ class _Pilot:
     def __init__(
         self, gradient: Callable[[Array], Array], initial: Array, step: float | None, damping: float | None
     ) -> None:
-        self._gradient, self._initial, self._step, self._damping = gradient, initial, step, damping
+        self._gradient = gradient
+        self._initial = initial
+        self._step = step
+        self._damping = damping
         self._random = _streams.stream(0)
         self._leaders = self._fresh()
-        self.scheme, self.frequency = Scheme(step or 0.01, damping or 1.0), 0.0
+        self.scheme = Scheme(step or 0.01, damping or 1.0)
+        self.frequency = 0.0
         with np.errstate(all="ignore"):
             slope = self._leaders.gradient(self._leaders.position)
         if not np.isfinite(slope).all():
@@ -95,7 +102,8 @@ class _Pilot:
         for _ in range(_WINDOW):
             after = self._leaders.advance(self.scheme, self._noise())
             self._leaders.checked_speed(self.scheme.step, _OVERFLOW)
-            moved, change = after[0] - before[0], after[1] - before[1]
+            moved = after[0] - before[0]
+            change = after[1] - before[1]
             squares += (change**2).sum(axis=(0, 1))
             products += np.abs((change * moved).sum(axis=1)).sum(axis=0)
             before = after
@@ -115,7 +123,8 @@ class _Pilot:
             except Unstable:
                 if self._step:
                     raise
-                self._leaders, self.scheme = self._fresh(), Scheme(step / 4, damping)
+                self._leaders = self._fresh()
+                self.scheme = Scheme(step / 4, damping)
                 continue
             # Where the potential is flat so far, longer steps find its walls.
             frequency = max(self.frequency, _CHOSEN_ANGLE / (2 * step) if not self._step else 1e-3 / step)
@@ -131,7 +140,9 @@ class _Pilot:
     def transient(self, most: int) -> _Transient:
         """Drive fresh chains and the leaders with the same noise, until they agree or ``most`` steps pass."""
         followers = self._fresh()
-        variance, speed, enough = np.zeros(self._initial.shape), 0.0, np.inf
+        variance = np.zeros(self._initial.shape)
+        speed = 0.0
+        enough = np.inf
         for taken in range(1, most + 1):
             noise = self._noise()
             for chains in (self._leaders, followers):

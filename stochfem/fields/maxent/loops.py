@@ -9,15 +9,16 @@ from stochfem.fields.maxent.tables import KNOTS_PER_UNIT, REACH, Tables
 # This share of the trace is added to the diagonal. A floor under the diagonal of H would not do:
 # the smallest eigenvalue of K can be as small as the product of all the squared entries on it.
 _FLOOR = 1e-14
-_LOG_TINY = -200.0
-_CELLS_AT_ONCE = 256
+_LOG_TINY = -200.0  # A floor under ln g, so that products of entries do not underflow.
+_CELLS_AT_ONCE = 256  # Their work arrays stay in the first cache.
 
 
 @subroutine
 def _look_up(tables: Tables, first: int, row: int, x: Array) -> None:
     """Send ``x``, which belongs to the cells from ``first`` on, through the map of one row, in place."""
     values, laws, corner, weights = tables
-    width_s, width_tau = min(weights.shape[2], values.shape[0]), min(weights.shape[2], values.shape[1])
+    width_s = min(weights.shape[2], values.shape[0])
+    width_tau = min(weights.shape[2], values.shape[1])
     for c in range(len(x)):
         law = laws[min(first + c, len(laws) - 1), row]
         position = (min(x[c], REACH) + REACH) * KNOTS_PER_UNIT if x[c] > -REACH else 0.0
@@ -27,25 +28,30 @@ def _look_up(tables: Tables, first: int, row: int, x: Array) -> None:
             for b in range(width_tau):
                 weight = weights[law, 0, a] * weights[law, 1, b]
                 # Unsigned indices spare Numba a test for negative ones.
-                i, j = np.uint64(corner[law, 0] + a), np.uint64(corner[law, 1] + b)
+                i = np.uint64(corner[law, 0] + a)
+                j = np.uint64(corner[law, 1] + b)
                 left += weight * values[i, j, knot, 0]
                 left_slope += weight * values[i, j, knot, 1]
                 right += weight * values[i, j, knot + 1, 0]
                 right_slope += weight * values[i, j, knot + 1, 1]
-        t, rise = position - knot, right - left
+        t = position - knot
+        rise = right - left
         x[c] = left + t * (rise + (1 - t) * ((1 - t) * (left_slope - rise) - t * (right_slope - rise)))
 
 
 @subroutine
 def _row(w: Array, first: int, dim: int, alpha: Array, diagonal: Tables, length: Tables, bend: bool) -> None:
     """Turn the germs ``w`` (entries, cells) of one row into that row of ``H``, in place."""
-    row, count = w.shape[0] - 1, w.shape[1]
-    squared, z = np.empty(count), np.empty(count)
+    row = w.shape[0] - 1
+    count = w.shape[1]
+    squared = np.empty(count)
+    z = np.empty(count)
     _look_up(diagonal, first, row, w[row])
     for c in range(count):
         freedom = dim - 1 + 2 * alpha[min(first + c, len(alpha) - 1)]
         w[row, c] = np.sqrt(freedom - row) * np.exp(max(w[row, c], _LOG_TINY) / 2)
-        squared[c], scale = 0.0, 1 / np.sqrt(freedom)
+        squared[c] = 0.0
+        scale = 1 / np.sqrt(freedom)
         for j in range(row + 1):
             w[j, c] *= scale
             squared[c] += w[j, c] ** 2
@@ -63,8 +69,11 @@ def _row(w: Array, first: int, dim: int, alpha: Array, diagonal: Tables, length:
 @subroutine
 def _assemble(h: Array, first: int, roots: Array, out: Array) -> None:
     """``N H H^T N^T`` for the cells from ``first`` on, with the rows of ``H`` stacked in ``h``."""
-    dim, count = roots.shape[1], h.shape[1]
-    nh, trace, entry = np.zeros((dim, dim, count)), np.zeros(count), np.empty(count)
+    dim = roots.shape[1]
+    count = h.shape[1]
+    nh = np.zeros((dim, dim, count))
+    trace = np.zeros(count)
+    entry = np.empty(count)
     for i in range(dim):
         for j in range(dim):
             for k in range(j, dim):

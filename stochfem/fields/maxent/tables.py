@@ -1,22 +1,23 @@
 """Tables of the two monotone maps that take Gaussian germs to a row of ``H``.
 
-Each map belongs to a law ``(s, tau)`` of :mod:`maxent_law`. Where the cells hold few laws, each has its
+Each map belongs to a law ``(s, tau)`` of ``diagonal_law``. Where the cells hold few laws, each has its
 own table. Where they hold many, tables on a lattice of laws are blended by cubic interpolation.
 """
 
 from collections.abc import Callable
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from stochfem._types import Array
-from stochfem.fields.maxent.law import deviation, normal_scores
+from stochfem.fields.maxent.diagonal_law import deviation, normal_scores
 
-REACH, KNOTS_PER_UNIT = 19, 16
+REACH = 19  # Deviations of a germ, at which the tables level off.
+KNOTS_PER_UNIT = 16  # Cubic pieces so short hold the maps to 1e-6.
 _KNOTS = np.linspace(-REACH, REACH, 2 * REACH * KNOTS_PER_UNIT + 1)
-_FEW_LAWS = 128
-_LATTICE_SPACING = 0.2
+_FEW_LAWS = 128  # Each gets a table of its own, in a fraction of a second for all.
+_LATTICE_SPACING = 0.2  # In the logarithms of the parameters. It holds a blend to 1e-4 of the scatter.
 # The lattice is even in ln(1 + tau / (_ONSET s)): by tau = _ONSET s, the upper tail has begun to change.
 _ONSET = 0.05
 
@@ -34,7 +35,7 @@ class Tables(NamedTuple):
     """``(laws, 2, 1 or 4)``: the weights along each axis of the lattice."""
 
 
-def _spline(x: Array, y: Array) -> Any:
+def _spline(x: Array, y: Array) -> Callable[..., Array]:
     from scipy.interpolate import CubicSpline
 
     return CubicSpline(x, y)
@@ -48,7 +49,7 @@ def log_quantile(s: float, tau: float) -> tuple[Array, Array]:
 
 
 @lru_cache(maxsize=1)
-def _gamma_score(s: float) -> Any:
+def _gamma_score(s: float) -> Callable[..., Array]:
     t, z = normal_scores(s, 0.0)
     return _spline(deviation(t, s), z)
 
@@ -56,7 +57,8 @@ def _gamma_score(s: float) -> Any:
 def log_transport(s: float, tau: float) -> tuple[Array, Array]:
     """``ln g`` and its derivative, at knots of the deviation of an equally likely Gamma variable."""
     t, z = normal_scores(s, tau)
-    quantile, score = _spline(z, t), _gamma_score(s)
+    quantile = _spline(z, t)
+    score = _gamma_score(s)
     return quantile(score(_KNOTS)), quantile(score(_KNOTS), 1) * score(_KNOTS, 1)
 
 
@@ -72,7 +74,7 @@ def _cubic_stencils(x: Array) -> tuple[Array, Array, Array]:
     return np.linspace(x.min(), x.max(), count), first, weights
 
 
-def tabulate(function: Callable[[float, float], tuple[Array, Array]], s: Array, tau: Any) -> Tables:
+def tabulate(function: Callable[[float, float], tuple[Array, Array]], s: Array, tau: float | Array) -> Tables:
     """Tables of ``function`` for parameters that broadcast to ``(cells or 1, rows)``."""
     pairs = s + 1j * tau
     laws, law = np.unique(pairs, return_inverse=True)

@@ -1,8 +1,9 @@
 """Random permeability tensors of maximum entropy (Guilleminot, Soize and Ghanem 2012)."""
 
-from collections.abc import Mapping, Sequence
+from __future__ import annotations
+
+from collections.abc import Mapping
 from functools import cache, cached_property
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,13 +13,12 @@ from stochfem._errors import InputError
 from stochfem._frozen import Frozen, read_only
 from stochfem._protocols import drift, input_rows
 from stochfem._types import Array
-from stochfem.fields.arguments import checked_tensor, positive_per_cell
+from stochfem.fields.arguments import PerCell, checked_tensor, positive_per_cell
 from stochfem.fields.derivatives import Differentiable, Linearised
-from stochfem.fields.gaussian.base import GaussianField
+from stochfem.fields.maxent.diagonal_law import multiplier_and_variance
 from stochfem.fields.maxent.fit import fitted_parameters
-from stochfem.fields.maxent.germs import Germs, listed
-from stochfem.fields.maxent.law import multiplier_and_variance
-from stochfem.fields.maxent.principal import principal_root
+from stochfem.fields.maxent.germs import Germ, Germs, listed
+from stochfem.fields.maxent.principal_axes import principal_root
 from stochfem.fields.maxent.tables import log_quantile, log_transport, tabulate
 from stochfem.mesh import Mesh, per_cell
 
@@ -28,24 +28,43 @@ _STEP = 1e-5  # Of a standard germ, for central differences. They are then good 
 
 
 class MaxEntTensor(Frozen, Differentiable):
-    """Positive definite ``K = N H H^T N^T``, with ``N N^T = mean`` and samples ``(n, cells, d, d)``.
+    """Random permeability tensors ``K = N H H^T N^T`` of maximum entropy, with ``N N^T = mean``.
 
     ``H`` is lower triangular with independent rows. Row ``i``, from 1, has density proportional to
-    ``h_ii^(d - 1 - i + 2 alpha) exp(-mu_i |h|^2 - tau_i |h|^4)``, and is an exact function of ``i`` germs.
+    ``h_ii^(d - 1 - i + 2 alpha) exp(-mu_i |h|^2 - tau_i |h|^4)``, and is an exact function of ``i`` germs
+    (Guilleminot, Soize and Ghanem 2012). Realisations are ``(n, cells, d, d)``, with ``d`` 2 or 3.
 
-    ``germ`` is a Gaussian field, or one for each of ``H_11, H_21, H_22, ...``. Only its correlation counts.
-    ``mean`` is a ``(d, d)`` tensor with ``d`` 2 or 3, or a number for an isotropic one.
-    A larger ``alpha`` calms the whole tensor; a larger ``tau[i]`` calms its component along the axis
-    of the mean's ``i``-th largest eigenvalue. One number for ``tau`` serves all axes.
-    All three may also be per-cell arrays, mappings by region or functions of points.
-    As attributes, they and ``mu`` have a first axis over cells only if they vary.
+    Parameters
+    ----------
+    germ : GaussianField, or a list with one for each of ``H_11, H_21, H_22, ...``
+        It gives the spatial correlation. Its mean and variance have no effect.
+    mean : (d, d) array, or float for an isotropic tensor
+        In the unit of K.
+    alpha : float
+        From 1e-6 to 1e14. A larger ``alpha`` lowers the variance of every entry.
+    tau : float, or d floats
+        A larger ``tau[i]`` lowers the variance along the axis of the mean's ``i``-th largest eigenvalue.
+
+    Notes
+    -----
+    ``mean``, ``alpha`` and ``tau`` may also be per-cell arrays, mappings by region or functions of points.
+    As attributes, they have a first axis over cells only if they vary.
+
+    Raises
+    ------
+    InputError
+        If ``mean`` is not positive definite, or a multiplier is out of range.
+
+    Examples
+    --------
+    >>> germ = sf.LU(sf.box_mesh((2, 2), (2, 2)), sf.Exponential(length=2))
+    >>> sf.MaxEntTensor(germ, mean=np.diag([2.0, 1.0]), alpha=20).sample(3, seed=1).shape
+    (3, 4, 2, 2)
     """
 
     _positive = True
 
-    def __init__(
-        self, germ: GaussianField | Sequence[GaussianField], *, mean: Any, alpha: Any, tau: Any = 0.0
-    ) -> None:
+    def __init__(self, germ: Germ, *, mean: PerCell, alpha: PerCell, tau: PerCell = 0.0) -> None:
         self.mesh = listed(germ)[0].mesh
         means = _means(self.mesh, mean)
         dim = means.shape[-1]
@@ -56,7 +75,9 @@ class MaxEntTensor(Frozen, Differentiable):
             germ, dim * (dim + 1) // 2, each="entry of H", if_silent="the tensor equals its mean there"
         )
         self.dimension = self._germs.dimension
-        self.mean, self.alpha, self.tau = _shown(means), _shown(self._alpha.copy()), _shown(taus)
+        self.mean = _shown(means)
+        self.alpha = _shown(self._alpha.copy())
+        self.tau = _shown(taus)
 
         self._roots = principal_root(means)
         s = self._alpha[:, None] + (dim - 1) / 2
@@ -64,11 +85,33 @@ class MaxEntTensor(Frozen, Differentiable):
         self._length = tabulate(log_transport, s, taus) if taus.any() else None
 
     @classmethod
-    def fit(cls, germ: GaussianField | Sequence[GaussianField], tensors: ArrayLike) -> "MaxEntTensor":
-        """The field with the mean and the dispersions of ``tensors``, ``(n, d, d)`` or ``(n, cells, d, d)``.
+    def fit(cls, germ: Germ, tensors: ArrayLike) -> MaxEntTensor:
+        """The field with the mean and the dispersions of measured tensors.
 
-        ``alpha`` follows from how much their axes turn, and ``tau`` from how much they vary along
-        the axes of their mean. Dispersions that the model cannot reach are refused.
+        ``alpha`` follows from how much their axes turn, and ``tau`` from how much they vary along the axes of
+        their mean.
+
+        Parameters
+        ----------
+        germ : GaussianField, or a list of them
+            As for ``MaxEntTensor``. Its correlation is not fitted.
+        tensors : array, shape (n, d, d) or (n, cells, d, d)
+
+        Returns
+        -------
+        MaxEntTensor
+
+        Raises
+        ------
+        InputError
+            If the model cannot reach their dispersions. The message gives the range that it can.
+
+        Examples
+        --------
+        >>> germ = sf.LU(sf.box_mesh((2, 2), (2, 2)), sf.Exponential(length=2))
+        >>> measured = sf.MaxEntTensor(germ, mean=np.diag([2.0, 1.0]), alpha=20).sample(2000, seed=1)
+        >>> bool(18 < sf.MaxEntTensor.fit(germ, measured).alpha < 22)
+        True
         """
         mean, alpha, tau = fitted_parameters(tensors)
         return cls(germ, mean=mean, alpha=alpha, tau=tau)
@@ -82,17 +125,31 @@ class MaxEntTensor(Frozen, Differentiable):
 
     @property
     def mu(self) -> Array:
-        """The multiplier of each row, which makes the mean of ``G = H H^T`` the identity."""
+        """The multiplier of each row, ``(d,)`` or ``(cells, d)``, which gives ``G = H H^T`` the mean ``I``.
+
+        Examples
+        --------
+        >>> germ = sf.LU(sf.box_mesh((2, 2), (2, 2)), sf.Exponential(length=2))
+        >>> sf.MaxEntTensor(germ, mean=1.0, alpha=20).mu
+        array([20.5, 20.5])
+        """
         return _shown(self._moments[0])
 
     @property
-    def dispersion(self) -> Any:
-        """``delta_G``, the root of ``E |G - I|^2 / d`` in the Frobenius norm."""
+    def dispersion(self) -> float | Array:
+        """``delta_G``, the root of ``E |G - I|^2 / d`` in the Frobenius norm: one number, or one a cell.
+
+        Examples
+        --------
+        >>> germ = sf.LU(sf.box_mesh((2, 2), (2, 2)), sf.Exponential(length=2))
+        >>> float(sf.MaxEntTensor(germ, mean=1.0, alpha=5.5).dispersion.round(9))
+        0.5
+        """
         return _shown(self._moments[1])
 
     def realize(self, xi: ArrayLike) -> Array:
-        """Map inputs ``(n, dimension)``, one germ's after another's, to tensors ``(n, cells, d, d)``."""
-        rows, cells = input_rows(xi, self.dimension), len(self.mesh.cells)
+        rows = input_rows(xi, self.dimension)
+        cells = len(self.mesh.cells)
         _checks.fits_in_memory(
             f"Drawing {len(rows):,} tensor fields",
             8 * len(rows) * cells * (self._germs.count + self._roots[0].size),
@@ -131,7 +188,7 @@ class MaxEntTensor(Frozen, Differentiable):
         return drift(*self._germs.fields)
 
     def __repr__(self) -> str:
-        def text(value: Any, ndim: int) -> str:
+        def text(value: float | Array, ndim: int) -> str:
             if np.ndim(value) > ndim:
                 return "by cell"
             formatted = np.array2string(np.array(value), separator=", ", formatter={"all": "{:.4g}".format})
@@ -162,19 +219,20 @@ def _compact(values: Array) -> Array:
     return np.array(values[:1] if (values == values[0]).all() else values, order="C")
 
 
-def _shown(values: Array) -> Any:
+def _shown(values: Array) -> Array:
     """Compact values without their first axis, if they are the same in all cells."""
     return values[0] if len(values) == 1 else values
 
 
-def _is_field(value: Any) -> bool:
+def _is_field(value: PerCell) -> bool:
     return isinstance(value, Mapping) or callable(value)
 
 
-def _means(mesh: Mesh, mean: Any) -> Array:
+def _means(mesh: Mesh, mean: PerCell) -> Array:
     """Checked tensors ``(cells or 1, d, d)``."""
     values = per_cell(mesh, "mean", mean) if _is_field(mean) else _checks.finite("mean", mean)
-    given, cells = values.shape, len(mesh.cells)
+    given = values.shape
+    cells = len(mesh.cells)
     if given in ((), (cells,)):
         values = values[..., None, None] * np.eye(mesh.dim)
     if values.shape[-2:] not in ((2, 2), (3, 3)):
@@ -186,7 +244,7 @@ def _means(mesh: Mesh, mean: Any) -> Array:
     return _compact(checked_tensor("mean", values, dim, cells).reshape(-1, dim, dim))
 
 
-def _taus(mesh: Mesh, tau: Any, dim: int) -> Array:
+def _taus(mesh: Mesh, tau: PerCell, dim: int) -> Array:
     """Checked multipliers ``(cells or 1, dim)``."""
     values = per_cell(mesh, "tau", tau) if _is_field(tau) else _checks.finite("tau", tau)
     cells = len(mesh.cells)

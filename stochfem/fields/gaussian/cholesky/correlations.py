@@ -16,7 +16,8 @@ class Correlations:
     """The kernel divided by its deviations. A point without variance is independent of all others."""
 
     def __init__(self, kernel: Covariance, points: Array) -> None:
-        self._kernel, self._points = kernel, points
+        self._kernel = kernel
+        self._points = points
         self._coordinates = np.ascontiguousarray(points.T)
         variance = kernel.diagonal(points)
         if variance.min() < 0:
@@ -58,14 +59,16 @@ class Correlations:
     def _fitted_metric(self) -> Array:
         """For a plain function: fit ``(-ln correlation)^p = h^T Q h`` near a few points, and factor Q."""
         count, dim = self._points.shape
-        lags, decays = [], []
+        lags = []
+        decays = []
         for probe in np.linspace(0, count - 1, 10).astype(int)[1:-1]:
             row = self.rows(probe[None])[0]
             near = np.flatnonzero((row > 0) & (row < 1))
             near = near[np.argsort(-row[near], kind="stable")[:200]]
             lags.append(self._points[near] - self._points[probe])
             decays.append(-np.log(row[near]))
-        lag, decay = np.concatenate(lags), np.concatenate(decays)
+        lag = np.concatenate(lags)
+        decay = np.concatenate(decays)
         if len(decay) < 30:
             return np.eye(dim)
         products = np.einsum("ni,nj->nij", lag, lag).reshape(len(lag), -1)

@@ -21,10 +21,12 @@ from stochfem.kernels.covariance import Sum
 from stochfem.mesh import Mesh, topology_of
 from stochfem.solvers.blocks import LANES
 
-_DENSE_CELLS, _FULLY_CHECKED_CELLS = 4096, 8192
-# A few rows understate the largest error of all rows, so the aim is well inside the promise.
-_PROMISED_ERROR, _AIMED_ERROR = 0.02, 0.013
-_PROBES, _SEARCH_ROUNDS = 64, 3
+_DENSE_CELLS = 4096  # Their dense factor takes 130 MB and about a second.
+_FULLY_CHECKED_CELLS = 8192  # Up to here, checking every row of the covariance takes seconds.
+_PROMISED_ERROR = 0.02  # Of the variance, in any entry of the covariance.
+_AIMED_ERROR = 0.013  # Well inside the promise, since a few rows understate the largest error.
+_PROBES = 64  # Rows of the covariance from which the search for that error starts.
+_SEARCH_ROUNDS = 3  # It seldom finds a worse entry after that.
 # Tolerances for choosing neighbours, each with the error at which to stop. The last ones are dear,
 # but cells that face each other across a hole in the mesh can need them.
 _ATTEMPTS = (
@@ -37,12 +39,38 @@ _ATTEMPTS = (
 
 
 class LU(GaussianField):
-    """``Y = mean + L xi``, with ``L L^T`` the covariance at the cell centroids. Any mesh, any kernel.
+    """The Gaussian field ``Y = mean + L xi``, with ``L L^T`` the covariance at the cell centroids.
 
-    Up to 4,096 cells ``L`` is dense and exact. Beyond that, or if ``neighbors`` is given, ``L`` has a sparse
-    inverse: cells are drawn from coarse to fine, each given its nearest earlier ``neighbors``. By default
-    their number is chosen to keep the covariance error under 0.02 of the variance. The error is measured
-    and shown by ``repr``, and a larger one warns.
+    It takes any mesh and any kernel, and keeps all of the variance. Up to 4,096 cells ``L`` is dense and
+    exact. Beyond that it has a sparse inverse (Vecchia's approximation): cells are drawn from coarse to
+    fine, each given its nearest earlier neighbours. ``repr`` shows the form and its measured error.
+
+    Parameters
+    ----------
+    mesh : Mesh
+    kernel : Kernel, function k(x, y), GSTools model or scikit-learn kernel
+        The covariance of ``Y``.
+    mean : float, array of shape (cells,), mapping by region, or function of points
+        The mean of ``Y``.
+    neighbors : int, optional
+        The number of those neighbours, which also forces the sparse form. By default it is chosen to keep
+        the error of the covariance under 0.02 of the variance.
+
+    Warns
+    -----
+    UserWarning
+        If cells are longer than the correlation length, or the error is above 0.02.
+
+    Raises
+    ------
+    InputError
+        If the kernel is no covariance on this mesh.
+
+    Examples
+    --------
+    >>> field = sf.LU(sf.box_mesh((4, 2), (8, 4)), sf.Exponential(length=1.5))
+    >>> field.sample(3, seed=1).shape
+    (3, 32)
     """
 
     def __init__(
@@ -54,17 +82,17 @@ class LU(GaussianField):
         neighbors: int | None = None,
     ) -> None:
         super().__init__(mesh, mean)
-        kernel = checked_covariance(mesh, kernel)
+        covariance = checked_covariance(mesh, kernel)
         points = mesh.centroids
         neighbors = None if neighbors is None else _checks.integer("neighbors", neighbors)
         try:
             if neighbors is None and len(points) <= _DENSE_CELLS:
-                correlations = Correlations(kernel, points)
+                correlations = Correlations(covariance, points)
                 factor = Modes(dense_factor(correlations.rows(np.arange(len(points)))).T)
                 self._set_factor(_Sum([_Term(correlations.deviation, factor)], 0.0))
                 form = "dense"
             else:
-                parts, nugget = _independent_parts(kernel)
+                parts, nugget = _independent_parts(covariance)
                 terms = [_sparse_term(part, mesh, neighbors) for part in parts]
                 self._set_factor(_Sum(terms, nugget))
                 count = sum(term.neighbors for term in terms)
@@ -72,11 +100,11 @@ class LU(GaussianField):
                 form = f"sparse with {count:.0f} neighbors, covariance error {error:.2g}"
         except np.linalg.LinAlgError:
             raise InputError(
-                f"The kernel {kernel!r} is not a valid covariance: it is not positive semidefinite at the "
-                "cell centroids. Use a built-in kernel, or sums and products of valid ones."
+                f"The kernel {covariance!r} is not a valid covariance: it is not positive semidefinite at "
+                "the cell centroids. Use a built-in kernel, or sums and products of valid ones."
             ) from None
-        warn_of_long_cells(mesh, kernel)
-        self._description = f"{len(points):,} cells, {kernel!r}, {form}"
+        warn_of_long_cells(mesh, covariance)
+        self._description = f"{len(points):,} cells, {covariance!r}, {form}"
 
     def __repr__(self) -> str:
         return f"LU({self._description})"
@@ -151,7 +179,8 @@ def _sparse_term(kernel: Covariance, mesh: Mesh, neighbors: int | None) -> _Term
     from stochfem.fields.gaussian.cholesky.maximin import Maximin
 
     correlations = Correlations(kernel, mesh.centroids)
-    points, rim = correlations.isotropic_points(), _rim_cells(mesh)
+    points = correlations.isotropic_points()
+    rim = _rim_cells(mesh)
     maximin = Maximin(points)
     if len(rim):  # In this order, even a small hole has a cell among the first few.
         rim = rim[Maximin(points[rim]).order]
@@ -159,7 +188,8 @@ def _sparse_term(kernel: Covariance, mesh: Mesh, neighbors: int | None) -> _Term
     for tolerance, accepted in _ATTEMPTS:
         wanted = vecchia.neighbor_counts(maximin, correlations.triangles, neighbors, tolerance)
         if wanted != counts:
-            counts, factor = wanted, vecchia.SparseFactor(maximin, correlations.triangles, wanted)
+            counts = wanted
+            factor = vecchia.SparseFactor(maximin, correlations.triangles, wanted)
             error = _largest_error(factor, correlations, maximin.order, rim, _PROBES)
         if _AIMED_ERROR < error <= accepted:
             rows = len(points) if len(points) <= _FULLY_CHECKED_CELLS else 8 * _PROBES
@@ -192,7 +222,8 @@ def _largest_error(factor: Factor, correlations: Correlations, order: Array, rim
     # Start from coarse cells, which reach into corners, from fine ones, which are most, and from the rim.
     places = np.r_[np.geomspace(1, len(order), rows // 2), np.linspace(1, len(order), rows // 2)]
     probes = order if rows >= len(order) else np.union1d(order[places.astype(int) - 1], rim[:rows])
-    worst, tried = np.zeros(len(order)), np.zeros(len(order), bool)
+    worst = np.zeros(len(order))
+    tried = np.zeros(len(order), bool)
     for _ in range(_SEARCH_ROUNDS):
         leads = []
         for start in range(0, len(probes), LANES):

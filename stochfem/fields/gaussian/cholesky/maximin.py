@@ -9,8 +9,8 @@ import numpy as np
 from stochfem._compile import compiled, inlined
 from stochfem._types import Array
 
-_LEAF = 16
-_STACK = 128
+_LEAF = 16  # Points in a leaf: scanning so many costs about as much as descending further.
+_STACK = 128  # Nodes in waiting: two for each level of any tree that fits in memory.
 
 
 class Maximin:
@@ -45,7 +45,8 @@ class Maximin:
 def _bisect(points: Array) -> tuple[Array, Array]:
     """The points' numbers leaf by leaf, and where each leaf starts."""
     count = len(points)
-    index, edges = np.arange(count), np.array([0, count])
+    index = np.arange(count)
+    edges = np.array([0, count])
     while count > _LEAF * (len(edges) - 1):
         held = points[index]
         low = np.minimum.reduceat(held, edges[:-1])
@@ -82,24 +83,30 @@ def _farthest_first(
 ) -> Array:
     """Each node keeps its farthest point, and is updated only if the newest choice comes that close."""
     leaves = len(edges) - 1
-    gap, widest = np.full(len(points), np.inf), np.full(2 * leaves, np.inf)
-    farthest, stack = np.empty(2 * leaves, np.int64), np.empty(_STACK, np.int64)
+    gap = np.full(len(points), np.inf)
+    widest = np.full(2 * leaves, np.inf)
+    farthest = np.empty(2 * leaves, np.int64)
+    stack = np.empty(_STACK, np.int64)
     sequence = np.empty(len(points), np.int64)
     farthest[1] = first
     for place in range(len(points)):
         sequence[place] = newest = farthest[1]
         gap[newest] = -1.0
-        stack[0], top = 1, 1
+        stack[0] = 1
+        top = 1
         while top:
             top -= 1
             node = stack[top]
             if node < 0:  # Both children are now up to date.
                 child = -2 * node + (widest[1 - 2 * node] > widest[-2 * node])
-                widest[-node], farthest[-node] = widest[child], farthest[child]
+                widest[-node] = widest[child]
+                farthest[-node] = farthest[child]
             elif _apart(low, high, node, points, newest) > widest[node]:
                 continue
             elif node < leaves:
-                stack[top], stack[top + 1], stack[top + 2] = -node, 2 * node, 2 * node + 1
+                stack[top] = -node
+                stack[top + 1] = 2 * node
+                stack[top + 2] = 2 * node + 1
                 top += 3
             else:
                 widest[node] = -1.0
@@ -107,7 +114,8 @@ def _farthest_first(
                     distance = _apart(points, points, point, points, newest)
                     gap[point] = min(gap[point], priority[point] * distance)
                     if gap[point] > widest[node]:
-                        widest[node], farthest[node] = gap[point], point
+                        widest[node] = gap[point]
+                        farthest[node] = point
     return sequence
 
 
@@ -124,12 +132,16 @@ def _nearest_earlier(
     result: Array,
 ) -> None:
     """Fill each row of ``result``, nearest first, in an order that suits the cache."""
-    leaves, count = len(edges) - 1, result.shape[1]
-    best, stack = np.empty(count), np.empty(_STACK, np.int64)
+    leaves = len(edges) - 1
+    count = result.shape[1]
+    best = np.empty(count)
+    stack = np.empty(_STACK, np.int64)
     for row in schedule:
-        query, limit = queries[row], place[queries[row]]
+        query = queries[row]
+        limit = place[queries[row]]
         best[:] = np.inf
-        stack[0], top = 1, 1
+        stack[0] = 1
+        top = 1
         while top:
             top -= 1
             node = stack[top]
@@ -138,7 +150,8 @@ def _nearest_earlier(
             if node < leaves:
                 left = _apart(low, high, 2 * node, points, query)
                 nearer = 2 * node + (_apart(low, high, 2 * node + 1, points, query) < left)
-                stack[top], stack[top + 1] = nearer ^ 1, nearer
+                stack[top] = nearer ^ 1
+                stack[top + 1] = nearer
                 top += 2
                 continue
             for point in range(edges[node - leaves], edges[node - leaves + 1]):
@@ -146,6 +159,8 @@ def _nearest_earlier(
                 if distance < best[-1]:
                     slot = count - 1
                     while slot and best[slot - 1] > distance:
-                        best[slot], result[row, slot] = best[slot - 1], result[row, slot - 1]
+                        best[slot] = best[slot - 1]
+                        result[row, slot] = result[row, slot - 1]
                         slot -= 1
-                    best[slot], result[row, slot] = distance, place[point]
+                    best[slot] = distance
+                    result[row, slot] = place[point]

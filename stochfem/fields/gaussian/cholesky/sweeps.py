@@ -19,16 +19,19 @@ def regress(triangles: Array, jitter: float, work: Array, result: Array) -> None
     A column of ``triangles`` is the lower triangle of a set's covariance, row by row. A row of ``result``
     becomes the weights and then the residual's deviation.
     """
-    size, factor = result.shape[1], lanes_of(work)
+    size = result.shape[1]
+    factor = lanes_of(work)
     for group in range(len(result) // LANES):
-        matrix, out = columns(triangles, group), across(result, group)
+        matrix = columns(triangles, group)
+        out = across(result, group)
         # Cholesky, with reciprocals on the diagonal. Two sums keep two multipliers busy.
         for i in range(size):
             start = i * (i + 1) // 2
             row = factor + start
             for j in range(i + 1):
                 other = factor + j * (j + 1) // 2
-                even, odd = matrix[start + j] * (1 + jitter * (i == j)), splat(0.0)
+                even = matrix[start + j] * (1 + jitter * (i == j))
+                odd = splat(0.0)
                 for k in range(0, j - 1, 2):
                     even -= row[k] * other[k]
                     odd -= row[k + 1] * other[k + 1]
@@ -91,12 +94,15 @@ def squared_row_norms(
     A row of ``A`` is a backward sweep from a unit vector. This one visits only the rows that it reaches
     with more than ``negligible``, which are few if the group's points are close together.
     """
-    result, words = np.empty(rows.shape), np.zeros(len(scales) // 8 + 1, np.uint64)
+    result = np.empty(rows.shape)
+    words = np.zeros(len(scales) // 8 + 1, np.uint64)
     reached = words.view(np.uint8)  # One flag a row. As words, eight empty ones are skipped at once.
-    vector, norms = lanes_of(block), lanes_of(result)
+    vector = lanes_of(block)
+    norms = lanes_of(result)
     for group in range(len(rows)):
         for lane in range(LANES):
-            block[rows[group, lane], lane], reached[rows[group, lane]] = 1.0, 1
+            block[rows[group, lane], lane] = 1.0
+            reached[rows[group, lane]] = 1
         total = splat(0.0)
         for word in range(len(words) - 1, -1, -1):
             if not words[word]:
@@ -110,7 +116,8 @@ def squared_row_norms(
                     for term in range(bounds[row], bounds[row + 1]):
                         vector[sources[term]] += value * weights[term]
                         reached[sources[term]] = 1
-                vector[row], reached[row] = 0.0, 0
+                vector[row] = 0.0
+                reached[row] = 0
         norms[group] = total
     return result
 

@@ -20,10 +20,10 @@ Triangles = Callable[[Array], Array]
 """Maps sets of point numbers ``(m, sets)`` to the lower triangles of their correlation matrices, row by
 row, as a new C-ordered array ``(m (m + 1) / 2, sets)``."""
 
-_FIRST_LEVEL = 64
-_LADDER = (16, 22, 30, 40, 54, 72, 96, 128, 170)
-_PILOTS = 32
-_ENTRIES_AT_ONCE = 2**15
+_FIRST_LEVEL = 64  # Points that are drawn exactly, each given all before it.
+_LADDER = (16, 22, 30, 40, 54, 72, 96, 128, 170)  # Numbers of neighbours to try, each a third more.
+_PILOTS = 32  # Points of a level on which a number of neighbours is tried.
+_ENTRIES_AT_ONCE = 2**15  # Of small correlation matrices, so that they stay in cache.
 # Added to the diagonal. Smooth kernels need the first, and a kernel in single precision the last.
 _JITTERS = (1e-11, 1e-8, 1e-5)
 
@@ -45,7 +45,8 @@ def neighbor_counts(maximin: Maximin, triangles: Triangles, fixed: int | None, t
         pilots = level[np.linspace(0, len(level) - 1, _PILOTS).astype(int)]
         # Coarse levels have few points, so accuracy is cheap there.
         coarseness = min((len(maximin.order) / level[-1]) ** 0.25, 3.3)
-        allowed, ladder = tolerance / coarseness, (m for m in _LADDER[:-1] if m >= 13 * coarseness)
+        allowed = tolerance / coarseness
+        ladder = (m for m in _LADDER[:-1] if m >= 13 * coarseness)
         enough = (m for m in ladder if _misfit(maximin, triangles, pilots, m) <= allowed)
         counts.append(next(enough, _LADDER[-1]))
     return counts
@@ -67,7 +68,8 @@ def _misfit(maximin: Maximin, triangles: Triangles, places: Array, neighbors: in
 
 def _regress(maximin: Maximin, triangles: Triangles, places: Array, neighbors: Array) -> Array:
     """For each place, the weights of its neighbours and then the deviation of the residual."""
-    count, size = len(places), neighbors.shape[1] + 1
+    count = len(places)
+    size = neighbors.shape[1] + 1
     whole_lanes = np.arange(count + -count % LANES) % count
     sets = np.vstack([neighbors.T, places])[:, whole_lanes]
     packed = triangles(maximin.order[sets])
@@ -98,7 +100,9 @@ class SparseFactor(Factor):
             12 * bounds[-1] + 400 * max(widths) ** 2,
             "Give fewer neighbors, or use Circulant or KarhunenLoeve.",
         )
-        sources, weights, scales = np.empty(bounds[-1], np.int32), np.empty(bounds[-1]), np.empty(count)
+        sources = np.empty(bounds[-1], np.int32)
+        weights = np.empty(bounds[-1])
+        scales = np.empty(count)
         for run, width in zip(runs, widths, strict=True):
             terms = slice(bounds[run[0]], bounds[run[-1] + 1])
             nearest, coefficients = (array[terms].reshape(len(run), width) for array in (sources, weights))
@@ -107,12 +111,14 @@ class SparseFactor(Factor):
             for start in range(0, len(run), step):
                 part = slice(start, start + step)
                 fit = _regress(maximin, triangles, run[part], nearest[part])
-                coefficients[part], scales[run[part]] = fit[:, :-1], fit[:, -1]
+                coefficients[part] = fit[:, :-1]
+                scales[run[part]] = fit[:, -1]
         np.maximum(sources, 0, out=sources)
         self.inputs = self.cells = count
         self.neighbors = float(bounds[-1] / count)
         self._matrix = bounds, sources, weights, scales
-        self._places, self._nearby = np.argsort(maximin.order), maximin.nearby
+        self._places = np.argsort(maximin.order)
+        self._nearby = maximin.nearby
 
     def times(self, xi: Array) -> Array:
         return self._swept(xi, slice(None), [sweeps.forward], self._places)
@@ -127,7 +133,8 @@ class SparseFactor(Factor):
         """The diagonal of ``A A^T``: to 1e-10 on 10,000 points, and to 1e-4 on a million."""
         count = len(self._places)
         rows = np.pad(self._nearby, (0, -count % LANES), mode="edge").reshape(-1, LANES)
-        block, result = empty_block(count), np.empty(count)
+        block = empty_block(count)
+        result = np.empty(count)
         block[:] = 0.0
         negligible = min((count / 1e7) ** 4, 1e-6)
         result[rows] = sweeps.squared_row_norms(*self._matrix, block, rows, negligible)
@@ -136,7 +143,8 @@ class SparseFactor(Factor):
     def _swept(
         self, rows: Array, entries: Array | slice, passes: list[Callable[..., None]], read: Array
     ) -> Array:
-        block, groups = empty_block(len(self._places)), -(-len(rows) // LANES)
+        block = empty_block(len(self._places))
+        groups = -(-len(rows) // LANES)
         result = np.empty((groups * LANES, len(block)))
         for group in range(groups):
             lanes = rows[group * LANES : (group + 1) * LANES]

@@ -17,7 +17,7 @@ from stochfem.kernels.stationary import exponential, separable_exponential
 from stochfem.mesh import Mesh
 from stochfem.mesh.geometry import bounds, round_off
 
-_NEWTON_STEPS = 200
+_NEWTON_STEPS = 200  # A bound. Only a length far beyond the box needs more than ten.
 _USE_GALERKIN = 'Use method="galerkin".'
 
 
@@ -47,7 +47,8 @@ class Analytic:
                 f'method="analytic" needs a box along the axes, but the mesh fills {100 * filled:.7g}% '
                 f"of its bounding box. {_USE_GALERKIN}"
             )
-        self._variance, self._lengths = kernel.variance, np.broadcast_to(kernel.length, mesh.dim)
+        self._variance = kernel.variance
+        self._lengths = np.broadcast_to(kernel.length, mesh.dim)
         self._cells = len(mesh.cells)
 
     def eigenvalues(self, count: int) -> Array:
@@ -86,8 +87,12 @@ class CosineBasis:
         heights: Array,
         values: Array,
     ) -> None:
-        self.origin, self.axis_index, self.wavenumbers, self.phases = origin, axis_index, wavenumbers, phases
-        self.heights, self.amplitudes = heights, np.sqrt(values) * heights
+        self.origin = origin
+        self.axis_index = axis_index
+        self.wavenumbers = wavenumbers
+        self.phases = phases
+        self.heights = heights
+        self.amplitudes = np.sqrt(values) * heights
 
     def at(self, points: Array, cells: Array | None = None, sides: Array | None = None) -> Array:
         """``f`` as ``(terms, n)``, or its means over boxes of these ``sides`` about the points.
@@ -148,7 +153,9 @@ def _largest_products(factors: list[list[float]]) -> tuple[Array, Array]:
         # Sorted factors round alike, so equal products tie exactly. The mode that varies along x goes first.
         return -math.prod(sorted(axis[i] for axis, i in zip(factors, index, strict=True))), index[::-1]
 
-    count, frontier, found = len(factors[0]), [entry((0,) * len(factors))], []
+    count = len(factors[0])
+    frontier = [entry((0,) * len(factors))]
+    found = []
     while True:
         product, backwards = heapq.heappop(frontier)
         index = backwards[::-1]

@@ -41,30 +41,33 @@ class Clusters:
     """Weighted points, grouped by ``labels``, with each group's moments."""
 
     def __init__(self, points: Array, weights: Array, labels: Array) -> None:
-        self._points, self._weights, dim = points, weights, points.shape[1]
+        self._points = points
+        self._weights = weights
+        dim = points.shape[1]
         self._labels = (np.cumsum(np.bincount(labels) > 0) - 1)[labels]
-        self._volumes = np.bincount(self._labels, weights)
+        self.volumes = np.bincount(self._labels, weights)
         self._centres = np.column_stack([self._mean(x) for x in points.T])
         self._offsets = points - self._centres[self._labels]
-        covariances = np.empty((len(self._volumes), dim, dim))
+        covariances = np.empty((len(self.volumes), dim, dim))
         for i, j in itertools.combinations_with_replacement(range(dim), 2):
             covariances[:, i, j] = covariances[:, j, i] = self._mean(
                 self._offsets[:, i] * self._offsets[:, j]
             )
         squares, axes = np.linalg.eigh(covariances)
         # The floor serves clusters whose points lie in a plane, or are just one.
-        floor = 1e-12 * squares[:, -1:] + 1e-12 * self._volumes[:, None] ** (2 / dim)
+        floor = 1e-12 * squares[:, -1:] + 1e-12 * self.volumes[:, None] ** (2 / dim)
         deviations = np.sqrt(np.maximum(squares, floor))[:, None]
         self._stretch = (axes * deviations) @ axes.swapaxes(1, 2)
         self._whiten = (axes / deviations) @ axes.swapaxes(1, 2)
         self._simplex = np.sqrt(dim + 1) * linalg.helmert(dim + 1).T  # Regular, of unit covariance.
 
     def _mean(self, values: Array) -> Array:
-        return np.bincount(self._labels, self._weights * values) / self._volumes
+        return np.bincount(self._labels, self._weights * values) / self.volumes
 
     def _corners(self) -> Array:
         """The proxies ``(clusters, dim + 1, dim)``. A kernel need not be defined outside the bounding box."""
-        low, high = [x.min() for x in self._points.T], [x.max() for x in self._points.T]
+        low = [x.min() for x in self._points.T]
+        high = [x.max() for x in self._points.T]
         return np.clip(self._centres[:, None] + self._simplex @ self._stretch, low, high)
 
     def _project(self, directions: Array) -> Array:
@@ -74,26 +77,28 @@ class Clusters:
 
     def proxies(self, kernel: Covariance) -> Proxies:
         """The proxies of all clusters."""
-        corners, size = self._corners(), len(self._simplex)
+        corners = self._corners()
+        size = len(self._simplex)
         along = [self._project(np.broadcast_to(vertex, self._centres.shape)) for vertex in self._simplex]
         columns = size * self._labels[:, None] + np.arange(size)
         interpolation = rows_of((1 + np.column_stack(along)) / size, columns, size * len(corners))
-        separation = np.average(separations(kernel, corners).mean(axis=1), weights=self._volumes)
+        separation = np.average(separations(kernel, corners).mean(axis=1), weights=self.volumes)
         return Proxies(corners.reshape(-1, size - 1), interpolation, float(separation))
 
     def divided(self, kernel: Covariance, count: int) -> "Clusters":
         """About ``count`` clusters, by halving the largest again and again."""
         clusters = self
-        while (missing := count - len(clusters._volumes)) > 0:
-            halved = clusters._halved(kernel, missing)
-            if len(halved._volumes) == len(clusters._volumes):
+        while (missing := count - len(clusters.volumes)) > 0:
+            halved = clusters.halved(kernel, missing)
+            if len(halved.volumes) == len(clusters.volumes):
                 break
             clusters = halved
         return clusters
 
-    def _halved(self, kernel: Covariance, most: int) -> "Clusters":
-        sizes = self._volumes * (np.bincount(self._labels) > 1)
-        ranks = np.round(sizes / self._volumes.max(), 9)  # Round-off must not break ties.
+    def halved(self, kernel: Covariance, most: int) -> "Clusters":
+        """The largest clusters, ``most`` of them at most, cut in two."""
+        sizes = self.volumes * (np.bincount(self._labels) > 1)
+        ranks = np.round(sizes / self.volumes.max(), 9)  # Round-off must not break ties.
         chosen = sizes > 0.4 * sizes.max()
         chosen[np.argsort(-ranks, kind="stable")[most:]] = False
         beyond = chosen[self._labels] & (self._project(self._quickest_decay(kernel)) > 1e-6)
@@ -101,7 +106,8 @@ class Clusters:
 
     def _quickest_decay(self, kernel: Covariance) -> Array:
         """The whitened direction in which each cluster is longest, as the kernel measures it."""
-        corners, dim = self._corners(), self._points.shape[1]
+        corners = self._corners()
+        dim = self._points.shape[1]
         first, second = np.triu_indices(dim + 1, 1)
         lengths = separations(kernel, corners)
         # Where the kernel sees no difference, the plain length decides, with a slight preference for x.

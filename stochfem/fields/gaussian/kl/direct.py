@@ -19,11 +19,11 @@ SEPARATION = {1: 0.05, 2: 0.4, 3: 0.4}
 MOST_POINTS = 16_000
 """Half the matrix of so many points takes 1 GB."""
 
-_FINE_ORDER = {1: 8, 2: 4, 3: 3}
-_FEW_POINTS = 6_000
-_MOST_BEFORE_CLUSTERING = 1_000_000
-_POINTS_A_TERM = 80
-_PAIRS_AT_ONCE = 2**18
+_FINE_ORDER = {1: 8, 2: 4, 3: 3}  # Gauss points an axis, by dimension, that resolve a cusp in a cell.
+_FEW_POINTS = 6_000  # All their pairs take about a second.
+_MOST_BEFORE_CLUSTERING = 1_000_000  # Quadrature points, which take a few seconds to cluster.
+_POINTS_A_TERM = 80  # They keep the error of the last eigenvalue near 1%.
+_PAIRS_AT_ONCE = 2**18  # They stay in cache.
 
 
 def is_small(mesh: Mesh, kernel: Covariance) -> bool:
@@ -69,7 +69,8 @@ class DirectProduct:
         most = _MOST_BEFORE_CLUSTERING if compress else max(2 * MOST_POINTS, point_count(mesh, least))
         orders = _orders(mesh, diameters, least, most)
         parts = list(quadrature(mesh, orders))
-        self._kernel, self._compressed = kernel, False
+        self._kernel = kernel
+        self._compressed = False
         self._points = np.concatenate([nodes.points for nodes in parts]) + mesh.points[0]
         self._loads = sparse.csr_array(sparse.vstack([nodes.loads() for nodes in parts]))
         self.separation = float(np.average((diameters / orders).max(axis=1), weights=mesh.volumes))
@@ -85,7 +86,8 @@ class DirectProduct:
             clusters = clusters.divided(self._kernel, wanted // (dim + 1))
             proxies = clusters.proxies(self._kernel)
             if proxies.separation <= SEPARATION[dim] or wanted >= MOST_POINTS:
-                self._points, self.separation = proxies.points, max(proxies.separation, self.separation)
+                self._points = proxies.points
+                self.separation = max(proxies.separation, self.separation)
                 self._loads = sparse.csr_array(proxies.interpolation.T @ self._loads)
                 self._compressed = True
                 return
@@ -119,7 +121,8 @@ class DirectProduct:
     def matrix(self) -> Array:
         """``C`` itself."""
         size = self._loads.shape[1]
-        half, transposed = np.zeros((size, size)), sparse.csc_array(self._loads.T)
+        half = np.zeros((size, size))
+        transposed = sparse.csc_array(self._loads.T)
         for rows, panel in self._panels():
             loads = self._loads[rows]
             touched = np.unique(loads.indices)

@@ -38,7 +38,8 @@ class Mass:
     """
 
     def __init__(self, matrix: sparse.csr_array, condition: float) -> None:
-        self.matrix, self.size = matrix, matrix.shape[0]
+        self.matrix = matrix
+        self.size = matrix.shape[0]
         order = reverse_cuthill_mckee(matrix, symmetric_mode=True)
         self.lift = sparse.diags_array((matrix @ np.ones(self.size)) ** -0.5, format="csr")[:, order]
         self.scaled = sparse.csr_array(self.lift.T @ matrix @ self.lift)
@@ -90,14 +91,19 @@ def leading_eigenpairs(product: Callable[[Array], Array], mass: Mass, count: int
     This is block Lanczos with thick restarts, from a fixed start. Unlike ARPACK's single vector, a block
     finds every copy of a repeated eigenvalue. Projections use ``M`` itself, so its inverse may be inexact.
     """
-    block, capacity = _block(count), lanczos_vectors(count)
+    block = _block(count)
+    capacity = lanczos_vectors(count)
     random = np.random.default_rng(0)
-    basis, projected = np.empty((capacity, mass.size)), np.zeros((capacity, capacity))
+    basis = np.empty((capacity, mass.size))
+    projected = np.zeros((capacity, capacity))
     direction = random.standard_normal((mass.size, block))
-    size, restarts, next_check = 0, 0, count
+    size = 0
+    restarts = 0
+    next_check = count
     while restarts < _RESTARTS:
         fresh = _orthonormal(direction, basis[:size], mass)
-        newest, size = slice(size, size + block), size + block
+        newest = slice(size, size + block)
+        size = size + block
         basis[newest] = fresh.T
         residual = mass.lift.T @ product(mass.lift @ fresh)
         projected[:size, newest] = overlap = basis[:size] @ residual
@@ -106,7 +112,8 @@ def leading_eigenpairs(product: Callable[[Array], Array], mass: Mass, count: int
         full = size + block > capacity
         if full or size >= next_check:
             values, rotation = linalg.eigh(projected[:size, :size], lower=False, driver="evd")
-            values, rotation = values[::-1], np.ascontiguousarray(rotation.T[::-1])
+            values = values[::-1]
+            rotation = np.ascontiguousarray(rotation.T[::-1])
             tails = rotation[:count, newest]
             squared_errors = np.sum(tails @ (direction.T @ residual) * tails, axis=1)
             allowed = RESIDUAL * _EASING**restarts * values[:count] + ROUND_OFF * values[0]
@@ -116,7 +123,8 @@ def leading_eigenpairs(product: Callable[[Array], Array], mass: Mass, count: int
                 kept = (count + size) // 2 - 2 * block
                 basis[:kept] = rotation[:kept] @ basis[:size]
                 projected[:kept, :kept] = np.diag(values[:kept])
-                size, restarts = kept, restarts + 1
+                size = kept
+                restarts = restarts + 1
             next_check = size + size // 12
         if np.abs(direction).max() <= ROUND_OFF * np.abs(projected[0]).max() / mass.size**0.5:
             direction = random.standard_normal(direction.shape)  # The range of C is exhausted.

@@ -14,8 +14,8 @@ from stochfem.fields.arguments import PerCell
 from stochfem.fields.gaussian.base import AveragedGaussian, GaussianField, conditioned
 from stochfem.fields.gaussian.factor import Modes
 from stochfem.fields.gaussian.kl.analytic import Analytic, CosineBasis
+from stochfem.fields.gaussian.kl.conditioning import CellCovariance, KeptKernel, diagonalised, kriged_modes
 from stochfem.fields.gaussian.kl.galerkin import Galerkin, NodalBasis, NodalFactor
-from stochfem.fields.gaussian.kl.kriged import CellCovariance, KeptKernel, diagonalised, kriged_modes
 from stochfem.fields.gaussian.kl.quadrature import quadrature, rows_of
 from stochfem.fields.gaussian.kl.truncation import enough_eigenvalues
 from stochfem.fields.gaussian.kriging import Data, Kriging
@@ -29,18 +29,51 @@ _MOST_POINTS_A_CELL = 0.7  # Below it, as on triangles, modes at the points save
 
 
 class KarhunenLoeve(GaussianField):
-    """The field ``mean + sum_n sqrt(lambda_n) f_n(x) xi_n``, read at each cell's centroid.
+    """The Gaussian field ``Y = mean + sum_n sqrt(lambda_n) f_n(x) xi_n``, read at each cell's centroid.
 
-    ``lambda_n`` and ``f_n`` are the largest eigenpairs of the covariance ``kernel`` over the mesh. Give
-    either their number, ``terms``, or the share of the variance that they must keep, ``energy``.
-    ``method`` is ``"galerkin"``, on the mesh's linear basis, or ``"analytic"``, for a
-    ``SeparableExponential`` on a box.
+    ``lambda_n`` and ``f_n`` are the largest eigenpairs of the covariance over the mesh. No other expansion
+    keeps more variance in so few inputs. What it drops is not made up for; ``LU`` keeps it all.
+
+    Parameters
+    ----------
+    mesh : Mesh
+    kernel : Kernel, function k(x, y), GSTools model or scikit-learn kernel
+        The covariance of ``Y``.
+    terms : int, optional
+        The number of modes. Give this or ``energy``.
+    energy : float, optional
+        The share of the variance that the modes must keep, in (0, 1].
+    mean : float, array of shape (cells,), mapping by region, or function of points
+        The mean of ``Y``.
+    method : {"galerkin", "analytic"}
+        On the mesh's linear basis, or in closed form for a ``SeparableExponential`` on a box.
+
+    Attributes
+    ----------
+    eigenvalues : array, shape (terms,)
+        ``lambda_n`` in falling order. Those lost in round-off are zero.
+    energy : float
+        The share of the variance kept: the sum of the eigenvalues over the integral of ``k(x, x)``.
+
+    Warns
+    -----
+    UserWarning
+        If cells are longer than the correlation length, or the kernel has a nugget, which no mode carries.
+
+    Raises
+    ------
+    InputError
+        If the mesh has too few points for ``terms`` or ``energy``, or the kernel does not suit ``method``.
+
+    Examples
+    --------
+    >>> field = sf.KarhunenLoeve(sf.box_mesh(10, 50), sf.Exponential(length=4), terms=3, method="analytic")
+    >>> field.eigenvalues.round(3), round(field.energy, 2)
+    (array([5.147, 2.084, 0.911]), 0.81)
     """
 
     eigenvalues: Array
-    """``lambda_n`` in falling order. Those lost in round-off are zero."""
     energy: float
-    """The share of variance kept: the sum of the eigenvalues over the integral of ``k(x, x)``."""
 
     _large = False
 
@@ -57,11 +90,11 @@ class KarhunenLoeve(GaussianField):
         super().__init__(mesh, mean)
         terms, energy = _checked_truncation(terms, energy)
         self._method = _checks.choice("method", method, ("galerkin", "analytic"))
-        kernel = checked_covariance(mesh, kernel)
-        self._kernel = KeptKernel(kernel, mesh.centroids)
-        total = _integrated_variance(mesh, kernel)
+        covariance = checked_covariance(mesh, kernel)
+        self._kernel = KeptKernel(covariance, mesh.centroids)
+        total = _integrated_variance(mesh, covariance)
         problem = (Galerkin if method == "galerkin" else Analytic)(
-            mesh, _expandable(mesh, kernel, total, energy)
+            mesh, _expandable(mesh, covariance, total, energy)
         )
         if terms is None:
             self.eigenvalues = enough_eigenvalues(problem.eigenvalues, problem.most_terms, energy, total)
@@ -72,7 +105,7 @@ class KarhunenLoeve(GaussianField):
                 f"The kernel could be sampled only at {problem.doubt}, so the eigenvalues may be off by "
                 "several percent or more. Built-in kernels allow far finer sampling, and LU needs none."
             )
-        warn_of_long_cells(mesh, kernel)
+        warn_of_long_cells(mesh, covariance)
         self.energy = _share(self.eigenvalues.sum(), total)
         self._large = problem.large
         self._basis = problem.basis(len(self.eigenvalues))
@@ -97,7 +130,28 @@ class KarhunenLoeve(GaussianField):
         return Modes(functions)
 
     def eigenfunctions(self, points: ArrayLike) -> Array:
-        """The values ``(terms, n)`` of ``f_n`` at points in the mesh. They are orthonormal over it."""
+        """The values of the modes ``f_n``, which are orthonormal over the mesh.
+
+        Parameters
+        ----------
+        points : array, shape (n, dim)
+
+        Returns
+        -------
+        array, shape (terms, n)
+
+        Raises
+        ------
+        InputError
+            If a point lies outside the mesh.
+
+        Examples
+        --------
+        >>> field = sf.KarhunenLoeve(sf.box_mesh(1.0, 10), sf.Exponential(), terms=2, method="analytic")
+        >>> field.eigenfunctions([0.0, 1.0]).round(2)
+        array([[ 0.85,  0.85],
+               [ 1.28, -1.28]])
+        """
         where = _checks.points("points", points, self.mesh.dim)
         return self._functions(where, cells_holding(self.mesh, "points", where))
 
@@ -178,7 +232,7 @@ class ConditionedKarhunenLoeve(KarhunenLoeve):
         return conditioned(self._prior, self._data.joined(data))
 
     def _averaged(self, pieces: Overlap) -> GaussianField:
-        return GaussianField._averaged(self, pieces)
+        return AveragedGaussian(self, pieces, self._factor.averaged(pieces.weights()))
 
     def __repr__(self) -> str:
         return (

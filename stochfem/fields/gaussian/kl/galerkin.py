@@ -11,7 +11,7 @@ from stochfem._types import Array
 from stochfem.fields.gaussian.factor import Factor, Modes, sparse_product
 from stochfem.fields.gaussian.kl import eigen
 from stochfem.fields.gaussian.kl.direct import MOST_POINTS, SEPARATION, DirectProduct, is_small, points_for
-from stochfem.fields.gaussian.kl.grid import GridProduct, first_grid, phase_step
+from stochfem.fields.gaussian.kl.grid import Grid, GridProduct, first_grid, phase_step
 from stochfem.fields.gaussian.kl.quadrature import mass_matrix, rows_of
 from stochfem.fields.overlap import Overlap
 from stochfem.kernels import Covariance
@@ -32,7 +32,8 @@ class Galerkin:
     """The eigenproblem of one kernel on one mesh. It keeps the pairs of its latest solve."""
 
     def __init__(self, mesh: Mesh, kernel: Covariance) -> None:
-        self._mesh, self._kernel = mesh, kernel
+        self._mesh = mesh
+        self._kernel = kernel
         self._mass = mass_matrix(mesh)
         self._small = is_small(mesh, kernel)
         self.most_terms = len(mesh.points)
@@ -73,7 +74,8 @@ class Galerkin:
 
     def _iterated(self, count: int) -> eigen.Eigenpairs:
         """The first ``count`` pairs, without forming ``C``."""
-        size, vectors = self.most_terms, eigen.lanczos_vectors(count)
+        size = self.most_terms
+        vectors = eigen.lanczos_vectors(count)
         fine = self.large and phase_step(self._mesh, count) <= _FINE_PHASE_STEP
         nbytes = 8 * (size * (2 * count if fine else vectors + 2 * count) + 4 * vectors**2)
         _checks.fits_in_memory(f"Finding {count - eigen.BLOCK:,} modes on {size:,} points", nbytes, _FEWER)
@@ -113,7 +115,7 @@ class Galerkin:
             return None
         grid = first_grid(self._mesh, metric, count)
         while grid.size <= min(largest, _LARGEST_GRID):
-            kind = GridProduct
+            kind: Callable[[Mesh, Covariance, Grid], GridProduct] = GridProduct
             if fine and grid.size * len(grid.stencil()) ** 2 <= _MOST_GRAM_ENTRIES:
                 from stochfem.fields.gaussian.kl.large import FineProduct
 
@@ -156,7 +158,8 @@ class NodalBasis:
     """Functions given by their values ``(terms, points)`` at the mesh's points."""
 
     def __init__(self, mesh: Mesh, values: Array) -> None:
-        self._mesh, self.values = mesh, values
+        self._mesh = mesh
+        self.values = values
 
     def at(self, points: Array, cells: Array) -> Array:
         """Values ``(terms, n)`` at points that lie in ``cells``."""
@@ -205,7 +208,8 @@ def probes(mesh: Mesh, points: Array, count: int) -> Array:
     They depend on position, not numbering, so that a finer mesh gives the same field for a seed.
     The first peaks in the lowest corner, where the analytic modes are positive.
     """
-    (low, high), dim = bounds(mesh.points), mesh.dim
+    (low, high) = bounds(mesh.points)
+    dim = mesh.dim
     unit = (points - low) / (high - low)
     peaks = np.outer(np.arange(count), np.sqrt([2, 3, 5])[:dim]) % 1
     return np.column_stack([1 / (0.02 + np.abs(unit - peak) @ np.sqrt([1, 2, 3])[:dim]) for peak in peaks])

@@ -9,9 +9,9 @@ import scipy
 from scipy import sparse
 
 from stochfem._types import Array
+from stochfem.fields.gaussian.kl.convolution import SPREAD_WIDTH, Symbol, spline_weights
 from stochfem.fields.gaussian.kl.eigen import BLOCK
 from stochfem.fields.gaussian.kl.quadrature import affordable_orders, along_axes, quadrature, rows_of
-from stochfem.fields.gaussian.kl.symbol import SPREAD_WIDTH, Symbol, spline_weights
 from stochfem.kernels import Covariance
 from stochfem.mesh import Mesh, cell_shape
 from stochfem.mesh.geometry import chunks, corners_of
@@ -167,7 +167,8 @@ class GridProduct:
 
 def _spline_integrals(mesh: Mesh, grid: Grid, visit: Visitor | None) -> sparse.csr_array:
     """``S``, as ``(mesh points, grid points)``, by rules that resolve the grid inside large cells."""
-    positions, spans = grid.positions(mesh.points - mesh.points[0]), np.empty((len(mesh.cells), mesh.dim))
+    positions = grid.positions(mesh.points - mesh.points[0])
+    spans = np.empty((len(mesh.cells), mesh.dim))
     first, second = np.triu_indices(mesh.cells.shape[1], 1)
     for part in chunks(len(spans)):
         corners = corners_of(positions, mesh.cells[part])

@@ -9,11 +9,11 @@ from scipy import linalg, sparse
 
 from stochfem._types import Array
 from stochfem.fields.gaussian.kl import loops
+from stochfem.fields.gaussian.kl.convolution import FoldedConvolution
 from stochfem.fields.gaussian.kl.direct import DirectProduct
 from stochfem.fields.gaussian.kl.eigen import BLOCK, RESIDUAL, Eigenpairs, Mass, lifted
 from stochfem.fields.gaussian.kl.grid import Grid, GridProduct, Splines
 from stochfem.fields.gaussian.kl.lanczos import Operator, lanczos
-from stochfem.fields.gaussian.kl.symbol import FoldedConvolution
 from stochfem.kernels import Covariance
 from stochfem.mesh import Mesh
 from stochfem.solvers.blocks import LANES, as_block, empty_block
@@ -21,7 +21,7 @@ from stochfem.solvers.blocks import LANES, as_block, empty_block
 _EXACT = 1e-12  # The error of a mass solve inside the recurrence.
 _SHIFT = 1e-11  # Of the largest entry, added to a Gram matrix that is singular where the mesh is not.
 _AGREEMENT = 2e-5  # Of an eigenvalue on the grid with that on the mesh, which bounds the error of its mode.
-_COLUMNS_AT_ONCE = 2**13
+_COLUMNS_AT_ONCE = 2**13  # Of the modes, which are rotated in place.
 
 
 def on_mesh(product: GridProduct | DirectProduct, mass: Mass, count: int) -> Eigenpairs | None:

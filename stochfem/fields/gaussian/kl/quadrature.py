@@ -19,8 +19,8 @@ from stochfem.mesh import Mesh, cell_shape
 from stochfem.mesh.geometry import corners_of, determinant, jacobians
 from stochfem.mesh.shapes import Shape
 
-_POINTS_AT_ONCE = 2**17
-_HIGHEST_ORDER = 1024
+_POINTS_AT_ONCE = 2**17  # With their splines they take some tens of MB.
+_HIGHEST_ORDER = 1024  # Gauss points along one axis of one cell, for a cell of hundreds of lengths.
 # Degrees of scikit-fem's symmetric rules with positive weights, by the orders that they replace.
 _SYMMETRIC = {(2, 2): 2, (3, 3): 4, (4, 4): 6, (2, 2, 2): 2, (3, 3, 3): 5, (4, 4, 4): 7}
 
@@ -103,7 +103,8 @@ def affordable_orders(mesh: Mesh, wanted: Array, most_points: int) -> Array:
 
 def quadrature(mesh: Mesh, orders: Array | int) -> Iterator[Nodes]:
     """The quadrature points of the whole mesh, a bounded number at a time."""
-    shape, points = cell_shape(mesh), mesh.points - mesh.points[0]
+    shape = cell_shape(mesh)
+    points = mesh.points - mesh.points[0]
     for order, chosen in _groups(mesh, orders):
         places, shares = _rule(shape, order)
         values = shape.values(places).T

@@ -8,8 +8,8 @@ import numpy as np
 from stochfem._errors import InputError
 from stochfem._types import Array
 
-_FIRST_COUNT = 40
-_GROWTH = 4
+_FIRST_COUNT = 40  # Modes that cost little, and already show how the eigenvalues decay.
+_GROWTH = 4  # Of the count between tries, so that earlier ones cost little beside the last.
 
 
 def enough_eigenvalues(solve: Callable[[int], Array], most_terms: int, energy: float, total: float) -> Array:
@@ -17,7 +17,8 @@ def enough_eigenvalues(solve: Callable[[int], Array], most_terms: int, energy: f
 
     ``solve(count)`` gives at least ``count`` of them, at a steep cost, so each try predicts the next.
     """
-    count, target = min(_FIRST_COUNT, most_terms), energy * total * (1 - 1e-12)
+    count = min(_FIRST_COUNT, most_terms)
+    target = energy * total * (1 - 1e-12)
     while True:
         values = solve(count)
         sums = np.cumsum(values)

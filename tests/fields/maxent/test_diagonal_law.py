@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import integrate, special
 
-from stochfem.fields.maxent.law import multiplier_and_variance
+from stochfem.fields.maxent.diagonal_law import multiplier_and_variance
 from stochfem.fields.maxent.tables import KNOTS_PER_UNIT, REACH, log_quantile
 
 LAWS = [

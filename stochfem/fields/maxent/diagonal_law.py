@@ -5,8 +5,6 @@ Large ``mu`` and ``tau`` nearly cancel, so all is written in ``t = ln g``, ``e =
 ``tilt = mu - s + 2 tau``: the density of ``t`` is ``exp(s (t - e) - tilt e - tau e^2)``.
 """
 
-from typing import Any
-
 import numpy as np
 import scipy
 
@@ -15,12 +13,12 @@ from stochfem._types import Array
 
 # In t = width * sinh(x), the trapezoid rule gives moments to round-off for every s >= 1/2.
 _X = np.arange(-6.0, 3.5, 0.07)
-_LAWS_AT_ONCE = 1024
-_DEVIATIONS = np.linspace(-22.0, 22.0, 1400)
+_LAWS_AT_ONCE = 1024  # Their quadratures stay in cache.
+_DEVIATIONS = np.linspace(-22.0, 22.0, 1400)  # A little beyond the reach of the tables.
 _GAUSS_POINTS, _GAUSS_WEIGHTS = np.polynomial.legendre.leggauss(3)
 
 
-def _log_density(t: Array, s: Any, tau: Any, tilt: Any) -> Array:
+def _log_density(t: Array, s: float | Array, tau: float | Array, tilt: float | Array) -> Array:
     e = np.expm1(t)
     return s * (t - e) - (tilt + tau * e) * e
 
@@ -41,10 +39,11 @@ def _solve(s: Array, tau: Array) -> tuple[Array, Array]:
     raise SolverError(f"Could not solve for mu with tau up to {tau.max():g}. Use a smaller alpha or tau.")
 
 
-def multiplier_and_variance(s: Any, tau: Any) -> tuple[Array, Array]:
+def multiplier_and_variance(s: float | Array, tau: float | Array) -> tuple[Array, Array]:
     """``mu`` and the variance of ``g``, for arrays of parameters that broadcast."""
     s, tau = np.broadcast_arrays(s, tau)
-    mu, variance = np.array(s, dtype=float), np.array(1 / s)
+    mu = np.array(s, dtype=float)
+    variance = np.array(1 / s)
     # A complex number holds a pair that sorts quickly.
     pairs, which = np.unique((s + 1j * tau)[tau > 0], return_inverse=True)
     if pairs.size:
@@ -80,5 +79,6 @@ def normal_scores(s: float, tau: float) -> tuple[Array, Array]:
     mass = (np.exp(_log_density(points, s, tau, tilt)) * half) @ _GAUSS_WEIGHTS
     mass /= mass.sum()
     # Each tail is summed from its own end, which keeps its relative accuracy.
-    below, above = np.cumsum(mass)[:-1], np.cumsum(mass[::-1])[::-1][1:]
+    below = np.cumsum(mass)[:-1]
+    above = np.cumsum(mass[::-1])[::-1][1:]
     return t[1:-1], np.sign(above - below) * scipy.special.ndtri(np.minimum(below, above))

@@ -12,7 +12,8 @@ def principal_root(tensors: Array) -> Array:
     the first coordinate axis that has a fair part in what is left of its eigenspace, projected onto it.
     """
     values, vectors = np.linalg.eigh(tensors)
-    values, vectors = values[:, ::-1], vectors[:, :, ::-1]
+    values = values[:, ::-1]
+    vectors = vectors[:, :, ::-1]
     axes = np.zeros(tensors.shape)
     each = np.arange(len(tensors))
     for k in range(tensors.shape[1]):

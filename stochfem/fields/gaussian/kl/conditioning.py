@@ -59,7 +59,9 @@ class CellCovariance:
     """The matrix ``C`` of a kernel between a mesh's centroids, in bounded memory."""
 
     def __init__(self, mesh: Mesh, kernel: Covariance) -> None:
-        self._kernel, self._centroids, self._volumes = kernel, mesh.centroids, mesh.volumes
+        self._kernel = kernel
+        self._centroids = mesh.centroids
+        self._volumes = mesh.volumes
 
     def rows(self, cells: Array, columns: slice = slice(None)) -> Array:
         """``C[cells, columns]``."""
@@ -73,7 +75,8 @@ class CellCovariance:
 
     def integrated_variance(self, kriging: Kriging) -> float:
         """The integral of the variance that ``kriging`` leaves, in one pass over the kernel."""
-        cells, left = kriging.data.cells, self._kernel.diagonal(self._centroids)
+        cells = kriging.data.cells
+        left = self._kernel.diagonal(self._centroids)
         for part in blocks(len(left), len(cells)):
             left[part] -= kriging.explained_by(self.rows(cells, part))
         return float(np.maximum(left, 0.0) @ self._volumes)
@@ -81,7 +84,8 @@ class CellCovariance:
 
 def kriged_modes(modes: Array, kriging: Kriging) -> Array:
     """What kriging leaves of each mode, and then one mode for each measurement error."""
-    terms, errors = len(modes), len(kriging.noisy)
+    terms = len(modes)
+    errors = len(kriging.noisy)
     nbytes = 24 * (terms + errors) * modes.shape[1]
     _checks.fits_in_memory(f"Adding a mode for each of {errors:,} noisy data", nbytes, "Use LU.")
     result = np.pad(modes, [(0, errors), (0, 0)])

@@ -45,7 +45,9 @@ class Symbol:
         self.shape = tuple(shape.tolist())
         self.padded = [scipy.fft.next_fast_len(2 * size - 1, real=True) for size in self.shape]
         table = _averaged(covariance, spacing, shape - 1 + _FILTER_REACH)
-        whole, tail, axes = _sharpening_filter(0), _sharpening_filter(_FILTER_REACH - 1), range(len(shape))
+        whole = _sharpening_filter(0)
+        tail = _sharpening_filter(_FILTER_REACH - 1)
+        axes = range(len(shape))
         self.values = self._transform(table, [whole for _ in axes])
         self.tails = [self._transform(table, [tail if a == axis else whole for a in axes]) for axis in axes]
 
@@ -129,7 +131,8 @@ def _averaged(covariance: Callable[[Array], Array], spacing: Array, reach: Array
     lags, averages = zip(
         *(_axis_rule(*axis, order) for axis in zip(spacing, reach, strict=True)), strict=True
     )
-    slabs, count = [], math.prod(len(axis) for axis in lags) // _LAGS_AT_ONCE + 1
+    slabs = []
+    count = math.prod(len(axis) for axis in lags) // _LAGS_AT_ONCE + 1
     for first in np.array_split(lags[0], min(count, len(lags[0]))):
         slab = covariance(
             np.moveaxis(np.array(np.meshgrid(first, *lags[1:], indexing="ij", copy=False)), 0, -1)
