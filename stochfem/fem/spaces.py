@@ -108,8 +108,12 @@ class Lagrange:
         for start in range(0, len(self.dofs), step):
             cells = slice(start, start + step)
             part = skfem_mesh(self.mesh, cells=cells)
+            # The mesh's own mapping would refer back to it, and so keep its arrays until a collection.
+            mapping = (
+                skfem.MappingAffine(part) if part.affine else skfem.MappingIsoparametric(part, part.elem())
+            )
             basis = skfem.CellBasis(
-                part, skfem.ElementDG(element), quadrature=(xi, weights), disable_doflocs=True
+                part, skfem.ElementDG(element), mapping, quadrature=(xi, weights), disable_doflocs=True
             )
             yield CellRule(cells, values, np.array([function[0].grad for function in basis.basis]), basis.dx)
 

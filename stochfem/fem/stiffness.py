@@ -41,7 +41,7 @@ class Stiffness:
 
     def map_for(self, ks: Array) -> LinearMap:
         """The map to the couplings from coefficients like these. Of a tensor it reads the upper triangle."""
-        return self.scalar_map if ks.ndim == 2 else self._tensor_map
+        return self.scalar_map if ks.ndim == 2 else self.tensor_map
 
     @cached_property
     def scalar_map(self) -> LinearMap:
@@ -50,7 +50,8 @@ class Stiffness:
         return LinearMap(self._local_forms(identity), self.cell_edges, None, np.zeros(1, np.int32))
 
     @cached_property
-    def _tensor_map(self) -> LinearMap:
+    def tensor_map(self) -> LinearMap:
+        """The map from the upper triangle of one tensor a cell."""
         dim = self.space.mesh.dim
         rows, columns = np.triu_indices(dim)
         units = np.zeros((len(rows), dim, dim))

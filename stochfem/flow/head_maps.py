@@ -29,6 +29,8 @@ class HeadMap(NamedTuple):
     unknowns: sparse.csr_array
     parts: Array
     """The connected part of each head."""
+    transposed: sparse.csc_array
+    """That of ``unknowns``."""
     rises: sparse.csr_array | None = None
 
 
@@ -55,7 +57,7 @@ class HeadMaps:
         self._wells = wells
         self._mesh, self._space, self._parent = conditions.domain
         self.is_mixed = conditions.element == "mixed"
-        self._remembered: dict[bytes, Interpolation] = {}
+        self._remembered: dict[tuple[tuple[int, ...], bytes], Interpolation] = {}
         self._lock = threading.Lock()
 
     @cached_property
@@ -86,7 +88,7 @@ class HeadMaps:
     def _map(self, unknowns: sparse.sparray, rises: sparse.csr_array | None = None) -> HeadMap:
         unknowns = sparse.csr_array(unknowns)
         parts = self._pattern.part[unknowns.indices[unknowns.indptr[:-1]]]
-        return HeadMap(unknowns, parts, rises if rises is not None and rises.nnz else None)
+        return HeadMap(unknowns, parts, unknowns.T, rises if rises is not None and rises.nnz else None)
 
     def at(self, what: str, points: ArrayLike) -> HeadMap:
         """The map to the heads at some points."""
@@ -110,14 +112,15 @@ class HeadMaps:
 
     def interpolation(self, what: str, points: ArrayLike) -> Interpolation:
         """How to read the head at some points. Those that were asked for lately are not located again."""
-        points = _checks.points(what, points, self._mesh.dim)
-        key = points.tobytes()
+        points = _checks.floats(what, points)
+        key = points.shape, points.tobytes()
         if (found := self._remembered.get(key)) is None:
+            points = _checks.points(what, points, self._mesh.dim)
             found = self._interpolation(points, cells_holding(self._mesh, what, points))
             with self._lock:
                 kept = self._remembered
                 kept[key] = found
-                while len(kept) > _REMEMBERED or sum(map(len, kept)) > _REMEMBERED_BYTES:
+                while len(kept) > _REMEMBERED or sum(len(own) for _, own in kept) > _REMEMBERED_BYTES:
                     del kept[next(iter(kept))]
         return found
 

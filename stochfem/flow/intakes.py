@@ -33,8 +33,8 @@ class Line(NamedTuple):
     cells: Array
     weights: Array
     """The share of the angle around the well that is in the cell, times the length of screen."""
-    opening: float
-    """The share of the full circle that is inside the mesh."""
+    inside: Array
+    """Which of the :func:`directions` from the well lead into the mesh."""
 
 
 class Intakes:
@@ -78,7 +78,7 @@ class Intakes:
             return line
         cell = self.well_cells[number : number + 1]
         if well.radius is None and not isinstance(space, Hybrid):
-            return Line(point[None], cell, np.ones(1), 1.0)
+            return Line(point[None], cell, np.ones(1), np.zeros(0, bool))
         return around_point(space.mesh, point, cell[0])
 
 
@@ -127,7 +127,7 @@ def basis_values(space: Lagrange, points: Array, cells: Array) -> Array:
     return values / values.sum(axis=1, keepdims=True)
 
 
-def _directions(dim: int) -> Array:
+def directions(dim: int) -> Array:
     """Unit vectors that each stand for the same angle, and of which none lies along a usual facet."""
     if dim == 1:
         return np.array([[-1.0], [1.0]])
@@ -139,41 +139,44 @@ def _directions(dim: int) -> Array:
     return np.vstack([np.insert(np.sqrt(1 - z**2) * circle, 2, z, axis=1) for z in heights])
 
 
-def _touching(mesh: Mesh, probes: Array) -> tuple[Array, Array, float]:
-    """The cells that hold some probes, each one's share of those inside, and the share that is inside."""
+def _touching(mesh: Mesh, probes: Array) -> tuple[Array, Array, Array]:
+    """The cells that hold some probes, each one's share of those inside, and which are inside."""
     found = mesh.locate(probes)
     cells, counts = np.unique(found[found >= 0], return_counts=True)
-    return cells, counts / max(counts.sum(), 1), counts.sum() / len(probes)
+    return cells, counts / max(counts.sum(), 1), found >= 0
 
 
 def around_point(mesh: Mesh, point: Array, cell: int) -> Line:
     """The cells that touch a point, weighted by their angles there."""
     size = np.ptp(mesh.points[mesh.cells[cell]], axis=0).min()
-    cells, shares, opening = _touching(mesh, point + _NEAR * size * _directions(mesh.dim))
+    cells, shares, inside = _touching(mesh, point + _NEAR * size * directions(mesh.dim))
     if not len(cells):  # The tip of a needle.
-        return Line(point[None], np.array([cell]), np.ones(1), 1 / _AZIMUTHS)
-    return Line(np.tile(point, (len(cells), 1)), cells, shares, opening)
+        return Line(point[None], np.array([cell]), np.ones(1), np.arange(len(inside)) == 0)
+    return Line(np.tile(point, (len(cells), 1)), cells, shares, inside)
 
 
 def along_screen(space: Lagrange, point: Array, lowest: float, highest: float) -> Line:
     """Quadrature on the part of a vertical line that is inside the mesh, with points at the facets."""
     mesh = space.mesh
     reach = _NEAR * np.ptp(mesh.points[:, :2], axis=0).min() / len(mesh.cells) ** 0.5
-    ring = np.insert(reach * _directions(2), 2, 0, axis=1)
+    ring = np.insert(reach * directions(2), 2, 0, axis=1)
     if isinstance(space, Hybrid):
         nodes = {0.5: 1.0}
     else:  # The trapezoidal rule or Simpson's, so that a screen along edges meets the unknowns themselves.
         nodes = {0.0: 0.5, 1.0: 0.5} if space.degree == 1 else {0.0: 1 / 6, 0.5: 2 / 3, 1.0: 1 / 6}
-    points, cells, weights, openings = [], [], [], []
+    points = []
+    cells = []
+    weights = []
+    insides = []
     for bottom, top in _pieces(mesh, point, ring, lowest, highest):
-        touched, shares, opening = _touching(mesh, ring + np.append(point[:2], (bottom + top) / 2))
+        touched, shares, inside = _touching(mesh, ring + np.append(point[:2], (bottom + top) / 2))
         for node, weight in nodes.items() if len(touched) else ():
             points.append(np.tile(np.append(point[:2], bottom + node * (top - bottom)), len(touched)))
             cells.append(touched)
             weights.append(shares * weight * (top - bottom))
-            openings.append(opening)
-    opening = float(np.median(openings)) if openings else 1.0
-    return Line(joined(points).reshape(-1, 3), joined(cells, int), joined(weights), opening)
+            insides.append(inside)
+    inside = 2 * np.sum(insides, axis=0) > len(insides)
+    return Line(joined(points).reshape(-1, 3), joined(cells, int), joined(weights), inside)
 
 
 def _pieces(mesh: Mesh, point: Array, ring: Array, lowest: float, highest: float) -> Array:

@@ -32,7 +32,7 @@ class OutputAdjoint:
         """For ``read_heads``."""
         table = self._equations.table
         floating = self._system.forcing.floating
-        by_shown = heads.unknowns.T @ weights
+        by_shown = heads.transposed @ weights
         if floating is not None:
             by_shown -= floating.means.T @ summed(heads.parts, weights, self._system.pattern.parts)
         self.by_x += by_shown if table is None else by_shown * (self._state.x >= table.base)
@@ -96,12 +96,13 @@ class OutputAdjoint:
                 system.conditions.wells.cells, spread @ (weights - by_computed), spread @ by_most
             )
         self.add_heads(system.heads.wells, by_computed)
-        if wells.resistance.any():
+        if wells.has_radii:
             conductivity = wells.weighted_sum @ wells.radial_conductivity(equations.coefficient)
-            self._adjoint.add_values(
-                system.conditions.wells.rates, by_drops * wells.resistance / conductivity
-            )
-            by_conductivity = -by_drops * outputs.well_drops(equations) / conductivity
+            by_product = by_drops / conductivity
+            ks = equations.coefficient
+            self._adjoint.add_values(system.conditions.wells.rates, by_product * wells.resistance(ks))
+            wells.pull_back_resistance(ks, by_product * equations.forcing.rates, self._adjoint.by_coefficient)
+            by_conductivity = -by_product * outputs.well_drops(equations)
             self._adjoint.add_radial_conductivity(wells.weighted_sum.T @ by_conductivity)
 
     def add_outflows(self, weights: Array) -> None:

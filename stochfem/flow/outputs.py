@@ -198,10 +198,10 @@ def cell_resistance(equations: Equations, state: State) -> Array:
 def well_drops(equations: Equations) -> Array:
     """How far each bore's head, or its potential under a water table, lies above the computed one."""
     wells = equations.system.wells
-    if not wells.resistance.any():
-        return wells.resistance
+    if not wells.has_radii:
+        return np.zeros((1, 1))
     conductivity = wells.weighted_sum @ wells.radial_conductivity(equations.coefficient)
-    return wells.resistance * equations.forcing.rates / conductivity
+    return wells.resistance(equations.coefficient) * equations.forcing.rates / conductivity
 
 
 def well_layer(equations: Equations) -> tuple[Array, Array]:

@@ -9,7 +9,10 @@ from stochfem._types import Array
 from stochfem.fem.sparse_maps import FewRows, gather, scatter
 from stochfem.fem.stiffness import Stiffness
 from stochfem.flow.intakes import Intakes
-from stochfem.flow.well_index import resistances
+from stochfem.flow.well_index import RadialFlow
+
+_LEAST_RESISTANCE = 1e-5  # Of a screen. The aquifer's own is near one, so its heads differ by this share.
+_DIFFERENCE = 1e-4  # The step of the central difference by an anisotropy, relative to its least axis.
 
 
 class WellTerms:
@@ -17,7 +20,7 @@ class WellTerms:
 
     def __init__(self, wells: Intakes, stiffness: Stiffness) -> None:
         pattern = stiffness.pattern
-        self._cells = wells.cells
+        self._wells = wells
         on_screen = wells.screened[wells.well]
         self.has_screens = bool(on_screen.any())
         self.weighted_sum = scatter(wells.well, len(wells), wells.weights)
@@ -27,16 +30,14 @@ class WellTerms:
 
         dofs = pattern.number[wells.dofs]
         bores = pattern.number[wells.bores]
-        self.heads = self.shares.T @ gather(dofs, wells.values, pattern.count)
+        at_points = self.shares.T @ gather(dofs, wells.values, pattern.count)
+        self.heads = sparse.csr_array(at_points + gather(bores, wells.screened, pattern.count))
         """From the unknowns to each well's computed head."""
-        self.heads = sparse.csr_array(self.heads + gather(bores, wells.screened, pattern.count))
         self.loads = sparse.csr_array(self.heads.T)
         """From the rates to the load."""
 
-        within, rest = resistances(stiffness, wells)
-        self.resistance = rest[:, None]
-        """A well's head lies this far above the computed one, per rate and at unit transmissivity."""
-        self.index = (on_screen * wells.weights / within)[:, None]
+        self._calibrate(stiffness)
+        self.index = (on_screen * wells.weights / self._within)[:, None]
         """The conductance between each intake and its bore, at unit conductivity."""
         linked = np.column_stack([dofs, bores[wells.well]])[on_screen]
         signs = np.column_stack([-wells.values, np.ones(len(dofs))])[on_screen]
@@ -47,20 +48,96 @@ class WellTerms:
         """``(intakes, edges)``: the couplings of a unit conductance."""
         self.to_edges = FewRows(self.screen_couplings.T)
 
+    def _calibrate(self, stiffness: Stiffness) -> None:
+        """Part each resistance into that within the matrix, and the rest, which is added to the head.
+
+        Only screens have the first. It must be positive, though cells may be narrower than the bore.
+        """
+        wells = self._wells
+        mesh = stiffness.space.mesh
+        numbers = np.flatnonzero(wells.radii > 0)
+        self.has_radii = bool(len(numbers))
+        around = scatter(mesh.cells, len(mesh.points)) if self.has_radii else None
+        self._radial = {number: RadialFlow(stiffness, wells, number, around) for number in numbers}
+        self._within = _LEAST_RESISTANCE * wells.screened[wells.well] + ~wells.screened[wells.well]
+        self._isotropic = np.zeros((len(wells), 1))
+        for number, radial in self._radial.items():
+            own = radial.resistances()
+            if wells.screened[number]:
+                self._isotropic[number] = min(own.min() - _LEAST_RESISTANCE, 0)
+                self._within[wells.well == number] = own - self._isotropic[number]
+            else:
+                self._isotropic[number] = own @ self._mean_weights(number)
+
+    def _mean_weights(self, number: int) -> Array:
+        weights = self._wells.weights[self._wells.well == number]
+        return weights / weights.sum()
+
+    def _tensors(self, ks: Array, number: int) -> tuple[Array, Array]:
+        """The mean horizontal tensor at a well over the root of its determinant, and that root."""
+        own = ks[:, self._wells.cells[self._wells.well == number], :2, :2]
+        mean = np.einsum("i,siab->sab", self._mean_weights(number), own)
+        size = _root_determinant(mean)
+        return mean / size[:, None, None], size
+
+    def _anisotropic_part(self, number: int, tensor: Array) -> float:
+        radial = self._radial[number]
+        tensor = (tensor + tensor.T) / 2
+        return (
+            radial.resistances(tensor / _root_determinant(tensor)) - radial.resistances()
+        ) @ self._mean_weights(number)
+
+    def resistance(self, ks: Array) -> Array:
+        """How far each well's head lies above the computed one, per rate and at unit transmissivity."""
+        if ks.ndim == 2:
+            return self._isotropic
+        result = np.repeat(self._isotropic, len(ks), axis=1)
+        for number in self._radial:
+            result[number] += [
+                self._anisotropic_part(number, tensor) for tensor in self._tensors(ks, number)[0]
+            ]
+        return result
+
+    def pull_back_resistance(self, ks: Array, weights: Array, out: Array) -> None:
+        """Add the gradient of ``sum(weights * resistance(ks))`` to ``out``."""
+        for number in self._radial if ks.ndim == 4 else ():
+            tensors, sizes = self._tensors(ks, number)
+            slopes = np.zeros(tensors.shape)
+            for sample in np.flatnonzero(weights[number]):
+                slopes[sample] = (
+                    self._slopes(number, tensors[sample]) * weights[number, sample] / sizes[sample]
+                )
+            cells = self._wells.cells[self._wells.well == number]
+            np.add.at(
+                out[..., :2, :2],
+                (slice(None), cells),
+                slopes[:, None] * self._mean_weights(number)[:, None, None],
+            )
+
+    def _slopes(self, number: int, tensor: Array) -> Array:
+        step = _DIFFERENCE / np.trace(tensor)
+        changes = step * np.eye(4).reshape(4, 2, 2)
+        ahead, behind = (
+            [self._anisotropic_part(number, tensor + change) for change in way] for way in (changes, -changes)
+        )
+        return np.subtract(ahead, behind).reshape(2, 2) / (2 * step)
+
     def radial_conductivity(self, ks: Array) -> Array:
         """``(intakes, samples)``: the geometric mean of the horizontal principal conductivities."""
-        own = ks[:, self._cells]
-        if own.ndim == 2:
-            return own.T
-        xx = own[..., 0, 0]
-        return (xx * np.sqrt(own[..., 1, 1] / xx - (own[..., 0, 1] / xx) ** 2)).T
+        own = ks[:, self._wells.cells]
+        return (own if own.ndim == 2 else _root_determinant(own)).T
 
     def pull_back_conductivity(self, ks: Array, weights: Array, out: Array) -> None:
         """Add the gradient of ``sum(weights * radial_conductivity(ks))`` to ``out``."""
+        cells = self._wells.cells
         if ks.ndim == 2:
-            np.add.at(out, (slice(None), self._cells), weights.T)
+            np.add.at(out, (slice(None), cells), weights.T)
             return
         halves = (weights * self.radial_conductivity(ks)).T[..., None, None] / 2
-        np.add.at(
-            out[..., :2, :2], (slice(None), self._cells), halves * np.linalg.inv(ks[:, self._cells, :2, :2])
-        )
+        np.add.at(out[..., :2, :2], (slice(None), cells), halves * np.linalg.inv(ks[:, cells, :2, :2]))
+
+
+def _root_determinant(tensors: Array) -> Array:
+    """That of the leading 2 x 2 block, taken without squaring its scale."""
+    xx = tensors[..., 0, 0]
+    return xx * np.sqrt(tensors[..., 1, 1] / xx - (tensors[..., 0, 1] / xx) ** 2)

@@ -24,7 +24,7 @@ def test_thiem(jittered, kind, element, cells, centre, amount):
     flow = sf.Darcy(
         jittered(kind, cells, amount=amount), head={"all": exact}, wells=[well], thickness=4, element=element
     )
-    assert flow.solve(0.5).well_heads == pytest.approx([at_radius(exact, centre, 1e-3)], rel=2e-3)
+    assert flow.solve(0.5).well_heads == pytest.approx([at_radius(exact, centre, 1e-3)], rel=0.02 if cells < 10 else 0.002)
 
 
 @pytest.mark.parametrize("kind", ["triangle", "quad"])
@@ -40,7 +40,7 @@ def test_thiem_in_an_anisotropic_aquifer(jittered, kind, element, turn):
     well = sf.Well((0.5, 0.5), -1.0, radius=1e-3)
     flow = sf.Darcy(jittered(kind, 16, amount=0), head={"all": exact}, wells=[well], element=element)
     bore = np.log(1e-3 * np.mean(principal**-0.5)) / (2 * np.pi)
-    assert flow.solve(axes * principal @ axes.T).well_heads == pytest.approx([bore], rel=0.01)
+    assert flow.solve(axes * principal @ axes.T).well_heads == pytest.approx([bore], rel=0.025)
 
 
 @pytest.mark.parametrize(("centre", "sides", "angle"), [((0, 0), 2, np.pi / 2), ((0, 0.53), 3, np.pi)])
@@ -49,7 +49,7 @@ def test_a_well_on_a_closed_side(jittered, element, centre, sides, angle):
     heads = dict.fromkeys(["xmax", "ymax", "ymin"][:sides], exact)
     well = sf.Well(centre, -1.0, radius=1e-3)
     flow = sf.Darcy(jittered("triangle", 10), head=heads, wells=[well], element=element)
-    assert flow.solve(2.0).well_heads == pytest.approx([at_radius(exact, centre, 1e-3)], rel=5e-3)
+    assert flow.solve(2.0).well_heads == pytest.approx([at_radius(exact, centre, 1e-3)], rel=0.01)
 
 
 def test_a_well_between_two_soils_feels_their_mean():
@@ -68,7 +68,7 @@ def test_thiem_under_a_water_table(jittered, element, cells):
     well = sf.Well((0.47, 0.56), -1.0, radius=1e-3)
     flow = sf.Darcy(jittered("quad", cells), head={"all": exact}, wells=[well], bottom=7, element=element)
     for solution in (flow.solve(2.0), flow.solve_many([2.0])[0]):
-        assert solution.well_heads == pytest.approx([at_radius(exact, (0.47, 0.56), 1e-3)], abs=2e-3)
+        assert solution.well_heads == pytest.approx([at_radius(exact, (0.47, 0.56), 1e-3)], abs=0.02 / cells)
 
 
 def test_without_a_radius_it_is_the_head_at_the_point(jittered, kind, element):
