@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,8 @@ from stochfem.flow.system import System
 from stochfem.flow.water_table import WaterTable
 from stochfem.solvers.blocks import empty_block
 from stochfem.solvers.matrices import Matrices
+
+_FLOOR_ROUND_OFF = 2e-15  # As a share of the level: what interpolating a constant head can lose.
 
 
 class State(NamedTuple):
@@ -103,13 +106,19 @@ class Equations:
         x[self.system.pattern.free :] = self.forcing.dirichlet
         return x
 
-    def full(self) -> Array:
-        """Heads at which no cell is dry and no floor is reached. Iterations converge best from above."""
+    def highest(self) -> Array:
+        """Heads at the highest imposed level wherever they are not given, and so above every floor."""
         pattern = self.system.pattern
         x = self.block(by_part(self.forcing.highest, pattern.part))
-        if self.table is not None:
-            np.maximum(x, self.table.wet_level, out=x)
         x[pattern.free :] = self.forcing.dirichlet
+        return x
+
+    def full(self) -> Array:
+        """Those, raised until no cell is dry. Iterations converge best on a matrix from there."""
+        x = self.highest()
+        if self.table is not None:
+            free = self.system.pattern.free
+            np.maximum(x[:free], self.table.wet_level[:free], out=x[:free])
         return x
 
     def leaks(self, x: Array) -> Array:
@@ -124,14 +133,19 @@ class Equations:
         heads *= forcing.conductance
         return heads
 
+    @cached_property
+    def _thresholds(self) -> Array:
+        """A head that equals its floor, but for round-off, counts as above it."""
+        return self.forcing.floor - _FLOOR_ROUND_OFF * np.abs(self.forcing.outside)
+
+    def above_floors(self, x: Array) -> Array:
+        """Whether the head at each site of leakage is above its floor."""
+        return self.system.leak_heads @ x >= self._thresholds
+
     def leak_slopes(self, x: Array) -> Array:
         """The derivative of each leak by its head."""
-        forcing = self.forcing
-        if forcing.floor is None:
-            return forcing.conductance
-        # A head that equals its floor, but for round-off, counts as above it.
-        margin = 8 * np.finfo(float).eps * np.abs(forcing.outside)
-        return forcing.conductance * (self.system.leak_heads @ x + margin >= forcing.floor)
+        conductance = self.forcing.conductance
+        return conductance if self.forcing.floor is None else np.where(self.above_floors(x), conductance, 0.0)
 
     def residual(self, x: Array, leaks: Array | None = None) -> Array:
         """The net water that arrives at each unknown. At a Dirichlet unknown, that is its reaction."""

@@ -37,11 +37,11 @@ def iterate(equations: Equations, solver: Solver) -> Iteration:
     """Solve the steady equations. Each sample takes its own decisions, and so ignores the others."""
     free = equations.system.pattern.free
     table = equations.table
-    x = equations.full()
-    newton = _Newton(equations, solver, x)
+    x = equations.highest()
+    newton = _Newton(equations, solver)
     converged = np.zeros(equations.samples, bool)
     running = ~converged
-    stale = ~converged
+    stale = ~running
     size = error = np.full(equations.samples, np.inf)
     try:
         for steps in range(_MOST_STEPS):
@@ -56,12 +56,12 @@ def iterate(equations: Equations, solver: Solver) -> Iteration:
             if not running.any():
                 break
             if table is None:
-                stale = stale | newton.floors_changed(x)
+                stale = newton.floors_changed(x)
+            elif steps < _SYMMETRIC_STEPS:
+                stale = ~running
             elif steps == _SYMMETRIC_STEPS and not table.is_flat:
                 newton.is_symmetric = False
                 stale = running
-            elif steps and steps < _SYMMETRIC_STEPS:
-                stale = np.zeros(equations.samples, bool)
             if (stale & running).any():
                 newton.factor_at(x, stale & running)
             last = size
@@ -69,7 +69,7 @@ def iterate(equations: Equations, solver: Solver) -> Iteration:
             rate = np.minimum(size / last, 1) if steps else 1
             error = size * rate
             running &= np.isfinite(size)
-            stale = (table is not None) & ((size > _NEAR) | (size > _SLOW * last))
+            stale = (size > _NEAR) | (size > _SLOW * last)
     finally:
         newton.close()
     return Iteration(state, converged, steps)
@@ -78,19 +78,21 @@ def iterate(equations: Equations, solver: Solver) -> Iteration:
 class _Newton:
     """The factor of each sample's matrix at its own earlier heads, and the steps that it gives."""
 
-    def __init__(self, equations: Equations, solver: Solver, x: Array) -> None:
+    def __init__(self, equations: Equations, solver: Solver) -> None:
         self._equations = equations
         self._solver = solver
-        self._point = x.copy()
-        self._factor: Factor | None = None
+        self._point = equations.full()
+        self._factor = solver.factor(equations.matrices(self._point))
         self._slopes: Array | None = None
         self._largest = np.zeros(equations.samples)
+        self._above = np.ones((1, 1), bool)
         self.is_symmetric = True
 
     def floors_changed(self, x: Array) -> Array:
-        """The samples in which a head has crossed a floor since their factor was made."""
-        slopes = self._equations.leak_slopes
-        return (slopes(x) != slopes(self._point)).any(axis=0)
+        """The samples in which a head has crossed a floor since the last call."""
+        before = self._above
+        self._above = self._equations.above_floors(x)
+        return column_maxima(self._above != before, False)
 
     def factor_at(self, x: Array, samples: Array) -> None:
         """Renew the factor of some samples. The others get theirs again, bit for bit."""
@@ -100,16 +102,13 @@ class _Newton:
             self._point[:] = x
         else:
             np.copyto(self._point, x, where=samples)
-        self._factor = None if self.is_symmetric else Jacobian(equations, self._point).factor(self._solver)
-        self._slopes = None
-        if self._factor is None:
-            self._factor = self._solver.factor(equations.matrices(self._point))
-        elif (table := equations.table) is not None:
+        general = None if self.is_symmetric else Jacobian(equations, self._point).factor(self._solver)
+        self._factor = general or self._solver.factor(equations.matrices(self._point))
+        if general is not None and (table := equations.table) is not None:
             self._slopes = table.slopes(self._point, table.node_bottom)
 
     def advance(self, x: Array, residual: Array, samples: Array) -> Array:
         """Move some samples of ``x`` by one step. Returns its size, as a share of the unknown."""
-        assert self._factor is not None
         table = self._equations.table
         if not samples.all():
             residual[:, ~samples] = 0
@@ -128,5 +127,4 @@ class _Newton:
 
     def close(self) -> None:
         """Free the factor."""
-        if self._factor is not None:
-            self._factor.close()
+        self._factor.close()

@@ -209,7 +209,7 @@ class WaterTable:
         lowest = np.minimum(height + step / saturated - overshoot * saturated, height)
         moved = np.maximum(height_of(value, self.least, self.height), lowest)
         np.copyto(x[:free], base[:free] + moved, where=samples)
-        return np.abs(step).max(axis=0, initial=0), value.max(axis=0, initial=0)
+        return np.abs(step).max(axis=0, initial=0), np.abs(value).max(axis=0, initial=0)
 
     def _wide(self, block: Array) -> Array:
         """A block with a column for each sample."""

@@ -156,6 +156,6 @@ def advance(least: float, overshoot: float, bases: Array, scalars: Array, step: 
             saturated = minimum(maximum(sqrt(2 * maximum(value, 0.0)), least), most)
             heads[i] += (maximum(value / saturated + 0.5 * saturated, lowest) - height) * scalar[1]
             size = maximum(abs(change[i]), size)
-            largest = maximum(value, largest)
+            largest = maximum(abs(value), largest)
         scalar[2] = size
         scalar[3] = largest

@@ -160,6 +160,14 @@ def test_still_water_stays_still(element):
         assert solution.head == pytest.approx(15, abs=1e-6)
 
 
+def test_a_rough_slope_above_a_lake_is_dry_without_rain():
+    mesh = sf.box_mesh((1000, 1000), (16, 16), simplex=True)
+    rng = np.random.default_rng(0)
+    bottom = -2 + 0.01 * mesh.centroids[:, 0] + rng.random(512)
+    for solution in both_ways(sf.Darcy(mesh, head={"xmin": 0}, bottom=bottom), rng.lognormal(size=512)):
+        assert np.array_equal(solution.dry, bottom > 0)
+
+
 def test_leakage_draws_the_head_towards_the_outside_one(jittered, kind, element):
     """A wrong sign of the Robin term would put the head at 1.5, or beyond the outside one."""
     flow = sf.Darcy(jittered(kind, 2), head={"xmin": 1}, leakage={"xmax": (3.0, 5.0)}, element=element)
