@@ -1,4 +1,4 @@
-"""Time per sample of ``LinearProblem.solve_many`` on elasticity, against scikit-fem's own loop and CHOLMOD."""
+"""Time per sample of ``LinearProblem.solve_many`` on elasticity, against scikit-fem's loop and CHOLMOD."""
 
 from harness import peer, report, run, timed  # isort: skip
 

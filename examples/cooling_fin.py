@@ -19,8 +19,9 @@ def conduction(u, v, w):
 
 def main(output: Path = Path("output"), cells: int = 20, samples: int = 2000) -> sf.Result:
     mesh = sf.box_mesh((0.04, 0.01), (4 * cells, cells))  # Metres.
+    mesh = mesh.with_boundaries(exposed=lambda p: p[:, 0] > 0)
     basis = skfem.Basis(mesh.to_skfem(), skfem.ElementQuad1())
-    exposed = basis.boundary(lambda x: x[0] > 0)
+    exposed = basis.boundary("exposed")
     fin = sf.LinearProblem(
         basis,
         [conduction, (lambda u, v, w: w.film * u * v, exposed)],

@@ -12,7 +12,16 @@ from stochfem._types import Array
 from stochfem.fem.input_map import Gradients
 from stochfem.fem.linear_map import LinearMap
 from stochfem.forms.layout import Layout
-from stochfem.forms.probing import PROBE, Kinds, Sample, names_read, probe_sample, structure_of, zero_sample
+from stochfem.forms.probing import (
+    PROBE,
+    Kinds,
+    Sample,
+    is_symmetric_at,
+    names_read,
+    probe_sample,
+    structure_of,
+    zero_sample,
+)
 from stochfem.forms.terms import Term
 from stochfem.solvers.blocks import empty_block
 from stochfem.solvers.memory import within_budget
@@ -29,8 +38,7 @@ class Assembly:
             structure_of(term, {name: kinds[name] for name in sorted(names_read(term, typical))}, typical)
             for term in terms
         ]
-        self.obstacle: str | None = None
-        """Why samples must be solved one at a time, if the forms show that."""
+        self._obstacle: str | None = None
         self.symmetric = all(structure.symmetric for structure in self._structures)
         self.tabulated = all(structure.affine for structure in self._structures)
         nbytes = 0
@@ -38,12 +46,19 @@ class Assembly:
             components = sum(map(len, structure.components.values()))
             nbytes += 8 * len(term.cells) * len(term.pairs(self.symmetric)[0]) * components
             if not structure.affine:
-                self.obstacle = f"{term.title} is not affine in {' and '.join(structure.components)}"
-            elif self.tabulated and not structure.symmetric:
-                self.obstacle = f"{term.title} is not symmetric"
+                self._obstacle = f"{term.title} is not affine in {' and '.join(structure.components)}"
         if self.tabulated and not within_budget(nbytes):
             self.tabulated = False
-            self.obstacle = f"The tables of the forms would take {nbytes / 1e9:.1f} GB of memory"
+            self._obstacle = f"The tables of the forms would take {nbytes / 1e9:.1f} GB of memory"
+
+    def obstacle(self, typical: Sample) -> str | None:
+        """Why samples like this one must be solved one at a time, if the forms show that."""
+        if not self.tabulated:
+            return self._obstacle
+        for term, structure in zip(self._terms, self._structures, strict=True):
+            if not (structure.symmetric or is_symmetric_at(term, typical)):
+                return f"{term.title} is not symmetric"
+        return None
 
     @cached_property
     def _targets(self) -> list[tuple[Array, Array]]:

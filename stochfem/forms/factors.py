@@ -12,6 +12,7 @@ from stochfem._model import Values
 from stochfem._types import Array
 from stochfem.fem.input_map import Gradients
 from stochfem.forms.assembly import Assembly
+from stochfem.forms.inputs import padded
 from stochfem.forms.system import System
 from stochfem.solvers.blocks import empty_block
 from stochfem.solvers.interface import Solver
@@ -25,7 +26,9 @@ class Solved:
     """Solves on creation: by ``solver`` where a sample is definite, and otherwise by a pivoted factorisation.
 
     ``x`` holds the unknowns in the layout's order, a sample a column, with NaN for a sample that is
-    singular or not finite. The factors last until ``stack`` closes. A singular matrix shows in the
+    singular or not finite. Columns beyond ``count`` only fill the lanes.
+
+    The factors last until ``stack`` closes. A singular matrix shows in the
     solution unless the load happens to balance, and ``thorough`` looks for that by one more solve.
     """
 
@@ -35,7 +38,7 @@ class Solved:
         assembly: Assembly,
         solver: Solver | None,
         inputs: Values,
-        samples: int,
+        count: int,
         stack: ExitStack,
         *,
         thorough: bool,
@@ -43,8 +46,9 @@ class Solved:
     ) -> None:
         self._system = system
         self._assembly = assembly
-        self._inputs = inputs
         layout = system.layout
+        samples = count + -count % (solver.lanes if solver else 1)
+        self._inputs = inputs = padded(inputs, samples)
         self.entries = assembly.entries(inputs, samples)
         self.x = empty_block(layout.count, samples)
         self.x[layout.free :] = system.dirichlet(inputs)
@@ -53,13 +57,14 @@ class Solved:
         free[:] = load
 
         self._factor = None
-        solved = np.zeros(samples, bool)
+        solved = symmetric = np.zeros(samples, bool)
         if solver is not None:
             matrices = layout.matrices(self.entries)
             self._factor = stack.enter_context(solver.factor(matrices, once=once and not thorough))
             self._factor.solve(free)
             diagonal = layout.diagonal(self.entries)
-            solved = _is_regular(diagonal, load, free)
+            symmetric = layout.is_symmetric(self.entries)
+            solved = symmetric & _is_regular(diagonal, load, free)
             if thorough:
                 noise = np.sqrt(diagonal) * _noise(layout.free)[:, None]
                 response = noise.copy()
@@ -68,15 +73,20 @@ class Solved:
 
         self.pivoted: dict[int, _Pivoted] = {}
         """The factors of the samples that are regular, but not for ``solver``."""
-        for column in np.flatnonzero(~solved):
+        for column in np.flatnonzero(~solved[:count]):
             free[:, column] = np.nan
             if layout.free and np.isfinite(self.entries[:, column]).all():
                 system.check_room_for_lu()
                 with suppress(RuntimeError):
                     self.pivoted[column] = _Pivoted(layout.matrix(self.entries[:, column]))
                     free[:, column] = self.pivoted[column].solve(load[:, column], "N")
-        self.failed = ~np.isfinite(self.x.sum(axis=0))
-        self.x[:, self.failed] = np.nan
+        failed = ~np.isfinite(self.x.sum(axis=0))
+        self.x[:, failed] = np.nan
+        self.failed = failed[:count]
+        self.obstacle = None
+        """Why ``solver`` did not take one of those samples."""
+        for column in self.pivoted:
+            self.obstacle = f"The matrix is {'indefinite' if symmetric[column] else 'not symmetric'}"
 
     def pullback(self, by_x: Array) -> Gradients:
         """A gradient by ``x`` as gradients by the inputs, through one adjoint solve."""

@@ -136,7 +136,14 @@ def finite_samples(inputs: Values, samples: int) -> Array:
     return good
 
 
-def padded(inputs: Values, start: int, count: int, samples: int) -> dict[str, Array]:
-    """``count`` samples from ``start`` on, with the last repeated until there are ``samples``."""
-    rows = slice(start, start + count) if count == samples else start + np.arange(samples).clip(max=count - 1)
-    return {name: values[rows] for name, values in inputs.items()}
+def padded(inputs: Values, samples: int) -> dict[str, Array]:
+    """The inputs, with the last sample repeated until there are so many."""
+    return {
+        name: values if len(values) == samples else values.take(np.arange(samples), axis=0, mode="clip")
+        for name, values in inputs.items()
+    }
+
+
+def first_sample(inputs: Values) -> dict[str, Array]:
+    """Values to try the forms on: those of the first sample, with ones for any that are not finite."""
+    return {name: np.where(np.isfinite(values[0]), values[0], 1.0) for name, values in inputs.items()}

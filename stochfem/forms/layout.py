@@ -12,6 +12,8 @@ from stochfem._types import Array
 from stochfem.forms.terms import Term
 from stochfem.solvers.matrices import Matrices, Sparsity
 
+_ASYMMETRY = 1e-14  # Of the diagonal: the round-off in summing an entry.
+
 
 class Layout:
     """The unknowns renumbered, free ones first and neighbours close, and the edges between them.
@@ -70,6 +72,14 @@ class Layout:
     def diagonal(self, entries: Array) -> Array:
         """The diagonal of the free unknowns."""
         return entries[self._diagonal][: self.free]
+
+    def is_symmetric(self, entries: Array) -> Array:
+        """Whether each sample's matrix is so, to round-off."""
+        if len(entries) == self._load.stop:
+            return np.ones(entries.shape[1], bool)
+        root = np.sqrt(np.abs(entries[self._diagonal]))
+        allowed = _ASYMMETRY * root[self.sparsity.low] * root[self.sparsity.high]
+        return np.all(np.abs(entries[: self._edges] - entries[self._load.stop :]) <= allowed, axis=0)
 
     def matrices(self, entries: Array) -> Matrices:
         """The symmetric matrices of the free unknowns."""

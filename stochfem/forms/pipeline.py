@@ -18,7 +18,7 @@ from stochfem._types import Array
 from stochfem.fem.input_map import Gradients
 from stochfem.forms.assembly import Assembly
 from stochfem.forms.factors import Solved
-from stochfem.forms.inputs import finite_samples, padded
+from stochfem.forms.inputs import finite_samples, first_sample, padded
 from stochfem.forms.solution import LinearSolution
 from stochfem.forms.system import SET_UP, System
 from stochfem.solvers.blocks import LANES
@@ -49,58 +49,56 @@ class FormSolver(Frozen):
                 assembly.tables  # noqa: B018  # They are made here, once, and not by every thread.
         return assembly
 
-    def _back_end(self, assembly: Assembly) -> Solver | None:
-        if assembly.obstacle is not None or not self._system.layout.free:
-            return None
-        if self._single and (solver := self._system.single_solver()):
-            return solver
-        with SET_UP:
-            return self._lane_solver
+    @cached_property
+    def _obstacle(self) -> str | None:
+        return self._assembly(self._typical).obstacle(first_sample(self._typical))
 
     @cached_property
-    def _lane_solver(self) -> Solver:
-        def typical() -> Matrices | None:
-            assembly = self._assembly(self._typical)
-            if assembly.obstacle is not None:
-                return None
-            entries = assembly.entries(padded(self._typical, 0, 1, LANES), LANES)
-            usable = np.isfinite(entries).all() and (self._system.layout.diagonal(entries) > 0).all()
-            return self._system.layout.matrices(entries) if usable else None
+    def _back_end(self) -> Solver | None:
+        """The solver of definite samples, unless none are to be expected."""
+        layout = self._system.layout
 
-        return self._system.lane_solver(typical)
+        def typical() -> Matrices | None:
+            entries = self._assembly(self._typical).entries(padded(self._typical, LANES), LANES)
+            usable = np.isfinite(entries).all() and (layout.diagonal(entries) > 0).all()
+            return layout.matrices(entries) if usable else None
+
+        if self._obstacle or not layout.free:
+            return None
+        return (self._single and self._system.single_solver()) or self._system.lane_solver(typical)
 
     def blocks(self, inputs: Values, keep: ExitStack | None) -> Iterator[tuple[slice, Solved]]:
-        """Solve a block of samples at a time. Factors last until the next block, or as long as ``keep``."""
-        count = len(next(iter(inputs.values()), [None]))
+        """Solve a block of samples at a time. Their factors are freed at once, or when ``keep`` closes."""
+        count = _count(inputs)
         working = self._working(inputs)
         assembly = self._assembly(working)
-        solver = self._back_end(assembly)
+        with SET_UP:
+            solver = self._back_end
+        obstacle = self._obstacle
         step = solver.block_size if solver else 1
-        indefinite = False
         for start in range(0, count, step):
-            size = min(step, count - start)
-            samples = size + -size % (solver.lanes if solver else 1)
-            block = padded(working, start, size, samples)
+            rows = slice(start, min(start + step, count))
+            block = {name: values[rows] for name, values in working.items()}
             with ExitStack() as stack, np.errstate(all="ignore"):
                 solved = Solved(
                     self._system,
                     assembly,
                     solver,
                     block,
-                    samples,
+                    rows.stop - start,
                     keep or stack,
                     thorough=not self._regular,
-                    once=not keep,
+                    once=keep is None,
                 )
             self._regular |= not solved.failed.all()
-            indefinite |= bool(solved.pivoted)
-            self._system.note_path(assembly, indefinite)
-            yield slice(start, start + size), solved
+            obstacle = obstacle or solved.obstacle
+            self._system.note_path(obstacle)
+            yield rows, solved
 
     def unknowns(self, inputs: Values, first: int | None) -> Array:
         """``(samples, basis.N)``. Samples count from ``first`` in messages, unless there is only one."""
         layout = self._system.layout
-        count = len(next(iter(inputs.values()), [None]))
+        count = _count(inputs)
         _checks.fits_in_memory(
             f"Keeping {count:,} solutions",
             8 * count * layout.count,
@@ -142,6 +140,11 @@ class FormSolver(Frozen):
             reading = readout.at_points if probe.points is None else readout.at("at", probe.points)
             matrices.append(reading.matrix[:, self._system.layout.order])
         return FormObserver(self, matrices, self._assembly(self._typical).tabulated)
+
+
+def _count(inputs: Values) -> int:
+    """The number of samples. A problem with no inputs has one."""
+    return len(next(iter(inputs.values()), [None]))
 
 
 def _refuse(entries: Array, sample: int | None) -> NoReturn:

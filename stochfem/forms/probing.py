@@ -10,7 +10,7 @@ import numpy as np
 
 from stochfem._types import Array
 from stochfem.forms.inputs import Kind
-from stochfem.forms.terms import Arguments, MissingInput, Term
+from stochfem.forms.terms import Arguments, Function, MissingInput, Term
 
 Sample: TypeAlias = Mapping[str, Array]
 Kinds: TypeAlias = Mapping[str, Kind]
@@ -59,6 +59,21 @@ def _trials(kinds: Kinds, typical: Sample, rng: np.random.Generator) -> Iterator
         yield {name: np.asarray(-values) for name, values in sample.items()}
 
 
+def _both_ways(term: Term, u: Function, v: Function, sample: Sample) -> Array:
+    """``a(u, v)`` and ``a(v, u)`` on each item, and ``a(u, u)`` as a further measure of their size."""
+    w = Arguments(term, sample)
+    return np.array([term.integrals(*pair, w) for pair in ((u, v), (v, u), (u, u))])
+
+
+def _size(both_ways: Array) -> Array:
+    total = np.abs(both_ways).sum(axis=0)
+    return total + _FLOOR * total.mean()
+
+
+def _are_equal(both_ways: Array) -> bool:
+    return bool((np.abs(both_ways[0] - both_ways[1]) <= _TOLERANCE * _size(both_ways)).all())
+
+
 def structure_of(term: Term, kinds: Kinds, typical: Sample) -> Structure:
     """Probe a term on one random pair of functions, and check the result on random values."""
     rng = np.random.default_rng(0)
@@ -66,30 +81,23 @@ def structure_of(term: Term, kinds: Kinds, typical: Sample) -> Structure:
     v = term.random_function(rng)
     cells = term.basis.mesh.nelements
 
-    def both_ways(sample: Sample) -> Array:
-        """``a(u, v)`` and ``a(v, u)`` on each item, and ``a(u, u)`` as a further measure of their size."""
-        w = Arguments(term, sample)
-        return np.array([term.integrals(*pair, w) for pair in ((u, v), (v, u), (u, u))])
-
-    def size(values: Array) -> Array:
-        total = np.abs(values).sum(axis=0)
-        return total + _FLOOR * total.mean()
-
     try:
         with np.errstate(all="ignore"):
-            constant = both_ways(zero_sample(kinds, cells))
+            constant = _both_ways(term, u, v, zero_sample(kinds, cells))
             slopes = {}
             for name, kind in kinds.items():
                 for component in np.flatnonzero(kind.mirror >= np.arange(kind.width)):
-                    slope = (both_ways(probe_sample(kinds, cells, name, component)) - constant) / PROBE
+                    slope = (
+                        _both_ways(term, u, v, probe_sample(kinds, cells, name, component)) - constant
+                    ) / PROBE
                     if slope.any():
                         slopes[name, int(component)] = slope
             parts = [constant, *slopes.values()]
             affine = all(np.isfinite(part).all() for part in parts)
-            sizes = {key: size(slope) for key, slope in slopes.items()}
+            sizes = {key: _size(slope) for key, slope in slopes.items()}
             for sample in _trials(kinds, typical, rng) if affine else ():
                 error = term.integrals(u, v, Arguments(term, sample)) - constant[0]
-                allowed = size(constant)
+                allowed = _size(constant)
                 for (name, component), slope in slopes.items():
                     values = kinds[name].by_component(sample[name][None])[0, :, component]
                     values = values[term.cells] if kinds[name].by_cell else values
@@ -100,10 +108,17 @@ def structure_of(term: Term, kinds: Kinds, typical: Sample) -> Structure:
         affine = False
     if not affine:
         return Structure(False, False, {name: [] for name in kinds})
-    symmetric = not term.is_bilinear or all(
-        (np.abs(part[0] - part[1]) <= _TOLERANCE * size(part)).all() for part in parts
-    )
+    symmetric = not term.is_bilinear or all(map(_are_equal, parts))
     return Structure(True, symmetric, {name: [c for own, c in slopes if own == name] for name in kinds})
+
+
+def is_symmetric_at(term: Term, sample: Sample) -> bool:
+    """Whether a term is symmetric at these values, as a product of tensors is if they commute."""
+    rng = np.random.default_rng(0)
+    u = term.random_function(rng)
+    v = term.random_function(rng)
+    values = _both_ways(term, u, v, sample)
+    return not term.is_bilinear or _are_equal(values)
 
 
 def names_read(term: Term, sample: Sample, asked: set[str] | None = None) -> set[str]:

@@ -7,7 +7,6 @@ from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import cloudpickle
-import numpy as np
 
 from stochfem import _checks
 from stochfem._errors import InputError
@@ -16,7 +15,7 @@ from stochfem._model import Values
 from stochfem._types import Array
 from stochfem.fem.input_map import InputMap
 from stochfem.forms.assembly import Assembly
-from stochfem.forms.inputs import Kind, kind_of, missing
+from stochfem.forms.inputs import Kind, first_sample, kind_of, missing
 from stochfem.forms.layout import Layout
 from stochfem.forms.probing import Guess, guess_inputs, names_read
 from stochfem.forms.readout import Readout
@@ -25,6 +24,8 @@ from stochfem.solvers.interface import Solver
 from stochfem.solvers.matrices import Matrices
 from stochfem.solvers.memory import fits_as_last_resort
 from stochfem.solvers.scipy_backend import SciPySolver
+
+_FAST = "affine, symmetric and positive definite"
 
 SET_UP = threading.RLock()
 """Held while a thread builds what all will share."""
@@ -68,19 +69,16 @@ class System(Frozen):
         key = frozenset(kinds.items())
         with SET_UP:
             if key not in self._assemblies:
-                typical = {
-                    name: np.where(np.isfinite(values[0]), values[0], 1) for name, values in inputs.items()
-                }
-                self._assemblies[key] = Assembly(self.terms, self.layout, kinds, typical)
+                self._assemblies[key] = Assembly(self.terms, self.layout, kinds, first_sample(inputs))
             return self._assemblies[key]
 
     @cached_property
     def _last_path(self) -> list[str]:
         return []
 
-    def note_path(self, assembly: Assembly, indefinite: bool) -> None:
+    def note_path(self, obstacle: str | None) -> None:
         """Remember how the last samples were solved."""
-        self._last_path[:] = [_path(assembly, indefinite)]
+        self._last_path[:] = [_slow(obstacle) if obstacle else f"solved in lanes, since it is {_FAST}"]
 
     def path(self) -> str:
         """How samples are solved, and why. Before the first solve, it is judged from guessed inputs."""
@@ -89,7 +87,8 @@ class System(Frozen):
         if self.guess.sample is None:
             return "the first solve chooses the path"
         inputs = {name: value[None] for name, value in self.guess.sample.items()}
-        return _path(self.assembly(inputs), None)
+        obstacle = self.assembly(inputs).obstacle(self.guess.sample)
+        return _slow(obstacle) if obstacle else f"solved in lanes if it proves {_FAST}"
 
     @cached_property
     def _is_lagrange(self) -> bool:
@@ -137,13 +136,8 @@ class System(Frozen):
             )
 
 
-def _path(assembly: Assembly, indefinite: bool | None) -> str:
-    obstacle = assembly.obstacle or ("The matrix is indefinite" if indefinite else None)
-    if obstacle:
-        return f"solved a sample at a time, since {obstacle[0].lower()}{obstacle[1:]}"
-    if indefinite is None:
-        return "solved in lanes if positive definite, since it is affine and symmetric"
-    return "solved in lanes, since it is affine, symmetric and positive definite"
+def _slow(obstacle: str) -> str:
+    return f"solved a sample at a time, since {obstacle[0].lower()}{obstacle[1:]}"
 
 
 def _restored(state: bytes) -> System:

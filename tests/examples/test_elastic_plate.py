@@ -3,8 +3,9 @@ import pytest
 import pyvista as pv
 
 
-def test_the_hole_concentrates_a_stress_that_balances_the_load(run_example, tmp_path):
+def test_the_hole_concentrates_a_stress_that_balances_the_load(run_example, tmp_path, capsys):
     result = run_example("elastic_plate", cells=16, samples=16)
+    assert "in lanes" in capsys.readouterr().out
     mesh = result.mesh
     # By virtual work with v = (x, 0), the integral of the stress is the load times its arm.
     assert result["stress"].mean @ mesh.volumes == pytest.approx(80 * 80, rel=1e-9)

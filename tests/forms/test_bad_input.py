@@ -16,7 +16,7 @@ def heat(kit):
 def test_an_input_that_is_missing_or_unread(heat):
     mesh, _, problem = heat
     with pytest.raises(
-        sf.InputError, match="'heating' reads the input 'q', which is not given. Did you mean 'Q'"
+        sf.InputError, match=r"'heating' reads the input 'q', which is not given. Did you mean 'Q'"
     ):
         problem.solve(1.0, Q=2.0)
     with pytest.raises(sf.InputError, match="'q'"):
@@ -69,7 +69,7 @@ def test_a_rigid_body_motion_that_is_left_free(kit, name, held, load):
     ks = 1e9 * np.random.default_rng(0).lognormal(size=(8, len(mesh.cells)))
     with pytest.raises(sf.SolverError, match="rigid-body motion"):
         problem.solve(ks[0])
-    with pytest.raises(sf.SolverError, match="sample 0 is singular.*rigid-body motion"):
+    with pytest.raises(sf.SolverError, match=r"sample 0 is singular.*rigid-body motion"):
         problem.solve_many(ks)
 
 
@@ -89,7 +89,7 @@ def test_a_factor_that_cannot_fit(monkeypatch, advection):
     )
     problem = sf.LinearProblem(basis, lambda u, v, w: w.k * dot(u, v) + advection * u[0] * v[1], None)
     monkeypatch.setattr(_checks, "memory_limit", lambda: 2 * 10**7)
-    with pytest.raises(sf.InputError, match="8,978 unknowns needs .* GB.*memory"):
+    with pytest.raises(sf.InputError, match=r"8,978 unknowns needs .* GB.*memory"):
         problem.solve_many([1.0])
 
 

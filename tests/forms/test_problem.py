@@ -169,6 +169,18 @@ def test_a_tensor_that_stops_being_symmetric_is_read_whole(kit):
     assert "not symmetric" in repr(problem)
 
 
+def test_a_product_of_tensors_that_commute_runs_in_lanes(kit):
+    mesh, basis = kit.basis(skfem.ElementTriP1())
+    form = skfem.BilinearForm(lambda u, v, w: dot(mul(w.k, grad(u)), grad(v) * [[[1]], [[3]]]))
+    problem = sf.LinearProblem(basis, form, kit.heating, fixed="xmin")
+    full = kit.tensors((2, len(mesh.cells)), 2)
+    diagonal = full * np.eye(2)
+    for ks, path in ((diagonal, "in lanes"), ([diagonal[0], full[1]], "not symmetric")):
+        expected = kit.reference(basis, form, kit.heating, basis.get_dofs("xmin"), 0, k=ks[1], q=1)
+        assert same(problem.solve_many(ks, q=1)[1].u, expected)
+        assert path in repr(problem)
+
+
 def test_stokes_flow_in_any_units_and_a_clamped_plate(kit):
     mesh, basis = kit.basis(skfem.ElementVector(skfem.ElementTriP2()) * skfem.ElementTriP1())
     stokes = skfem.BilinearForm(lambda u, p, v, q, w: w.k * ddot(grad(u), grad(v)) - p * div(v) - q * div(u))
