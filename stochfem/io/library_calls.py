@@ -12,6 +12,7 @@ import os
 import pickle
 import sys
 import warnings
+from collections.abc import Sequence
 from contextlib import redirect_stderr, redirect_stdout, suppress
 from typing import IO, TYPE_CHECKING, Any, TypeAlias
 
@@ -105,7 +106,7 @@ def read_meshio(path: str) -> tuple[meshio.Mesh, str]:
             raise ValueError(errors.getvalue().strip()) from None
 
 
-def read_sheets(path: str) -> dict[str, list[list[object]]]:
+def read_sheets(path: str) -> dict[str, Sequence[Sequence[object]]]:
     """The cells of each sheet of a workbook, row by row from A1."""
     from python_calamine import CalamineWorkbook
 

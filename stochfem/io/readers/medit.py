@@ -85,7 +85,7 @@ def _counted(keyword: str, body: bytes, kept: int, extra: int) -> bytes:
     records = b"".join(rows)
     if count_words(records) != int(count) * (kept + extra + 1):
         raise InputError(
-            f"it does not hold the {int(count):,} {keyword} that it announces, so a count is wrong. {CUT_SHORT}"
+            f"it announces {int(count):,} {keyword} and holds others, so a count is wrong. {CUT_SHORT}"
         )
     if extra:
         records = re.sub(rb"((?:\S+\s+){%d})(?:\S+\s+){%d}(\S+)" % (kept, extra), rb"\1\2", records)

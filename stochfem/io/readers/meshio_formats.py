@@ -115,7 +115,7 @@ def _add_block(raw: RawMesh, block: meshio.CellBlock) -> Array:
     return raw.add(kind, as_array("cells", block.data))
 
 
-def _gmsh_names(field_data: Mapping[str, object]) -> dict[tuple[int, int], str]:
+def _gmsh_names(field_data: Mapping[str, Array]) -> dict[tuple[int, int], str]:
     """meshio keeps the name of a physical group as name -> (number, dimension)."""
     pairs = {name: np.asarray(value) for name, value in field_data.items() if np.size(value) == 2}
     return {

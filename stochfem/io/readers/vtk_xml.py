@@ -92,7 +92,7 @@ class _File:
                 item.set("type", "Float64")
                 item.text = item.text.encode().translate(FORTRAN_EXPONENTS).decode()
         for path, count in (("Points/DataArray", points), ("Cells/DataArray[@Name='types']", cells)):
-            if count and (item := piece.find(path)) is not None and (rows := self.rows(item)) != count:
+            if count and (found := piece.find(path)) is not None and (rows := self.rows(found)) != count:
                 raise InputError(
                     f"it announces {count:,} {path.split('/')[0].lower()}, but holds {rows:,.0f}. {CUT_SHORT}"
                 )

@@ -45,6 +45,8 @@ def assemble(raw: RawMesh, plane: str | None, merge: bool | None) -> tuple[Mesh,
     _describe_frame(frame, plane, report)
     reach = draft.merge() if merge or (merge is None and draft.shares_no_node()) else None
     draft.drop_repeats()
+    if reach is not None:
+        _doubt_blank_cells(raw, draft, report)
     try:
         mesh, source, pieces = _one_shape(
             raw, draft, reach, None if reach is None else draft.rank_by_pillar()
@@ -86,6 +88,18 @@ def _dimension(raw: RawMesh, plane: str | None) -> int:
             f"its geometry is {raw.model_dim}D, but it has only {dim}D boundary cells. {remedy}{otherwise}"
         )
     return dim
+
+
+def _doubt_blank_cells(raw: RawMesh, draft: Draft, report: Report) -> None:
+    """FloPy exports inactive cells too. Unless it is asked for IDOMAIN, only their NaN tells them apart."""
+    numbers = np.concatenate([block.numbers for block in draft.blocks])
+    blank = [np.isnan(rows[numbers]) for rows in raw.cell_data.values() if rows.shape == (raw.count,)]
+    if blank and (count := np.count_nonzero(np.all(blank, axis=0))):
+        report.add(
+            f"Every array is NaN in {counted(int(count), 'cell')}, which may be inactive but will conduct. "
+            "For a MODFLOW model, export its idomain too, or pass its grid to as_mesh.",
+            warn=True,
+        )
 
 
 def _describe_frame(frame: Frame, plane: str | None, report: Report) -> None:

@@ -187,7 +187,8 @@ def inner_points(points: Array, edges: Array, polygon: Array, wanted: Array | No
         ends = points[edges[polygon == blind]] - centres[blind]
         if (shift := _deepest_point(ends if total[blind] > 0 else ends[:, ::-1])) is None:
             raise InputError(
-                f"it has a polygon at {_checks.point_text(centres[blind])} that is far from convex, {NOT_STAR_SHAPED}"
+                f"it has a polygon at {_checks.point_text(centres[blind])} that is far from convex, "
+                f"{NOT_STAR_SHAPED}"
             )
         centres[blind] += shift
     return centres

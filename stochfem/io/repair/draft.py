@@ -47,7 +47,8 @@ class Draft:
         self._renumber()
         if unused := len(raw.points) - len(self.points):
             report.add(
-                f"Unused nodes, which are no corner of a cell, were dropped: {unused:,} of {len(raw.points):,}."
+                f"Unused nodes, which are no corner of a cell, were dropped: "
+                f"{unused:,} of {len(raw.points):,}."
             )
         given = self.points
         self.points = np.zeros((len(given), 3))
@@ -76,7 +77,7 @@ class Draft:
         return reach
 
     def close_pinches(self) -> Array:
-        """Join the ends of edges of no length, drop the cells that then vanish, and return the points kept."""
+        """Close the edges of no length, drop the cells that then vanish, and return the points kept."""
         noise = np.linalg.norm(round_off(self.points))
         links = [e[np.linalg.norm(np.subtract(*self.points[e.T]), axis=1) <= noise] for e in self._edges()]
         alias = first_of_group(components(np.concatenate(links), len(self.points)))
@@ -109,7 +110,8 @@ class Draft:
             self.is_cell &= ~repeats
             self._drop(repeats, "repeated")
             self.report.add(
-                f"Cells listed more than once were merged: {counted(int(repeats.sum()), 'repetition')} dropped."
+                f"Cells listed more than once were merged: "
+                f"{counted(int(repeats.sum()), 'repetition')} dropped."
             )
 
     def rank_by_pillar(self) -> Array:

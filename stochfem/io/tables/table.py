@@ -11,6 +11,7 @@ from stochfem.io.tables.notation import any_reading
 from stochfem.io.tables.rows import Row, split, split_rows, uncommented
 
 _NO_VALUE = re.compile(r"(?i)|[-?*.]+|n\.?/?[ad]\.?|[+-]?(nan|inf)|null|none|bdl|#.*")
+_SUMMARY = re.compile(r"(?i)((grand |sub)?totals?|sum|summe|soma|mean|average|median|m[eé]dia|moyenne):?")
 _UNIT = re.compile(r"(?i)[(\[].*|.*[)\]]|.*/.*|[ck]?m|ft|utm|md|m2")
 _SAMPLE = 200  # Rows that are enough to tell a table's layout.
 
@@ -112,6 +113,8 @@ def _extent(rows: list[Row], separator: str) -> tuple[int, int]:
         return numeric[-1] < len(row.fields) and all(holds_number(row.fields[i]) for i in numeric)
 
     def is_note(row: Row) -> bool:
+        if any(map(_SUMMARY.fullmatch, row.fields)):
+            return True
         if any(map(holds_number, row.fields)):
             return separator == " " and not is_data(row) and row.fields[0].endswith(":")
         words = [i for i, field in enumerate(row.fields) if not _NO_VALUE.fullmatch(field)]
@@ -120,7 +123,7 @@ def _extent(rows: list[Row], separator: str) -> tuple[int, int]:
     start = next(i for i, row in enumerate(rows) if is_full(row))
     stop = len(rows)
     start = next((i for i in range(start) if is_data(rows[i]) and not _has_header(rows[i:start])), start)
-    while is_note(rows[stop - 1]):
+    while stop > start + 1 and is_note(rows[stop - 1]):
         stop -= 1
     return start, stop
 

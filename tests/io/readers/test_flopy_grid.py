@@ -17,7 +17,7 @@ def structured(layers=1, idomain=None, **options):
 
 
 def quadtree(layers=1, idomain=None, **options):
-    """A square of side 2 beside two of side 1. No vertex is shared, and the large one omits the hanging one."""
+    """A square of side 2 beside two of side 1. No vertex is shared, or listed where it hangs."""
     boxes = [(0, 0, 2), (2, 0, 1), (2, 1, 1)]
     corners = [(x + s * i, y + s * j) for x, y, s in boxes for i, j in ((0, 0), (0, 1), (1, 1), (1, 0))]
     vertices = [[i, float(x), float(y)] for i, (x, y) in enumerate(corners)]

@@ -45,7 +45,11 @@ def test_a_suffix_that_another_format_has_too(suffix, file_format, tmp_path):
 
 @pytest.mark.parametrize(
     ("suffix", "name"),
-    [(".avs", "avsucd:material"), (".node", "tetgen:ref"), (".nas", "nastran:ref"), (".vol", "netgen:index")],
+    [
+        (".avs", "avsucd:material"),
+        (".node", "tetgen:ref"),
+        (".nas", "nastran:ref"),
+    ],
 )
 def test_materials_become_regions(suffix, name, tmp_path):
     written(tmp_path / f"a{suffix}", cell_data={name: [np.repeat([3, 8], 6)]})

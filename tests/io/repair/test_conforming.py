@@ -177,3 +177,10 @@ def test_a_layer_that_is_flat_throughout_leaves_the_others_whole():
         mesh = sf.as_mesh(grid)
     assert (mesh.cell_type, mesh.cell_data["original_cell"].tolist()) == ("hexahedron", [0, 1, 4, 5])
     assert_is_unit_box(mesh)
+
+
+def test_cells_that_an_export_leaves_blank_are_reported():
+    source = tree(2, 0)
+    source.cell_data = {"k": [np.where(np.arange(len(source.cells[0])) < 2, np.nan, 1)]}
+    with pytest.warns(UserWarning, match="NaN in 2 cells, which may be inactive"):
+        sf.as_mesh(source)

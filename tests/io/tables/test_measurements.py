@@ -34,6 +34,7 @@ SAME = {
     "row of units": framed("x,y,K\nm,m,m/s"),
     "log K is called Y": framed("x,y,Y"),
     "unknown names": framed("a,b,c"),
+    "row of totals": framed("well,x,y,K", "W{i},{row}") + "Total,42,-0.625,9.5\n",
     "title": framed("Pumping tests of 1998\n\nx,y,K"),
     "padded title": framed("Site 3,,\nYear,1998,\n,,\nx,y,K"),
     "title without header": "Survey 12\n" + PLAIN,
