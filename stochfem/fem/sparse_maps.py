@@ -41,17 +41,17 @@ def gather(columns: Array, values: ArrayLike, width: int) -> sparse.csr_array:
 
 def scatter(rows: Array, height: int, values: ArrayLike = 1.0) -> sparse.csr_array:
     """The matrix that adds ``values[i]`` times its argument's row ``i`` to ``rows[i]``."""
-    return sparse.csr_array(gather(rows, values, height).T)
+    return gather(rows, values, height).T.tocsr()
 
 
 class FewRows:
     """A sparse matrix that is applied in place, at a cost that counts only the rows that it touches."""
 
     def __init__(self, matrix: sparse.sparray) -> None:
-        matrix = sparse.csr_array(matrix)
+        matrix = matrix.tocsr()
         rows = np.flatnonzero(np.diff(matrix.indptr))
         self._rows = rows if 2 * len(rows) < matrix.shape[0] else slice(matrix.shape[0])
-        self._matrix = matrix[self._rows]
+        self._matrix = matrix[rows] if matrix.nnz and self._rows is rows else matrix
 
     def add(self, values: Array, out: Array) -> None:
         """``out += matrix @ values``. ``out`` may have further rows."""

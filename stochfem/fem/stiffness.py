@@ -112,3 +112,8 @@ def times(ks: Array, vectors: Array) -> Array:
 def scaled(ks: Array, factors: Array) -> Array:
     """Coefficients times a block of factors, ``(cells, samples)`` or one that broadcasts to it."""
     return np.multiply(ks, factors.T if ks.ndim == 2 else factors.T[..., None, None], order="C")
+
+
+def add_to_cells(out: Array, cells: Array, values: Array) -> None:
+    """``out[:, cells] += values``, where a cell may be listed several times."""
+    np.add.at(out.swapaxes(0, 1), cells, values.swapaxes(0, 1))

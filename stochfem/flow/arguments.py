@@ -44,7 +44,7 @@ def snapshot(value: _Value) -> _Value:
 
 def picklable(arguments: Arguments) -> Arguments:
     """The arguments, without the values that hold a function like a lambda."""
-    return Arguments(*map(picklable_value, arguments._fields, arguments))
+    return Arguments._make(map(picklable_value, arguments._fields, arguments))
 
 
 def picklable_value(name: str, value: object) -> object:

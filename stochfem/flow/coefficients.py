@@ -100,10 +100,8 @@ def _tensor_faults(k: Array) -> dict[str, Array]:
     """For tensors ``(n, d, d)``: which ones lack each property."""
     dim = k.shape[-1]
     entries = k.transpose(1, 2, 0).copy()
-    faults: dict[str, Array] = {
-        "finite": ~np.isfinite(entries).all(axis=(0, 1)),
-        "symmetric": np.zeros(len(k), bool),
-    }
+    faults = {"finite": np.zeros(len(k), bool), "symmetric": np.zeros(len(k), bool)}
+    faults["finite"] |= ~np.isfinite(entries).all(axis=(0, 1))
     with np.errstate(all="ignore"):
         allowed = _ASYMMETRY * np.abs(np.trace(entries))
         for i, j in combinations(range(dim), 2):
@@ -111,7 +109,7 @@ def _tensor_faults(k: Array) -> dict[str, Array]:
         for pivot in range(dim - 1):  # Elimination on the upper triangle, which never squares the scale.
             for i in range(pivot + 1, dim):
                 entries[i, i:] -= entries[pivot, i] / entries[pivot, pivot] * entries[pivot, i:]
-    return faults | {"positive definite": ~(np.diagonal(entries) > 0).all(axis=1)}
+    return faults | {"positive definite": ~np.logical_and.reduce(np.diagonal(entries) > 0, axis=1)}
 
 
 def _first_fault(values: Array) -> tuple[int, str] | None:

@@ -97,7 +97,7 @@ class Darcy(Frozen, BatchModel):
 
     def _build(self, mesh: Mesh, given: Arguments, points: Mapping[str, Array]) -> None:
         self.mesh = checked_mesh(mesh)
-        self._given = Arguments(*map(snapshot, given._replace(wells=listed_wells(given.wells))))
+        self._given = Arguments._make(map(snapshot, given._replace(wells=listed_wells(given.wells))))
         self._points = points
         self._system = System(Conditions(self.mesh, self._given, points))
         self._system.forcing.check_constants()

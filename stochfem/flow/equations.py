@@ -136,6 +136,7 @@ class Equations:
     @cached_property
     def _thresholds(self) -> Array:
         """A head that equals its floor, but for round-off, counts as above it."""
+        assert self.forcing.floor is not None
         return self.forcing.floor - _FLOOR_ROUND_OFF * np.abs(self.forcing.outside)
 
     def above_floors(self, x: Array) -> Array:

@@ -6,7 +6,7 @@ import numpy as np
 
 from stochfem._types import Array
 from stochfem.fem.sparse_maps import summed
-from stochfem.fem.stiffness import times
+from stochfem.fem.stiffness import add_to_cells, times
 from stochfem.flow import outputs
 from stochfem.flow.adjoint import Adjoint
 from stochfem.flow.equations import State
@@ -125,7 +125,7 @@ class OutputAdjoint:
         ks = self._equations.coefficient[:, cells]
         forces = outputs.forces(self._equations, self._state, cells)
         by_ks = np.einsum("sca,sca->sc" if ks.ndim == 2 else "sca,scb->scab", weights, forces)
-        np.add.at(self._adjoint.by_coefficient, (slice(None), cells), by_ks)
+        add_to_cells(self._adjoint.by_coefficient, cells, by_ks)
         by_potentials = -np.einsum(
             "cdi,scd->cis", self._system.stiffness.gradients[cells], times(ks, weights)
         )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import sparse
@@ -11,14 +12,16 @@ from stochfem._errors import InputError
 from stochfem._model import Description, Location
 from stochfem._types import Array
 from stochfem.fem.pattern import Pattern
-from stochfem.fem.sparse_maps import FewRows, gather, joined, scatter
+from stochfem.fem.sparse_maps import FewRows, gather, joined
 from stochfem.fem.stiffness import Stiffness
 from stochfem.flow.conditions import Conditions, Robin
 from stochfem.flow.forcing import ForcingMaps
 from stochfem.flow.head_maps import HeadMaps
 from stochfem.flow.water_balance import WaterBalance
 from stochfem.flow.well_terms import WellTerms
-from stochfem.solvers.interface import Solver
+
+if TYPE_CHECKING:
+    from stochfem.solvers.direct import CholeskySolver
 
 
 class System:
@@ -66,7 +69,7 @@ class System:
         return HeadMaps(self.conditions, self.stiffness, self.wells)
 
     @cached_property
-    def cholesky(self) -> Solver:
+    def cholesky(self) -> CholeskySolver:
         """The analysed Cholesky back end, which every solver of many samples starts from."""
         from stochfem.solvers.direct import CholeskySolver
 
@@ -118,4 +121,4 @@ def _sites(robin: Robin, pattern: Pattern) -> tuple[Array, Array]:
 
 
 def _stacked(matrices: list[sparse.csr_array], width: int) -> sparse.csr_array:
-    return sparse.vstack([scatter(np.zeros(0, int), width).T, *matrices], format="csr")
+    return sparse.vstack(matrices, format="csr") if matrices else sparse.csr_array((0, width))

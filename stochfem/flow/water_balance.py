@@ -26,7 +26,8 @@ class WaterBalance:
         names = conditions.names
         self.leak_to_held = leak_heads.T.tocsr()[pattern.free :]
         self.rim_to_held = pattern.incidence(pattern.sparsity.inner).T.tocsr()[pattern.free :]
-        outlets = {names.index(outlet.place.name) for outlet in (*conditions.dirichlet, *conditions.robin)}
+        outlets = {names.index(fixed.place.name) for fixed in conditions.dirichlet}
+        outlets |= {names.index(robin.place.name) for robin in conditions.robin}
         self._lone_outlet = outlets.pop() if len(outlets) == 1 else None
 
         # A fixed head's item is a facet, a cell or a point. It meets each of its unknowns at a site.
@@ -110,7 +111,9 @@ def _carried(conditions: Conditions, is_shared: Array) -> tuple[Array, sparse.cs
     a facet. So each facet takes what its cells' flux carries through it, and only the rest goes by area.
     """
     mesh = conditions.domain.space.mesh
-    sites, cells, vectors = [], [], []
+    sites = []
+    cells = []
+    vectors = []
     start = 0
     for place, rule, _, _ in conditions.dirichlet:
         own = np.flatnonzero(is_shared[start : start + rule.dofs.size])

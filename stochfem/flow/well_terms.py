@@ -7,7 +7,7 @@ from scipy import sparse
 
 from stochfem._types import Array
 from stochfem.fem.sparse_maps import FewRows, gather, scatter
-from stochfem.fem.stiffness import Stiffness
+from stochfem.fem.stiffness import Stiffness, add_to_cells
 from stochfem.flow.intakes import Intakes
 from stochfem.flow.well_index import RadialFlow
 
@@ -55,7 +55,7 @@ class WellTerms:
         """
         wells = self._wells
         mesh = stiffness.space.mesh
-        numbers = np.flatnonzero(wells.radii > 0)
+        numbers: list[int] = np.flatnonzero(wells.radii > 0).tolist()
         self.has_radii = bool(len(numbers))
         around = scatter(mesh.cells, len(mesh.points)) if self.has_radii else None
         self._radial = {number: RadialFlow(stiffness, wells, number, around) for number in numbers}
@@ -108,11 +108,7 @@ class WellTerms:
                     self._slopes(number, tensors[sample]) * weights[number, sample] / sizes[sample]
                 )
             cells = self._wells.cells[self._wells.well == number]
-            np.add.at(
-                out[..., :2, :2],
-                (slice(None), cells),
-                slopes[:, None] * self._mean_weights(number)[:, None, None],
-            )
+            add_to_cells(out[..., :2, :2], cells, slopes[:, None] * self._mean_weights(number)[:, None, None])
 
     def _slopes(self, number: int, tensor: Array) -> Array:
         step = _DIFFERENCE / np.trace(tensor)
@@ -131,10 +127,10 @@ class WellTerms:
         """Add the gradient of ``sum(weights * radial_conductivity(ks))`` to ``out``."""
         cells = self._wells.cells
         if ks.ndim == 2:
-            np.add.at(out, (slice(None), cells), weights.T)
+            add_to_cells(out, cells, weights.T)
             return
         halves = (weights * self.radial_conductivity(ks)).T[..., None, None] / 2
-        np.add.at(out[..., :2, :2], (slice(None), cells), halves * np.linalg.inv(ks[:, cells, :2, :2]))
+        add_to_cells(out[..., :2, :2], cells, halves * np.linalg.inv(ks[:, cells, :2, :2]))
 
 
 def _root_determinant(tensors: Array) -> Array:

@@ -309,3 +309,29 @@ def test_zero_inflow_on_an_inner_line_is_no_wall():
     with pytest.warns(UserWarning, match=r"mesh.cut\('pile'\)"):
         sf.Darcy(mesh, head={"xmin": 1}, inflow={"pile": 0})
     sf.Darcy(mesh.cut("pile"), head={"xmin": 1, "xmax": 0}, inflow={"pile": 0})
+
+
+def test_a_sheet_pile_through_half_of_a_layer(element):
+    """It passes ``K H / 2``. The tip is singular, so errors halve with the cells, and are extrapolated."""
+    flows = []
+    for layers in (8, 16):
+        mesh = sf.box_mesh((19.2, 3.2), (6 * layers, layers), origin=(-9.6, -3.2)).with_boundaries(
+            upstream=lambda p: np.isclose(p[:, 1], 0) & (p[:, 0] < 0),
+            downstream=lambda p: np.isclose(p[:, 1], 0) & (p[:, 0] > 0),
+            pile=lambda p: np.isclose(p[:, 0], 0) & (p[:, 1] > -1.6),
+        )
+        solution = sf.Darcy(mesh.cut("pile"), head={"upstream": 1, "downstream": 0}, element=element).solve(
+            3.0
+        )
+        flows.append([solution.outflow["downstream"], -solution.gradient[mesh.locate([(0.01, -0.01)])[0], 1]])
+    assert flows[1] == pytest.approx([1.5, 0.187], rel=0.04)
+    assert 2 * np.array(flows[1]) - flows[0] == pytest.approx([1.5, 0.187], rel=0.01)
+    assert solution.outflow["pile"] == 0
+
+
+def test_travel_time_counts_the_thickness(element):
+    flow = sf.Darcy(
+        sf.box_mesh((100, 10), (10, 2)), head={"xmax": 0}, inflow={"xmin": 2.0}, thickness=8, element=element
+    )
+    paths = sf.track(flow.solve(5.0), [(0, 3)], time=1e4, steps=1, porosity=0.25)
+    assert paths.exit_time.item() == pytest.approx(100 * 8 * 0.25 / 2)

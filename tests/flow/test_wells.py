@@ -24,7 +24,9 @@ def test_thiem(jittered, kind, element, cells, centre, amount):
     flow = sf.Darcy(
         jittered(kind, cells, amount=amount), head={"all": exact}, wells=[well], thickness=4, element=element
     )
-    assert flow.solve(0.5).well_heads == pytest.approx([at_radius(exact, centre, 1e-3)], rel=0.02 if cells < 10 else 0.002)
+    assert flow.solve(0.5).well_heads == pytest.approx(
+        [at_radius(exact, centre, 1e-3)], rel=0.02 if cells < 10 else 0.002
+    )
 
 
 @pytest.mark.parametrize("kind", ["triangle", "quad"])
