@@ -1,12 +1,19 @@
-"""Karhunen-Loeve modes against OpenTURNS's P1 algorithm with SPECTRA: accuracy, speed and memory."""
+"""Karhunen-Loeve modes against OpenTURNS, PyApprox and the restarted solver: accuracy, speed and memory.
+
+The case ``million`` takes several minutes, and runs only when it is named.
+"""
 
 from harness import peak_memory, peer, report, run, timed  # isort: skip
+
+import sys
+import time
 
 import numpy as np
 from meshing import unstructured
 from scipy.spatial.distance import cdist
 
 import stochfem as sf
+from stochfem.fields.gaussian.kl import galerkin
 
 MODES, LENGTH = 100, 0.2
 
@@ -18,6 +25,18 @@ def openturns_eigenvalues(ot, mesh, model):
     algorithm.setNbModes(MODES)
     algorithm.run()
     return np.array(algorithm.getResult().getEigenvalues())
+
+
+def pyapprox_eigenvalues(factory, mesh):
+    """Its Nystrom method at the nodes. Its Galerkin method needs a dense matrix of all quadrature points."""
+    import skfem
+    from pyapprox.surrogates.kernels.matern import ExponentialKernel
+    from pyapprox.util.backends.numpy import NumpyBkd
+
+    backend = NumpyBkd()
+    kernel = ExponentialKernel(np.full(2, LENGTH), (1e-3, 1e3), 2, backend)
+    basis = skfem.Basis(mesh.to_skfem(), skfem.ElementTriP1())
+    return factory.create_fem_nystrom_nodes_kle(basis, kernel, MODES, 1.0, backend).eigenvalues()
 
 
 def largest_error(eigenvalues, reference):
@@ -56,6 +75,11 @@ def speed():
         report("  OpenTURNS", slower, "s")
         report("  largest difference in an eigenvalue", largest_error(theirs, ours), "%")
         report("  speed-up", slower / seconds, "x", least=10)
+    if factory := peer("pyapprox.pde.field_maps.kle_factory"):
+        slower, theirs = timed(lambda: pyapprox_eigenvalues(factory, unstructured(10_000)), repeats=1)
+        report("  PyApprox", slower, "s")
+        report("  largest difference in an eigenvalue", largest_error(theirs, ours), "%")
+        report("  speed-up", slower / seconds, "x")
     report(f"{MODES} modes, 12,000 nodes in 3D", expand(12_000, 3)[0], "s")
 
 
@@ -70,5 +94,39 @@ def memory():
     report("  largest difference in an eigenvalue", largest_error(eigenvalues, built_in), "%")
 
 
+def expand_large(nodes, terms, restarted):
+    """Processor seconds and one realisation. Version 0.1 used the restarted solver at every size."""
+    kernel = sf.Exponential(length=LENGTH)
+    galerkin._LARGE = np.inf if restarted else 0
+    sf.KarhunenLoeve(sf.box_mesh(1.0, 2000), kernel, terms=10)  # Loads libraries and compiled code.
+    mesh = unstructured(nodes)
+    start = time.process_time()
+    field = sf.KarhunenLoeve(mesh, kernel, terms=terms)
+    return time.process_time() - start, field.sample(1, seed=1)
+
+
+def compare_large(nodes, terms, most_memory=None):
+    unstructured(nodes)  # Meshing is not part of the peak.
+    peak, (seconds, ours) = peak_memory(expand_large, nodes, terms, False)
+    higher, (slower, theirs) = peak_memory(expand_large, nodes, terms, True)
+    report(f"{terms:,} modes, {nodes:,} nodes ({peak:.2f} GB)", seconds, "s")
+    report(f"  the restarted solver ({higher:.2f} GB)", slower, "s")
+    report("  largest difference in a realisation", np.abs(ours - theirs).max(), most=1e-5)
+    report("  speed-up", slower / seconds, "x", least=3.3)
+    report("  peak memory over theirs", peak / higher, most=most_memory)
+
+
+def many_modes():
+    compare_large(10_000, 1000)
+
+
+def fine_mesh():
+    compare_large(250_000, MODES, 0.5)
+
+
+def million():
+    compare_large(1_000_000, MODES, 0.5)
+
+
 if __name__ == "__main__":
-    run(accuracy, speed, memory)
+    run(accuracy, speed, memory, many_modes, fine_mesh, *([million] if "million" in sys.argv else []))

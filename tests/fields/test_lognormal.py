@@ -67,3 +67,41 @@ def test_condition_takes_values_of_k_and_noise_of_its_logarithm():
 def test_bad_input(build, message):
     with pytest.raises(sf.InputError, match=message):
         build()
+
+
+ZONES = sf.box_mesh((3.0, 1.0), (3, 1)).with_regions(west=[0], east=[1, 2])
+DIAGONALS = np.array([[4.0, 1.0], [2.0, 2.0], [2.0, 2.0]])
+
+
+@pytest.mark.parametrize(
+    "anisotropy",
+    [
+        {"west": (4, 1), "east": 2},
+        {"west": np.diag([4, 1]), "east": (2, 2)},
+        DIAGONALS,
+        DIAGONALS[:, :, None] * np.eye(2),
+        lambda points: np.where(points[:, :1] < 1, [4, 1], 2),
+    ],
+)
+def test_anisotropy_by_region_or_cell(anisotropy):
+    field = sf.LogNormal(sf.LU(ZONES, sf.Nugget()), median=3, anisotropy=anisotropy)
+    np.testing.assert_allclose(field.realize(np.zeros((1, 3)))[0], 3 * DIAGONALS[:, :, None] * np.eye(2))
+
+
+@pytest.mark.parametrize(
+    ("anisotropy", "message"),
+    [
+        ({"west": (4, 1)}, "east"),
+        ({"west": (4, -1), "east": 1}, r"anisotropy\['west'\] must be symmetric and positive"),
+        ({"west": (1, 2, 3), "east": 1}, "must be a number, or have shape"),
+        (-DIAGONALS, "in cell 0"),
+    ],
+)
+def test_bad_anisotropy_by_region_or_cell(anisotropy, message):
+    with pytest.raises(sf.InputError, match=message):
+        sf.LogNormal(sf.LU(ZONES, sf.Nugget()), anisotropy=anisotropy)
+
+
+def test_several_inputs_are_no_gaussian_field():
+    with pytest.raises(sf.InputError, match="must be one field"):
+        sf.LogNormal(sf.Inputs(k=sf.LU(ZONES, sf.Nugget())))

@@ -73,3 +73,20 @@ def test_overlapping_regions():
     mesh = MESH.with_regions(east=lambda x: x[:, 0] > 1)
     with pytest.raises(sf.InputError, match="'east' and 'clay' overlap"):
         sf.Zoned(mesh, {"sand": 1, "east": 2, "clay": 3})
+
+
+def test_each_datum_conditions_its_own_zone_alone():
+    mesh = sf.box_mesh(6.0, 6).with_regions(a=[0, 1], b=[2, 3], c=[4, 5])
+    y = sf.LU(mesh, sf.Exponential(length=2.0))
+    zoned = sf.Zoned(mesh, {"a": sf.LogNormal(y, median=3.0), "b": y, "c": 7.0})
+    known = zoned.condition([2.5, 1.5], [1.0, 3 * np.e], noise=[1.0, 0.0])
+    assert known.dimension == zoned.dimension + 1
+    near = np.exp(-0.5)
+    expected = [3 * np.exp(near), 3 * np.e, 0.5, 0.5 * near, 7, 7]
+    np.testing.assert_allclose(known.realize(np.zeros((1, known.dimension)))[0], expected)
+    with pytest.raises(
+        sf.InputError, match=r"points\[1\] at \(5.5\) lies in the zone 'c', which is constant"
+    ):
+        zoned.condition([0.5, 5.5], [1.0, 7.0])
+    with pytest.raises(sf.InputError, match=r"zone 'a'.*must be positive"):
+        zoned.condition([0.5], [-1.0])
