@@ -48,9 +48,7 @@ def main(output: Path = Path("output"), layers: int = 20, samples: int = 2000) -
     draw_section(axes["head"], flow.solve(soil.sample(1, seed=1)[0]))
     for name, label in labels.items():
         low, high = result[name].quantile([0.05, 0.95])
-        print(
-            f"{label}: {in_uniform_soil[name]:.3g} in uniform soil; 90% of samples from {low:.3g} to {high:.3g}"
-        )
+        print(f"{label}: {in_uniform_soil[name]:.3g} in uniform soil; 90% from {low:.3g} to {high:.3g}")
         axes[name].hist(result[name].samples, bins=40)
         axes[name].axvline(in_uniform_soil[name], color="black", label="uniform soil")
         axes[name].set(xlabel=label, yticks=[])

@@ -7,6 +7,7 @@ cannot see water running down a slope, so later steps take the exact Jacobian.
 
 from __future__ import annotations
 
+from contextlib import closing
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +16,7 @@ from stochfem._types import Array
 from stochfem.fem.sparse_maps import column_maxima
 from stochfem.flow.equations import Equations, State
 from stochfem.flow.jacobian import Jacobian
-from stochfem.solvers.interface import Factor, Solver
+from stochfem.solvers.interface import Solver
 
 _TOLERANCE = 1e-9  # For the error as a share of the unknown, and the imbalance as a share of the flow.
 _ROUND_OFF = 1e-13  # A step below this share of the unknown can gain nothing.
@@ -23,6 +24,9 @@ _MOST_STEPS = 120  # A front between wet and dry cells may move by only one cell
 _SYMMETRIC_STEPS = 2  # These are cheap, and remove most of the error of the first guess.
 _SLOW = 0.1  # A step above this share of the last one asks for a new factor.
 _NEAR = 0.01  # And so does one above this share of the unknown, after which the old factor is out of date.
+_PATIENCE = 12  # After so many steps, a step that is no smaller than the last but one suggests a cycle.
+_STALLED = 0.9  # No smaller means above this share.
+_LEAST_RELAXATION = 0.1  # Steps in a cycle are halved, down to this share.
 
 
 class Iteration(NamedTuple):
@@ -35,44 +39,54 @@ class Iteration(NamedTuple):
 
 def iterate(equations: Equations, solver: Solver) -> Iteration:
     """Solve the steady equations. Each sample takes its own decisions, and so ignores the others."""
-    free = equations.system.pattern.free
-    table = equations.table
+    system = equations.system
+    free = system.pattern.free
     x = equations.highest()
-    newton = _Newton(equations, solver)
-    converged = np.zeros(equations.samples, bool)
-    running = ~converged
-    stale = ~running
-    size = error = np.full(equations.samples, np.inf)
-    try:
-        for steps in range(_MOST_STEPS):
+    progress = _Progress(equations.samples)
+    with closing(_Newton(equations, solver)) as newton:
+        while True:
             leaks = equations.leaks(x)
             residual = equations.residual(x, leaks)
             state = State(x, residual[free:].copy(), leaks)
-            imbalance = equations.system.balance.imbalance(equations.forcing, state.reactions, leaks)
-            converged |= running & (
-                (size <= _ROUND_OFF) | ((error <= _TOLERANCE) & (imbalance <= _TOLERANCE))
-            )
-            running &= ~converged
-            if not running.any():
-                break
-            if table is None:
-                stale = newton.floors_changed(x)
-            elif steps < _SYMMETRIC_STEPS:
-                stale = ~running
-            elif steps == _SYMMETRIC_STEPS and not table.is_flat:
-                newton.is_symmetric = False
-                stale = running
-            if (stale & running).any():
-                newton.factor_at(x, stale & running)
-            last = size
-            size = newton.advance(x, residual[:free], running)
-            rate = np.minimum(size / last, 1) if steps else 1
-            error = size * rate
-            running &= np.isfinite(size)
-            stale = (size > _NEAR) | (size > _SLOW * last)
-    finally:
-        newton.close()
-    return Iteration(state, converged, steps)
+            progress.check(system.balance.imbalance(equations.forcing, state.reactions, leaks))
+            if not progress.running.any() or progress.steps == _MOST_STEPS:
+                return Iteration(state, progress.converged, progress.steps)
+            newton.prepare(x, progress)
+            progress.record(newton.advance(x, residual[:free], progress.relaxation * progress.running))
+
+
+class _Progress:
+    """What the sizes of its steps say of each sample."""
+
+    def __init__(self, samples: int) -> None:
+        self.steps = 0
+        self.converged = np.zeros(samples, bool)
+        self.running = np.ones(samples, bool)
+        self.is_slow = np.zeros(samples, bool)
+        self.relaxation = np.ones(samples)
+        self._sizes = [np.full(samples, np.inf)] * 2
+        self._error = np.full(samples, np.inf)
+
+    def check(self, imbalance: Array) -> None:
+        """Stop the samples that have converged."""
+        is_accurate = (self._error <= _TOLERANCE) & (imbalance <= _TOLERANCE)
+        self.converged |= self.running & (is_accurate | (self._sizes[-1] <= _ROUND_OFF))
+        self.running &= ~self.converged
+
+    def record(self, taken: Array) -> None:
+        """Note a step, given as a share of the unknown."""
+        size = taken / self.relaxation
+        before, last = self._sizes
+        self._sizes = [last, size]
+        self._error = (
+            np.where(self.relaxation < 1, size, size * np.minimum(size / last, 1)) if self.steps else size
+        )
+        self.steps += 1
+        self.running &= np.isfinite(size)
+        self.is_slow = (size > _NEAR) | (size > _SLOW * last)
+        if self.steps > _PATIENCE:
+            change = np.where(size > _STALLED * before, 0.5, 1.5)
+            self.relaxation = np.clip(self.relaxation * change, _LEAST_RELAXATION, 1)
 
 
 class _Newton:
@@ -83,47 +97,72 @@ class _Newton:
         self._solver = solver
         self._point = equations.full()
         self._factor = solver.factor(equations.matrices(self._point))
-        self._slopes: Array | None = None
-        self._largest = np.zeros(equations.samples)
+        self._is_general = False
+        self._slopes = None if equations.table is None else equations.table.slopes(self._point)
         self._above = np.ones((1, 1), bool)
-        self.is_symmetric = True
+        self._largest = np.zeros(equations.samples)
 
-    def floors_changed(self, x: Array) -> Array:
+    def prepare(self, x: Array, progress: _Progress) -> None:
+        """Renew the factor of the samples that need it. The others get theirs again, bit for bit."""
+        table = self._equations.table
+        stale = self._floors_changed(x)
+        general_from = np.inf if table is None else _PATIENCE if table.is_flat else _SYMMETRIC_STEPS
+        if table is not None and progress.steps >= _SYMMETRIC_STEPS:
+            stale |= progress.is_slow | (progress.steps == general_from)
+        stale &= progress.running
+        if stale.any():
+            np.copyto(self._point, x, where=True if stale.all() else stale)
+            self._renew(progress.steps >= general_from)
+
+    def _floors_changed(self, x: Array) -> Array:
         """The samples in which a head has crossed a floor since the last call."""
+        if self._equations.forcing.floor is None:
+            return np.zeros(self._equations.samples, bool)
         before = self._above
         self._above = self._equations.above_floors(x)
         return column_maxima(self._above != before, False)
 
-    def factor_at(self, x: Array, samples: Array) -> None:
-        """Renew the factor of some samples. The others get theirs again, bit for bit."""
+    def _renew(self, is_general: bool) -> None:
         equations = self._equations
         self.close()
-        if samples.all():
-            self._point[:] = x
-        else:
-            np.copyto(self._point, x, where=samples)
-        general = None if self.is_symmetric else Jacobian(equations, self._point).factor(self._solver)
+        general = Jacobian(equations, self._point).factor(self._solver) if is_general else None
+        self._is_general = general is not None
         self._factor = general or self._solver.factor(equations.matrices(self._point))
-        if general is not None and (table := equations.table) is not None:
-            self._slopes = table.slopes(self._point, table.node_bottom)
+        if (table := equations.table) is not None:
+            self._slopes = table.slopes(self._point, table.node_bottom if self._is_general else None)
 
-    def advance(self, x: Array, residual: Array, samples: Array) -> Array:
-        """Move some samples of ``x`` by one step. Returns its size, as a share of the unknown."""
-        table = self._equations.table
-        if not samples.all():
-            residual[:, ~samples] = 0
-        self._factor.solve(residual)
-        if table is None:
-            residual[:, ~samples] = 0
-            x[: len(residual)] += residual
-            size = column_maxima(np.abs(residual))
+    def advance(self, x: Array, residual: Array, shares: Array) -> Array:
+        """Move each sample of ``x`` by a share of one step. Returns the move, as a share of the unknown."""
+        step = residual
+        if (shares != 1).any():
+            step *= shares
+            step[:, shares == 0] = 0
+        self._factor.solve(step)
+        if self._slopes is None:
+            np.add(x[: len(step)], step, out=x[: len(step)], where=shares > 0)
+            size = column_maxima(np.abs(step))
             self._largest = largest = np.maximum(self._largest, column_maxima(np.abs(x)))
-        elif self._slopes is None:
-            size, largest = table.advance(x, residual, samples, nodal=False)
         else:
-            residual *= self._slopes[: len(residual)]
-            size, largest = table.advance(x, residual, samples, nodal=True)
+            size, largest = self._advance_table(x, step, self._slopes, shares > 0)
         return size / np.maximum(largest, np.finfo(float).tiny)
+
+    def _advance_table(self, x: Array, step: Array, slopes: Array, samples: Array) -> tuple[Array, Array]:
+        """Leakage is linear in the head, not in the potential, so its nodes take the shorter of those steps.
+
+        Otherwise a stiff river would overshoot its bed, fall loose from the aquifer, and start a cycle.
+        """
+        table = self._equations.table
+        assert table is not None
+        if self._is_general:
+            step *= slopes[: len(step)]
+        leaky = self._equations.system.leaky_nodes
+        start = x[leaky]
+        linear = start + step[leaky] / slopes[leaky]
+        sizes = table.advance(x, step, samples, nodal=self._is_general)
+        if len(start):
+            moved = x[leaky]
+            x[leaky] = np.where(np.abs(linear - start) < np.abs(moved - start), linear, moved)
+        return sizes
 
     def close(self) -> None:
         """Free the factor."""

@@ -49,6 +49,7 @@ class System:
         self.leak_to_edges = FewRows(self.leak_couplings.T)
         self.leak_to_free = FewRows(self.leak_heads.T.tocsr()[: pattern.free])
         self.leak_to_all = FewRows(self.leak_heads.T)
+        self.leaky_nodes = np.unique(self.leak_heads.indices[self.leak_heads.indices < pattern.free])
         leak_parts = pattern.part[joined((dofs[:, 0] for dofs, _ in sites), int)]
 
         self.rim = pattern.sparsity.inner

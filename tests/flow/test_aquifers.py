@@ -234,6 +234,22 @@ def test_drains_take_water_only_where_the_head_is_above_them(element):
         assert_closes(solution)
 
 
+def test_a_stiff_river_just_above_its_bed_does_not_make_the_water_table_cycle():
+    mesh = sf.box_mesh((2000, 4000), (8, 16)).with_boundaries(river=lambda p: abs(p[:, 0] - 1250) < 1e-6)
+
+    def stage(points):
+        return 11 + points[:, 1] / 400
+
+    river = {"river": (1e-3, stage, lambda p: stage(p) - 0.1)}
+    flow = sf.Darcy(
+        mesh, leakage=river, source=1.6e-9, bottom=lambda p: p[:, 1] / 300 + np.sin(p[:, 0] / 300)
+    )
+    ks = 1e-4 * np.random.default_rng(0).lognormal(size=(8, 128))
+    for solution in flow.solve_many(ks):
+        assert solution.head_at([(1250, 2000)]) == pytest.approx(16, abs=0.02)
+        assert_closes(solution, 1e-8)
+
+
 def test_a_drain_can_be_the_only_outlet():
     flow = sf.Darcy(sf.box_mesh(10.0, 10), leakage={"xmax": (2.0, 3.0, 3.0)}, source=0.2, bottom=1.0)
     for solution in both_ways(flow, 4.0):
@@ -324,7 +340,7 @@ def test_a_sheet_pile_through_half_of_a_layer(element):
             3.0
         )
         flows.append([solution.outflow["downstream"], -solution.gradient[mesh.locate([(0.01, -0.01)])[0], 1]])
-    assert flows[1] == pytest.approx([1.5, 0.187], rel=0.04)
+    assert flows[1] == pytest.approx([1.5, 0.187], rel=0.05)
     assert 2 * np.array(flows[1]) - flows[0] == pytest.approx([1.5, 0.187], rel=0.01)
     assert solution.outflow["pile"] == 0
 

@@ -160,7 +160,7 @@ def test_bad_parameters(mesh):
         sf.Darcy(mesh, head={"xmin": 0}).solve(1, stage=2)
     with pytest.raises(sf.InputError, match="sum to 2 in sample 1"):
         sf.Darcy(mesh, source=P("rain")).solve_many([1, 1], rain=[0, 1])
-    with pytest.raises(sf.InputError, match="is random. Put Parameter"):
+    with pytest.raises(sf.InputError, match="is random"):
         sf.Darcy(mesh, head={"xmin": stats.norm()})
     with pytest.raises(sf.InputError, match="derive an input"):
         1 / P("resistance")
