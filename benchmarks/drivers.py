@@ -1,6 +1,7 @@
 """The drivers: accuracy for the solves spent, their own overhead, scaling, memory, and chaos fits."""
 
 import functools
+import logging
 import time
 import warnings
 
@@ -91,6 +92,66 @@ def scaling():
     report(f"a Python function ({one:.0f} s in all): two processes over one", one / two, "x", least=1.7)
 
 
+def _on_subprocesses():
+    """Two Dask workers and their scheduler, none of which shares this process's time."""
+    import distributed
+
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": logging.ERROR}
+    return distributed.SubprocessCluster(n_workers=2, threads_per_worker=1, **options)
+
+
+def dask_share(samples=24_000):
+    """The calling process's processor time beside the workers', at 10,000 nodes. It caps the useful cores."""
+    if (distributed := peer("distributed")) is None:
+        return
+    flow, field = square_study(unstructured(10_000), 40)
+    with _on_subprocesses() as cluster, distributed.Client(cluster) as client:
+
+        def study(count):
+            """The result, and the seconds of the calling process and of the workers."""
+            before = np.array([time.process_time(), sum(client.run(time.process_time).values())])
+            result = sf.monte_carlo(flow, field, samples=count, seed=1, executor=client)
+            return result, [time.process_time(), sum(client.run(time.process_time).values())] - before
+
+        client.wait_for_workers(2)
+        study(64)  # Loads the libraries and the compiled code everywhere.
+        result, short = study(samples // 12)
+        _, long = study(samples)
+    local = sf.monte_carlo(flow, field, samples=samples // 12, seed=1)
+    for key, read in {"variances": lambda s: s.variance, "quantiles": lambda s: s.quantile(0.9)}.items():
+        difference = max(np.abs(read(result[name]) - read(local[name])).max() for name in local)
+        report(f"largest difference from the {key} on threads", difference, most=0)
+    report(f"the calling process, for {samples // 12:,} samples", short[0], "s")
+    report(f"the calling process, for {samples:,} samples", long[0], "s")
+    report("its share of the longer study, set-up included", 100 * long[0] / long.sum(), "%")
+    further = long - short
+    report("its share of each further sample", 100 * further[0] / further.sum(), "%", most=0.5)
+
+
+def _large_study(nodes, samples):
+    mesh = unstructured(nodes, 3)
+    result = sf.monte_carlo(sf.Darcy(mesh, head=HEADS), Waves(mesh), samples=samples, seed=1, workers=2)
+    return len(mesh.points), sum(result[name].mean.size for name in result)
+
+
+class Waves(sf.RandomField):
+    """A smooth log-normal field that holds no memory of its own."""
+
+    def __init__(self, mesh):
+        self.mesh = mesh
+        self.dimension = 3
+
+    def realize(self, xi):
+        return np.exp(xi @ np.sin(5 * self.mesh.centroids.T))
+
+
+def large(nodes=500_000, samples=72):
+    """A whole study in 3D on two workers, with histograms of every head and flux."""
+    unstructured(nodes, 3)  # Meshing is not a part of the peak.
+    peak, (count, values) = peak_memory(_large_study, nodes, samples)
+    report(f"{count:,} nodes, {values:,} values, {samples} samples, two workers", peak, "GB", most=6)
+
+
 def _study_of(samples):
     flow, field = square_study(unstructured(10_000), 40)
     sf.monte_carlo(flow, field, samples=samples, seed=1)["head"].quantile(0.95)
@@ -114,7 +175,7 @@ def memory():
     report(f"degree 2 in 100 inputs: {solves} solves, {outputs} outputs, {seconds:.1f} s", peak, "GB", most=2)
 
 
-class Inputs(sf.RandomField):
+class Normals(sf.RandomField):
     """The inputs themselves."""
 
     def __init__(self, dimension):
@@ -146,7 +207,7 @@ def _openturns_fit(ot, xi, values):
 
 def fitting():
     """Degree 2 in 20 inputs for 10,000 outputs, by regression on the same 462 points."""
-    field, samples = Inputs(20), 462
+    field, samples = Normals(20), 462
     weights = np.random.default_rng(0).standard_normal((20, 10_000)) / 20
     xi = field.sample(samples, seed=1)
     values = np.exp(xi @ weights)
@@ -173,4 +234,4 @@ def fitting():
 
 
 if __name__ == "__main__":
-    harness.run(convergence, scaling, memory, fitting)
+    harness.run(convergence, scaling, dask_share, memory, large, fitting)

@@ -12,6 +12,7 @@ import flow_peers as peers
 import meshio
 import numpy as np
 from meshing import unstructured
+from scipy import stats
 
 import stochfem as sf
 
@@ -67,6 +68,75 @@ def whole():
     report("speed-up", theirs / total, "x", least=100)
 
 
+def _least_seconds(works, rounds=5):
+    """The least processor time of each, taken in turns so that all meet the same machine."""
+
+    def seconds(work):
+        start = time.process_time()
+        work()
+        return time.process_time() - start
+
+    return np.min([[seconds(work) for work in works] for _ in range(rounds)], axis=0)
+
+
+def sample(samples=1024):
+    """A sample of a whole study on 10,000 nodes (LU, statistics of head and flux, two probes), in solves."""
+    mesh = unstructured(10_000)
+    field = sf.LogNormal(sf.LU(mesh, sf.Exponential(length=0.1)))
+    flow = sf.Darcy(mesh, head=peers.SIDES)
+    probes = {"west": lambda s: s.head_at([0.3, 0.5])[0], "east": lambda s: s.head_at([0.7, 0.5])[0]}
+    ks = field.sample(64, seed=1)
+
+    def study():
+        return sf.monte_carlo(flow, field, samples=samples, seed=1, quantities=probes, workers=1)
+
+    expected = [probes["west"](solution) for solution in flow.solve_many(ks)]
+    report("largest difference in a probe", np.abs(study()["west"].samples[:64] - expected).max(), most=1e-10)
+    solving, drawing, whole = _least_seconds(
+        [
+            lambda: [len(flow.solve_many(ks)) for _ in range(samples // 64)],
+            lambda: [len(field.sample(16, seed=1, start=start)) for start in range(0, samples, 16)],
+            study,
+        ]
+    )
+    report("a solve", 1e3 * solving / samples, "ms")
+    report("drawing a field, in solves", drawing / solving)
+    report("statistics, probes and the rest, in solves", (whole - solving - drawing) / solving)
+    report("a sample, in solves", whole / solving, most=1.45)
+
+
+def uncertain_inputs(samples=512):
+    """A study with an uncertain K, stage, recharge field and well rate, over one with K alone."""
+    mesh = unstructured(10_000)
+    k = sf.LogNormal(sf.LU(mesh, sf.Exponential(length=0.1)))
+    recharge = sf.LogNormal(sf.LU(mesh, sf.Exponential(variance=0.1, length=0.3)))
+    inputs = sf.Inputs(k=k, stage=stats.norm(1, 0.1), recharge=recharge, rate=stats.norm(-0.2, 0.02))
+
+    def aquifer(stage, recharge, rate):
+        return sf.Darcy(mesh, head={"xmin": stage, "xmax": 0.0}, source=recharge, wells=[((0.6, 0.5), rate)])
+
+    fixed = aquifer(1.0, 1.0, -0.2)
+    uncertain = aquifer(*map(sf.Parameter, ("stage", "recharge", "rate")))
+    first = {name: values[0] for name, values in inputs.sample(1, seed=1).items()}
+    rebuilt = aquifer(first["stage"], first["recharge"], first["rate"]).solve(first["k"])
+    found = sf.monte_carlo(uncertain, inputs, samples=2, seed=1)["outflow:xmax"].samples[0]
+    report("difference from a model rebuilt for the sample", abs(found - rebuilt.outflow["xmax"]), most=1e-9)
+    alone, several, drawing = _least_seconds(
+        [
+            lambda: sf.monte_carlo(fixed, k, samples=samples, seed=1, workers=1),
+            lambda: sf.monte_carlo(uncertain, inputs, samples=samples, seed=1, workers=1),
+            lambda: [len(recharge.sample(16, seed=1, start=start)) for start in range(0, samples, 16)],
+        ]
+    )
+    report("K alone, a sample", 1e3 * alone / samples, "ms")
+    report(
+        "four inputs over K alone, beyond drawing the second field",
+        (several - drawing) / alone,
+        "x",
+        most=1.25,
+    )
+
+
 def line():
     """Comeau's 10,000 samples on 100 cells, against his Cholesky sampler and the closed form in NumPy."""
     samples, cells = 10_000, 100
@@ -112,4 +182,4 @@ def start_up():
 
 
 if __name__ == "__main__":
-    run(whole, line, start_up)
+    run(whole, sample, uncertain_inputs, line, start_up)
