@@ -2,8 +2,10 @@
 
 import functools
 import logging
+import multiprocessing
 import time
 import warnings
+from contextlib import contextmanager
 
 import harness
 import numpy as np
@@ -92,12 +94,27 @@ def scaling():
     report(f"a Python function ({one:.0f} s in all): two processes over one", one / two, "x", least=1.7)
 
 
-def _on_subprocesses():
-    """Two Dask workers and their scheduler, none of which shares this process's time."""
+def _serve_cluster(pipe):
     import distributed
 
-    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": logging.ERROR}
-    return distributed.SubprocessCluster(n_workers=2, threads_per_worker=1, **options)
+    options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": logging.ERROR}
+    options |= {"scheduler_kwargs": {"dashboard_address": "127.0.0.1:0", "dashboard": False}}
+    with distributed.LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster:
+        pipe.send(cluster.scheduler_address)
+        pipe.poll(None)  # Until the other end is closed.
+
+
+@contextmanager
+def _cluster():
+    """The address of two Dask workers whose scheduler, as on a real cluster, is not in this process."""
+    context = multiprocessing.get_context("spawn")
+    ours, theirs = context.Pipe()
+    server = context.Process(target=_serve_cluster, args=(theirs,))
+    server.start()
+    theirs.close()
+    with ours:
+        yield ours.recv()
+    server.join()
 
 
 def dask_share(samples=24_000):
@@ -105,7 +122,7 @@ def dask_share(samples=24_000):
     if (distributed := peer("distributed")) is None:
         return
     flow, field = square_study(unstructured(10_000), 40)
-    with _on_subprocesses() as cluster, distributed.Client(cluster) as client:
+    with _cluster() as address, distributed.Client(address) as client:
 
         def study(count):
             """The result, and the seconds of the calling process and of the workers."""

@@ -31,6 +31,7 @@ class Checkpoint:
         self.path = None if path is None else Path(path).absolute()  # A model may change the working folder.
         self.stored: State = {}
         self.progress: State | None = None
+        self.tolerance = _TOLERANCE
         self._identity: State = {}
         self._next_save = 0.0
         if self.path and self.path.exists() and not (self.path.is_file() and self.path.stat().st_size == 0):
@@ -42,21 +43,33 @@ class Checkpoint:
         seed = self.stored.get("settings", {}).get("seed")
         return None if seed is None else int(seed)
 
-    def identify(self, settings: State, realisation: Array | State, evidence: State) -> None:
-        """Say which study this is, and refuse a file of another."""
+    def identify(self, settings: State, realisation: Array | State, evidence: State, drift: float) -> None:
+        """Say which study this is, and refuse a file of another.
+
+        ``drift`` bounds how far the field's realisations lie from those of stochfem 0.1.
+        """
         self._identity = {"settings": settings, "realisation": realisation, "evidence": evidence or None}
         if not self.stored:
             return
+        if self.is_older():
+            self.tolerance = max(_TOLERANCE, drift)
+            self._identity["older"] = 1
         for key, value in settings.items():
             stored = self.stored["settings"].get(key)
             if stored != value:
                 self.refuse("its mesh differs" if key == "mesh" else f"its {key} is {stored}, not {value}")
-        if not agree(self.stored["realisation"], realisation):
+        if not agree(self.stored["realisation"], realisation, self.tolerance):
             self.refuse("its field gives other realisations")
         stored = self.stored.get("evidence", {})
         for name in evidence | stored:
             if not agree(stored.get(name), evidence.get(name)):
                 self.refuse(f"it differs in its {name}")
+
+    def is_older(self) -> bool:
+        """Whether stochfem 0.1 began the study. Its files hold a digest of the mesh, but not the mesh."""
+        return "older" in self.stored or (
+            "probe" in self.stored and "mesh" in self.stored["settings"] and "mesh" not in self.stored
+        )
 
     def refuse(self, difference: str) -> NoReturn:
         raise InputError(
@@ -96,20 +109,27 @@ def mesh_digest(mesh: Mesh | None) -> str | None:
     return digest.hexdigest()
 
 
-def agree(stored: object, fresh: object) -> bool:
+def agree(stored: object, fresh: object, tolerance: float = _TOLERANCE) -> bool:
     """Whether two arrays, or mappings of them, are the same but for round-off.
 
-    Positive values may span many decades, so each is its own scale. Others share the largest.
+    Positive values may span many decades, so each is its own scale. Others share the largest,
+    as all do under a wider tolerance, which is that of a field and not of each value that follows from it.
     """
     if isinstance(stored, Mapping) and isinstance(fresh, Mapping):
-        return stored.keys() == fresh.keys() and all(agree(stored[key], fresh[key]) for key in stored)
+        return stored.keys() == fresh.keys() and all(
+            agree(stored[key], fresh[key], tolerance) for key in stored
+        )
     if any(thing is None or isinstance(thing, Mapping | str) for thing in (stored, fresh)):
         return type(stored) is type(fresh) and stored == fresh
     old = np.asarray(stored, float)
     new = np.asarray(fresh, float)
     if old.shape != new.shape:
         return False
-    scale = old if (old > 0).all() else np.abs(old).max(where=np.isfinite(old), initial=0)
+    scale = (
+        old
+        if (old > 0).all() and tolerance <= _TOLERANCE
+        else np.abs(old).max(where=np.isfinite(old), initial=0)
+    )
     with np.errstate(invalid="ignore"):
         same = (old == new) | (np.isnan(old) & np.isnan(new))
-        return bool((same | (np.isfinite(old) & (np.abs(new - old) <= _TOLERANCE * scale))).all())
+        return bool((same | (np.isfinite(old) & (np.abs(new - old) <= tolerance * scale))).all())

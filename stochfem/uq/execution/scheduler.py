@@ -78,7 +78,6 @@ class Scheduler:
         self.first_failure: Failure | None = None
         self.shapes: Shapes = {}
         self._probe: State = {}
-        self._older: int | None = None
         self._unsaved = False
         self._seconds_per_sample = math.inf
 
@@ -212,20 +211,15 @@ class Scheduler:
         if answer.failures:
             raise self.error(answer.failures[0])
         added = answer.values.keys() - stored.keys() - self.study.quantities.keys()
-        if (
-            added
-            and self.study.batched
-            and ("mesh" not in self.checkpoint.stored or "older" in self.checkpoint.stored)
-        ):
+        if added and self.study.batched and self.checkpoint.is_older():
             # Begun by stochfem 0.1, whose models reported less. The study goes on without the rest.
-            self._older = 1
             self.study.quantities = {**self.study.quantities, **dict.fromkeys(added)}
             self._share_evaluator()
             answer = answer._replace(values={k: v for k, v in answer.values.items() if k not in added})
         if stored.keys() != answer.values.keys():
             self.checkpoint.refuse(f"its quantities are {list(stored)}, not {list(answer.values)}")
         for name, rows in answer.values.items():
-            if not agree(stored[name], rows[0]):
+            if not agree(stored[name], rows[0], self.checkpoint.tolerance):
                 self.checkpoint.refuse(
                     f"its model gave another {name!r} for sample {sample}, "
                     "so the conditions or the model have changed, or the model is not repeatable"
@@ -245,7 +239,7 @@ class Scheduler:
         if self._probe and self._unsaved:
             self._unsaved = False  # So that a full disk is reported once.
             layout = layout_state(self.study.layout(self.shapes))
-            self.checkpoint.save(self.accumulator.state(), probe=self._probe, older=self._older, **layout)
+            self.checkpoint.save(self.accumulator.state(), probe=self._probe, **layout)
 
     def _kept(self) -> str:
         if not (self._probe and self.accumulator.count):

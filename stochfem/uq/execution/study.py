@@ -11,7 +11,7 @@ import numpy as np
 from stochfem import _checks, _streams
 from stochfem._errors import InputError, SolverError, warn
 from stochfem._model import BatchModel, Description, describe
-from stochfem._protocols import RandomField
+from stochfem._protocols import RandomField, drift
 from stochfem._types import Array, PathLike
 from stochfem.fields.inputs import input_names, inputs_behind
 from stochfem.mesh import Mesh, same_mesh
@@ -179,7 +179,10 @@ class Study:
             arrays = {name: np.asarray(values[0]) for name, values in named(first).items()}
             settings = settings | {"mesh": mesh_digest(self.mesh), "seed": str(self.seed)}
             self.checkpoint.identify(
-                settings, arrays if isinstance(first, Mapping) else arrays["k"], evidence or {}
+                settings,
+                arrays if isinstance(first, Mapping) else arrays["k"],
+                evidence or {},
+                drift(self.field),
             )
         return self.checkpoint
 
