@@ -34,7 +34,7 @@ def write(path: PathLike, kind: str, state: State) -> None:
 
     header = {
         "format": f"stochfem {kind}",
-        "format_version": _version_of(state),
+        "format_version": _version_of(kind, state),
         "library_version": __version__,
     }
     # HDF5 crashes the interpreter when a disk fills up under it, so it only ever writes to memory.
@@ -66,15 +66,11 @@ def reading(path: PathLike, kind: str, *other_kinds: str) -> Iterator[State]:
         raise InputError(f"{name} is not a stochfem {kind}, or is damaged ({error}).") from error
 
 
-def _version_of(state: State) -> int:
-    """The oldest version that holds the state, so that older libraries read all that they can."""
-    is_new = (
-        state["settings"]["driver"] not in ("monte_carlo", "collocation")
-        or state.get("times") is not None
-        or state.get("progress", state).get("failed") is not None
-        or isinstance(state.get("realisation"), Mapping)
-    )
-    return FORMAT_VERSION if is_new else 1
+def _version_of(kind: str, state: State) -> int:
+    """A result that version 1 can hold is marked so, and older libraries read it."""
+    is_plain = state.get("times") is None and state.get("failed") is None
+    had_driver = state["settings"]["driver"] in ("monte_carlo", "collocation")
+    return 1 if kind == "result" and is_plain and had_driver else FORMAT_VERSION
 
 
 def _file_name(path: object) -> str:

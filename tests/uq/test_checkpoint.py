@@ -2,6 +2,7 @@ import signal
 import subprocess
 import sys
 
+import h5py
 import numpy as np
 import pytest
 
@@ -169,3 +170,41 @@ def test_round_off_is_not_another_study(normals, path):
     sf.monte_carlo(lambda k: k, normals(3), samples=10, seed=1, checkpoint=path)
     result = sf.monte_carlo(lambda k: k * (1 + 1e-13), normals(3), samples=20, seed=1, checkpoint=path)
     np.testing.assert_array_equal(result["value"].samples[:10], normals(3).sample(10, seed=1))
+
+
+def as_written_by_the_first_release(path):
+    with h5py.File(path, "r+") as file:
+        del file["mesh"]
+
+
+def test_an_older_study_goes_on_without_what_the_model_now_adds(darcy_study, assert_same, path):
+    flow = darcy_study[0].replace(wells=[((1.0, 0.5), -1e-19)])
+    then = {"model": flow, "field": darcy_study[1], "seed": 1, "quantities": {"well_heads": None}}
+    sf.monte_carlo(**then, samples=40, checkpoint=path)
+    with pytest.raises(sf.InputError, match="its quantities are"):
+        sf.monte_carlo(flow, darcy_study[1], samples=50, checkpoint=path)
+    as_written_by_the_first_release(path)
+    for samples in (50, 60):
+        result = sf.monte_carlo(flow, darcy_study[1], samples=samples, checkpoint=path)
+        assert_same(result, sf.monte_carlo(**then, samples=samples))
+
+
+def test_an_older_study_allows_for_the_drift_of_its_field(normals, path):
+    class Moved(normals):
+        def realize(self, xi):
+            return xi + self.shift
+
+        def _drift(self):
+            return 1e-4
+
+    def resume(shift):
+        Moved.shift = shift
+        return sf.monte_carlo(lambda k: k, Moved(3), samples=10, seed=1, checkpoint=path)
+
+    resume(0.0)
+    with pytest.raises(sf.InputError, match="other realisations"):
+        resume(1e-6)
+    as_written_by_the_first_release(path)
+    assert resume(1e-6).solves == 10
+    with pytest.raises(sf.InputError, match="other realisations"):
+        resume(1e-2)

@@ -1,4 +1,4 @@
-"""Printing, writing, saving and loading results, and the files of format version 1."""
+"""Printing, writing, saving and loading results, and the files of each format version."""
 
 import shutil
 from pathlib import Path
@@ -7,6 +7,7 @@ import h5py
 import numpy as np
 import pytest
 import pyvista
+from scipy import stats
 
 import stochfem as sf
 from stochfem.uq import locations_of
@@ -173,3 +174,32 @@ def test_streamlines_follow_the_mean_flux(result, tmp_path):
     result.write(tmp_path / "result.vtu")
     for grid in (pyvista.read(tmp_path / "result.vtu"), result.to_pyvista()):
         assert grid.cell_data.active_vectors_name == "flux_mean"
+
+
+STORED_INPUTS = {"a": stats.norm(), "b": stats.norm([0, 0])}
+SKIPPING = {"seed": 1, "sampler": "sobol", "on_failure": "skip"}
+
+
+def named_model(x):
+    """The model behind the files of version 2. In Monte Carlo it fails where a > 1.5."""
+    return stored_model([x["a"], *x["b"]])
+
+
+def failing_model(x):
+    return named_model(x) if x["a"] <= 1.5 else 1 // 0
+
+
+@pytest.mark.filterwarnings("ignore:.*were skipped")
+def test_stored_files_of_version_2(assert_same, tmp_path):
+    inputs = sf.Inputs(**STORED_INPUTS)
+    stored = sf.load(DATA / "monte_carlo_v2.h5")
+    path = shutil.copy(DATA / "checkpoint_v2.h5", tmp_path)
+    assert sf.load(path).failed == [sample for sample in stored.failed if sample < 40] != []
+    for checkpoint in (None, path):
+        result = sf.monte_carlo(failing_model, inputs, samples=100, checkpoint=checkpoint, **SKIPPING)
+        assert_same(result, stored)
+        assert result.failed == stored.failed
+    assert_same(sf.load(DATA / "sensitivity_v2.h5"), sf.sensitivity(named_model, inputs, samples=10, seed=1))
+    stored.save(tmp_path / "again.h5")
+    with h5py.File(tmp_path / "again.h5") as file:
+        assert file.attrs["format_version"] == 2

@@ -4,6 +4,8 @@ import os
 import reprlib
 import sys
 from collections.abc import Collection, Iterator, Mapping
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
 from typing import Any, NoReturn
 
 import numpy as np
@@ -166,11 +168,13 @@ class Study:
     def progress_bar(self, total: int | None, done: int = 0, unit: str = "solves") -> Any:
         """A tqdm bar. By default it shows on a terminal or in a notebook, once a moment has passed."""
         watched = "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", bool)()
+        if not (watched if self.progress is None else self.progress):
+            return _NoBar(total, done)
         from tqdm import tqdm
 
-        shown = watched if self.progress is None else self.progress
-        delay = 0 if self.progress else _SECONDS_BEFORE_BAR
-        return tqdm(total=total, initial=done, unit=f" {unit}", delay=delay, disable=not shown)
+        return tqdm(
+            total=total, initial=done, unit=f" {unit}", delay=0 if self.progress else _SECONDS_BEFORE_BAR
+        )
 
     def open_checkpoint(self, settings: State, evidence: State | None = None) -> Checkpoint:
         """The checkpoint, once any file that it has found is known to be of this study."""
@@ -210,6 +214,20 @@ class Study:
         if failure.trace and failure.cause is None:
             error.add_note(f"On the worker:\n{failure.trace}")
         return error
+
+
+@dataclass
+class _NoBar(AbstractContextManager["_NoBar"]):
+    """Even a disabled tqdm would start a thread and take a lock between processes."""
+
+    total: int | None
+    n: int
+
+    def update(self, count: int = 1) -> None:
+        self.n += count
+
+    def __exit__(self, *_: object) -> None:
+        pass
 
 
 def _refuse(name: str, wanted: str, value: object) -> NoReturn:
