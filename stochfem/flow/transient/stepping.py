@@ -20,7 +20,7 @@ from stochfem.flow.transient.pullback import Pullback
 from stochfem.flow.transient.runge_kutta import Step, retrace_step, take_step
 from stochfem.solvers.interface import Solver
 
-_STEP_SHARE = 0.5  # Of the tolerance, for the estimated error of one step.
+_STEP_SHARE = 1.0  # Of the tolerance, for the estimated error of one step.
 _ITERATION_SHARE = 0.03  # Of that, for the last correction of a stage.
 _ADJOINT_SHARE = 1e-5  # The same where an adjoint follows, which takes the stages to be exact.
 _ROUND_OFF = 1e-11  # An error below this share of the heads themselves is not worth a shorter step.
