@@ -17,6 +17,7 @@ import numpy as np
 
 from stochfem._types import Array
 from stochfem.fem.sparse_maps import column_maxima
+from stochfem.flow.equations import Equations
 from stochfem.flow.jacobian import Jacobian
 from stochfem.flow.transient.problem import Block
 from stochfem.flow.transient.pullback import Pullback
@@ -88,19 +89,37 @@ def retrace_step(block: Block, solver: Solver, step: Step, by_end: Array, pullba
     storage = block.storage
     period = step.period
     multipliers = np.zeros((len(_TABLEAU), *by_end.shape))
-    with closing(_StageEquations(block, solver, period, step.length, step.stages[1])) as equations:
-        for j in reversed(range(len(_TABLEAU))):
-            x = step.stages[j]
-            later = step.length * np.einsum("i,ins->ns", _TABLEAU[:, j], multipliers)
-            diagonal = storage.capacity(x[: block.free]) / equations.delay
-            seed = by_end * step.solved if j == len(_TABLEAU) - 1 else 0.0
-            p = equations.solve_transposed(x, diagonal, seed + diagonal * later, step.solved)
-            multipliers[j] = (p[: block.free] - later) / equations.delay
-            pullback.through_heads(period, pullback.through_residual(period, x, p))
-            storage.pull_back_water(x[: block.free], -multipliers[j], pullback.gradients)
+    delay = _GAMMA * step.length
+    for j in reversed(range(len(_TABLEAU))):
+        x = step.stages[j]
+        later = step.length * np.einsum("i,ins->ns", _TABLEAU[:, j], multipliers)
+        diagonal = as_block(storage.capacity(x[: block.free]) / delay)
+        seed = by_end * step.solved if j == len(_TABLEAU) - 1 else 0.0
+        p = _solve_transposed(block.equations(period), solver, x, diagonal, block.padded(seed + diagonal * later))
+        multipliers[j] = (p[: block.free] - later) / delay
+        pullback.through_heads(period, pullback.through_residual(period, x, p))
+        storage.pull_back_water(x[: block.free], -multipliers[j], pullback.gradients)
     by_water = multipliers.sum(axis=0)
     storage.pull_back_water(step.start, by_water, pullback.gradients)
     return np.where(step.solved, storage.capacity(step.start) * by_water, by_end)
+
+
+def _solve_transposed(equations: Equations, solver: Solver, x: Array, diagonal: Array, b: Array) -> Array:
+    """The adjoint solution at a stage ``x``. It and ``b``, which is overwritten, have zero Dirichlet rows."""
+    free = len(diagonal)
+    if equations.table is None:
+        with solver.factor(equations.matrices(x, diagonal), once=True) as factor:
+            factor.solve(b[:free])
+        return b
+    jacobian = Jacobian(equations, x, diagonal)
+    if (general := jacobian.factor(solver)) is not None:
+        with general:
+            general.solve(b[:free], transposed=True)
+        return b
+    p = equations.block()
+    with solver.factor(equations.matrices(x, diagonal)) as factor:
+        jacobian.solve_transposed(factor, x, b, p, np.ones(equations.samples, bool))
+    return p
 
 
 class _StageEquations:
@@ -115,11 +134,16 @@ class _StageEquations:
         self._refactor()
 
     def _refactor(self) -> None:
+        """On a flat bottom, the Jacobian is a symmetric matrix times the saturated thicknesses."""
         free = self._block.free
         table = self._equations.table
-        self._slopes = 1.0 if table is None else table.slopes(self._point)[:free]
-        diagonal = as_block(self._block.storage.capacity(self._point[:free]) / self.delay)
-        self._factor = self._solver.factor(self._equations.matrices(self._point, diagonal))
+        self._capacity = self._block.storage.capacity(self._point[:free])
+        diagonal = as_block(self._capacity / self.delay)
+        general = None
+        if table is not None and not table.is_flat:
+            general = Jacobian(self._equations, self._point, diagonal).factor(self._solver)
+        self._slopes = 1.0 if general or table is None else table.slopes(self._point)[:free]
+        self._factor = general or self._solver.factor(self._equations.matrices(self._point, diagonal))
 
     def correction(self, residual: Array) -> Array:
         """The change of the free heads that would take up a residual, which is overwritten."""
@@ -145,19 +169,15 @@ class _StageEquations:
             np.add(heads, storage.limited(heads, step), out=heads, where=running)
             converged |= running & (size <= precision(heads))
             running = running & ~converged & np.isfinite(size)
-            if (stale := running & (size > _SLOW * last)).any():
+            stale = running & (size > _SLOW * last)
+            if running.any():  # With too small a capacity in the factor, the next correction would overshoot.
+                stale |= running & (storage.capacity(heads) > 2 * self._capacity).any(axis=0)
+            if stale.any():
                 self.close()
                 np.copyto(self._point, x, where=stale)
                 self._refactor()
             last = np.where(stale, np.inf, size)
         return converged
-
-    def solve_transposed(self, x: Array, diagonal: Array, b: Array, wanted: Array) -> Array:
-        """The adjoint solution at a stage ``x``, as a block with zeros in its Dirichlet rows."""
-        p = self._block.padded(0.0)
-        jacobian = Jacobian(self._equations, x, diagonal)
-        jacobian.solve_transposed(self._factor, self._point, self._block.padded(b), p, wanted)
-        return p
 
     def close(self) -> None:
         """Free the factor."""
