@@ -26,8 +26,8 @@ def theis(distance: float, ages: np.ndarray) -> np.ndarray:
 def main(output: Path = Path("output"), samples: int = 200, cells: int = 70) -> sf.Result:
     # Cells grow away from the well, so that the edge is too far to be felt.
     square = sf.box_mesh((2.0, 2.0), (cells, cells), origin=-1.0)
-    mesh = sf.Mesh(30 * np.sinh(5.5 * square.points), square.cells)
-    kernel = sf.Exponential(variance=1.0, length=400.0)
+    mesh = sf.Mesh(40 * np.sinh(4.3 * square.points), square.cells)
+    kernel = sf.Exponential(variance=1.0, length=200.0)
     conductivity = sf.LogNormal(sf.LU(mesh, kernel), median=CONDUCTIVITY)
 
     flow = sf.Darcy(mesh, thickness=THICKNESS, wells=[sf.Well((0, 0), sf.Parameter("rate"), radius=0.15)])

@@ -1,4 +1,4 @@
-"""A synthetic MODFLOW 6 model of a valley, read as it is, and its river's gain through two uncertain years."""
+"""A synthetic MODFLOW 6 model of a valley, and the gain of its river through two uncertain years."""
 
 from pathlib import Path
 

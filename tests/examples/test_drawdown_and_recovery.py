@@ -4,7 +4,7 @@ from scipy.special import exp1
 
 
 def test_the_band_holds_theis_and_the_aquifer_recovers(run_example, tmp_path):
-    result = run_example("drawdown_and_recovery", samples=16, cells=30)
+    result = run_example("drawdown_and_recovery", samples=16, cells=60)
     drawdown = result["drawdown"].samples
     theis = 800 / (4 * np.pi * 200) * exp1(20**2 * 1e-3 / (4 * 200 * 0.5))
     assert drawdown[:, 24, 0].min() < theis < drawdown[:, 24, 0].max()

@@ -39,7 +39,7 @@ class Aquifer:
         if convertible.any() and self.mesh.dim == 3:
             raise InputError(
                 f"{label(self._npf)} has convertible cells (ICELLTYPE is not 0) in a model of "
-                f"{self.grid.nlay} layers. stochfem reads one convertible layer, or any number of confined ones."
+                f"{self.grid.nlay} layers. stochfem reads one convertible layer, or only confined ones."
             )
         if convertible.any() and not convertible.all():
             raise InputError(
@@ -83,8 +83,8 @@ class Aquifer:
         ]
         return np.einsum("cia,ac,cja->cij", axes, np.array(principal), axes)
 
-    def storage(self) -> dict[str, Array]:
-        """The arguments ``storage`` and ``specific_yield`` of ``Transient``, where they apply."""
+    def storage(self) -> tuple[Array, Array | None]:
+        """The specific storage, and the specific yield of a convertible layer."""
         sto = packages_of(self._model, "sto")[0]
         if ((grid_array(sto, "iconvert", self.nodes, 0) != 0) != self.is_convertible).any():
             raise InputError(
@@ -94,9 +94,7 @@ class Aquifer:
         storage = grid_array(sto, "ss", self.nodes, 0.0)
         if sto.storagecoefficient.get_data():
             storage = storage / self.heights
-        if not self.is_convertible:
-            return {"storage": storage}
-        return {"storage": storage, "specific_yield": grid_array(sto, "sy", self.nodes, 0.0)}
+        return storage, grid_array(sto, "sy", self.nodes, 0.0) if self.is_convertible else None
 
     def initial_heads(self) -> Array:
         """STRT at the mesh's points."""

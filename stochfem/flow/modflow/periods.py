@@ -140,7 +140,7 @@ def _nodes(cells: Sequence[tuple[int, ...]], package: MFPackage, aquifer: Aquife
     if (outside := ((indices < 0) | (indices >= shape)).any(axis=1)).any():
         cell = tuple((indices[outside][0] + 1).tolist())
         raise InputError(f"{label(package)} lists cell {cell}, which is outside the grid of {shape}.")
-    nodes = np.ravel_multi_index(tuple(indices.T), shape)
+    nodes = np.asarray(np.ravel_multi_index(tuple(indices.T), shape))
     if len(inactive := nodes[aquifer.centres[nodes] < 0]):
         raise InputError(f"{label(package)} lists {aquifer.cell_text(inactive[0])}, which IDOMAIN removes.")
     return nodes

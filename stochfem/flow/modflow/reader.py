@@ -30,7 +30,7 @@ def read_modflow(path: PathLike | MFSimulation) -> tuple[Darcy | Transient, Arra
     ----------
     path : str, path or flopy.mf6.MFSimulation
         The folder of a simulation, its ``mfsim.nam``, or the simulation itself. It may have DIS or DISV,
-        NPF, IC, STO, CHD, WEL, RCH, GHB, RIV and DRN, in one convertible layer or any number of confined ones.
+        NPF, IC, STO, CHD, WEL, RCH, GHB, RIV and DRN, with one convertible layer or only confined ones.
 
     Returns
     -------
@@ -66,7 +66,7 @@ def read_modflow(path: PathLike | MFSimulation) -> tuple[Darcy | Transient, Arra
         periods = Periods(model)
         conditions = _Conditions(model, aquifer, periods)
         is_steady = periods.is_steady.all()
-        storage = {} if is_steady else aquifer.storage()
+        storage, specific_yield = (0.0, None) if is_steady else aquifer.storage()
         initial = None if periods.is_steady[0] else aquifer.initial_heads()
     flow = darcy_on_points(
         aquifer.mesh,
@@ -79,7 +79,15 @@ def read_modflow(path: PathLike | MFSimulation) -> tuple[Darcy | Transient, Arra
     )
     if is_steady:
         return flow, k
-    return Transient(flow, times=periods.times, initial=initial, schedule=conditions.schedule, **storage), k
+    transient = Transient(
+        flow,
+        storage=storage,
+        times=periods.times,
+        initial=initial,
+        schedule=conditions.schedule,
+        specific_yield=specific_yield,
+    )
+    return transient, k
 
 
 class _Conditions:
@@ -140,11 +148,11 @@ class _Conditions:
         return value
 
     def _scheduled(self, name: str, values: Array, changes: Array) -> Parameter:
-        if self._periods.is_steady[changes].any():
+        if len(steady := changes[self._periods.is_steady[changes]]):
             raise InputError(
-                f"The MODFLOW model changes {name} in stress period "
-                f"{changes[self._periods.is_steady[changes]][0] + 1}, which is STEADY-STATE. stochfem reads one "
-                "steady state, which transient periods may follow. Read each steady state as a model of its own."
+                f"The MODFLOW model changes {name} in stress period {steady[0] + 1}, which is STEADY-STATE. "
+                "stochfem reads one steady state, which transient periods may follow. "
+                "Read each steady state as a model of its own."
             )
         self.schedule[name] = {float(self._periods.starts[i]): values[i] for i in [0, *changes]}
         return Parameter(name)

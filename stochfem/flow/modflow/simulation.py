@@ -13,7 +13,7 @@ import numpy as np
 
 from stochfem import _checks
 from stochfem._errors import InputError
-from stochfem._types import Array
+from stochfem._types import Array, PathLike
 
 if TYPE_CHECKING:
     from flopy.mf6 import MFModel, MFSimulation
@@ -41,7 +41,7 @@ _OPTION_NAMES = {
 }
 
 
-def flow_model(source: object) -> MFModel:
+def flow_model(source: PathLike | MFSimulation) -> MFModel:
     """The one groundwater flow model of a folder, an ``mfsim.nam``, or FloPy's simulation or model."""
     try:
         from flopy.mf6 import MFModel, MFSimulation
@@ -58,7 +58,8 @@ def flow_model(source: object) -> MFModel:
             "read_modflow takes a MODFLOW 6 folder, its mfsim.nam or a flopy.mf6.MFSimulation, "
             f"got {type(source).__name__}. Convert a model of an older MODFLOW with mf5to6."
         )
-    models = [source.get_model(name) for name in source.model_names]
+    simulation: MFSimulation = source
+    models = [simulation.get_model(name) for name in simulation.model_names]
     flows = [model for model in models if model.model_type.lower().startswith("gwf")]
     if len(flows) != 1:
         names = ", ".join(f"{model.name} ({model.model_type.upper()})" for model in models) or "none"

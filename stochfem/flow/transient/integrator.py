@@ -9,7 +9,6 @@ import numpy as np
 
 from stochfem._errors import SolverError
 from stochfem._types import Array
-from stochfem.fem.sparse_maps import column_sums
 from stochfem.flow.forcing import by_part
 from stochfem.flow.observer import SteadyAdjoint
 from stochfem.flow.steady import Solved, solve_steady
@@ -68,7 +67,8 @@ class Run:
         if periods[0] == 0:
             yield 0, 0, start
         for number, x in self._method.heads(start):
-            self._block.faults.report(~np.isfinite(column_sums(x))[None], lambda *_: _SINGULAR, SolverError)
+            if number == len(periods) - 1:  # A failed solve spoils every later time.
+                self._block.faults.report(~np.isfinite(x), lambda *_: _SINGULAR, SolverError)
             yield number, periods[number], x
 
     def _start(self) -> Array:
@@ -86,7 +86,7 @@ class Run:
         return block.before.block(problem.initial(block.inputs) - datum)
 
     def retrace(self, pullback: Pullback, by_heads: Callable[[int], Array | None]) -> None:
-        """Complete the gradient of a scalar, given its derivative by the heads at each time, if it has one."""
+        """Complete the gradient of a scalar, given its derivative by the heads at each time, if any."""
         block = self._block
         periods = self._integrator.periods
 

@@ -110,10 +110,11 @@ class LinearRun:
             for first in range(0, len(table), _TIMES_AT_ONCE):
                 rows = table[first : first + _TIMES_AT_ONCE] @ vectors
                 rows = rows.reshape(len(rows), *free.shape)
-                rows += free
-                for number, heads in zip(segment.outputs[first:], rows, strict=False):
-                    yield number, block.heads(plan.periods[number], heads)
-            free = rows[-1].copy()
+                for number, change in zip(segment.outputs[first:], rows, strict=False):
+                    change += free
+                    yield number, block.heads(plan.periods[number], change)
+            if len(table) > len(segment.outputs):
+                free = free + rows[-1]
 
     def retrace(self, pullback: Pullback, by_heads: Callable[[int], Array | None]) -> Array | float:
         """The derivative by the free heads at time 0, given that at each time, if there is any."""

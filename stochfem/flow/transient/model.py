@@ -113,7 +113,9 @@ class Transient(Frozen, BatchModel):
             )
         if isinstance(initial, Solution | TransientSolution):
             initial = _heads_of(initial, flow)
-        self._given = _Values(*map(snapshot, (storage, specific_yield, initial)), checked_changes(schedule))
+        self._given = _Values._make(
+            map(snapshot, (storage, specific_yield, initial, checked_changes(schedule)))
+        )
         self._problem = Problem(flow, *self._given, self.times, self.tolerance)
 
     @property
@@ -250,7 +252,7 @@ class Transient(Frozen, BatchModel):
 
     def __getstate__(self) -> dict[str, object]:
         return super().__getstate__() | {
-            "_given": _Values(*map(picklable_value, _Values._fields, self._given))
+            "_given": _Values._make(map(picklable_value, _Values._fields, self._given))
         }
 
     def _describe(self) -> Description:
@@ -278,7 +280,7 @@ def _checked_times(value: ArrayLike) -> Array:
     if len(falling := np.flatnonzero(np.diff(times) <= 0) + 1):
         i = falling[0]
         raise InputError(
-            f"times must rise, but times[{i}] is {times[i]:g} after {times[i - 1]:g}. Sort them with np.unique."
+            f"times must rise, but times[{i}] is {times[i]:g} after {times[i - 1]:g}. np.unique sorts them."
         )
     return times
 

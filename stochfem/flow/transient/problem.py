@@ -30,7 +30,7 @@ _NO_STEADY_STATE = (
 
 
 class Problem:
-    """The arguments of ``Transient``, checked against each other and tabulated. No user's function is kept."""
+    """The arguments of ``Transient``, checked and tabulated. No user's function is kept."""
 
     def __init__(
         self,
@@ -62,8 +62,8 @@ class Problem:
         for name in changes:
             if name in lasting:
                 raise InputError(
-                    f"The schedule has {name!r}, but the conductivity, thickness, bottom, storage and initial "
-                    "head cannot change in time. Give it as an input."
+                    f"The schedule has {name!r}, but the conductivity, thickness, bottom, storage and "
+                    "initial head cannot change in time. Give it as an input."
                 )
             if name not in conditions.inputs:
                 raise InputError(

@@ -95,7 +95,9 @@ def retrace_step(block: Block, solver: Solver, step: Step, by_end: Array, pullba
         later = step.length * np.einsum("i,ins->ns", _TABLEAU[:, j], multipliers)
         diagonal = as_block(storage.capacity(x[: block.free]) / delay)
         seed = by_end * step.solved if j == len(_TABLEAU) - 1 else 0.0
-        p = _solve_transposed(block.equations(period), solver, x, diagonal, block.padded(seed + diagonal * later))
+        p = _solve_transposed(
+            block.equations(period), solver, x, diagonal, block.padded(seed + diagonal * later)
+        )
         multipliers[j] = (p[: block.free] - later) / delay
         pullback.through_heads(period, pullback.through_residual(period, x, p))
         storage.pull_back_water(x[: block.free], -multipliers[j], pullback.gradients)

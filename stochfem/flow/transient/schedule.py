@@ -15,7 +15,6 @@ from stochfem._model import Values
 from stochfem._types import Array
 from stochfem.fem.input_map import Gradients
 from stochfem.fem.parameter import Value, input_names
-from stochfem.flow.arguments import snapshot
 from stochfem.flow.system import System
 from stochfem.flow.transient import expressions
 from stochfem.flow.transient.expressions import Polynomial
@@ -130,7 +129,7 @@ class Schedule:
 
 
 def checked_changes(schedule: Changes | None) -> dict[str, dict[float, Value]]:
-    """A copy of the user's schedule, with its times as rising numbers."""
+    """The user's schedule, with its times as rising numbers."""
     if schedule is None:
         return {}
     if not isinstance(schedule, Mapping):
@@ -149,7 +148,7 @@ def checked_changes(schedule: Changes | None) -> dict[str, dict[float, Value]]:
         changes = {_checks.number(f"A time in {what}", time): value for time, value in entries.items()}
         if len(changes) < len(entries):
             raise InputError(f"{what} lists a time twice.")
-        result[name] = {time: snapshot(changes[time]) for time in sorted(changes)}
+        result[name] = {time: changes[time] for time in sorted(changes)}
     return result
 
 

@@ -19,7 +19,7 @@ from stochfem.flow.faults import Faults, entry
 from stochfem.flow.system import System
 from stochfem.flow.water_table import potential
 
-_DRY_SHARE = 1e-2  # Of the specific yield, what is left below the bottom, so that short steps converge there.
+_DRY_SHARE = 1e-3  # Of the specific yield, what is left below the bottom, so that short steps converge there.
 _INSIDE = 1e-6  # A head that stops at the top or the bottom goes past it by this share of its last step.
 
 
@@ -204,11 +204,12 @@ def check_stores(system: System, closed: Array, mass: Array, faults: Faults) -> 
         return
     pattern = system.pattern
     totals = scatter(pattern.part[: pattern.free], pattern.parts)[closed] @ mass
+    centroids = system.space.mesh.centroids
     cell_parts = pattern.part[system.stiffness.cell_dofs[:, 0]]
     faults.report(
         totals == 0,
         lambda row, _: (
-            f"The aquifer around {_checks.point_text(system.space.mesh.centroids[cell_parts == closed[row]][0])} "
-            "has no fixed head, no leakage and no storage{in}, so nothing sets its head. Give it one of them."
+            f"The aquifer around {_checks.point_text(centroids[cell_parts == closed[row]][0])} "
+            "has no fixed head, no leakage and no storage{in}, so nothing sets its head."
         ),
     )

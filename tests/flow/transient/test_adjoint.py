@@ -44,13 +44,21 @@ def case(kind):
         arguments["element"] = kind
     if kind in ("floor", "unconfined"):
         arguments["leakage"] = {"pond": (P("bed"), 11.0, 10.4)}
-    if kind == "unconfined":
+    if kind in ("unconfined", "sloping"):
         arguments["bottom"] = P("base")
         transient["specific_yield"] = P("porosity")
         inputs |= {"base": np.array([3.0, 4.0]), "porosity": np.array([0.02, 0.05])}
+        inputs["depth"] = np.array([7.2, 12.0])  # In the first sample, some heads cross the top.
+    if kind == "sloping":  # Its far side starts dry, and is wetted by rain.
+        inputs["base"] = (
+            3 + 0.15 * MESH.centroids[:, 0] * (MESH.centroids[:, 1] < 10) + RANDOM.random((2, 24))
+        )
+        transient["initial"] = 10.0
     well = sf.Well((30, 20), P("rate"), radius=None if kind in ("P2", "mixed") else 0.2)
     flow = sf.Darcy(MESH, head={"xmin": P("stage")}, source=P("rain"), wells=[well], **arguments)
-    return sf.Transient(flow, storage=P("elastic"), times=[3.0], schedule=schedule, **transient), inputs
+    return sf.Transient(
+        flow, storage=P("elastic"), times=[3.0], schedule=schedule, tolerance=1e-2, **transient
+    ), inputs
 
 
 def observer(model, inputs, probes=PROBES):
@@ -62,7 +70,23 @@ def predicted(reader, inputs):
         return linearisation.predicted
 
 
-KINDS = ["confined", "given start", "changing matrix", "tensor", "P2", "mixed", "floor", "unconfined"]
+def all_predicted(reader, batches):
+    """In one call, since lanes cost next to nothing on this mesh."""
+    joined = {name: np.concatenate([batch[name] for batch in batches]) for name in batches[0]}
+    return predicted(reader, joined).reshape(len(batches), 2, -1)
+
+
+KINDS = [
+    "confined",
+    "given start",
+    "changing matrix",
+    "tensor",
+    "P2",
+    "mixed",
+    "floor",
+    "unconfined",
+    "sloping",
+]
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -75,12 +99,16 @@ def test_the_gradient_by_every_input_is_the_slope_of_the_predictions(kind):
         linearisation.pullback(-weights)
         gradients = linearisation.pullback(weights)
     assert set(gradients) == set(inputs)
+    steps = {}
     for name, values in inputs.items():
-        scales = random.standard_normal(values.shape[:2]).reshape(*values.shape[:2], *[1] * (values.ndim - 2))
-        step = 1e-4 * values * scales
-        above, below = (predicted(reader, inputs | {name: values + sign * step}) for sign in (1, -1))
+        scales = random.standard_normal(values.shape[:2])
+        steps[name] = 1e-5 * values * scales.reshape(*scales.shape, *[1] * (values.ndim - 2))
+    moved = [inputs | {name: inputs[name] + sign * step} for name, step in steps.items() for sign in (1, -1)]
+    sums = (weights * all_predicted(reader, moved)).sum(axis=2).reshape(len(steps), 2, 2)
+    for (name, step), (above, below) in zip(steps.items(), sums, strict=True):
         slope = (gradients[name] * step).reshape(2, -1).sum(axis=1)
-        assert slope == pytest.approx((weights * (above - below)).sum(axis=1) / 2, rel=2e-4), name
+        assert slope == pytest.approx((above - below) / 2, rel=2e-4, abs=1e-10), name
+        assert np.abs(slope).max() > 1e-8, name
 
 
 @pytest.mark.parametrize("kind", ["confined", "unconfined"])
@@ -90,16 +118,16 @@ def test_the_remainder_falls_with_the_square_of_the_step(kind):
     with reader.linearise(inputs) as linearisation:
         start = linearisation.predicted.sum(axis=1)
         slope = (linearisation.pullback(np.ones((2, 8)))["k"] * inputs["k"]).sum(axis=1)
-    remainders = [
-        predicted(reader, inputs | {"k": inputs["k"] * (1 + step)}).sum(axis=1) - start - step * slope
-        for step in (2e-3, 1e-3)
-    ]
+    steps = np.array([[2e-4], [1e-4]])
+    moved = [inputs | {"k": inputs["k"] * (1 + step)} for step in steps]
+    remainders = all_predicted(reader, moved).sum(axis=2) - start - steps * slope
     assert remainders[0] / remainders[1] == pytest.approx([4, 4], rel=0.02)
 
 
 @pytest.mark.parametrize("kind", ["confined", "mixed", "unconfined"])
 def test_predictions_are_the_solution_at_those_times(kind):
     model, inputs = case(kind)
+    model = model.replace(tolerance=1e-3)
     times = [0.0, 0.1, 0.3, 1.2, 1.4, 1.7, 2.2, 2.5]
     solution = model.replace(times=times).solve(**{name: values[1] for name, values in inputs.items()})
     expected = [
@@ -123,10 +151,10 @@ def test_without_times_a_probe_reads_the_whole_series():
 def test_an_impossible_sample_gives_nan_and_spares_the_others(kind):
     model, inputs = case(kind)
     reader = observer(model, inputs)
-    for spoiled in ({"k": inputs["k"] * [[1], [np.inf]]}, {"elastic": inputs["elastic"] * [[1], [-1]]}):
-        values = predicted(reader, inputs | spoiled)
-        assert np.isnan(values[1]).all()
-        assert np.array_equal(values[0], predicted(reader, inputs)[0])
+    spoiled = [{"k": inputs["k"] * [[1], [np.inf]]}, {"elastic": inputs["elastic"] * [[1], [-1]]}]
+    values = all_predicted(reader, [inputs | changes for changes in spoiled])
+    assert np.isnan(values[:, 1]).all()
+    assert (values[:, 0] == predicted(reader, inputs)[0]).all()
 
 
 @pytest.mark.parametrize(

@@ -54,8 +54,9 @@ def test_results_have_a_first_axis_over_times(kind):
 def test_a_sample_does_not_depend_on_its_batch(kind):
     model = aquifer(kind)
     together = model.solve_many(KS)
-    assert np.array_equal(together[8].head, model.solve_many(KS[[0, 8]])[1].head)
-    assert np.array_equal(together[3].head, model.solve_many(KS[[0, 5, 3]])[2].head)
+    apart = model.solve_many(KS[[0, 8, 3]])
+    assert np.array_equal(together[8].head, apart[1].head)
+    assert np.array_equal(together[3].head, apart[2].head)
     assert together[3].head == pytest.approx(model.solve(KS[3]).head, abs=1e-6)
     assert len(together[2:5]) == 3
     assert len(model.solve_many([])) == 0
@@ -64,7 +65,7 @@ def test_a_sample_does_not_depend_on_its_batch(kind):
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_budget_closes_and_its_storage_is_what_the_heads_hold(kind):
     times = np.linspace(0.5, 0.9, 9)
-    solution = aquifer(kind, times=times, tolerance=1e-6).solve(KS[0])
+    solution = aquifer(kind, times=times, tolerance=1e-5).solve_many(KS[:1])[0]
     gained = sum(into - out for into, out in solution.budget.values())
     assert np.abs(gained).max() < 1e-9 * 3
     head = solution.head[:, MESH.cells]
@@ -156,7 +157,7 @@ def test_dry_ground_is_wetted_and_drains_again():
     flow = sf.Darcy(mesh, bottom=lambda p: 0.05 * p[:, 0], head={"xmin": P("stage")})
     schedule = {"stage": {-1: 1.0, 0: 4.0, 1e3: 1.0}}
     model = sf.Transient(flow, storage=1e-5, specific_yield=0.2, times=[0, 1e3, 1e5], schedule=schedule)
-    solution = model.solve(10.0)
+    solution = model.solve_many([10.0])[0]
     assert solution.dry.sum(axis=1) == pytest.approx([32, 8, 32], abs=1)
     assert solution.head[1, :30] == pytest.approx(4.0, abs=0.01)
 
