@@ -73,7 +73,7 @@ class Solved:
 
         self.pivoted: dict[int, _Pivoted] = {}
         """The factors of the samples that are regular, but not for ``solver``."""
-        for column in np.flatnonzero(~solved[:count]):
+        for column in np.flatnonzero(~solved[:count]).tolist():
             free[:, column] = np.nan
             if layout.free and np.isfinite(self.entries[:, column]).all():
                 system.check_room_for_lu()

@@ -86,12 +86,12 @@ def structure_of(term: Term, kinds: Kinds, typical: Sample) -> Structure:
             constant = _both_ways(term, u, v, zero_sample(kinds, cells))
             slopes = {}
             for name, kind in kinds.items():
-                for component in np.flatnonzero(kind.mirror >= np.arange(kind.width)):
+                for component in np.flatnonzero(kind.mirror >= np.arange(kind.width)).tolist():
                     slope = (
                         _both_ways(term, u, v, probe_sample(kinds, cells, name, component)) - constant
                     ) / PROBE
                     if slope.any():
-                        slopes[name, int(component)] = slope
+                        slopes[name, component] = slope
             parts = [constant, *slopes.values()]
             affine = all(np.isfinite(part).all() for part in parts)
             sizes = {key: _size(slope) for key, slope in slopes.items()}

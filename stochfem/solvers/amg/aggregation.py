@@ -52,8 +52,8 @@ def _neighbourhoods(graph: sparse.csr_matrix) -> Array:
 
 def _neighbourhoods_by_loop(graph: sparse.csr_matrix, aggregate: Array) -> Array:
     """The same without PyAMG. The nodes that are left over join their neighbours afterwards."""
-    neighbours = memoryview(graph.indices)
-    home = memoryview(aggregate)
+    neighbours = graph.indices.data  # Python indexes a memory view several times faster than an array.
+    home = aggregate.data
     count = 0
     for node, (start, end) in enumerate(pairwise(graph.indptr.tolist())):
         if home[node] < 0 and end > start and max(map(home.__getitem__, neighbours[start:end])) < 0:
