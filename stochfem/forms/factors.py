@@ -86,7 +86,9 @@ class Solved:
         self.obstacle = None
         """Why ``solver`` did not take one of those samples."""
         for column in self.pivoted:
-            self.obstacle = f"The matrix is {'indefinite' if symmetric[column] else 'not symmetric'}"
+            self.obstacle = (
+                f"The matrix is {'indefinite or negative' if symmetric[column] else 'not symmetric'}"
+            )
 
     def pullback(self, by_x: Array) -> Gradients:
         """A gradient by ``x`` as gradients by the inputs, through one adjoint solve."""

@@ -49,7 +49,7 @@ def kind_of(name: str, values: Array, cells: int) -> Kind:
     """The kind of some samples. A tensor of even order is symmetric if it is so in all of them."""
     by_cell = values.shape[1:2] == (cells,)
     shape = values.shape[1 + by_cell :]
-    if not 0 < np.prod(shape) <= _LARGEST_TENSOR:
+    if not 0 < np.prod(shape) <= _LARGEST_TENSOR or (cells in shape and cells**2 > _LARGEST_TENSOR):
         raise InputError(
             f"The input {name!r} must be a number or a tensor, or one of those for each of the basis's "
             f"{cells:,} cells, got shape {values.shape[1:]}. Build the basis on the field's own "

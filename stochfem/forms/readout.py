@@ -14,7 +14,7 @@ from stochfem import _checks
 from stochfem._errors import InputError
 from stochfem._frozen import Frozen
 from stochfem._types import Array
-from stochfem.mesh import Mesh, cells_holding
+from stochfem.mesh import Mesh, cells_holding, shape_values
 
 if TYPE_CHECKING:
     import skfem
@@ -81,11 +81,20 @@ class Readout(Frozen):
         if not len(points):
             return Reading(sparse.csr_array((0, self.basis.N)), (0, *self.at_points.shape[1:]))
         cells = cells_holding(self.mesh, what, points)
-        reference = self.basis.mapping.invF(points.T[:, :, None], tind=cells)
+        reference = self._on_reference_cell(points, cells)
         places = np.arange(len(points))[:, None]
         reading = self._reading(self._functions(reference, cells), cells, places, len(points))
         self._recent[:] = [(key, reading), *self._recent[: _REMEMBERED - 1]]
         return reading
+
+    def _on_reference_cell(self, points: Array, cells: Array) -> Array:
+        """``(dim, points, 1)``. scikit-fem's inverse fails at map coordinates, so only curved cells use it."""
+        theirs = self.basis.mesh
+        if theirs.p.shape[1] != len(self.mesh.points):
+            return self.basis.mapping.invF(points.T[:, :, None], tind=cells)
+        same_vertex = theirs.t.T[cells, :, None] == self.mesh.cells[cells, None, :]
+        weights = shape_values(self.mesh, points, cells)
+        return np.einsum("da,pab,pb->dp", theirs.refdom.p, same_vertex, weights)[..., None]
 
     @cached_property
     def _recent(self) -> list[tuple[bytes, Reading]]:

@@ -88,6 +88,8 @@ class Term:
         if not value.ndim:
             return value[()]
         if len(value) == self.basis.mesh.nelements:
+            if value.shape[1:] == (1,) and self.basis.mesh.dim() > 1:  # A table's column is no vector.
+                value = value[:, 0]
             value = np.ascontiguousarray(np.moveaxis(value[self.cells], 0, -1))
         else:
             value = value[..., None]

@@ -42,6 +42,9 @@ def test_values_that_are_not_numbers(kit, heat):
         problem.solve_many(ks, q=1)
     with pytest.raises(sf.InputError, match="masked"):
         problem.solve(np.ma.masked_invalid(ks[2]), q=1)
+    with pytest.raises(sf.InputError, match="solve_many"):
+        problem.solve(ks[:2], q=1)
+    assert np.array_equal(problem.solve(ks[0, :, None], q=1).u, problem.solve(ks[0], q=1).u)
     with pytest.raises(sf.InputError, match="one coefficient"):
         problem.solve_many(ks[0], q=1)
     with pytest.raises(sf.InputError, match="each of the 2 samples"):

@@ -215,6 +215,21 @@ def test_inputs_by_region_on_a_part_of_the_mesh_and_in_the_mesh_s_own_size(kit):
     assert np.array_equal(solution.inputs["k"], k)
 
 
+@pytest.mark.parametrize("name", ["TriP2", "Quad2", "TetP2", "Hex2"])
+def test_a_quadratic_is_read_exactly_at_map_coordinates(kit, name):
+    element = getattr(skfem, f"Element{name}")()
+    unit, _ = kit.basis(element, 2)
+    origin = np.array([5e5, 7e6, 0])[: unit.dim]
+    basis = skfem.Basis(sf.Mesh(100 * unit.points + origin, unit.cells).to_skfem(), element)
+
+    def quadratic(points):
+        return (points - origin)[:, 0] * (points - origin)[:, -1] + (points - origin)[:, 1] ** 2
+
+    problem = sf.LinearProblem(basis, skfem.models.mass, None, fixed=np.arange(basis.N), values=quadratic)
+    points = origin + np.random.default_rng(0).uniform(0, 100, (20, unit.dim))
+    assert same(problem.solve().u_at(points), quadratic(points))
+
+
 def test_values_are_listed_for_all_unknowns_or_the_fixed_ones():
     basis = skfem.Basis(skfem.MeshLine(np.linspace(0, 1, 5)), skfem.ElementLineP1())
     for values in ([4.0, 0.0], [0, 9, 9, 9, 4]):
