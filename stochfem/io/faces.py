@@ -96,11 +96,12 @@ def ordinary_cells(polyhedra: Array) -> list[tuple[str, Array, Array]]:
         if not len(rows := np.flatnonzero(fits & (sizes <= 4).all(axis=1))):
             continue
         base = faces[rows, (sizes[rows] == base_size).argmax(axis=1), :base_size]
-        start, end = edges_round(faces[rows]).reshape(len(rows), -1, 2).transpose(2, 0, 1)
+        edges = edges_round(faces[rows]).reshape(len(rows), -1, 2)
+        start, end = np.hstack([edges, edges[:, :, ::-1]]).transpose(2, 0, 1)  # Faces turn either way.
         leaves_base = (end[:, :, None] != base[:, None]).all(axis=2)
         rising = [(leaves_base & (start == vertex[:, None])).argmax(axis=1) for vertex in base.T]
         corners = np.hstack([base, np.take_along_axis(end, np.column_stack(rising), axis=1)])[:, :count]
-        # Faces that are listed in mixed senses may offer no edge that leads up, so check the result.
+        # The right numbers of faces do not prove that they enclose such a cell.
         distinct = (np.diff(np.sort(corners), axis=1) > 0).all(axis=1)
         good = distinct & (start[:, :, None] == corners[:, None]).any(axis=2).all(axis=1)
         found.append((kind, corners[good], rows[good]))

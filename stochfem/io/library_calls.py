@@ -63,18 +63,11 @@ def arrays_of(dataset: pyvista.DataSet) -> Arrays:
         parts = cells.GetConnectivityArray(), cells.GetOffsetsArray()
         return [np.asarray(pyvista.convert_array(part), np.int64) for part in parts]
 
-    def numeric(data: pyvista.DataSetAttributes) -> dict[str, np.ndarray]:
-        found = {data.GetArrayName(i): data.GetArray(i) for i in range(data.GetNumberOfArrays())}
-        return {
-            name: np.asarray(pyvista.convert_array(a)) for name, a in found.items() if name and a is not None
-        }
-
-    at_points = numeric(dataset.GetPointData())
     arrays: Arrays = {
-        "cell_data": numeric(dataset.GetCellData()),
-        "point_flags": at_points.get("vtkGhostType", []),
+        "cell_data": {name: np.asarray(values) for name, values in dataset.cell_data.items()},
+        "point_flags": np.asarray(dataset.point_data.get("vtkGhostType", [])),
+        "names": [*dataset.cell_data, *dataset.point_data, *dataset.field_data],
     }
-    arrays["names"] = [*arrays["cell_data"], *at_points, *dataset.field_data]
     if isinstance(dataset, pyvista.ImageData):
         placement = pyvista.array_from_vtkmatrix(dataset.GetIndexToPhysicalMatrix())
         return arrays | {"shape": dataset.dimensions, "first": dataset.extent[::2], "placement": placement}

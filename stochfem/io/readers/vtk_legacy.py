@@ -18,11 +18,10 @@ _SECTION = re.compile(
 )
 _END = "stochfem:end"
 _NEW_DATA = re.compile(rb"(?i)(cell|point)_data")
+_FORTRAN_NUMBER = re.compile(rb"(?<!\S)([-+]?[\d.]+)[Dd](?=[-+]?\d+\s)")
 _TEXT_REPAIRS = (
-    (rb"float(?=\s)", b"double"),  # Otherwise VTK rounds map coordinates to single precision.
-    (rb"FLOAT(?=\s)", b"double"),
-    (rb"D(?<=[\d.]D)(?=[-+]?\d+\s+(?![A-Za-z\d]+ \d+ [A-Za-z]))", b"e"),  # Fortran's exponents.
-    (rb"d(?<=[\d.]d)(?=[-+]\d+\s)", b"e"),
+    (rb"float(?<=\sfloat)(?=\s)", b"double"),  # Otherwise VTK rounds map coordinates to single precision.
+    (rb"FLOAT(?<=\sFLOAT)(?=\s)", b"double"),
     (rb"(?i)\n([ \t]*scalars [^\n]*\n)(?!\s*lookup_table)", rb"\n\1LOOKUP_TABLE default\n"),
 )
 
@@ -38,6 +37,8 @@ def parse(data: bytes, path: Path) -> RawMesh:
         body = decode(body).encode().replace(b"\r\n", b"\n").replace(b"\r", b"\n") + b"\n\n"
         for old, new in _TEXT_REPAIRS:
             body = re.sub(old, new, body)
+        if re.search(rb"[Dd][-+]?\d", body):
+            body = _FORTRAN_NUMBER.sub(rb"\1e", body)
     version = b"5.1" if re.search(rb"(?i)\n\s*offsets vtk|\nOFFSETS ", body) else b"4.2"
     opening = b"# vtk DataFile Version %b\nmesh\n%b\n" % (version, header[1])
     geometry, *sections = _SECTION.split(opening + body)

@@ -301,3 +301,8 @@ def test_liberties_that_legacy_writers_take(old, new, read_text):
 def test_the_first_step_of_a_series_is_read(suffix, tmp_path):
     sf.write_series(tmp_path / f"a{suffix}", sf.box_mesh(2, 2), cell_data={"K m/s": [[1.0, 2], [3, 4]]})
     assert sf.read_mesh(tmp_path / f"a{suffix}").cell_data["K m/s"].tolist() == [1, 2]
+
+
+def test_mending_the_numbers_of_a_legacy_file_leaves_its_names(read_text):
+    for name in ("k2D1", "as_float"):
+        assert name in read_text(".vtk", LEGACY.replace("soil%20type", name)).cell_data
