@@ -63,6 +63,10 @@ def arrays_of(dataset: pyvista.DataSet) -> Arrays:
         parts = cells.GetConnectivityArray(), cells.GetOffsetsArray()
         return [np.asarray(pyvista.convert_array(part), np.int64) for part in parts]
 
+    if not dataset.n_cells:
+        return {}
+    if isinstance(dataset, pyvista.ExplicitStructuredGrid):
+        dataset = dataset.cast_to_unstructured_grid()
     arrays: Arrays = {
         "cell_data": {name: np.asarray(values) for name, values in dataset.cell_data.items()},
         "point_flags": np.asarray(dataset.point_data.get("vtkGhostType", [])),
@@ -76,13 +80,15 @@ def arrays_of(dataset: pyvista.DataSet) -> Arrays:
         return arrays | {"shape": dataset.dimensions, "axes": axes}
     if isinstance(dataset, pyvista.StructuredGrid):
         return arrays | {"shape": dataset.dimensions, "points": np.asarray(dataset.points)}
-    if not dataset.n_cells:
-        return {}
-    grid = dataset if isinstance(dataset, pyvista.UnstructuredGrid) else dataset.cast_to_unstructured_grid()
-    arrays |= {"points": np.asarray(grid.points), "cells": pair(grid.GetCells())}
-    arrays["types"] = np.asarray(grid.celltypes)
-    if (arrays["types"] == pyvista.CellType.POLYHEDRON).any() and grid.GetPolyhedronFaces() is not None:
-        arrays |= {"faces": pair(grid.GetPolyhedronFaces()), "sides": pair(grid.GetPolyhedronFaceLocations())}
+    if not isinstance(dataset, pyvista.UnstructuredGrid):
+        dataset = dataset.cast_to_unstructured_grid()  # Only now: beside an odd array, it garbles the others.
+    arrays |= {"points": np.asarray(dataset.points), "cells": pair(dataset.GetCells())}
+    arrays["types"] = np.asarray(dataset.celltypes)
+    if (arrays["types"] == pyvista.CellType.POLYHEDRON).any() and dataset.GetPolyhedronFaces() is not None:
+        arrays |= {
+            "faces": pair(dataset.GetPolyhedronFaces()),
+            "sides": pair(dataset.GetPolyhedronFaceLocations()),
+        }
     return arrays
 
 

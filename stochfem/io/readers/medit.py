@@ -5,6 +5,7 @@ binary form meshio drops cells of second order, and that cannot be mended withou
 """
 
 import re
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -38,7 +39,6 @@ _CODES = {3: "dimension", 4: "vertices", 46: "polyhedra", 47: "polygons", 54: "e
 _CODES |= {code: keyword for keyword, (code, _, _) in _ELEMENTS.items()}
 _SYNONYMS = {"pentahedra": "prisms", "hexaedra": "hexahedra", "tetraedra": "tetrahedra"}
 _HIGHER_ORDER = re.compile(r"(edges|triangles|quadrilaterals|tetrahedra|prisms|pyramids|hexahedra)[pq]\d")
-_KEYWORD = re.compile(rb"([A-Za-z](?<!\S.)\S*)")
 
 
 def parse(data: bytes, path: Path) -> RawMesh:
@@ -49,18 +49,20 @@ def parse(data: bytes, path: Path) -> RawMesh:
 def _text(data: bytes) -> RawMesh:
     if b"#" in data or b'"' in data:
         data = re.sub(rb'#[^\r\n]*|"[^"\r\n]*"', b"", data)
-    _, *parts = _KEYWORD.split(data)
-    keywords = [_SYNONYMS.get(word, word) for word in (decode(word).lower() for word in parts[::2])]
+    letters = np.frombuffer(b" " + data, np.uint8)
+    starts = np.flatnonzero((letters[1:] >= ord("A")) & (letters[:-1] <= ord(" "))).tolist()
+    parts = [[*data[a:b].split(maxsplit=1), b""][:2] for a, b in pairwise([*starts, len(data)])]
+    keywords = [_SYNONYMS.get(word, word) for word in (decode(word).lower() for word, _ in parts)]
     if keywords[:1] != ["meshversionformatted"]:
         raise InputError(
             "it does not begin with MeshVersionFormatted, so it is no Medit file. MFEM's is not read."
         )
-    if "end" not in keywords and not parts[-1].strip():
-        raise InputError(f"it ends right after {decode(parts[-2])}. {CUT_SHORT}")
+    if "end" not in keywords and not parts[-1][1]:
+        raise InputError(f"it ends right after {decode(parts[-1][0])}. {CUT_SHORT}")
     keywords = keywords[: [*keywords, "end"].index("end")]
     dim = 3
     sections = []
-    for keyword, body in zip(keywords, parts[1::2], strict=False):
+    for keyword, (_, body) in zip(keywords, parts, strict=False):
         _refuse_unread(keyword)
         if keyword == "dimension":
             dim = int(body)
@@ -74,7 +76,7 @@ def _text(data: bytes) -> RawMesh:
     with as_file(b"\n".join([b"MeshVersionFormatted 2\nDimension %d" % dim, *sections]), "a.mesh") as path:
         raw = from_meshio(isolated(read_meshio, path)[0])
     raw.high_order = any(keyword in _ELEMENTS and keyword.endswith("2") for keyword in keywords)
-    if len(keywords) == len(parts) // 2:  # It has no End.
+    if len(keywords) == len(parts):  # It has no End.
         raw.doubts += check_open_ending(data, could_be_longer=False)
     return raw
 

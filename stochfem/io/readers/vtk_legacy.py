@@ -13,15 +13,13 @@ from stochfem.io.source import CUT_SHORT, decode
 
 # The title may be blank, or missing.
 _HEADER = re.compile(rb"(?i)\s*# vtk[^\r\n]*[\r\n]+(?:[^\r\n]*[\r\n]+)??\s*(ascii|binary)\s+(?=dataset)")
-_SECTION = re.compile(
-    rb"(?i)\n[ \t]*(?=(?:cell_data|point_data|scalars|vectors|normals|tensors6?|field)(?:\s|\Z))"
-)
-_END = "stochfem:end"
+_SECTION = re.compile(rb"(?i)\n[ \t]*(?=(?:cell_data|point_data|scalars|vectors|normals|tensors6?|field)\s)")
 _NEW_DATA = re.compile(rb"(?i)(cell|point)_data")
-_FORTRAN_NUMBER = re.compile(rb"(?<!\S)([-+]?[\d.]+)[Dd](?=[-+]?\d+\s)")
-_TEXT_REPAIRS = (
-    (rb"float(?<=\sfloat)(?=\s)", b"double"),  # Otherwise VTK rounds map coordinates to single precision.
-    (rb"FLOAT(?<=\sFLOAT)(?=\s)", b"double"),
+_BARE_HEADING = re.compile(rb"(?:(cell|point)_data\s*\d*|\sfield)\s*\Z")
+_END = "stochfem:end"
+# Fortran's exponents, and scalars without their second line. VTK objects to both.
+_LIBERTIES = (
+    (rb"(?<!\S)([-+]?[\d.]+)[Dd](?=[-+]?\d+\s)", rb"\1e"),
     (rb"(?i)\n([ \t]*scalars [^\n]*\n)(?!\s*lookup_table)", rb"\n\1LOOKUP_TABLE default\n"),
 )
 
@@ -35,22 +33,20 @@ def parse(data: bytes, path: Path) -> RawMesh:
     if is_text := header[1].upper() == b"ASCII":
         doubts = _check_ending(body)
         body = decode(body).encode().replace(b"\r\n", b"\n").replace(b"\r", b"\n") + b"\n\n"
-        for old, new in _TEXT_REPAIRS:
-            body = re.sub(old, new, body)
-        if re.search(rb"[Dd][-+]?\d", body):
-            body = _FORTRAN_NUMBER.sub(rb"\1e", body)
-    version = b"5.1" if re.search(rb"(?i)\n\s*offsets vtk|\nOFFSETS ", body) else b"4.2"
-    opening = b"# vtk DataFile Version %b\nmesh\n%b\n" % (version, header[1])
-    geometry, *sections = _SECTION.split(opening + body)
-    headings = [section.split()[0].upper() for section in sections if _NEW_DATA.match(section)]
-    if headings and len(sections[-1].split()) <= 2 and b"CELL_DATA" not in headings[:-1]:
+        for word in (b"float", b"FLOAT"):  # Otherwise VTK rounds map coordinates to single precision.
+            body = re.sub(rb"%b(?<=\s%b)(?=\s)" % (word, word), b"double", body)
+    lower = body.lower()
+    bare = _BARE_HEADING.search(lower[-100:])
+    if bare and (not bare[1] or lower.count(b"cell_data") == (bare[1] == b"cell")):
         raise InputError(f"it ends within a heading, or right after one. {CUT_SHORT}")
+    version = b"5.1" if b"offsets vtk" in lower or b"\nOFFSETS " in body else b"4.2"
+    text = b"# vtk DataFile Version %b\nmesh\n%b\n%b" % (version, header[1], body)
     try:
-        arrays = _read([opening + body])
+        arrays = _read([text])
     except LibraryError:
-        if not headings:
-            raise
-        arrays = _without_odd_arrays(geometry, sections, is_text, doubts)
+        for old, new in _LIBERTIES if is_text else ():
+            text = re.sub(old, new, text)
+        arrays = _without_odd_arrays(_SECTION.split(text), is_text, doubts)
     announced = re.search(rb"\nCELL_TYPES\s+(\d+)", body)
     if announced and "shape" not in arrays and int(announced[1]) != len(arrays.get("types", ())):
         raise InputError(f"its list of cells does not add up. {CUT_SHORT}")
@@ -69,11 +65,11 @@ def _read(parts: list[bytes]) -> Arrays:
     return arrays
 
 
-def _without_odd_arrays(geometry: bytes, sections: list[bytes], is_text: bool, doubts: list[str]) -> Arrays:
+def _without_odd_arrays(sections: list[bytes], is_text: bool, doubts: list[str]) -> Arrays:
     """Add one array after another, and leave out those that VTK objects to. A short last one is a cut."""
-    first = next(i for i, section in enumerate(sections) if _NEW_DATA.match(section))
-    kept = [geometry, *sections[:first]]
-    arrays = _read([*kept, b""])
+    first = next((i for i, section in enumerate(sections) if _NEW_DATA.match(section)), len(sections))
+    kept = sections[:first]
+    arrays = _read([*kept, b""] if sections[first:] else kept)
     heading_is_odd = False
     for number, section in enumerate(sections[first:], first + 1):
         heading_is_odd &= not _NEW_DATA.match(section)

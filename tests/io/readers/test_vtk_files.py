@@ -303,6 +303,14 @@ def test_the_first_step_of_a_series_is_read(suffix, tmp_path):
     assert sf.read_mesh(tmp_path / f"a{suffix}").cell_data["K m/s"].tolist() == [1, 2]
 
 
+def test_hidden_cells_of_a_surface_and_of_a_corner_point_grid():
+    surface = pv.Plane(i_resolution=2, j_resolution=2)
+    surface.cell_data["vtkGhostType"] = np.array([32, 0, 0, 0], np.uint8)
+    assert sf.as_mesh(surface).volumes.sum() == pytest.approx(0.75)
+    grid = sheared().cast_to_explicit_structured_grid().hide_cells([0, 1])
+    assert sf.as_mesh(grid).cell_data["BLOCK_J"].tolist() == [1, 1, 2, 2]
+
+
 def test_mending_the_numbers_of_a_legacy_file_leaves_its_names(read_text):
     for name in ("k2D1", "as_float"):
         assert name in read_text(".vtk", LEGACY.replace("soil%20type", name)).cell_data
