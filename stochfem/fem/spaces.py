@@ -203,13 +203,6 @@ class Hybrid(Lagrange):
     def dof_points(self, cells: Array) -> Array:
         return self.mesh.points[self.mesh.facets[self.dofs[cells]]].mean(axis=2)
 
-    def cell_rule(self, cells: Array) -> Rule:
-        corners = self.dofs.shape[1]
-        values = np.full((corners, 1), 1 / corners)
-        return Rule(
-            self.dofs[cells], values, self.mesh.centroids[cells, None], self.mesh.volumes[cells, None]
-        )
-
     def cell_rules(self, order: int) -> Iterator[CellRule]:
         dim = self.mesh.dim
         for rule in super().cell_rules(order):

@@ -172,12 +172,10 @@ class HeadMaps:
         count, functions = self._space.dofs.shape
         leaks = [sparse.csr_array((count, 0))]
         for robin in self._conditions.robin:
-            is_inside = robin.place.on == "cells"
-            leaks.append(
-                scatter(robin.place.items, count, -1.0)
-                if is_inside
-                else sparse.csr_array((count, len(robin.outside)))
-            )
+            if robin.place.on == "cells":
+                leaks.append(scatter(np.repeat(robin.place.items, functions), count, -1.0))
+            else:
+                leaks.append(sparse.csr_array((count, len(robin.outside))))
         source = self._conditions.source
         totals = scatter(np.repeat(np.arange(count), functions), count)[self.fed]
         return (

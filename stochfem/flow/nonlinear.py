@@ -2,31 +2,36 @@
 
 Under a water table the unknown is each node's potential, not its head, which keeps steps bounded where
 the water is thin. The first steps take a symmetric matrix. That is exact on a flat bottom, and elsewhere
-cannot see water running down a slope, so later steps take the exact Jacobian.
+cannot see water running down a slope, so later steps take the exact Jacobian. A sample that
+cycles starts again from a full aquifer, and drains it in pseudo-time.
 """
 
 from __future__ import annotations
 
 from contextlib import closing
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from stochfem._types import Array
-from stochfem.fem.sparse_maps import column_maxima
+from stochfem.fem.sparse_maps import column_maxima, summed
 from stochfem.flow.equations import Equations, State
 from stochfem.flow.jacobian import Jacobian
 from stochfem.solvers.interface import Solver
 
 _TOLERANCE = 1e-9  # For the error as a share of the unknown, and the imbalance as a share of the flow.
 _ROUND_OFF = 1e-13  # A step below this share of the unknown can gain nothing.
-_MOST_STEPS = 120  # A front between wet and dry cells may move by only one cell a step.
+_MOST_STEPS = 150  # A front between wet and dry cells may move by only one cell a step.
 _SYMMETRIC_STEPS = 2  # These are cheap, and remove most of the error of the first guess.
 _SLOW = 0.1  # A step above this share of the last one asks for a new factor.
 _NEAR = 0.01  # And so does one above this share of the unknown, after which the old factor is out of date.
-_PATIENCE = 12  # After so many steps, a step that is no smaller than the last but one suggests a cycle.
-_STALLED = 0.9  # No smaller means above this share.
-_LEAST_RELAXATION = 0.1  # Steps in a cycle are halved, down to this share.
+_PATIENCE = 10  # From this step on, a large step that is no smaller than the last but one means a cycle.
+_LATEST_RESTART = 30  # A sample that has not converged by this step starts again, cycle or not.
+_FIRST_DAMPING = 0.01  # The storage that it then gets, as a share of each node's own conductance.
+_AIMED_STEP = 0.2  # The damping is steered towards steps of this share of the unknown,
+_FASTEST_CHANGE = 4.0  # by at most this factor a step,
+_LAST_DAMPING = 1e-10  # and is dropped below this.
 
 
 class Iteration(NamedTuple):
@@ -42,7 +47,7 @@ def iterate(equations: Equations, solver: Solver) -> Iteration:
     system = equations.system
     free = system.pattern.free
     x = equations.highest()
-    progress = _Progress(equations.samples)
+    progress = _Progress(equations.samples, can_restart=equations.table is not None)
     with closing(_Newton(equations, solver)) as newton:
         while True:
             leaks = equations.leaks(x)
@@ -52,18 +57,21 @@ def iterate(equations: Equations, solver: Solver) -> Iteration:
             if not progress.running.any() or progress.steps == _MOST_STEPS:
                 return Iteration(state, progress.converged, progress.steps)
             newton.prepare(x, progress)
-            progress.record(newton.advance(x, residual[:free], progress.relaxation * progress.running))
+            restart = progress.record(newton.advance(x, residual[:free], progress.running))
+            if restart.any():
+                np.copyto(x, equations.full(), where=restart)
 
 
 class _Progress:
     """What the sizes of its steps say of each sample."""
 
-    def __init__(self, samples: int) -> None:
+    def __init__(self, samples: int, can_restart: bool) -> None:
         self.steps = 0
         self.converged = np.zeros(samples, bool)
         self.running = np.ones(samples, bool)
         self.is_slow = np.zeros(samples, bool)
-        self.relaxation = np.ones(samples)
+        self.damping = np.zeros(samples)
+        self._can_restart = np.full(samples, can_restart)
         self._sizes = [np.full(samples, np.inf)] * 2
         self._error = np.full(samples, np.inf)
 
@@ -73,20 +81,27 @@ class _Progress:
         self.converged |= self.running & (is_accurate | (self._sizes[-1] <= _ROUND_OFF))
         self.running &= ~self.converged
 
-    def record(self, taken: Array) -> None:
-        """Note a step, given as a share of the unknown."""
-        size = taken / self.relaxation
+    def record(self, size: Array) -> Array:
+        """Note a step, given as a share of the unknown. Returns the samples that must start again."""
         before, last = self._sizes
-        self._sizes = [last, size]
-        self._error = (
-            np.where(self.relaxation < 1, size, size * np.minimum(size / last, 1)) if self.steps else size
-        )
         self.steps += 1
-        self.running &= np.isfinite(size)
+        cycles = (self.steps >= _PATIENCE) & (size > _NEAR) & (size > before)
+        restart = self.running & self._can_restart
+        restart &= cycles | ~np.isfinite(size) | ((self.steps >= _LATEST_RESTART) & (size > _TOLERANCE))
+        self._can_restart &= ~restart
+        self.running &= restart | np.isfinite(size)
+
+        is_damped = restart | (self.damping > 0)
+        self.damping *= np.clip(size / _AIMED_STEP, 1 / _FASTEST_CHANGE, _FASTEST_CHANGE)
+        self.damping = np.where(
+            restart, _FIRST_DAMPING, np.where(self.damping > _LAST_DAMPING, self.damping, 0)
+        )
+        rate = np.where(np.isfinite(last), np.minimum(size / last, 1), 1)
+        size = np.where(is_damped, np.inf, size)  # A damped step says nothing of the error.
+        self._sizes = [last, size]
+        self._error = size * rate
         self.is_slow = (size > _NEAR) | (size > _SLOW * last)
-        if self.steps > _PATIENCE:
-            change = np.where(size > _STALLED * before, 0.5, 1.5)
-            self.relaxation = np.clip(self.relaxation * change, _LEAST_RELAXATION, 1)
+        return restart
 
 
 class _Newton:
@@ -101,6 +116,7 @@ class _Newton:
         self._slopes = None if equations.table is None else equations.table.slopes(self._point)
         self._above = np.ones((1, 1), bool)
         self._largest = np.zeros(equations.samples)
+        self._damping = np.zeros(equations.samples)
 
     def prepare(self, x: Array, progress: _Progress) -> None:
         """Renew the factor of the samples that need it. The others get theirs again, bit for bit."""
@@ -112,6 +128,7 @@ class _Newton:
         stale &= progress.running
         if stale.any():
             np.copyto(self._point, x, where=True if stale.all() else stale)
+            self._damping = np.where(stale, progress.damping, self._damping)
             self._renew(progress.steps >= general_from)
 
     def _floors_changed(self, x: Array) -> Array:
@@ -125,25 +142,35 @@ class _Newton:
     def _renew(self, is_general: bool) -> None:
         equations = self._equations
         self.close()
-        general = Jacobian(equations, self._point).factor(self._solver) if is_general else None
+        storage = self._damping * self._conductances if self._damping.any() else None
+        general = Jacobian(equations, self._point, storage).factor(self._solver) if is_general else None
         self._is_general = general is not None
-        self._factor = general or self._solver.factor(equations.matrices(self._point))
+        self._factor = general or self._solver.factor(equations.matrices(self._point, storage))
         if (table := equations.table) is not None:
             self._slopes = table.slopes(self._point, table.node_bottom if self._is_general else None)
 
-    def advance(self, x: Array, residual: Array, shares: Array) -> Array:
-        """Move each sample of ``x`` by a share of one step. Returns the move, as a share of the unknown."""
+    @cached_property
+    def _conductances(self) -> Array:
+        """The size of each free unknown's row of the matrix, in a full aquifer."""
+        table = self._equations.table
+        assert table is not None
+        pattern = self._equations.system.pattern
+        at_low, at_high = map(np.abs, table.directed_couplings(self._equations.full()))
+        rows = summed(pattern.low, at_low, pattern.count) + summed(pattern.high, at_high, pattern.count)
+        return rows[: pattern.free]
+
+    def advance(self, x: Array, residual: Array, samples: Array) -> Array:
+        """Move some samples of ``x`` by one step. Returns its size, as a share of the unknown."""
         step = residual
-        if (shares != 1).any():
-            step *= shares
-            step[:, shares == 0] = 0
+        if not samples.all():
+            step[:, ~samples] = 0
         self._factor.solve(step)
         if self._slopes is None:
-            np.add(x[: len(step)], step, out=x[: len(step)], where=shares > 0)
+            np.add(x[: len(step)], step, out=x[: len(step)], where=samples)
             size = column_maxima(np.abs(step))
             self._largest = largest = np.maximum(self._largest, column_maxima(np.abs(x)))
         else:
-            size, largest = self._advance_table(x, step, self._slopes, shares > 0)
+            size, largest = self._advance_table(x, step, self._slopes, samples)
         return size / np.maximum(largest, np.finfo(float).tiny)
 
     def _advance_table(self, x: Array, step: Array, slopes: Array, samples: Array) -> tuple[Array, Array]:

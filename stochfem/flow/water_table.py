@@ -25,6 +25,9 @@ _LEAST_THICKNESS = 1e-7  # As a share of the mesh's extent. It keeps the equatio
 # Water that runs down a slope is linear in its thickness, not in its potential. So a head falls further
 # than a linear step would take it by no more than this share of that thickness.
 _OVERSHOOT = 0.2
+# Below the bottom a small change of potential is a vast one of head. So in one step, a head's depth
+# there grows by at most this factor, plus the range of the problem's levels.
+_GROWTH = 8.0
 _START_ABOVE = 0.25  # The first heads lie above the highest bottom by this share of the bottom's range.
 
 
@@ -66,6 +69,9 @@ class WaterTable:
         self.is_flat = not relief.any() and bool((self.most == self.most[0]).all())
         """Whether the bottom and the top are level, so that flow is linear in the potential."""
         self._widened: dict[int, tuple[Array, Array]] = {}
+        self._reach = (
+            np.maximum(relief, (forcing.highest + forcing.datum).max(axis=0) - self.lowest) + self.least
+        )
         self.wet_level = self.base + (1 + _START_ABOVE) * relief + self.least
 
     def _at(self, x: Array, cells: Array | slice) -> tuple[Array, Array]:
@@ -196,17 +202,19 @@ class WaterTable:
         """
         base = self.node_bottom if nodal else self.base
         overshoot = _OVERSHOOT if nodal else np.inf
+        reach = np.inf if self.is_flat and not nodal else self._reach
         if in_lanes(self._samples):
             from stochfem.flow import water_table_loops
 
-            scalars = np.array(np.broadcast_arrays(self.height, samples, 0.0, 0.0))
-            water_table_loops.advance(self.least, overshoot, self._wide(base), scalars, step, x)
-            return scalars[2], scalars[3]
+            scalars = np.array(np.broadcast_arrays(self.height, samples, reach, 0.0, 0.0))
+            water_table_loops.advance(self.least, overshoot, _GROWTH, self._wide(base), scalars, step, x)
+            return scalars[3], scalars[4]
         free = len(step)
         height = x[:free] - base[:free]
         saturated = np.clip(height, self.least, self.height)
         value = potential(height, self.least, self.height) + step
         lowest = np.minimum(height + step / saturated - overshoot * saturated, height)
+        lowest = np.maximum(lowest, _GROWTH * np.minimum(height, 0) - reach)
         moved = np.maximum(height_of(value, self.least, self.height), lowest)
         np.copyto(x[:free], base[:free] + moved, where=samples)
         return np.abs(step).max(axis=0, initial=0), np.abs(value).max(axis=0, initial=0)

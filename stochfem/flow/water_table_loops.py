@@ -138,8 +138,10 @@ def directed_couplings(
 
 
 @compiled
-def advance(least: float, overshoot: float, bases: Array, scalars: Array, step: Array, x: Array) -> None:
-    """``WaterTable.advance``. The rows of ``scalars`` are the height, a mask, and the two results."""
+def advance(
+    least: float, overshoot: float, growth: float, bases: Array, scalars: Array, step: Array, x: Array
+) -> None:
+    """``WaterTable.advance``. The rows of ``scalars`` are the height, a mask, the reach and two results."""
     for group in range(x.shape[1] // LANES):
         heads = columns(x, group)
         base = columns(bases, group)
@@ -153,9 +155,10 @@ def advance(least: float, overshoot: float, bases: Array, scalars: Array, step: 
             saturated = minimum(maximum(height, least), most)
             value = saturated * (height - 0.5 * saturated) + change[i]
             lowest = minimum(height + change[i] / saturated - overshoot * saturated, height)
+            lowest = maximum(lowest, growth * minimum(height, 0.0) - scalar[2])
             saturated = minimum(maximum(sqrt(2 * maximum(value, 0.0)), least), most)
             heads[i] += (maximum(value / saturated + 0.5 * saturated, lowest) - height) * scalar[1]
             size = maximum(abs(change[i]), size)
             largest = maximum(abs(value), largest)
-        scalar[2] = size
-        scalar[3] = largest
+        scalar[3] = size
+        scalar[4] = largest

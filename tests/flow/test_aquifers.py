@@ -250,6 +250,22 @@ def test_a_stiff_river_just_above_its_bed_does_not_make_the_water_table_cycle():
         assert_closes(solution, 1e-8)
 
 
+def test_drains_over_a_rough_bottom_converge_after_a_cycle(monkeypatch):
+    """Without rain, basins fall dry one by one, and Newton's method alone goes round in circles."""
+    mesh = sf.box_mesh((1000, 1000), (12, 12), simplex=True).with_regions(land=lambda p: p[:, 0] > -1)
+    x, y = mesh.centroids.T
+    rng = np.random.default_rng(74)
+    bottom = 8 + 7 * np.sin(x / 90) * np.cos(y / 120) + rng.uniform(-2, 2, len(x))
+    flow = sf.Darcy(mesh, head={"xmax": 18}, leakage={"land": (0.3, bottom + 6, bottom + 6)}, bottom=bottom)
+    ks = sf.LogNormal(sf.LU(mesh, sf.Exponential(2.0, 200.0)), median=5.0).sample(16, seed=74)
+    solutions = flow.solve_many(ks)
+    for solution in solutions:
+        assert_closes(solution, 1e-8)
+    monkeypatch.setattr(nonlinear, "_LATEST_RESTART", 3)  # Every sample now drains in pseudo-time.
+    outflows = [solution.outflow["land"] for solution in flow.solve_many(ks)]
+    assert outflows == pytest.approx([solution.outflow["land"] for solution in solutions], rel=1e-7)
+
+
 def test_a_drain_can_be_the_only_outlet():
     flow = sf.Darcy(sf.box_mesh(10.0, 10), leakage={"xmax": (2.0, 3.0, 3.0)}, source=0.2, bottom=1.0)
     for solution in both_ways(flow, 4.0):
