@@ -16,14 +16,14 @@ from stochfem._frozen import Frozen
 from stochfem._model import BatchModel, BatchSolver, Description, Values
 from stochfem._types import Array
 from stochfem.fem.parameter import Parameter, Value
-from stochfem.flow.arguments import picklable, snapshot
-from stochfem.flow.coefficients import Coefficient, many_coefficients, one_coefficient
-from stochfem.flow.conditions import Arguments, Conditions
-from stochfem.flow.inputs import check_names, many_samples, one_sample
+from stochfem.flow.discrete.system import System
 from stochfem.flow.pipeline import FlowSolver
+from stochfem.flow.problem.arguments import picklable, snapshot
+from stochfem.flow.problem.coefficients import Coefficient, many_coefficients, one_coefficient
+from stochfem.flow.problem.conditions import Arguments, Conditions
+from stochfem.flow.problem.inputs import check_names, many_samples, one_sample
+from stochfem.flow.problem.wells import Well, listed_wells
 from stochfem.flow.solution import Solution, Solutions
-from stochfem.flow.system import System
-from stochfem.flow.wells import Well, listed_wells
 from stochfem.mesh import Mesh, checked_mesh
 
 

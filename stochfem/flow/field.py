@@ -12,12 +12,12 @@ from stochfem._model import Values
 from stochfem._types import Array
 from stochfem.fem.sparse_maps import gather, scatter
 from stochfem.fem.stiffness import scaled
-from stochfem.flow.equations import Equations
-from stochfem.flow.forcing import by_part
-from stochfem.flow.outputs import Fields
-from stochfem.flow.places import Place
+from stochfem.flow.discrete.forcing import by_part
+from stochfem.flow.discrete.system import System
+from stochfem.flow.problem.places import Place
 from stochfem.flow.solution import Solution, internals
-from stochfem.flow.system import System
+from stochfem.flow.solving.equations import Equations
+from stochfem.flow.solving.outputs import Fields
 from stochfem.mesh import Mesh, shape_values, topology_of
 
 

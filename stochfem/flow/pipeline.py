@@ -11,15 +11,15 @@ import numpy as np
 from stochfem._frozen import Frozen
 from stochfem._model import Batch, Observer, Probe, Values
 from stochfem._types import Array
-from stochfem.flow.coefficients import is_physical
-from stochfem.flow.equations import Equations
-from stochfem.flow.faults import Faults
-from stochfem.flow.inputs import check_values, padded, working_inputs
-from stochfem.flow.observer import SteadyObserver
-from stochfem.flow.outputs import Fields, empty_fields, reported, write_fields
+from stochfem.flow.adjoint.observer import SteadyObserver
+from stochfem.flow.discrete.system import System
+from stochfem.flow.problem.coefficients import is_physical
+from stochfem.flow.problem.faults import Faults
+from stochfem.flow.problem.inputs import check_values, padded, working_inputs
 from stochfem.flow.solution import Solutions
-from stochfem.flow.steady import solve_steady
-from stochfem.flow.system import System
+from stochfem.flow.solving.equations import Equations
+from stochfem.flow.solving.outputs import Fields, empty_fields, reported, write_fields
+from stochfem.flow.solving.steady import solve_steady
 from stochfem.solvers.blocks import LANES
 from stochfem.solvers.interface import Solver
 from stochfem.solvers.matrices import Matrices

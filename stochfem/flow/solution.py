@@ -15,9 +15,9 @@ from stochfem._errors import InputError, UnknownNameError
 from stochfem._frozen import Frozen, read_only
 from stochfem._model import Description, Values
 from stochfem._types import Array, PathLike
-from stochfem.flow.inputs import working_inputs
-from stochfem.flow.outputs import Fields, on_user_cells
-from stochfem.flow.system import System
+from stochfem.flow.discrete.system import System
+from stochfem.flow.problem.inputs import working_inputs
+from stochfem.flow.solving.outputs import Fields, on_user_cells
 from stochfem.io.vtk.writing import write_vtk
 from stochfem.mesh import Mesh, boundary_facets, pyvista_grid, topology_of
 

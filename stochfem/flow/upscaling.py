@@ -14,7 +14,7 @@ from stochfem.fem.pattern import Pattern
 from stochfem.fem.refinement import refine
 from stochfem.fem.spaces import Lagrange
 from stochfem.fem.stiffness import Stiffness
-from stochfem.flow.coefficients import Coefficient, check_physical, one_coefficient
+from stochfem.flow.problem.coefficients import Coefficient, check_physical, one_coefficient
 from stochfem.mesh import Mesh, checked_mesh, topology_of
 from stochfem.solvers.matrices import Matrices
 from stochfem.solvers.scipy_backend import SciPySolver

@@ -5,8 +5,8 @@ import pytest
 from scipy import integrate, optimize, special
 
 import stochfem as sf
-from stochfem.flow import nonlinear
 from stochfem.flow.darcy import darcy_on_points
+from stochfem.flow.solving import nonlinear
 
 
 def both_ways(flow, k, **inputs):

@@ -12,7 +12,7 @@ from stochfem.fem.input_map import Gradients, function_values
 from stochfem.fem.parameter import Factor, Value, input_names
 from stochfem.fem.spaces import Lagrange
 from stochfem.fem.sparse_maps import gather, scatter
-from stochfem.flow.system import System
+from stochfem.flow.discrete.system import System
 from stochfem.flow.transient import expressions
 
 

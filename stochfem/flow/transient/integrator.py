@@ -9,9 +9,9 @@ import numpy as np
 
 from stochfem._errors import SolverError
 from stochfem._types import Array
-from stochfem.flow.forcing import by_part
-from stochfem.flow.observer import SteadyAdjoint
-from stochfem.flow.steady import Solved, solve_steady
+from stochfem.flow.adjoint.observer import SteadyAdjoint
+from stochfem.flow.discrete.forcing import by_part
+from stochfem.flow.solving.steady import Solved, solve_steady
 from stochfem.flow.transient.linear import LinearPlan, LinearRun
 from stochfem.flow.transient.problem import Block, Problem
 from stochfem.flow.transient.pullback import Pullback

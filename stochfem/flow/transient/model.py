@@ -16,10 +16,10 @@ from stochfem._frozen import Frozen
 from stochfem._model import BatchModel, BatchSolver, Description, Values
 from stochfem._types import Array
 from stochfem.fem.parameter import Value
-from stochfem.flow.arguments import picklable_value, snapshot
-from stochfem.flow.coefficients import Coefficient, many_coefficients, one_coefficient
 from stochfem.flow.darcy import Darcy
-from stochfem.flow.inputs import check_names, many_samples, one_sample
+from stochfem.flow.problem.arguments import picklable_value, snapshot
+from stochfem.flow.problem.coefficients import Coefficient, many_coefficients, one_coefficient
+from stochfem.flow.problem.inputs import check_names, many_samples, one_sample
 from stochfem.flow.solution import Solution, internals
 from stochfem.flow.transient.pipeline import TransientSolver
 from stochfem.flow.transient.problem import Problem

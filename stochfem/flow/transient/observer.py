@@ -14,10 +14,10 @@ from stochfem._errors import InputError
 from stochfem._model import Probe, Values
 from stochfem._types import Array
 from stochfem.fem.input_map import Gradients
-from stochfem.flow.faults import Faults
-from stochfem.flow.inputs import in_given_shapes, padded, usable, working_inputs
-from stochfem.flow.output_adjoint import OutputAdjoint
-from stochfem.flow.probes import Readout
+from stochfem.flow.adjoint.outputs import OutputAdjoint
+from stochfem.flow.adjoint.probes import Readout
+from stochfem.flow.problem.faults import Faults
+from stochfem.flow.problem.inputs import in_given_shapes, padded, usable, working_inputs
 from stochfem.flow.transient.integrator import Integrator, Run
 from stochfem.flow.transient.problem import Block, Problem
 from stochfem.flow.transient.pullback import Pullback

@@ -11,10 +11,10 @@ import numpy as np
 from stochfem import _checks
 from stochfem._model import Batch, Observer, Probe, Values
 from stochfem._types import Array
-from stochfem.flow.faults import Faults
-from stochfem.flow.inputs import check_values, padded, working_inputs
-from stochfem.flow.outputs import outflows, read_heads, well_heads, write_unknowns
 from stochfem.flow.pipeline import FlowSolver
+from stochfem.flow.problem.faults import Faults
+from stochfem.flow.problem.inputs import check_values, padded, working_inputs
+from stochfem.flow.solving.outputs import outflows, read_heads, well_heads, write_unknowns
 from stochfem.flow.transient.integrator import Integrator, Run
 from stochfem.flow.transient.observer import TransientObserver
 from stochfem.flow.transient.problem import Block, Problem

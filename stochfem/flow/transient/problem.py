@@ -10,8 +10,8 @@ from stochfem._model import Description, Values
 from stochfem._types import Array
 from stochfem.fem.parameter import Value
 from stochfem.flow.darcy import Darcy, flow_system
-from stochfem.flow.equations import Equations, State
-from stochfem.flow.faults import Faults
+from stochfem.flow.problem.faults import Faults
+from stochfem.flow.solving.equations import Equations, State
 from stochfem.flow.transient.initial import InitialHead
 from stochfem.flow.transient.schedule import Changes, Schedule
 from stochfem.flow.transient.storage import (

@@ -6,8 +6,8 @@ import numpy as np
 
 from stochfem._types import Array
 from stochfem.fem.input_map import Gradients
-from stochfem.flow.adjoint import Adjoint
-from stochfem.flow.jacobian import Jacobian
+from stochfem.flow.adjoint.residual import Adjoint
+from stochfem.flow.solving.jacobian import Jacobian
 from stochfem.flow.transient.problem import Block
 
 

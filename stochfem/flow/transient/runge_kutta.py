@@ -17,8 +17,8 @@ import numpy as np
 
 from stochfem._types import Array
 from stochfem.fem.sparse_maps import column_maxima
-from stochfem.flow.equations import Equations
-from stochfem.flow.jacobian import Jacobian
+from stochfem.flow.solving.equations import Equations
+from stochfem.flow.solving.jacobian import Jacobian
 from stochfem.flow.transient.problem import Block
 from stochfem.flow.transient.pullback import Pullback
 from stochfem.solvers.blocks import as_block

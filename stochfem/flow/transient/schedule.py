@@ -15,7 +15,7 @@ from stochfem._model import Values
 from stochfem._types import Array
 from stochfem.fem.input_map import Gradients
 from stochfem.fem.parameter import Value, input_names
-from stochfem.flow.system import System
+from stochfem.flow.discrete.system import System
 from stochfem.flow.transient import expressions
 from stochfem.flow.transient.expressions import Polynomial
 from stochfem.mesh import Mesh

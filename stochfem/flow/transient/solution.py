@@ -15,14 +15,14 @@ from stochfem._errors import InputError
 from stochfem._frozen import Frozen, read_only
 from stochfem._model import Description, Values
 from stochfem._types import Array, PathLike
-from stochfem.flow.faults import Faults
-from stochfem.flow.forcing import by_part
-from stochfem.flow.inputs import working_inputs
-from stochfem.flow.outputs import empty_fields, write_fields
+from stochfem.flow.discrete.forcing import by_part
+from stochfem.flow.discrete.system import System
+from stochfem.flow.discrete.water_balance import in_and_out
+from stochfem.flow.problem.faults import Faults
+from stochfem.flow.problem.inputs import working_inputs
 from stochfem.flow.solution import Solution, Solutions, named_budget, named_outflows
-from stochfem.flow.system import System
+from stochfem.flow.solving.outputs import empty_fields, write_fields
 from stochfem.flow.transient.problem import Block, Problem
-from stochfem.flow.water_balance import in_and_out
 from stochfem.io.vtk.writing import write_series
 from stochfem.mesh import Mesh
 

@@ -13,8 +13,8 @@ import numpy as np
 from stochfem._errors import SolverError
 from stochfem._types import Array
 from stochfem.fem.sparse_maps import column_maxima
-from stochfem.flow.faults import DryError
-from stochfem.flow.steady import check_wet
+from stochfem.flow.problem.faults import DryError
+from stochfem.flow.solving.steady import check_wet
 from stochfem.flow.transient.problem import Block
 from stochfem.flow.transient.pullback import Pullback
 from stochfem.flow.transient.runge_kutta import Step, retrace_step, take_step

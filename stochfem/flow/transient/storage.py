@@ -14,10 +14,10 @@ from stochfem._types import Array
 from stochfem.fem.input_map import Gradients, InputMap, Sites, tabulate
 from stochfem.fem.parameter import Value
 from stochfem.fem.sparse_maps import scatter
-from stochfem.flow.equations import Equations
-from stochfem.flow.faults import Faults, entry
-from stochfem.flow.system import System
-from stochfem.flow.water_table import potential
+from stochfem.flow.discrete.system import System
+from stochfem.flow.problem.faults import Faults, entry
+from stochfem.flow.solving.equations import Equations
+from stochfem.flow.solving.water_table import potential
 
 _DRY_SHARE = 1e-3  # Of the specific yield, what is left below the bottom, so that short steps converge there.
 _INSIDE = 1e-6  # A head that stops at the top or the bottom goes past it by this share of its last step.

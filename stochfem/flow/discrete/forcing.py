@@ -13,9 +13,9 @@ from stochfem._types import Array
 from stochfem.fem.input_map import InputMap
 from stochfem.fem.pattern import Pattern
 from stochfem.fem.sparse_maps import column_sums, joined, scatter, stack_blocks
-from stochfem.flow.conditions import Conditions, Dirichlet, Robin
-from stochfem.flow.faults import Faults, entry
-from stochfem.flow.floating import FloatingParts
+from stochfem.flow.discrete.closed_parts import FloatingParts
+from stochfem.flow.problem.conditions import Conditions, Dirichlet, Robin
+from stochfem.flow.problem.faults import Faults, entry
 
 _LEVEL_ROUND_OFF = 1e-12  # Levels that were computed in two ways may differ by this share, and be equal.
 

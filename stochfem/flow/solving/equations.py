@@ -10,10 +10,10 @@ import numpy as np
 from stochfem._model import Values
 from stochfem._types import Array
 from stochfem.fem.stiffness import scaled
-from stochfem.flow.faults import Faults
-from stochfem.flow.forcing import by_part
-from stochfem.flow.system import System
-from stochfem.flow.water_table import WaterTable
+from stochfem.flow.discrete.forcing import by_part
+from stochfem.flow.discrete.system import System
+from stochfem.flow.problem.faults import Faults
+from stochfem.flow.solving.water_table import WaterTable
 from stochfem.solvers.blocks import empty_block
 from stochfem.solvers.matrices import Matrices
 

@@ -7,10 +7,10 @@ import numpy as np
 from stochfem._types import Array
 from stochfem.fem.sparse_maps import summed
 from stochfem.fem.stiffness import add_to_cells, times
-from stochfem.flow import outputs
-from stochfem.flow.adjoint import Adjoint
-from stochfem.flow.equations import State
-from stochfem.flow.head_maps import HeadMap
+from stochfem.flow.adjoint.residual import Adjoint
+from stochfem.flow.discrete.head_maps import HeadMap
+from stochfem.flow.solving import outputs
+from stochfem.flow.solving.equations import State
 
 
 class OutputAdjoint:

@@ -14,11 +14,11 @@ from stochfem._types import Array
 from stochfem.fem.pattern import Pattern
 from stochfem.fem.sparse_maps import FewRows, gather, joined
 from stochfem.fem.stiffness import Stiffness
-from stochfem.flow.conditions import Conditions, Robin
-from stochfem.flow.forcing import ForcingMaps
-from stochfem.flow.head_maps import HeadMaps
-from stochfem.flow.water_balance import WaterBalance
-from stochfem.flow.well_terms import WellTerms
+from stochfem.flow.discrete.forcing import ForcingMaps
+from stochfem.flow.discrete.head_maps import HeadMaps
+from stochfem.flow.discrete.water_balance import WaterBalance
+from stochfem.flow.discrete.well_terms import WellTerms
+from stochfem.flow.problem.conditions import Conditions, Robin
 
 if TYPE_CHECKING:
     from stochfem.solvers.direct import CholeskySolver

@@ -10,7 +10,7 @@ import numpy as np
 
 from stochfem._errors import InputError
 from stochfem._frozen import read_only
-from stochfem.flow.conditions import Arguments
+from stochfem.flow.problem.conditions import Arguments
 
 _Value = TypeVar("_Value")
 

@@ -11,11 +11,11 @@ from stochfem import _checks
 from stochfem._types import Array
 from stochfem.fem.linear_map import in_lanes
 from stochfem.fem.stiffness import times
-from stochfem.flow.equations import Equations, State
-from stochfem.flow.forcing import by_part
-from stochfem.flow.head_maps import HeadMap
-from stochfem.flow.system import System
-from stochfem.flow.water_table import height_of, potential
+from stochfem.flow.discrete.forcing import by_part
+from stochfem.flow.discrete.head_maps import HeadMap
+from stochfem.flow.discrete.system import System
+from stochfem.flow.solving.equations import Equations, State
+from stochfem.flow.solving.water_table import height_of, potential
 from stochfem.solvers.blocks import as_block
 
 

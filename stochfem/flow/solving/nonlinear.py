@@ -16,8 +16,8 @@ import numpy as np
 
 from stochfem._types import Array
 from stochfem.fem.sparse_maps import column_maxima, summed
-from stochfem.flow.equations import Equations, State
-from stochfem.flow.jacobian import Jacobian
+from stochfem.flow.solving.equations import Equations, State
+from stochfem.flow.solving.jacobian import Jacobian
 from stochfem.solvers.interface import Solver
 
 _TOLERANCE = 1e-9  # For the error as a share of the unknown, and the imbalance as a share of the flow.

@@ -17,8 +17,8 @@ from stochfem._types import Array
 from stochfem.fem.linear_map import in_lanes
 from stochfem.fem.sparse_maps import summed
 from stochfem.fem.stiffness import scaled
-from stochfem.flow.forcing import Forcing, by_part
-from stochfem.flow.system import System
+from stochfem.flow.discrete.forcing import Forcing, by_part
+from stochfem.flow.discrete.system import System
 from stochfem.solvers.blocks import as_block, empty_block
 
 _LEAST_THICKNESS = 1e-7  # As a share of the mesh's extent. It keeps the equations of dry cells regular.
@@ -117,7 +117,7 @@ class WaterTable:
         """Take from ``out`` the water that flows away from each unknown."""
         stiffness = self._stiffness
         if in_lanes(self._samples):
-            from stochfem.flow import water_table_loops
+            from stochfem.flow.solving import water_table_loops
 
             weights = stiffness.map_for(self._ks).weights
             components = self.components.reshape(-1, self._samples)
@@ -135,7 +135,7 @@ class WaterTable:
         if not in_lanes(self._samples):
             local = self.thicknesses(x)
             return (local if weights is None else local * weights[self._stiffness.cell_dofs]).mean(axis=1)
-        from stochfem.flow import water_table_loops
+        from stochfem.flow.solving import water_table_loops
 
         result = empty_block(len(self.bottom), self._samples)
         weights = np.ones(x.shape) if weights is None else weights
@@ -146,7 +146,7 @@ class WaterTable:
         """Write each cell's mean discharge to ``out``, ``(samples, cells, dim)``."""
         dofs = self._stiffness.cell_dofs
         if in_lanes(self._samples):
-            from stochfem.flow import water_table_loops
+            from stochfem.flow.solving import water_table_loops
 
             local = empty_block(dofs.size, self._samples)
             water_table_loops.potentials(*self._layer, as_block(x), local)
@@ -204,7 +204,7 @@ class WaterTable:
         overshoot = _OVERSHOOT if nodal else np.inf
         reach = np.inf if self.is_flat and not nodal else self._reach
         if in_lanes(self._samples):
-            from stochfem.flow import water_table_loops
+            from stochfem.flow.solving import water_table_loops
 
             scalars = np.array(np.broadcast_arrays(self.height, samples, reach, 0.0, 0.0))
             water_table_loops.advance(self.least, overshoot, _GROWTH, self._wide(base), scalars, step, x)
@@ -233,7 +233,7 @@ class WaterTable:
         stiffness = self._stiffness
         edges = len(stiffness.pattern.low)
         if in_lanes(self._samples):
-            from stochfem.flow import water_table_loops
+            from stochfem.flow.solving import water_table_loops
 
             both = empty_block(2 * edges, self._samples)
             both[:] = 0

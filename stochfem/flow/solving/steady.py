@@ -13,11 +13,11 @@ from stochfem._errors import SolverError
 from stochfem._types import Array
 from stochfem.fem.refinement import refine
 from stochfem.fem.sparse_maps import column_sums
-from stochfem.flow.equations import Equations, State
-from stochfem.flow.faults import DryError, Faults
-from stochfem.flow.nonlinear import iterate
-from stochfem.flow.outputs import well_heights
-from stochfem.flow.system import System, check_outlets
+from stochfem.flow.discrete.system import System, check_outlets
+from stochfem.flow.problem.faults import DryError, Faults
+from stochfem.flow.solving.equations import Equations, State
+from stochfem.flow.solving.nonlinear import iterate
+from stochfem.flow.solving.outputs import well_heights
 from stochfem.solvers.interface import Factor, Solver
 
 _REFINE_ABOVE = 1e-10  # An imbalance above this share of the flow starts iterative refinement.

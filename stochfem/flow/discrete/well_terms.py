@@ -8,8 +8,8 @@ from scipy import sparse
 from stochfem._types import Array
 from stochfem.fem.sparse_maps import FewRows, gather, scatter
 from stochfem.fem.stiffness import Stiffness, add_to_cells
-from stochfem.flow.intakes import Intakes
-from stochfem.flow.well_index import RadialFlow
+from stochfem.flow.discrete.well_index import RadialFlow
+from stochfem.flow.problem.intakes import Intakes
 
 _LEAST_RESISTANCE = 1e-5  # Of a screen. The aquifer's own is near one, so its heads differ by this share.
 _DIFFERENCE = 1e-4  # The step of the central difference by an anisotropy, relative to its least axis.

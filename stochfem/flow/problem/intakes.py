@@ -13,8 +13,8 @@ from stochfem._types import Array
 from stochfem.fem.input_map import InputMap, Sites, tabulate
 from stochfem.fem.spaces import Hybrid, Lagrange
 from stochfem.fem.sparse_maps import joined
-from stochfem.flow.places import Domain
-from stochfem.flow.wells import Well, well_label
+from stochfem.flow.problem.places import Domain
+from stochfem.flow.problem.wells import Well, well_label
 from stochfem.mesh import Mesh, cells_holding
 
 _AZIMUTHS = 120  # Directions in which the cells around a well are sought; multiples of 15 degrees are exact.

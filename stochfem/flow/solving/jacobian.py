@@ -6,7 +6,7 @@ import numpy as np
 
 from stochfem._types import Array
 from stochfem.fem.sparse_maps import column_maxima
-from stochfem.flow.equations import Equations
+from stochfem.flow.solving.equations import Equations
 from stochfem.solvers.interface import Factor, Solver
 
 _TOLERANCE = 1e-10  # The last step of a transposed solve, as a share of its solution.

@@ -10,8 +10,8 @@ from stochfem._types import Array
 from stochfem.fem.pattern import Pattern
 from stochfem.fem.spaces import outward_normals
 from stochfem.fem.sparse_maps import column_sums, joined, scatter
-from stochfem.flow.conditions import Conditions
-from stochfem.flow.forcing import Forcing
+from stochfem.flow.discrete.forcing import Forcing
+from stochfem.flow.problem.conditions import Conditions
 from stochfem.mesh import topology_of
 
 

@@ -10,8 +10,8 @@ from stochfem._model import Values
 from stochfem._types import Array
 from stochfem.fem.pattern import Pattern
 from stochfem.fem.sparse_maps import scatter
-from stochfem.flow.conditions import Conditions
-from stochfem.flow.faults import Faults, entry
+from stochfem.flow.problem.conditions import Conditions
+from stochfem.flow.problem.faults import Faults, entry
 
 _BALANCE = 1e-5  # A part may be out of balance by this share of its supplies: quadrature, or rounded input.
 

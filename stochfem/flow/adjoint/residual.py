@@ -10,7 +10,7 @@ from stochfem._types import Array
 from stochfem.fem.input_map import Gradients, InputMap
 from stochfem.fem.sparse_maps import summed
 from stochfem.fem.stiffness import scaled
-from stochfem.flow.equations import Equations
+from stochfem.flow.solving.equations import Equations
 
 
 class Adjoint:

@@ -11,8 +11,8 @@ from stochfem._errors import InputError, warn
 from stochfem._model import Values
 from stochfem._types import Array
 from stochfem.fem.parameter import Value
-from stochfem.flow.coefficients import check_physical, is_physical, per_cell_rows
-from stochfem.flow.faults import Faults
+from stochfem.flow.problem.coefficients import check_physical, is_physical, per_cell_rows
+from stochfem.flow.problem.faults import Faults
 from stochfem.mesh import Mesh, scalar_per_cell
 
 

@@ -11,11 +11,11 @@ from stochfem import _checks
 from stochfem._errors import InputError
 from stochfem._model import Probe
 from stochfem._types import Array
-from stochfem.flow import outputs
-from stochfem.flow.equations import Equations, State
-from stochfem.flow.head_maps import HeadMap
-from stochfem.flow.output_adjoint import OutputAdjoint
-from stochfem.flow.system import System
+from stochfem.flow.adjoint.outputs import OutputAdjoint
+from stochfem.flow.discrete.head_maps import HeadMap
+from stochfem.flow.discrete.system import System
+from stochfem.flow.solving import outputs
+from stochfem.flow.solving.equations import Equations, State
 from stochfem.mesh import cells_holding
 
 

@@ -15,8 +15,8 @@ from stochfem._types import Array
 from stochfem.fem.input_map import InputMap
 from stochfem.fem.sparse_maps import gather, joined, scatter
 from stochfem.fem.stiffness import Stiffness
-from stochfem.flow.conditions import Conditions
-from stochfem.flow.well_terms import WellTerms
+from stochfem.flow.discrete.well_terms import WellTerms
+from stochfem.flow.problem.conditions import Conditions
 from stochfem.mesh import cells_holding
 
 _REMEMBERED = 64  # Sets of points whose maps are kept, since a study asks for the same ones in each sample.

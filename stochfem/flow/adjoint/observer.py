@@ -12,15 +12,15 @@ from stochfem._errors import InputError
 from stochfem._model import Probe, Values
 from stochfem._types import Array
 from stochfem.fem.input_map import Gradients
-from stochfem.flow.adjoint import Adjoint
-from stochfem.flow.equations import Equations
-from stochfem.flow.faults import Faults
-from stochfem.flow.inputs import in_given_shapes, padded, usable, working_inputs
-from stochfem.flow.jacobian import Jacobian
-from stochfem.flow.output_adjoint import OutputAdjoint
-from stochfem.flow.probes import Readout
-from stochfem.flow.steady import Solved, solve_steady
-from stochfem.flow.system import System
+from stochfem.flow.adjoint.outputs import OutputAdjoint
+from stochfem.flow.adjoint.probes import Readout
+from stochfem.flow.adjoint.residual import Adjoint
+from stochfem.flow.discrete.system import System
+from stochfem.flow.problem.faults import Faults
+from stochfem.flow.problem.inputs import in_given_shapes, padded, usable, working_inputs
+from stochfem.flow.solving.equations import Equations
+from stochfem.flow.solving.jacobian import Jacobian
+from stochfem.flow.solving.steady import Solved, solve_steady
 from stochfem.solvers.interface import Factor, Solver
 
 

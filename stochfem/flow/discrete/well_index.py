@@ -15,7 +15,7 @@ from stochfem._types import Array
 from stochfem.fem.spaces import outward_normals
 from stochfem.fem.sparse_maps import gather, scatter
 from stochfem.fem.stiffness import Stiffness
-from stochfem.flow.intakes import Intakes, along_screen, around_point, basis_values, directions
+from stochfem.flow.problem.intakes import Intakes, along_screen, around_point, basis_values, directions
 from stochfem.mesh import topology_of
 
 _RINGS = 4  # Of cells around the well's own. The error falls with the square of their number.

@@ -17,9 +17,9 @@ from stochfem.fem.input_map import InputMap, Sites, cell_sites, stacked, tabulat
 from stochfem.fem.parameter import Parameter, Value, has_function
 from stochfem.fem.spaces import DATA_ORDER, Hybrid, Lagrange, Rule
 from stochfem.fem.sparse_maps import scatter
-from stochfem.flow.intakes import Intakes
-from stochfem.flow.places import Domain, Place, checked_mapping, find_places
-from stochfem.flow.wells import Well, checked_wells
+from stochfem.flow.problem.intakes import Intakes
+from stochfem.flow.problem.places import Domain, Place, checked_mapping, find_places
+from stochfem.flow.problem.wells import Well, checked_wells
 from stochfem.mesh import Mesh, simplices, topology_of
 
 

@@ -1,0 +1,1 @@
+"""Derivatives of heads and flows by the inputs."""

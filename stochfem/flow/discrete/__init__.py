@@ -1,0 +1,1 @@
+"""What all samples of a flow problem share: its numbering and its sparse maps."""

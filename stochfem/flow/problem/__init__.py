@@ -1,0 +1,1 @@
+"""A flow problem as the user states it, checked and tabulated."""

@@ -1,0 +1,1 @@
+"""The equations of a block of samples, their solution, and its outputs."""
