@@ -5,10 +5,15 @@ from harness import report, run, timed  # isort: skip
 import numpy as np
 from matplotlib.tri import Triangulation
 from meshing import unstructured
+from scipy import stats
 
 import stochfem as sf
 
-PARTICLES, STEPS, PEER_STEPS, TERMS = 10_000, 1000, 100, 20
+PARTICLES = 10_000
+STEPS = 1000
+PEER_STEPS = 100
+TERMS = 20
+SAMPLES = 192
 
 
 def problem(nodes: int, size: float = 1.0) -> tuple[sf.Solution, np.ndarray]:
@@ -90,12 +95,30 @@ def larger_mesh() -> None:
             )
 
 
-def one_travel_time() -> None:
-    """What a travel time adds to each sample of a study."""
-    solution, start = problem(10_000)
-    seconds, _ = timed(lambda: sf.track(solution, start[:1], time=10.0, steps=1), 20)
-    report("one particle on 20,000 cells", 1e3 * seconds, "ms")
+def study(flow: sf.Darcy, inputs: object, quantities: dict) -> float:
+    """The seconds that a sample takes."""
+    options = {"samples": SAMPLES, "seed": 1, "quantities": quantities, "workers": 1, "progress": False}
+    return timed(lambda: sf.monte_carlo(flow, inputs, **options), 1)[0] / SAMPLES
+
+
+def travel_time(solution: sf.Solution) -> float:
+    paths = sf.track(solution, (0.0, 0.503), time=1e6, steps=1, porosity=sf.Parameter("porosity"))
+    return paths.exit_time.item()  # A driver refuses infinity, so every particle has crossed the square.
+
+
+def in_a_study() -> None:
+    """What one particle, across the whole mesh and with a random porosity, adds to a sample."""
+    meshes = {"triangles": unstructured(10_000, 2), "quads": sf.box_mesh((1.0, 1.0), (99, 99))}
+    for name, mesh in meshes.items():
+        field = sf.LogNormal(sf.LU(mesh, sf.Exponential(length=0.2)))
+        cases = [(field, {}), (sf.Inputs(k=field, porosity=stats.uniform(0.2, 0.1)), {"t": travel_time})]
+        for element in ("P1", "mixed"):
+            flow = sf.Darcy(mesh, head={"xmin": 1.0, "xmax": 0.0}, element=element)
+            rounds = [[study(flow, *case) for case in cases] for _ in range(3)]
+            without, with_one = np.min(rounds, axis=0)
+            report(f"10,000 nodes, {name}, {element}: a sample", 1e3 * without, "ms")
+            report("  one particle adds", 100 * (with_one / without - 1), "%", most=25)
 
 
 if __name__ == "__main__":
-    run(against_numpy, larger_mesh, one_travel_time)
+    run(against_numpy, larger_mesh, in_a_study)

@@ -133,6 +133,7 @@ def _matrices(system: System, fields: Fields, inputs: Values, ks: Array, hats: A
         potentials = equations.table.potentials(x - by_part(equations.datum, system.pattern.part)).ravel()
         dofs = np.arange(dofs.size, dtype=np.int32).reshape(dofs.shape)
     couplings = system.stiffness.map_for(ks)
+    assert couplings.components is not None
     pairs = np.array(system.stiffness.pairs)
     coefficient = ks.reshape(len(dofs), -1)
     return CellMatrices(couplings.weights, couplings.components, coefficient, pairs, hats, dofs, potentials)

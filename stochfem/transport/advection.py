@@ -7,7 +7,7 @@ from stochfem._types import Array
 from stochfem.transport.cell_flow import fill_flows
 from stochfem.transport.cell_walk import locate, motion_in_cell, record, stretched
 from stochfem.transport.pore_velocity import PoreVelocity
-from stochfem.transport.records import NONE, Cell, Flow, Particle
+from stochfem.transport.records import NONE, ZERO, Cell, Flow, Particle
 from stochfem.transport.streamlines import follow, is_plain
 
 
@@ -36,7 +36,7 @@ def advect(particles: Array, chosen: Array, velocity: PoreVelocity, times: Array
     for row in chosen:
         particle = particles[row]
         path = positions[row]
-        last = np.int64(0)
+        last = ZERO
         slot = last + 1
         while slot < len(times):
             time = times[last]

@@ -8,7 +8,7 @@ import numpy as np
 
 from stochfem._compile import inlined, subroutine
 from stochfem._types import Array
-from stochfem.transport.records import NONE, UNNAMED, Cell, Flow, Intake, Particle, Vector, Weights
+from stochfem.transport.records import NONE, ZERO, UNNAMED, Cell, Flow, Intake, Particle, Vector, Weights
 
 NO_CHANGE = 0.0, 0.0, 0.0, 0.0
 _PARALLEL = 1e-12  # A displacement this close to parallel to a side does not cross it.
@@ -23,22 +23,22 @@ def weights_of(point: Particle | Intake) -> Weights:
 
 
 @inlined
-def offset(weights: Weights, cell: Cell, axis: int) -> float:
+def offset(w: Weights, cell: Cell) -> Vector:
     """How far the point with these weights lies from the cell's first corner."""
-    corners = cell.corners
+    x = cell.corners
     return (
-        weights[1] * (corners[1, axis] - corners[0, axis])
-        + weights[2] * (corners[2, axis] - corners[0, axis])
-        + weights[3] * (corners[3, axis] - corners[0, axis])
+        w[1] * (x[1, 0] - x[0, 0]) + w[2] * (x[2, 0] - x[0, 0]) + w[3] * (x[3, 0] - x[0, 0]),
+        w[1] * (x[1, 1] - x[0, 1]) + w[2] * (x[2, 1] - x[0, 1]) + w[3] * (x[3, 1] - x[0, 1]),
+        w[1] * (x[1, 2] - x[0, 2]) + w[2] * (x[2, 2] - x[0, 2]) + w[3] * (x[3, 2] - x[0, 2]),
     )
 
 
 @inlined
 def locate(particle: Particle, cell: Cell) -> None:
     """Set the particle's place from its weights. Moving it does not, until it leaves."""
-    weights = weights_of(particle)
+    arm = offset(weights_of(particle), cell)
     for k in range(3):
-        particle.place[k] = cell.corners[0, k] + offset(weights, cell, k)
+        particle.place[k] = cell.corners[0, k] + arm[k]
 
 
 @inlined
@@ -112,7 +112,7 @@ def count_idle(particle: Particle, cell: Cell, progress: float, idle: tuple[int,
     crossings = idle[0] + 1
     progress += idle[1]
     if progress > 0.1:
-        return 0, 0.0
+        return ZERO, 0.0
     if crossings % _CROSSINGS_AT_A_POINT == 0:
         _nudge(particle, cell, crossings)
     return crossings, progress
@@ -157,7 +157,7 @@ def path_in_cell(particle: Particle, flow: Flow, duration: float) -> tuple[float
     rates = flow.rates
     growth, change = drift(w, flow)
     clock = stretched(duration, growth)
-    side = np.int64(NONE)
+    side = NONE
     for j in range(4):
         if (rates[j] > 0) & (w[j] + clock * change[j] < 0):
             clock = -w[j] / change[j]
@@ -173,25 +173,26 @@ def motion_in_cell(
 ) -> tuple[Vector, float, float]:
     """The particle's velocity, the growth in its cell, and for how much of ``duration`` it stays there."""
     growth, change, clock, side = path_in_cell(particle, flow, duration)
-    velocity = offset(change, cell, 0), offset(change, cell, 1), offset(change, cell, 2)
-    return velocity, growth, duration if side == NONE else unstretched(clock, growth)
-
-
-@inlined
-def _rise(cell: Cell, j: int, vector: Vector) -> float:
-    return cell.slopes[j, 0] * vector[0] + cell.slopes[j, 1] * vector[1] + cell.slopes[j, 2] * vector[2]
+    return offset(change, cell), growth, duration if side == NONE else unstretched(clock, growth)
 
 
 @inlined
 def along(cell: Cell, vector: Vector) -> Weights:
     """The change of weights that a displacement makes."""
-    return _rise(cell, 0, vector), _rise(cell, 1, vector), _rise(cell, 2, vector), _rise(cell, 3, vector)
+    slopes = cell.slopes
+    x, y, z = vector
+    return (
+        slopes[0, 0] * x + slopes[0, 1] * y + slopes[0, 2] * z,
+        slopes[1, 0] * x + slopes[1, 1] * y + slopes[1, 2] * z,
+        slopes[2, 0] * x + slopes[2, 1] * y + slopes[2, 2] * z,
+        slopes[3, 0] * x + slopes[3, 1] * y + slopes[3, 2] * z,
+    )
 
 
 @inlined
 def _mirrored(vector: Vector, cell: Cell, side: int) -> Vector:
     normal = cell.slopes[side, 0], cell.slopes[side, 1], cell.slopes[side, 2]
-    twice = 2 * _rise(cell, side, vector) / _rise(cell, side, normal)
+    twice = 2 * along(cell, vector)[side] / along(cell, normal)[side]
     return vector[0] - twice * normal[0], vector[1] - twice * normal[1], vector[2] - twice * normal[2]
 
 
@@ -202,14 +203,14 @@ def jump(particle: Particle, cells: Array, flows: Array, vector: Vector, start: 
     With no ``flows``, every outer side is closed.
     """
     left = 1.0
-    idle = (0, 0.0)
+    idle = ZERO, 0.0
     while True:
         cell = cells[particle.cell]
         w = weights_of(particle)
         change = along(cell, vector)
         length = distance(change, NO_CHANGE)
         share = left
-        side = np.int64(NONE)
+        side = NONE
         for j in range(4):
             if (change[j] < -_PARALLEL * length) & (w[j] + share * change[j] < 0):
                 share = -w[j] / change[j]

@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from stochfem._compile import inlined, without_allocation
 from stochfem._types import Array
 from stochfem.transport.cell_walk import (
@@ -17,7 +19,7 @@ from stochfem.transport.cell_walk import (
 )
 from stochfem.transport.noise_modes import Expansion, Nodal
 from stochfem.transport.noise_term import displacement, linear_sum, plus
-from stochfem.transport.records import NONE, Cell, Flow, Particle, Vector, Weights
+from stochfem.transport.records import NONE, ZERO, Cell, Flow, Particle, Vector, Weights
 from stochfem.transport.streamlines import follow, is_plain
 
 
@@ -73,9 +75,10 @@ def _steps_in_cell(
         w = new
         slot = steps.slots[step]
         if slot != NONE:
+            arm = offset(w, cell)
             for k in range(3):
                 if k < path.shape[1]:
-                    path[slot, k] = cell.corners[0, k] + offset(w, cell, k)
+                    path[slot, k] = cell.corners[0, k] + arm[k]
         step += 1
     for j in range(4):
         particle.weights[j] = w[j]
@@ -115,7 +118,7 @@ def disperse(
         for number in order:
             particle = particles[sample, number]
             path = positions[sample, number]
-            step = 0
+            step = ZERO
             while step < count:
                 if particle.exit == NONE:
                     cell = cells[particle.cell]

@@ -13,7 +13,7 @@ from stochfem._errors import InputError
 from stochfem._types import Array
 from stochfem.mesh import Mesh, boundary_facets, cell_shape, cells_holding, simplices, topology_of
 from stochfem.mesh.geometry import corners_of, dual_basis
-from stochfem.transport.records import CELL, NONE, PARTICLE, PIECE
+from stochfem.transport.records import CELL, NONE, PARTICLE, PIECE, copied
 
 Owner = TypeVar("Owner")
 Built = TypeVar("Built")
@@ -61,7 +61,7 @@ class Domain:
         """``PARTICLE`` records at the points ``start``, which must lie in the mesh."""
         if len(start) > _FEW_STARTS:
             return _particles(self.mesh, self.cells, start.tobytes())
-        return self._remembered_particles(start.tobytes()).copy()
+        return copied(self._remembered_particles(start.tobytes()))
 
 
 def _particles(mesh: Mesh, cells: Array, coordinates: bytes) -> Array:
@@ -99,7 +99,8 @@ def stratify(particles: Array) -> None:
     particles has evenly spread levels, so a sink takes its share of them to within a few particles.
     The first has the level 1/2.
     """
-    realization, number = np.indices(particles.shape, sparse=True)
+    realization = np.arange(particles.shape[0])[:, None]
+    number = np.arange(particles.shape[1])
     turns = 0.5 + _REALIZATION_STRIDE * realization
     particles["reserve"] = -np.log((turns + _PARTICLE_STRIDE * number) % 1)
     particles["lot"] = (0.5 + _LOT_STRIDE * (number + realization)) % 1

@@ -75,7 +75,7 @@ def _corner_flow(matrices: Matrices, cell: int, corner: int) -> float:
     return flow
 
 
-@subroutine
+@inlined
 def _balance_patch(velocity: PoreVelocity, vertex: int) -> None:
     """Fill ``patch_flows`` around a vertex."""
     patches = velocity.patches
@@ -155,7 +155,7 @@ def _part_of_face(
     return abs(share), twist / resistances
 
 
-@subroutine
+@inlined
 def _balance_pieces(velocity: PoreVelocity, cell: int) -> None:
     """Carry the flows through the sides of a cell across the simplices that it is cut into."""
     patches = velocity.patches
@@ -194,7 +194,8 @@ def _balance_pieces(velocity: PoreVelocity, cell: int) -> None:
                 is_fixed = kinds[facet] == FIXED_HEAD
                 share, twist = _part_of_face(patches, discharge, transmissivity, facet, is_fixed, normal)
                 node.flows[side] = share * node.flows[side] + twist
-    balance(nodes, velocity.work.links)
+    if len(pieces) > 1:
+        balance(nodes, velocity.work.links)
     for number in range(len(pieces)):
         for side in range(4):
             velocity.work.outflows[first + number, side] = sign * nodes[number].flows[side]

@@ -16,7 +16,7 @@ from stochfem.flow.field import CellMatrices, Exchange, FlowField, PointLoads
 from stochfem.mesh import Mesh, cell_shape, simplices, topology_of
 from stochfem.transport.domain import Domain, outer_exits, remembered
 from stochfem.transport.pore_velocity import Conditions, Matrices, Patches, PoreVelocity, Sample, Work
-from stochfem.transport.records import FIXED_HEAD, FLOW, INFLOW, LEAKAGE, NODE, NONE, PLAIN, SUPPLY
+from stochfem.transport.records import FIXED_HEAD, FLOW, INFLOW, LEAKAGE, NODE, NONE, PLAIN, SUPPLY, copied
 from stochfem.transport.wells import Wells
 
 _KINDS = {"inflow": INFLOW, "leakage": LEAKAGE, "head": FIXED_HEAD}
@@ -70,7 +70,7 @@ class Layout:
         """The pore velocity of one solution, or its reverse if ``sign`` is -1."""
         count, corners = field.mesh.cells.shape
         rates = self.wells.rates(field)
-        intakes = self.wells.intakes.copy()
+        intakes = copied(self.wells.intakes)
         intakes["rate"] = sign * rates
         water = np.zeros((len(self._conditions.supplies), corners))
         row = 0

@@ -4,13 +4,15 @@ Every simplex is padded with zeros to four vertices in three dimensions, so one 
 all meshes and its loops have fixed lengths. Side ``j`` is the facet opposite vertex ``j``.
 """
 
-from typing import Annotated, Protocol, TypeAlias
+from typing import Annotated, Protocol, TypeAlias, cast
 
 import numpy as np
 
 from stochfem._types import Array
 
-NONE = -1
+# Numba would compile each helper once more for a plain integer, which it takes as a literal.
+NONE = cast(int, np.int64(-1))
+ZERO = cast(int, np.int64(0))
 UNNAMED = -2  # The exit of a particle that a condition has taken, until it is known which.
 
 # The kinds of facet, in rising precedence.
@@ -111,6 +113,11 @@ class Particle(Protocol):
     spreading: Annotated[int, "i1"]
     exit_side: Annotated[int, "i1"]  # Where in its cell a condition took it: a side, or ``NONE`` for within.
     circling: Annotated[bool, "?"]  # Whether a step was cut short on a closed loop.
+
+
+def copied(records: Array) -> Array:
+    """A copy of a row of records. NumPy's own goes field by field, which takes ten times as long."""
+    return np.frombuffer(bytearray(records.tobytes()), records.dtype)
 
 
 def _layout(record: type) -> np.dtype:

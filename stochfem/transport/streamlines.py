@@ -16,7 +16,7 @@ from stochfem.transport.cell_walk import (
     unstretched,
     weights_of,
 )
-from stochfem.transport.records import NONE, UNNAMED, Flow, Particle
+from stochfem.transport.records import NONE, ZERO, UNNAMED, Flow, Particle
 from stochfem.transport.well_flow import leave_well, pass_wells
 
 _MOST_LAPS = 20_000  # A spiral in 3D may take thousands of laps to pass a cell.
@@ -30,7 +30,7 @@ def is_plain(particle: Particle, flow: Flow) -> bool:
 
 
 @inlined
-def _count_laps(cell: np.int64, circuit: tuple[int, np.int64, int]) -> tuple[int, np.int64, int]:
+def _count_laps(cell: int, circuit: tuple[int, int, int]) -> tuple[int, int, int]:
     """Update ``circuit``: all crossings, a marked cell, and the returns to it.
 
     The mark moves at powers of two, so it comes to lie on any loop (Brent's cycle detection).
@@ -50,8 +50,8 @@ def follow(
     It halts early in a cell that has no ``FLOW`` record yet. Returns the time that it has reached then.
     """
     time = leave_well(particle, cells, flows, start, stop) if particle.radius < 1 else start
-    idle = 0, 0.0
-    circuit = 0, np.int64(particle.cell), 0
+    idle = ZERO, 0.0
+    circuit = ZERO, particle.cell, ZERO
     while has_flow[particle.cell] and particle.radius >= 1:
         cell = cells[particle.cell]
         flow = flows[particle.cell]
@@ -80,7 +80,7 @@ def follow(
         progress = distance(weights_of(particle), before)
         cross(particle, cell, side)
         idle = count_idle(particle, cells[particle.cell], progress, idle)
-        circuit = _count_laps(np.int64(particle.cell), circuit)
+        circuit = _count_laps(particle.cell, circuit)
         if circuit[2] == (_FEW_LAPS if particle.circling else _MOST_LAPS):
             particle.circling = True
             break

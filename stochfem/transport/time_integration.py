@@ -1,5 +1,7 @@
 """Running particles through time, in blocks that bound the memory used."""
 
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +20,8 @@ _USUAL_CROSSINGS = 100  # A path costs as much as this many steps, however few a
 _NO_FLUXES = np.zeros((0, 0, 3))
 
 
-class Schedule(NamedTuple):
+@dataclass(frozen=True)
+class Schedule:
     """Equal steps, of which every ``every``-th and the last are kept."""
 
     time: float
@@ -32,6 +35,7 @@ class Schedule(NamedTuple):
     def times(self, steps: Array) -> Array:
         return np.where(steps >= self.steps, self.time, steps * (self.time / self.steps))
 
+    @cached_property
     def kept_times(self) -> Array:
         return self.times(np.arange(self.kept) * self.every)
 
@@ -55,7 +59,7 @@ def run_free(
     """Euler's scheme with no noise and no boundaries, filling ``positions (particles, kept, dim)``."""
     dim = positions.shape[2]
     if not drift.varies:
-        travelled = schedule.kept_times()[:, None] * (drift.at(particles[:1])[:, :dim] / porosity)
+        travelled = schedule.kept_times[:, None] * (drift.at(particles[:1])[:, :dim] / porosity)
         np.add(particles["place"][:, None, :dim], travelled, out=positions)
         return
     for step in range(1, schedule.steps + 1):
@@ -69,8 +73,8 @@ def run_exact(particles: Array, velocity: PoreVelocity, times: Array, positions:
 
     order = _neighbourly_order(particles)
     batch = max(_STEPS_AT_ONCE // max(len(times), _USUAL_CROSSINGS), 1)
-    for chosen in np.split(order, range(batch, len(order), batch)):
-        advect(particles, chosen, velocity, times, positions)
+    for first in range(0, len(order), batch):
+        advect(particles, order[first : first + batch], velocity, times, positions)
     _name_exits(particles, velocity)
 
 
@@ -83,10 +87,10 @@ def _name_exits(particles: Array, velocity: PoreVelocity) -> None:
 
 def _neighbourly_order(particles: Array) -> Array:
     """An order in which a particle finds in the cache most cells that the one before it crossed."""
-    from scipy.spatial import KDTree
-
     if len(particles) < _FEW_PARTICLES:
         return np.arange(len(particles))
+    from scipy.spatial import KDTree
+
     return KDTree(particles["place"], leafsize=4).indices.astype(np.int64)
 
 

@@ -127,10 +127,10 @@ def track(
     carrier = Carrier(field, pores, sign)
     particles = carrier.particles(points)
     if noise is None:
-        run_exact(particles, carrier.velocity, schedule.kept_times(), positions[0])
+        run_exact(particles, carrier.velocity, schedule.kept_times, positions[0])
         carrier.warn_of_dead_ends(particles, schedule.time)
         carrier.warn_of_dry_cells(particles)
-        retrace = partial(_retraced, field, pores.copy(), sign, positions[0, :, 0])
+        retrace = partial(_retraced, field, pores, sign, positions[0, :, 0])
         return result(particles, carrier.layout.names, retrace=retrace)
 
     carrier.warn_of_dry_cells(particles)
@@ -230,15 +230,12 @@ def _paths(
             "Some particles circle in closed loops and were held there. The discrete flow has such loops "
             "where cells are too coarse or skewed for the anisotropy; refine the mesh if those paths matter."
         )
+    particles = particles.reshape(len(positions), -1)
     left = particles["exit_time"] <= schedule.time  # A captured particle may still be on its way to the well.
-    shape = (realizations, particles.shape[-1])
-    return Paths(
-        schedule.kept_times(),
-        np.broadcast_to(positions, (*shape, *positions.shape[2:])).swapaxes(1, 2),
-        np.broadcast_to(np.where(left, particles["exit_time"], np.inf), shape),
-        np.broadcast_to(np.where(left, particles["exit"], NONE), shape),
-        names,
-        mesh,
-        seed,
-        retrace,
-    )
+    exit_time = np.where(left, particles["exit_time"], np.inf)
+    exits = np.where(left, particles["exit"], NONE)
+    if len(positions) < realizations:
+        positions, exit_time, exits = (
+            np.broadcast_to(each, (realizations, *each.shape[1:])) for each in (positions, exit_time, exits)
+        )
+    return Paths(schedule.kept_times, positions.swapaxes(1, 2), exit_time, exits, names, mesh, seed, retrace)
