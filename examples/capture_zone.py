@@ -7,20 +7,21 @@ import numpy as np
 
 import stochfem as sf
 
-MESHES = Path(__file__).parent.parent / "meshes"
 YEAR = 365.25 * 86400
-WELL, RATE, POROSITY = np.array([2800.0, 1850.0]), 6e-4, 0.2  # The rate is per metre of thickness.
+WELL = sf.Well((2800, 1850), -0.012, name="supply")  # In m3/s.
+THICKNESS = 20.0
+POROSITY = 0.2
 
 
 def main(output: Path = Path("output"), samples: int = 500) -> dict:
-    mesh = sf.read_mesh(MESHES / "aquifer.msh")
+    mesh = sf.example_mesh("aquifer")
     kernel = sf.Exponential(variance=1.0, length=(900, 300), angles=np.radians(30))
     conductivity = sf.LogNormal(sf.KarhunenLoeve(mesh, kernel, terms=60), median=3e-4)
-    flow = sf.Darcy(mesh, head={"river": 14.0, "lake": 10.0}, wells=[(WELL, -RATE)], element="mixed")
+    flow = sf.Darcy(mesh, head={"river": 14.0, "lake": 10.0}, wells=[WELL], thickness=THICKNESS)
 
     def captured(solution):
         paths = sf.track(solution, mesh.centroids, time=10 * YEAR, steps=1, porosity=POROSITY)
-        return paths.exit_boundary[0] == "well:0"
+        return paths.exit_boundary[0] == WELL.name
 
     result = sf.monte_carlo(flow, conductivity, samples=samples, seed=1, quantities={"captured": captured})
     chance = result["captured"].mean
@@ -28,7 +29,7 @@ def main(output: Path = Path("output"), samples: int = 500) -> dict:
 
     # Backward paths from a ring around the well outline the zone for one conductivity.
     angles = np.linspace(0, 2 * np.pi, 30, endpoint=False)
-    ring = WELL + 60 * np.column_stack([np.cos(angles), np.sin(angles)])
+    ring = WELL.point + np.column_stack([np.cos(angles), np.sin(angles)])
     paths = sf.track(flow.solve(3e-4), ring, time=10 * YEAR, steps=200, porosity=POROSITY, backward=True)
     paths.write(output / "capture_zone.vtp")
 
@@ -42,7 +43,7 @@ def main(output: Path = Path("output"), samples: int = 500) -> dict:
     figure.savefig(output / "capture_zone.png", dpi=90)
     plt.close(figure)
 
-    areas = {"mean": chance @ mesh.volumes, "pumped": RATE * 10 * YEAR / POROSITY}
+    areas = {"mean": chance @ mesh.volumes, "pumped": -WELL.rate * 10 * YEAR / (POROSITY * THICKNESS)}
     print(f"mean area {areas['mean'] / 1e6:.3f} km2; the water pumped fills {areas['pumped'] / 1e6:.3f}")
     for level in (0.05, 0.5, 0.95):
         print(f"chance above {level:.0%}: {mesh.volumes[chance > level].sum() / 1e6:.2f} km2")

@@ -12,7 +12,8 @@ import numpy as np
 
 import stochfem as sf
 
-VARIANCES, LENGTHS = (0.002, 0.03), (0.1, 0.5, 5.0)
+VARIANCES = (0.002, 0.03)
+LENGTHS = (0.1, 0.5, 5.0)
 
 
 def main(output: Path = Path("output"), steps: int = 200, realizations: int = 300) -> dict:

@@ -1,6 +1,5 @@
 """The compiled loop for paths without noise."""
 
-import numpy as np
 
 from stochfem._compile import inlined, without_allocation
 from stochfem._types import Array

@@ -2,8 +2,6 @@
 
 from typing import NamedTuple
 
-import numpy as np
-
 from stochfem._compile import inlined, without_allocation
 from stochfem._types import Array
 from stochfem.transport.cell_walk import (

@@ -55,7 +55,9 @@ def _from_inputs(porosity: Value, names: list[str], mesh: Mesh | None, inputs: M
     has_numbers = all(isinstance(factor, float) for term in terms for factor in term.factors)
     if has_numbers and all(values.shape in ((), (len(mesh.cells),)) for values in sample.values()):
         # The usual case. Tabulating it would take longer than tracking a particle.
-        products = [prod((sample[name] for name in names), start=np.prod(factors)) for names, factors in terms]
+        products = [
+            prod((sample[name] for name in names), start=np.array(factors).prod()) for names, factors in terms
+        ]
         return np.atleast_1d(sum(products))
     batch = {name: values[None] for name, values in sample.items()}
     return tabulate("porosity", porosity, cell_sites(mesh))(batch)[:, 0]

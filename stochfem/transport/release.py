@@ -25,11 +25,13 @@ def release_radially(particles: Array, zone: Zone, trace_back: Callable[[Array],
     arms = places[:, :axes] - zone.centre
     radii = np.linalg.norm(arms / zone.radii, axis=1)
     in_box = ((places >= zone.box[0]) & (places <= zone.box[1])).all(axis=1)
-    inside = np.flatnonzero(in_box & (radii > 0) & (radii < particles["radius"]))
+    inside = np.flatnonzero(in_box & (radii < particles["radius"]))
     if not len(inside):
         return
     radii = radii[inside, None]
-    outward = arms[inside] / radii
+    outward = np.divide(
+        arms[inside], radii, out=_bearings(particles[inside], axes) * zone.radii, where=radii > 0
+    )
     probes = np.tile(particles[inside], (2, 1))
     probes["radius"] = radii.T
     probes["spreading"] = axes
@@ -45,3 +47,11 @@ def release_radially(particles: Array, zone: Zone, trace_back: Callable[[Array],
     released["transit"] = probes["exit_time"][0]
     is_radial = (probes["exit"] == zone.exit).all(axis=0)
     particles[inside[is_radial]] = released[is_radial]
+
+
+def _bearings(particles: Array, axes: int) -> Array:
+    """Evenly spread unit vectors, by which particles that start at the well itself fan out."""
+    angles = 2 * np.pi * np.exp(-particles["reserve"])
+    heights = (2.0 * particles["lot"] - 1) * (axes == 3)
+    across = np.sqrt(1 - heights**2)
+    return np.column_stack([across * np.cos(angles), across * np.sin(angles), heights])[:, :axes]

@@ -16,7 +16,7 @@ from stochfem.transport.cell_walk import (
     unstretched,
     weights_of,
 )
-from stochfem.transport.records import NONE, ZERO, UNNAMED, Flow, Particle
+from stochfem.transport.records import NONE, UNNAMED, ZERO, Flow, Particle
 from stochfem.transport.well_flow import leave_well, pass_wells
 
 _MOST_LAPS = 20_000  # A spiral in 3D may take thousands of laps to pass a cell.

@@ -228,7 +228,8 @@ def _paths(
     if particles["circling"].any():
         warn(
             "Some particles circle in closed loops and were held there. The discrete flow has such loops "
-            "where cells are too coarse or skewed for the anisotropy; refine the mesh if those paths matter."
+            "where cells are too coarse for the anisotropy or the contrasts in conductivity. If those paths "
+            'matter, refine the mesh, or solve with element="mixed", which has fewer.'
         )
     particles = particles.reshape(len(positions), -1)
     left = particles["exit_time"] <= schedule.time  # A captured particle may still be on its way to the well.

@@ -13,6 +13,7 @@ from stochfem.transport.domain import Domain, barycentric
 from stochfem.transport.records import INTAKE, NONE
 
 _ON_SIDE = 1e-7  # A well with a smaller barycentric weight lies on that side.
+_ALL_ROUND = 0.9  # A well with a smaller share of its directions inside the mesh lies on its boundary.
 _ROUND_ENOUGH = 2.0  # Cells up to this aspect ratio have a round zone around their well.
 
 
@@ -135,4 +136,6 @@ def _zone(domain: Domain, intakes: Array, mixed: bool) -> Zone:
     size += np.linalg.norm((middle - centre) / shape)
     box = np.array([corners.min(axis=0), corners.max(axis=0)])
     box[:, :axes] = centre - size * shape, centre + size * shape
-    return Zone(centre, size * shape, (middle - centre) * mixed, box, intakes["exit"][0])
+    # On a wall, the source and its mirror image have their middle at the well.
+    is_shifted = mixed and not screened and intakes["angle"].sum() > _ALL_ROUND
+    return Zone(centre, size * shape, (middle - centre) * is_shifted, box, intakes["exit"][0])

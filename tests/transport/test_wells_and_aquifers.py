@@ -37,6 +37,31 @@ def test_a_ring_of_any_size_outlines_the_whole_zone(rate, well, element):
         assert np.abs(np.linalg.norm(arms, axis=1) - 50).max() < 5  # One cell.
 
 
+def test_particles_at_the_well_itself_fan_out():
+    paths = sf.track(radial_flow((0, 0), "P1"), np.zeros((72, 2)), time=1e4, steps=1, backward=True)
+    assert widest_gap(paths.positions[0, -1]) < 15
+    assert np.linalg.norm(paths.positions[0, -1], axis=1) == pytest.approx(np.sqrt(1e4 / 2 / np.pi), rel=0.1)
+
+
+@pytest.mark.parametrize("element", ["P1", "mixed"])
+def test_wells_in_opposite_corners_sweep_the_square(element):
+    """The mean travel time is the pore volume over the rate."""
+    mesh = sf.box_mesh((1.0, 1.0), (20, 20))
+    solution = sf.Darcy(mesh, wells=[((0, 0), 1.0), ((1, 1), -1.0)], element=element).solve(1.0)
+    angles = (np.arange(200) + 0.5) * np.pi / 400
+    paths = sf.track(solution, 1e-3 * np.column_stack([np.cos(angles), np.sin(angles)]), time=1e3, steps=1)
+    assert np.all(paths.exit_boundary == "well:1")
+    assert paths.exit_time[0] == pytest.approx(paths.exit_time[0, ::-1])
+    assert paths.exit_time.mean() == pytest.approx(1.0, abs=0.1)
+
+
+def test_wells_at_one_point_share_its_particles_by_their_rates():
+    mesh = sf.box_mesh((1.0, 1.0), (6, 6))
+    solution = sf.Darcy(mesh, head={"all": 0.0}, wells=[((0.5, 0.5), -1.0), ((0.5, 0.5), -3.0)]).solve(1.0)
+    paths = sf.track(solution, 0.5 + 0.4 * RING, time=9.0, steps=1)
+    assert paths.breakthrough(9.0, boundary="well:1") == pytest.approx(0.75, abs=2 / 72)
+
+
 def test_a_small_ring_spreads_radially_at_first():
     paths = sf.track(radial_flow((0, 0), "P1"), 0.5 * RING, time=100.0, steps=10, backward=True)
     radii = np.sqrt(0.25 + paths.times / (2 * np.pi))
