@@ -1,6 +1,5 @@
 """The compiled loop for paths without noise."""
 
-
 from stochfem._compile import inlined, without_allocation
 from stochfem._types import Array
 from stochfem.transport.cell_flow import fill_flows

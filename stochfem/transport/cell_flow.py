@@ -82,7 +82,8 @@ def _slowness(intake: Intake, intakes: Array, cells: Array, pieces: Array, outfl
         pumped -= part.rate
         angle += part.angle
         for side in range(4):
-            if part.weights[side] > 0 or cells[part.cell].neighbour[side] == NONE:  # It leads to no part.
+            beyond = cells[part.cell].neighbour[side]
+            if beyond == NONE or not intake.first <= pieces[beyond].well < intake.end:
                 entering -= min(outflows[part.cell, side], 0.0)
                 leaving += max(outflows[part.cell, side], 0.0)
     if leaving > _NEGLIGIBLE * entering or pumped < _ALMOST_ALL * entering:

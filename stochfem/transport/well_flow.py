@@ -22,37 +22,57 @@ from stochfem.transport.cell_walk import (
 )
 from stochfem.transport.records import NONE, Cell, Flow, Intake, Particle, Weights
 
-_STRIDE = 0.1  # A step, relative to the distance from the well. It gives a tube's width to about 1e-4.
+_STRIDE = 0.1  # A step, relative to the distance from the well.
 _AT_WELL = 1e-7  # In barycentric weights.
 _MOST_STEPS = 5000  # Only a particle that has come to rest takes as many.
 
 
 @inlined
-def _velocity(w: Weights, flow: Flow, intakes: Array, dim: int) -> tuple[Weights, float]:
-    """``dw / dt``, and a bound on the rate at which it changes along the path."""
-    growth, change = drift(w, flow)
-    stiffness = abs(growth)
+def _rho(w: Weights, intake: Intake) -> float:
+    rho = 0.0
+    for j in range(4):
+        if intake.weights[j] > 0:
+            rho = max(rho, 1 - w[j] / intake.weights[j])
+    return rho
+
+
+@subroutine
+def _velocity(w: Weights, flow: Flow, intakes: Array, dim: int) -> Weights:
+    """``dw / dt``."""
+    change = drift(w, flow)[1]
     link = flow.well
     while link != NONE:
         intake = intakes[link]
-        arm = moved(w, -1.0, weights_of(intake))
-        rho = 0.0
-        for j in range(4):
-            if intake.weights[j] > 0:
-                rho = max(rho, -arm[j] / intake.weights[j])
+        rho = _rho(w, intake)
         if rho > 0:
-            focused = intake.growth / rho**dim
-            change = moved(change, focused - intake.growth, arm)
-            stiffness += abs(focused)
+            change = moved(change, intake.growth * (1 / rho**dim - 1), moved(w, -1.0, weights_of(intake)))
         link = intake.next
-    return change, stiffness
+    return change
+
+
+@inlined
+def _stiffness(w: Weights, slope: Weights, flow: Flow, intakes: Array, dim: int) -> float:
+    """The rate at which the velocity changes along the path. It is high by a side that a well is near."""
+    stiffness = abs(drift(w, flow)[0])
+    link = flow.well
+    while link != NONE:
+        intake = intakes[link]
+        rho = _rho(w, intake)
+        if rho > 0:
+            stiffness += abs(intake.growth) / rho**dim
+            for j in range(4):
+                if intake.weights[j] > 0:
+                    margin = w[j] - (1 - rho) * intake.weights[j]  # Until side j is the one that sets rho.
+                    stiffness = max(stiffness, abs(slope[j]) / (rho * intake.weights[j] + margin / _STRIDE))
+        link = intake.next
+    return stiffness
 
 
 @inlined
 def _runge_kutta(w: Weights, slope: Weights, step: float, flow: Flow, intakes: Array, dim: int) -> Weights:
     new = moved(w, step / 6, slope)
     for reach, share in ((0.5, 1 / 3), (0.5, 1 / 3), (1.0, 1 / 6)):
-        slope = _velocity(moved(w, reach * step, slope), flow, intakes, dim)[0]
+        slope = _velocity(moved(w, reach * step, slope), flow, intakes, dim)
         new = moved(new, share * step, slope)
     return new
 
@@ -111,22 +131,23 @@ def pass_wells(
         return time, NONE
     for _ in range(_MOST_STEPS):
         w = weights_of(particle)
-        slope, stiffness = _velocity(w, flow, intakes, dim)
+        slope = _velocity(w, flow, intakes, dim)
         speed = distance(slope, NO_CHANGE)
         link, gap = _nearest(w, flow, intakes, particle.lot)
         intake = intakes[link]
         if gap < _AT_WELL:
             # On a line, water may flow on beyond the well. It is then a weak sink like any other.
             beyond = moved(weights_of(intake), 2 * _AT_WELL / speed, slope) if speed > 0 else w
-            passing = _along(_velocity(beyond, flow, intakes, dim)[0], slope) / _along(slope, slope)
+            passing = _along(_velocity(beyond, flow, intakes, dim), slope) / _along(slope, slope)
             if intake.rate < 0:
                 particle.reserve += np.log(min(passing, 1.0)) if passing > 0 else np.nan
                 if not particle.reserve > 0:
-                    _capture(particle, cell, intake, dim, time + (gap / speed if gap > 0 else 0.0))
+                    _capture(particle, cell, intake, dim, time + (gap / speed if speed > 0 else 0.0))
                     return time, NONE
             step = distance(w, beyond) / speed
             new = beyond
         else:
+            stiffness = _stiffness(w, slope, flow, intakes, dim)
             step = min(_STRIDE * gap / speed, _STRIDE / stiffness, stop - time)
             new = _runge_kutta(w, slope, step, flow, intakes, dim)
         if speed == 0:
@@ -134,12 +155,14 @@ def pass_wells(
         side = NONE
         for j in range(4):
             if flow.rates[j] > 0 and new[j] < 0:  # Step back to the side, along the tangent there.
-                slope = _velocity(new, flow, intakes, dim)[0]
+                slope = _velocity(new, flow, intakes, dim)
                 back = min(new[j] / slope[j], step) if slope[j] < 0 else 0.0
                 new = moved(new, -back, slope)
                 step -= back
                 side = j
         set_weights(particle, new)
+        w = weights_of(particle)  # They must sum to one, or the particle could never meet the well's point.
+        set_weights(particle, moved(NO_CHANGE, 1 / distance(w, NO_CHANGE), w))
         time += step
         if side != NONE or time >= stop:
             return min(time, stop), side

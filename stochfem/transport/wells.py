@@ -13,6 +13,8 @@ from stochfem.transport.domain import Domain, barycentric
 from stochfem.transport.records import INTAKE, NONE
 
 _ON_SIDE = 1e-7  # A well with a smaller barycentric weight lies on that side.
+_SHARED = 1e-4  # The same for the mixed element, whose solver shares a well that is this near a side.
+_NEAR_SIDE = 1e-3  # The velocity is focused on a side this near, since the layer between would be too thin.
 _ALL_ROUND = 0.9  # A well with a smaller share of its directions inside the mesh lies on its boundary.
 _ROUND_ENOUGH = 2.0  # Cells up to this aspect ratio have a round zone around their well.
 
@@ -51,9 +53,10 @@ class Wells:
         wells = loads.well[chosen]
 
         self.intakes = intakes = np.zeros(len(cells), INTAKE)
-        intakes["weights"] = barycentric(domain.cells[cells], points, _ON_SIDE)
+        intakes["weights"] = barycentric(domain.cells[cells], points, _NEAR_SIDE if dim > 1 else _ON_SIDE)
         intakes["point"][:, :dim] = points
-        intakes["angle"] = _angles(domain.cells["slopes"][cells, : dim + 1], intakes["weights"][:, : dim + 1])
+        weights = barycentric(domain.cells[cells], points, _SHARED if field.mixed else _ON_SIDE)
+        intakes["angle"] = _angles(domain.cells["slopes"][cells, : dim + 1], weights[:, : dim + 1])
         intakes["cell"] = cells
         intakes["dim"] = dim
         intakes["first"] = np.searchsorted(wells, wells)

@@ -151,3 +151,22 @@ def test_paths_past_weak_wells_retrace_backward():
     ends = sf.track(solution, start, time=7.5, steps=1).positions[0, -1]
     back = sf.track(solution, ends, time=7.5, steps=3, backward=True).positions[0, -1]
     assert np.abs(back - start).max() < 1e-3
+
+
+@pytest.mark.parametrize("seed", range(24))
+def test_wells_on_and_near_nodes_edges_and_faces_take_their_shares_in_a_random_aquifer(seed):
+    rng = np.random.default_rng(seed)
+    dim = 2 + seed % 2
+    mesh = channel(dim, simplex=rng.random() < 0.5)
+    inner = mesh.points[(mesh.points[:, 0] > 1) & (mesh.points[:, 0] < 9)]
+    offsets = rng.choice([0, 0, 1e-9, 1e-6, 1e-3, 0.2], (3, dim))
+    points = np.minimum(rng.choice(inner, 3, replace=False) + offsets, SIZE[:dim])
+    shares = rng.choice([0.01, 0.1, 0.3], 3)
+    wells = list(zip(points, -shares * SIZE[1:dim].prod(), strict=True))
+    element = ["P1", "P2", "mixed"][seed % 3]
+    flow = sf.Darcy(mesh, inflow={"xmin": 1.0}, head={"xmax": 0.0}, wells=wells, element=element)
+    solution = flow.solve(rng.lognormal(0, 0.5, len(mesh.cells)))
+    paths = sf.track(solution, section(dim, count=4900 if dim == 3 else COUNT), time=1e6, steps=1)
+    assert paths.breakthrough(1e6) == 1
+    taken = [paths.breakthrough(1e6, boundary=f"well:{number}") for number in range(3)]
+    assert taken == pytest.approx(shares, abs=FEW if dim == 2 else 0.5 / 70)  # Half a row of starts.
