@@ -32,7 +32,7 @@ _CLOSE = 1e-6  # Eigenvalues nearer than this, relatively, have no accurate diff
 def _on_mesh(field: RandomField, coarse_mesh: Mesh) -> RandomField:
     coarse = checked_mesh(coarse_mesh)
     if not isinstance(getattr(field, "mesh", None), Mesh):
-        raise InputError(f"This {type(field).__name__} has no mesh, so there is nothing to average.")
+        return field  # As inputs that are all numbers, which are the same on every mesh.
     return _by_own_rule(field, overlap(field.mesh, coarse))
 
 

@@ -117,3 +117,10 @@ def test_an_ensemble_s_positive_coefficient_has_the_geometric_mean():
     np.testing.assert_allclose(sf.Ensemble(FINE, values - 2).averaged(COARSE).sample(1), [[0.5, 3]])
     of_logs = sf.LogNormal(sf.Ensemble(FINE, values)).averaged(COARSE)
     np.testing.assert_allclose(of_logs.sample(1), np.exp([[2.5, 5]]))
+
+
+def test_inputs_without_a_mesh_are_the_same_on_every_mesh():
+    inputs = sf.Inputs(k=stats.lognorm(0.5))
+    np.testing.assert_array_equal(
+        inputs.averaged(COARSE).sample(2, seed=1)["k"], inputs.sample(2, seed=1)["k"]
+    )

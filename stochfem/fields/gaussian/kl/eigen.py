@@ -1,6 +1,7 @@
 """The largest eigenpairs of ``C f = lambda M f``, with ``C`` semidefinite and ``M`` a mass matrix."""
 
 from collections.abc import Callable, Iterator
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -42,13 +43,16 @@ class Mass:
         self.size = matrix.shape[0]
         order = reverse_cuthill_mckee(matrix, symmetric_mode=True)
         self.lift = sparse.diags_array((matrix @ np.ones(self.size)) ** -0.5, format="csr")[:, order]
-        self.scaled = sparse.csr_array(self.lift.T @ matrix @ self.lift)
+        self.scaled = narrow(sparse.csr_array(self.lift.T @ matrix @ self.lift))
         self.centre = (1 + 1 / condition) / 2
-        self.relax = sparse.csr_array(sparse.eye_array(self.size) - self.scaled / self.centre)
         self._radius = (condition - 1) / (condition + 1)
 
+    @cached_property
+    def _relax(self) -> sparse.csr_array:
+        return sparse.csr_array(sparse.eye_array(self.size) - self.scaled / self.centre)
+
     def chebyshev_weights(self, error: float) -> Iterator[float]:
-        """The weight of each step of the Chebyshev iteration with ``relax`` that reaches this error."""
+        """The weight of each step of the Chebyshev iteration that reaches this error."""
         weight = 2.0
         for _ in range(int(np.arccosh(1 / error) / np.arccosh(1 / self._radius))):
             weight = 1 / (1 - self._radius**2 * weight / 4)
@@ -60,13 +64,20 @@ class Mass:
         previous = np.zeros_like(load)
         current = load.copy()
         for weight in self.chebyshev_weights(RESIDUAL):
-            following = self.relax @ current
+            following = self._relax @ current
             following += load
             following -= previous
             following *= weight
             previous += following
             previous, current = current, previous
         return current
+
+
+def narrow(matrix: sparse.csr_array) -> sparse.csr_array:
+    """The same matrix, changed to hold 32-bit indices."""
+    matrix.indptr = matrix.indptr.astype(np.int32, copy=False)
+    matrix.indices = matrix.indices.astype(np.int32, copy=False)
+    return matrix
 
 
 def dense_eigenpairs(matrix: Array, mass: Mass) -> Eigenpairs:

@@ -11,7 +11,7 @@ from stochfem._types import Array
 from stochfem.fields.gaussian.kl import loops
 from stochfem.fields.gaussian.kl.convolution import FoldedConvolution
 from stochfem.fields.gaussian.kl.direct import DirectProduct
-from stochfem.fields.gaussian.kl.eigen import BLOCK, RESIDUAL, Eigenpairs, Mass, lifted
+from stochfem.fields.gaussian.kl.eigen import RESIDUAL, Eigenpairs, Mass, lifted, narrow
 from stochfem.fields.gaussian.kl.grid import Grid, GridProduct, Splines
 from stochfem.fields.gaussian.kl.lanczos import Operator, lanczos
 from stochfem.kernels import Covariance
@@ -27,7 +27,9 @@ _COLUMNS_AT_ONCE = 2**13  # Of the modes, which are rotated in place.
 def on_mesh(product: GridProduct | DirectProduct, mass: Mass, count: int) -> Eigenpairs | None:
     """The ``count`` largest pairs by Lanczos on the mesh, or ``None`` if that does not suit them."""
     if isinstance(product, GridProduct):
-        gather, spread = _gather_and_spread(product, mass)
+        matrix = sparse.csr_array(mass.lift.T) @ product.gather
+        gather = _multiplier(matrix)
+        spread = _multiplier(matrix.T)
         convolve = _convolution(product)
 
         def times(columns: Array) -> Array:
@@ -67,11 +69,11 @@ def on_grid(product: FineProduct, mass: Mass, count: int) -> Eigenpairs | None:
     size = product.gram.shape[0]
     gram = _multiplier(product.gram + _SHIFT * product.gram.max() * sparse.eye_array(size))
     convolve = _convolution(product)
-    kept = -(-(count + BLOCK) // LANES) * LANES  # The spare ones take up the error of the last.
+    kept = count + -count % LANES
     coarse = lanczos(lambda columns: convolve(gram(columns)), gram, size, kept)
     if coarse is None:
         return None
-    gather, spread = _gather_and_spread(product, mass)
+    gather = _multiplier(product.gather)
     solve = _mass_solver(mass, RESIDUAL)
     weigh = _multiplier(mass.scaled)
     basis = np.empty((kept, mass.size))
@@ -80,9 +82,11 @@ def on_grid(product: FineProduct, mass: Mass, count: int) -> Eigenpairs | None:
     for start in range(0, kept, LANES):
         part = slice(start, start + LANES)
         # Applying the operator once more clears the vectors of what lies outside the mesh.
-        nodal = solve(gather(convolve(product.gram @ coarse.vectors[part].T) / coarse.values[part]))
+        nodal = solve(
+            mass.lift.T @ gather(convolve(product.gram @ coarse.vectors[part].T) / coarse.values[part])
+        )
         basis[part] = nodal.T
-        loads[:, part] = spread(nodal)
+        loads[:, part] = product.gather.T @ (mass.lift @ nodal)
         masses[: part.stop, part] = basis[: part.stop] @ weigh(nodal)
     values, rotation = linalg.eigh(loads.T @ convolve(loads), masses, lower=False)
     values = values[::-1][:count]
@@ -99,16 +103,10 @@ def _convolution(product: GridProduct) -> Operator:
     return FoldedConvolution(product.symbol) if FoldedConvolution.suits(product.symbol) else product.convolve
 
 
-def _gather_and_spread(product: GridProduct, mass: Mass) -> tuple[Operator, Operator]:
-    """``S`` and its transpose, on the scaled and renumbered points of ``mass``."""
-    matrix = sparse.csr_array(mass.lift.T) @ product.gather
-    return _multiplier(matrix), _multiplier(matrix.T)
-
-
 def _arrays(matrix: sparse.sparray) -> tuple[Array, Array, Array]:
     """Unsigned indices of one width, so that one compiled loop serves, with no test for negative ones."""
-    rows = sparse.csr_array(matrix)
-    return rows.indptr.astype(np.uint32), rows.indices.astype(np.uint32), rows.data
+    rows = narrow(sparse.csr_array(matrix))
+    return rows.indptr.view(np.uint32), rows.indices.view(np.uint32), rows.data
 
 
 def _multiplier(matrix: sparse.sparray) -> Operator:
@@ -125,17 +123,17 @@ def _multiplier(matrix: sparse.sparray) -> Operator:
 
 def _mass_solver(mass: Mass, error: float) -> Operator:
     """``mass.solve`` to a given error, in place."""
-    relax = _arrays(mass.relax)
+    matrix = _arrays(mass.scaled)
     work = [empty_block(mass.size) for _ in range(3)]
 
     def solve(columns: Array) -> Array:
         load, current, previous = work
         for start in range(0, columns.shape[1], LANES):
-            np.divide(columns[:, start : start + LANES], mass.centre, out=load)
-            current[:] = load
+            load[:] = columns[:, start : start + LANES]
+            np.divide(load, mass.centre, out=current)
             previous[:] = 0.0
             for weight in mass.chebyshev_weights(error):
-                loops.relax(*relax, weight, load, current, previous)
+                loops.relax(*matrix, 1 / mass.centre, weight, load, current, previous)
                 previous, current = current, previous
             columns[:, start : start + LANES] = current
         return columns

@@ -20,16 +20,26 @@ def multiply(starts: Array, indices: Array, entries: Array, vectors: Array, resu
 
 @without_allocation
 def relax(
-    starts: Array, indices: Array, entries: Array, weight: float, load: Array, current: Array, previous: Array
+    starts: Array,
+    indices: Array,
+    entries: Array,
+    scale: float,
+    weight: float,
+    load: Array,
+    current: Array,
+    previous: Array,
 ) -> None:
-    """A Chebyshev step on eight columns: ``previous += weight * (R current + load - previous)``."""
+    """A Chebyshev step on eight columns, which overwrites the ``previous`` iterate with the next.
+
+    That is ``previous += weight * (current + scale * (load - A current) - previous)``.
+    """
     source = lanes_of(current)
     target = lanes_of(previous)
     for row in range(len(load)):
-        total = lanes_of(load)[row] - target[row]
+        residual = lanes_of(load)[row]
         for term in range(starts[row], starts[row + 1]):
-            total += source[indices[term]] * entries[term]
-        target[row] += total * weight
+            residual -= source[indices[term]] * entries[term]
+        target[row] += (source[row] + residual * scale - target[row]) * weight
 
 
 @without_allocation

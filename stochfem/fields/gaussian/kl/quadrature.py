@@ -14,7 +14,7 @@ import scipy
 from scipy import sparse
 
 from stochfem._types import Array
-from stochfem.fields.gaussian.kl.eigen import Mass
+from stochfem.fields.gaussian.kl.eigen import Mass, narrow
 from stochfem.mesh import Mesh, cell_shape
 from stochfem.mesh.geometry import corners_of, determinant, jacobians
 from stochfem.mesh.shapes import Shape
@@ -124,4 +124,6 @@ def mass_matrix(mesh: Mesh) -> Mass:
     """The integrals of the products of basis functions."""
     order = 3 if mesh.cell_type == "hexahedron" else 2
     matrix = sum(nodes.basis.T @ nodes.loads() for nodes in quadrature(mesh, order))
-    return Mass(sparse.csr_array(matrix), mesh.dim + 2 if cell_shape(mesh).is_simplex else 3**mesh.dim)
+    return Mass(
+        narrow(sparse.csr_array(matrix)), mesh.dim + 2 if cell_shape(mesh).is_simplex else 3**mesh.dim
+    )
