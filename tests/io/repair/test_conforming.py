@@ -184,3 +184,10 @@ def test_cells_that_an_export_leaves_blank_are_reported():
     source.cell_data = {"k": [np.where(np.arange(len(source.cells[0])) < 2, np.nan, 1)]}
     with pytest.warns(UserWarning, match="NaN in 2 cells, which may be inactive"):
         sf.as_mesh(source)
+
+
+def test_a_polygon_is_cut_about_its_centroid():
+    """A square of side 2 under a roof of height 3: areas 4 and 3, with centroids at heights 1 and 3."""
+    house = np.array([[0, 0], [2, 0], [2, 2], [1, 5], [0, 2]], float)
+    mesh = sf.as_mesh(meshio.Mesh(house, [("polygon", [range(5)])]))
+    np.testing.assert_allclose(mesh.points[-1], [1, 13 / 7])
