@@ -6,11 +6,9 @@ import numpy as np
 
 import stochfem as sf
 
-MESH = Path(__file__).parent.parent / "meshes" / "aquifer.msh"
-
 
 def main(output: Path = Path("output"), samples: int = 2000) -> sf.Result:
-    mesh = sf.read_mesh(MESH)
+    mesh = sf.example_mesh("aquifer")
     kernel = sf.Exponential(variance=1.0, length=(900, 300), angles=np.radians(30))
     conductivity = sf.LogNormal(sf.KarhunenLoeve(mesh, kernel, terms=40), median=1e-4)
     flow = sf.Darcy(mesh, head={"river": 12.0, "lake": 10.0})
