@@ -215,20 +215,22 @@ class Result(Frozen, Mapping[str, Any]):
             "failed": np.array(self.failed) if self.failed else None,
         }
 
-    def _mesh_data(self, step: int | slice | None) -> tuple[Mesh, dict[Location, dict[str, object]]]:
+    def _mesh_data(
+        self, step: int | slice | None
+    ) -> tuple[Mesh, dict[Location, dict[str, Array | Componentwise]]]:
         """The mesh, and the maps at its points and cells: at one step of any times, or at a slice of them."""
         if self.mesh is None or not self._layout.locations:
             raise InputError(
                 f"None of the quantities ({', '.join(self)}) has a value for each point or cell of the "
                 "mesh, so there is nothing to show on it. Use save to store the result."
             )
-        data: dict[Location, dict[str, object]] = {"points": {}, "cells": {}}
+        data: dict[Location, dict[str, Array | Componentwise]] = {"points": {}, "cells": {}}
         for name, location in self._layout.locations.items():
             for key, values in self._statistics[name]._maps().items():
                 if name in self._layout.timed:
                     values = values[step]
-                elif isinstance(step, slice):
-                    values = np.broadcast_to(values, np.shape(self.times) + values.shape)
+                elif isinstance(step, slice) and self.times is not None:
+                    values = np.broadcast_to(values, (len(self.times), *values.shape))
                 data[location][f"{name}_{key}"] = values if key == "mean" else Componentwise(values)
         return self.mesh, data
 

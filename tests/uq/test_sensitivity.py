@@ -66,6 +66,10 @@ def test_the_estimators_are_saltellis_and_jansens():
     for name, mixed in {"a": model(1, 0), "b": model(0, 1)}.items():
         first = np.mean((at_b - both.mean()) * (mixed - at_a)) / both.var(ddof=1)
         assert value.sobol()[name] == pytest.approx(first, rel=1e-12)
+        # The delta method, literally: the scatter of each base sample's influence on the ratio.
+        square = ((at_a - both.mean()) ** 2 + (at_b - both.mean()) ** 2) / 2
+        influence = (at_b - both.mean()) * (mixed - at_a) - first * square
+        assert value.sobol().error[name] == pytest.approx(stats.sem(influence) / both.var(ddof=1), rel=1e-10)
         assert value.total_sobol()[name] == pytest.approx(np.mean((mixed - at_a) ** 2) / 2 / both.var(ddof=1))
 
 

@@ -1,5 +1,7 @@
 """Streamed quantiles and exceedances against those of the samples themselves."""
 
+import math
+
 import numpy as np
 import pytest
 from scipy.special import ndtr
@@ -8,6 +10,7 @@ import stochfem as sf
 from stochfem.uq.sampling import sketch
 from stochfem.uq.sampling.sample_statistics import SampledStatistics
 from stochfem.uq.sampling.streaming import Stream
+from stochfem.uq.sampling.summary import summarise
 
 LEVELS = np.array([0.001, 0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99, 0.999])
 
@@ -121,3 +124,22 @@ def test_a_large_field_counts_in_bytes_until_they_are_full(monkeypatch, tmp_path
     assert_same(result, sf.monte_carlo(lambda k: k, field))
     assert (result["value"]._stream.summary.histograms().sum(axis=1) == 300).all()
     np.testing.assert_allclose(result["value"].variance, rows.var(axis=0, ddof=1), rtol=1e-12)
+
+
+def test_merged_sums_do_not_depend_on_the_grouping():
+    rows = np.exp(3 * np.random.default_rng(7).standard_normal((320, 20)))
+    anchors = sketch.place_anchors([rows])
+
+    def batches():
+        return [summarise(rows[i : i + 8], np.arange(i, i + 8), anchors, 0) for i in range(0, 320, 8)]
+
+    def merged(parts):
+        for part in parts[1:]:
+            parts[0].merge(part)
+        return parts[0]
+
+    exact = np.apply_along_axis(math.fsum, 0, [part.totals() for part in batches()])
+    parts = batches()
+    for whole in (merged(batches()), merged([merged(parts[:3]), merged(parts[3:30]), merged(parts[30:])])):
+        np.testing.assert_array_equal(whole.totals(), exact)
+        assert (whole.histograms().sum(axis=1) == 320).all()

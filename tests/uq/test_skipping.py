@@ -5,6 +5,8 @@ import pytest
 from scipy import stats
 
 import stochfem as sf
+from stochfem.uq.execution import Study
+from stochfem.uq.sampling.accumulator import SampleAccumulator
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*were skipped")
 
@@ -83,3 +85,17 @@ def test_a_model_that_always_fails_is_not_skipped(normals, samples, message):
 def test_changing_shapes_are_not_skipped(normals):
     with pytest.raises(sf.InputError, match="same names and shapes"):
         sf.monte_carlo(lambda k: k[k > -3], normals(3), samples=5000, seed=1, on_failure="skip")
+
+
+def test_a_worker_merges_batches_of_which_some_fail_whole():
+    rows = np.random.default_rng(1).random((40, 70))
+    study = Study(lambda k: k if k[0] < 0.6 else k * np.nan, sf.Ensemble(None, np.vstack([rows / 2, rows])))
+    evaluator = study.evaluator(skip=True)
+    accumulator = SampleAccumulator(study, 0, 80)
+    accumulator.add(evaluator(range(40)))
+    for answer in accumulator.start_sketches()(evaluator(range(i, i + 1)) for i in range(40, 80)):
+        accumulator.add(answer)
+    good = rows[:, 0] < 0.6
+    assert accumulator.failed == list(40 + np.flatnonzero(~good))
+    expected = np.vstack([rows / 2, rows[good]]).mean(axis=0)
+    np.testing.assert_allclose(accumulator.streams["value"].moments()[0], expected, rtol=1e-13)

@@ -5,6 +5,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 import pyvista
+from scipy import stats
 
 import stochfem as sf
 from stochfem import _checks
@@ -77,3 +78,20 @@ def test_fields_beyond_the_memory_are_refused_or_left_out(monkeypatch):
         sf.monte_carlo(model, FIELD)
     with pytest.warns(UserWarning, match="They are left out"):
         assert list(sf.monte_carlo(model, FIELD, quantities=HYDROGRAPH)) == ["outflow", "well"]
+
+
+@pytest.mark.parametrize(
+    ("driver", "options"),
+    [(sf.monte_carlo, {"samples": 40}), (sf.collocation, {}), (sf.sensitivity, {"samples": 20})],
+)
+def test_a_transient_flow_under_each_driver(tmp_path, driver, options):
+    """Recharge fills a closed aquifer evenly: the head rises by recharge * time / storage."""
+    flow = sf.Darcy(MESH, source=sf.Parameter("recharge"))
+    model = sf.Transient(flow, storage=0.5, times=[1.0, 3.0], initial=0.0)
+    inputs = sf.Inputs(k=1.0, recharge=stats.norm(2, 0.1))
+    quantities = {"recharge": lambda solution: solution.inputs["recharge"]}
+    result = driver(model, inputs, seed=1, quantities=quantities, **options)
+    expected = np.outer([2, 6], np.full(5, result["recharge"].std))
+    np.testing.assert_allclose(result["head"].std, expected, rtol=1e-3)
+    result.write(tmp_path / "result.pvd")
+    assert pyvista.get_reader(tmp_path / "result.pvd").time_values == [1.0, 3.0]

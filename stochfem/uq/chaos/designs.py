@@ -11,7 +11,10 @@ from stochfem.uq.chaos import grids, regression
 from stochfem.uq.chaos.hermite import Basis, term_count
 
 _GRIDS = {"pcm": grids.most_probable_points, "sparse-grid": grids.sparse_grid}
-_FITS = {"regression": regression.LeastSquares, "lars": regression.Lars}
+_FITS: dict[str, type[regression.LeastSquares | regression.Lars]] = {
+    "regression": regression.LeastSquares,
+    "lars": regression.Lars,
+}
 
 _MOST_SOLVES = 1_000_000  # Monte Carlo is then accurate to a thousandth of a deviation.
 _MOST_TERMS = 1_000_000  # Listing them takes seconds.

@@ -52,7 +52,8 @@ class Answer(NamedTuple):
     samples: range
     """Those that were tried."""
     values: dict[str, Any]
-    """For each quantity, a row for each sample that did not fail, or a driver's summary of those rows."""
+    """For each quantity, a row for each sample that did not fail, or a driver's summary of those rows.
+    It is empty if they all failed."""
     failures: tuple[Failure, ...] = ()
 
     @property
@@ -102,10 +103,11 @@ def finite_part(answer: Answer, allow_infinite: bool) -> Answer:
     """The answer with each sample that holds a NaN or an infinity turned into a failure."""
     found: dict[int, Failure] = {}
     for name, rows in answer.values.items():
+        with np.errstate(all="ignore"):
+            if np.isfinite(rows.sum()):  # The quickest look at every value.
+                continue
         good = ~np.isnan(rows) if allow_infinite else np.isfinite(rows)
-        if good.all():
-            continue
-        for row in np.flatnonzero(~good.reshape(len(rows), -1).all(axis=1)):
+        for row in np.flatnonzero(~good.reshape(len(rows), -1).all(axis=1)).tolist():
             index = [int(i) for i in np.unravel_index(np.argmin(good[row]), rows.shape[1:])]
             where = f" at {index}" if index else ""
             found.setdefault(

@@ -46,7 +46,7 @@ class Evaluator:
         self.design = design
         self.skip = skip
         self.infinite = infinite
-        self.quantities = {name: function for name, function in quantities.items() if function}
+        self.quantities = {name: function for name, function in quantities.items() if function is not None}
         self.dropped = quantities.keys() - self.quantities.keys()
         self.solver: BatchSolver | None = None
         if isinstance(model, BatchModel):
@@ -90,10 +90,10 @@ class Evaluator:
     def _answer(self, samples: range, xi: Array | None) -> Answer:
         answer = finite_part(self._attempt(samples, xi), self.infinite)
         last = next(filter(self.ends_at, answer.failures), None)
-        if last is None:
-            return answer
-        earlier = answer.before(last)
-        return Answer(range(samples.start, last.sample + 1), earlier.values, (*earlier.failures, last))
+        if last is not None:
+            earlier = answer.before(last)
+            answer = Answer(range(samples.start, last.sample + 1), earlier.values, (*earlier.failures, last))
+        return answer._replace(values={}) if len(answer.failures) == len(answer.samples) else answer
 
     def _attempt(self, samples: range, xi: Array | None) -> Answer:
         """Drawing and solving together fail as a whole, and are then repeated a sample at a time."""

@@ -23,7 +23,7 @@ _LIBRARIES = {"stochfem", "numpy", "scipy", "numba", "skfem", "builtins"}  # The
 def held_by(thing: object) -> list[Generator]:
     """The generators in an object's attributes, closures and global variables, and the two global ones."""
     found: list[Generator] = []
-    seen = set()
+    seen: set[int] = set()
     waiting = deque([thing, np.random.get_bit_generator(), random.random.__self__])  # type: ignore[attr-defined]
     while waiting and len(seen) < _MOST_OBJECTS:
         item = waiting.popleft()

@@ -150,7 +150,7 @@ class Scheduler:
 
     def _check_inputs_are_used(self) -> None:
         doubtful = self.study.unused_inputs(self._input_names)
-        if doubtful and any(self.study.quantities.values()):
+        if doubtful and self.study.adds_quantities():
             (unread,) = self._pool.map(Evaluator.unread, [doubtful], self._handle)
             warn_of_unused(self.study.unused_inputs(doubtful, set(doubtful) - unread))
 
@@ -188,7 +188,7 @@ class Scheduler:
                 raise self.error(Failure(int(solved[0]), str(changed), bad_input=True))
             self.shapes = self.shapes or answer.shapes
         with self.changing_accumulator():
-            self.accumulator.add(answer if len(solved) else answer._replace(values={}))
+            self.accumulator.add(answer)
             if self.checkpoint.path and len(solved) and (solved[0] < _PROBE_AMONG or not self._probe):
                 last = {name: np.array(rows[-1], float) for name, rows in answer.values.items()}
                 self._probe = {"sample": int(solved[-1]), "values": last}

@@ -87,11 +87,15 @@ class Study:
         else:
             realisation = draw(self.field, range(typical or 0, (typical or 0) + 1), self.seed)
         refuse_missing(self.description.inputs, realisation)
-        if not any(self.quantities.values()):  # Or else only running them shows what they read.
+        if not self.adds_quantities():  # Or else only running them shows what they read.
             warn_of_unused(self.unused_inputs(named(realisation)))
         return Evaluator(
             self.model, self.field, self.quantities, self.seed, realisation, design, skip, infinite
         )
+
+    def adds_quantities(self) -> bool:
+        """Whether ``quantities`` holds any function."""
+        return any(function is not None for function in self.quantities.values())
 
     def unused_inputs(self, names: Collection[str], also_read: Collection[str] = ()) -> list[str]:
         """Those that the model does not need. What a function reads cannot be known."""
@@ -127,7 +131,7 @@ class Study:
         try:
             _checks.fits_in_memory(what, needed, remedy)
         except InputError as error:
-            if times is None or not any(self.quantities.values()):
+            if times is None or not self.adds_quantities():
                 raise
             warn(
                 f"{str(error).removesuffix(remedy)}They are left out. To say so, add {fields} to quantities."
@@ -142,7 +146,7 @@ class Study:
             range(start, stop),
             values_per_sample,
             least=LANES if self.batched else 1,
-            python=any(self.quantities.values()) or not self.batched,
+            python=self.adds_quantities() or not self.batched,
             total=total or stop,
             checked=checked,
         )

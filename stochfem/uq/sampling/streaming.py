@@ -31,6 +31,7 @@ class Stream:
     def add(self, batch: Array | Summary, numbers: Array) -> None:
         """Take in the next samples, which have these numbers."""
         if self.summary is None:
+            assert not isinstance(batch, Summary)  # Workers summarise only what has anchors.
             rows = np.reshape(batch, (len(numbers), -1))
             # A copy lets go of any larger array that it is a view of. A large field is no such view.
             copy = True if self.size <= sketch.LARGE_FIELD else None
