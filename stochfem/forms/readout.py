@@ -88,7 +88,7 @@ class Readout(Frozen):
         return reading
 
     def _on_reference_cell(self, points: Array, cells: Array) -> Array:
-        """``(dim, points, 1)``. scikit-fem's inverse fails at map coordinates, so only curved cells use it."""
+        """``(dim, n, 1)``. Only curved cells use scikit-fem's inverse, which fails at map coordinates."""
         theirs = self.basis.mesh
         if theirs.p.shape[1] != len(self.mesh.points):
             return self.basis.mapping.invF(points.T[:, :, None], tind=cells)
