@@ -176,3 +176,18 @@ def test_multigrid_needs_few_steps(libraries, lattice):
         matrix, np.ones(lattice.size), rtol=1e-10, maxiter=35, M=preconditioner(matrix)
     )
     assert not failed
+
+
+@pytest.mark.parametrize("by_diagonal", [False, True])
+def test_residuals_sum_to_zero_even_at_a_loose_tolerance(by_diagonal):
+    matrices = draw(8)
+    matrix = dense(matrices, 0)
+    if by_diagonal:
+        matrices = Matrices(
+            matrices.couplings, diagonal=np.stack([dense(matrices, s).diagonal() for s in range(8)], 1)
+        )
+    x = np.ones((GRID.size, 8))
+    MultigridSolver(CholeskySolver(GRID), matrices, 100).factor(matrices).solve(x, tolerance=1e-2)
+    residual = 1 - matrix @ x[:, 0]
+    assert np.abs(residual).sum() > 1e-3
+    assert abs(residual.sum()) < 1e-10
