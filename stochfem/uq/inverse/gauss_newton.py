@@ -15,7 +15,9 @@ from stochfem.uq.inverse.steps import Gram, Iterate, KrylovSteps, Step, direct_s
 # sqrt(2 x this) posterior deviations of its minimum. Exact steps make a smaller one cheap.
 _KRYLOV_TOLERANCE = 2e-3
 _DIRECT_TOLERANCE = 1e-4
-_STALLED_TOLERANCE = 2e-2  # At a kink, such as a river's bed, the linearisation promises more than there is.
+# Enough for the mode, which is only a start, and for a member that stalls: at a kink, such as a river's bed,
+# the linearisation promises more than there is.
+_ROUGH_TOLERANCE = 2e-2
 
 _ITERATIONS = 80
 _KRYLOV_ITERATIONS = 25  # After these, a member gets exact steps if its Jacobian fits.
@@ -58,7 +60,7 @@ def find_mode(residuals: Residuals, start: Array) -> Mode:
     gram = Gram.of(residuals.jacobian(found.xi[0], width))
     for _ in range(_ITERATIONS // _ITERATIONS_PER_GRAM):
         before = found.xi
-        found = _minimise(residuals, gram, found, origin, noise, _ITERATIONS_PER_GRAM)
+        found = _minimise(residuals, gram, found, origin, noise, _ITERATIONS_PER_GRAM, _ROUGH_TOLERANCE)
         if np.array_equal(found.xi, before):
             break
         gram = Gram.of(residuals.jacobian(found.xi[0], width))
@@ -90,7 +92,7 @@ def minimise(residuals: Residuals, mode: Mode, centres: Array, noise: Array) -> 
         if not failed.size:
             break
     start = Minima(xi, values, np.zeros(count, bool))
-    return _minimise(residuals, mode.gram, start, centres, noise, _ITERATIONS)
+    return _minimise(residuals, mode.gram, start, centres, noise, _ITERATIONS, _KRYLOV_TOLERANCE)
 
 
 def _is_small(residuals: Residuals) -> bool:
@@ -98,12 +100,18 @@ def _is_small(residuals: Residuals) -> bool:
 
 
 def _minimise(
-    residuals: Residuals, gram: Gram, start: Minima, centres: Array, noise: Array, iterations: int
+    residuals: Residuals,
+    gram: Gram,
+    start: Minima,
+    centres: Array,
+    noise: Array,
+    iterations: int,
+    krylov_tolerance: float,
 ) -> Minima:
     xi, values, converged = (array.copy() for array in start)
     informed = max(gram.informed, 1.0)
     small = _is_small(residuals)
-    tolerance = informed * (_DIRECT_TOLERANCE if small else _KRYLOV_TOLERANCE)
+    tolerance = informed * (_DIRECT_TOLERANCE if small else krylov_tolerance)
     krylov = KrylovSteps(gram, len(xi), tolerance)
     fits = len(xi) * residuals.count * residuals.dimension <= _JACOBIAN_VALUES
     going = np.arange(len(xi))
@@ -114,7 +122,7 @@ def _minimise(
         )
         with stepper(residuals, at) as step:
             xi[going], values[going], moved = _search(residuals, at, step, step.bound >= tolerance)
-        converged[going] = ~moved & (step.bound < informed * _STALLED_TOLERANCE)
+        converged[going] = ~moved & (step.bound < informed * _ROUGH_TOLERANCE)
         going = going[moved]
         if not going.size:
             break

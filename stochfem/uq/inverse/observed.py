@@ -181,7 +181,7 @@ def _places(at: ArrayLike, measured: Array) -> Array:
     places = _checks.finite("at", at).copy()
     rows = len(np.atleast_1d(places))
     bare_point = places.ndim == 1 and 0 < rows <= 3
-    per_point = measured.shape[1:] and len(measured) == rows  # A vector has several values at a point.
+    per_point = rows in measured.shape  # A vector, or a whole series, has several values at a point.
     count = measured.size
     if places.ndim > 2 or not (rows in (1, count) or bare_point or per_point):
         raise InputError(

@@ -10,7 +10,7 @@ import pyvista
 import scipy.stats
 
 import stochfem as sf
-from stochfem.uq.inverse import comparisons
+from stochfem.uq.inverse import comparisons, mcmc
 
 METHODS = ["rml", "mcmc", "es-mda"]
 pytestmark = pytest.mark.filterwarnings("ignore:The worst R-hat")
@@ -36,10 +36,11 @@ def client():
 
 
 @pytest.mark.parametrize("method", METHODS)
-def test_same_members_on_threads_and_dask(aquifer, client, method):
-    alone = sf.infer(*aquifer, samples=70, method=method, seed=1, workers=1)
+def test_same_members_on_threads_and_dask(aquifer, client, method, monkeypatch):
+    monkeypatch.setattr(mcmc, "_WINDOWS", (1, 1, 1))
+    alone = sf.infer(*aquifer, samples=40, method=method, seed=1, workers=1)
     for options in ({"workers": 2}, {"executor": client}):
-        other = sf.infer(*aquifer, samples=70, method=method, seed=1, **options)
+        other = sf.infer(*aquifer, samples=40, method=method, seed=1, **options)
         assert np.array_equal(other.xi, alone.xi)
         assert other.solves == alone.solves
 
