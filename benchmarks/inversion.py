@@ -67,7 +67,10 @@ def _benchmark_heads():
 
 
 def aristoff_bangerth():
-    """64 blocks from 169 heads by "mcmc", against the published posterior means."""
+    """64 blocks from 169 heads by "mcmc", against the published posterior means.
+
+    The benchmark's prior has a median of 55 where the truth is mostly 1, so infer warns of the data's range.
+    """
     data = _benchmark_heads()
     flow, prior = _membrane(32)
     sf.infer(flow, prior, sf.Observed("head", 0.0, at=(0.5, 0.5), std=1.0), samples=8, seed=1)  # Compiles.

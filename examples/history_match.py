@@ -21,7 +21,7 @@ def captured(solution):
     return paths.exit_boundary[0] == "well:0"
 
 
-def main(output: Path = Path("output"), samples: int = 100, piezometers: int = 30) -> dict:
+def main(output: Path = Path("output"), samples: int = 64, piezometers: int = 30) -> dict:
     mesh = sf.example_mesh("aquifer")
     kernel = sf.Exponential(variance=1.0, length=(900, 300), angles=np.radians(30))
     prior = sf.Inputs(k=sf.LogNormal(sf.LU(mesh, kernel), median=3e-4), wet=scipy.stats.lognorm(0.3))
