@@ -162,7 +162,7 @@ class Waves(sf.RandomField):
         return np.exp(xi @ np.sin(5 * self.mesh.centroids.T))
 
 
-def large(nodes=500_000, samples=72):
+def large(nodes=500_000, samples=64):
     """A whole study in 3D on two workers, with histograms of every head and flux."""
     unstructured(nodes, 3)  # Meshing is not a part of the peak.
     peak, (count, values) = peak_memory(_large_study, nodes, samples)
