@@ -79,6 +79,7 @@ def test_potential_that_varies_in_space():
     assert np.array_equal(by_cell.sample(2, seed=5), u[:2])
 
 
+@pytest.mark.filterwarnings("ignore:Cells are longer")
 def test_each_component_can_have_its_own_germ():
     u = sf.MaxEntDiffusion([line_germ(), line_germ(8, 0.1)], gradient=lambda u: 6 * u, size=2).sample(
         3000, seed=6
