@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import reprlib
 from collections.abc import Callable, Mapping
 from typing import NamedTuple, TypeAlias
@@ -71,7 +72,7 @@ class Parameter(Frozen):
     def __mul__(self, other: Value) -> Parameter:
         return _sum_of(
             *(
-                Term(tuple(sorted(own.names + term.names)), own.factors + term.factors)
+                Term(tuple(sorted(own.names + term.names)), _folded(own.factors + term.factors))
                 for own in self._terms
                 for term in terms_of(other)
             )
@@ -120,6 +121,13 @@ def _not_polynomial() -> InputError:
         "A Parameter can only be added, subtracted, multiplied, or divided by a constant. For any other "
         "function, derive an input, as in Inputs(r=..., conductance=lambda r: 1 / r)."
     )
+
+
+def _folded(factors: tuple[Factor, ...]) -> tuple[Factor, ...]:
+    """The factors with their numbers multiplied together."""
+    numbers = [factor for factor in factors if isinstance(factor, float)]
+    others = tuple(factor for factor in factors if not isinstance(factor, float))
+    return (math.prod(numbers), *others) if numbers else others
 
 
 def _shown(factor: Factor) -> str:

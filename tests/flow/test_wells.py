@@ -150,9 +150,17 @@ def test_a_well_that_pumps_the_aquifer_dry_is_named():
         (2, lambda: sf.Well((0.5, 0.5), 1, screen=(0, 1)), "needs a 3D mesh"),
         (2, lambda: sf.Well((0.5, 0.5), 1, radius=0), "radius of a well must be positive"),
         (2, lambda: sf.Well((0.5, 0.5), np.nan), "rate of a well"),
+        (2, lambda: sf.Well((0.5, 0.5), 1, radius=15), "wider than the mesh"),
         (1, lambda: sf.Well(0.5, 1, radius=0.1), "no radius"),
     ],
 )
 def test_bad_wells(dim, well, message):
     with pytest.raises(sf.InputError, match=message):
         sf.Darcy(sf.box_mesh((1,) * dim, (2,) * dim), head={"xmin": 0}, wells=[well()])
+
+
+def test_a_bore_on_a_fixed_head_warns():
+    wells = [((0, 0), 1), sf.Well((0.3, 0.5), 1, radius=0.01), sf.Well((0, 0.4), 1, radius=0.01)]
+    with pytest.warns(UserWarning, match=r"head\['xmin'\] covers wells\[2\]") as caught:
+        sf.Darcy(sf.box_mesh((1, 1), (2, 2)), head={"xmin": 0}, wells=wells)
+    assert len(caught) == 1

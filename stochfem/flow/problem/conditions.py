@@ -89,6 +89,8 @@ class Conditions:
         self.source = _source(domain, given.source)
         self.wells = Intakes(domain, checked_wells(given.wells, mesh.dim))
 
+        _warn_of_bores_at_fixed_heads(self.wells, self.dirichlet)
+
         self.stiffness_inputs = _names_of(self.viscosity, self.thickness, self.bottom)
         """The inputs besides ``k`` on which flow within the aquifer depends."""
         self.matrix_inputs = self.stiffness_inputs | _names_of(*(robin.conductance for robin in self.robin))
@@ -114,6 +116,17 @@ class Conditions:
 
 def _names_of(*maps: InputMap | None) -> frozenset[str]:
     return frozenset(name for values in maps if values is not None for name in values.names)
+
+
+def _warn_of_bores_at_fixed_heads(wells: Intakes, dirichlet: list[Dirichlet]) -> None:
+    has_bore = (wells.radii > 0) & ~wells.screened
+    for fixed in dirichlet if has_bore.any() else ():
+        is_free = (wells.values * ~np.isin(wells.dofs, fixed.rule.dofs)).any(axis=1)
+        for well in np.flatnonzero(has_bore & (np.bincount(wells.well, is_free) == 0)):
+            warn(
+                f"{fixed.heads.what} covers {wells.labels[well]}, and gives it all its water, so the head "
+                "in its bore means little. Move the well, or drop its radius."
+            )
 
 
 def _domain(mesh: Mesh, element: str) -> Domain:

@@ -71,6 +71,11 @@ class Intakes:
 
     def _line(self, space: Lagrange, well: Well, number: int) -> Line:
         point = self.well_points[number]
+        if well.radius is not None and 2 * well.radius >= np.ptp(space.mesh.points[:, :2], axis=0).max():
+            raise InputError(
+                f"The radius of {self.labels[number]}, {well.radius:g}, makes it wider than the mesh. "
+                "Give it in the mesh's unit of length."
+            )
         if well.screen is not None:
             line = along_screen(space, point, *well.screen)
             _check_screen(line, well, self.labels[number])
