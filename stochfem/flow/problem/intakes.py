@@ -14,7 +14,7 @@ from stochfem.fem.input_map import InputMap, Sites, tabulate
 from stochfem.fem.spaces import Hybrid, Lagrange
 from stochfem.fem.sparse_maps import joined
 from stochfem.flow.problem.places import Domain
-from stochfem.flow.problem.wells import Well, well_label
+from stochfem.flow.problem.wells import SpreadWell, Well, well_label
 from stochfem.mesh import Mesh, cells_holding
 
 _AZIMUTHS = 120  # Directions in which the cells around a well are sought; multiples of 15 degrees are exact.
@@ -81,6 +81,9 @@ class Intakes:
             _check_screen(line, well, self.labels[number])
             self.well_cells[number] = line.cells[0]
             return line
+        if isinstance(well, SpreadWell):
+            cells = cells_holding(space.mesh, "wells", well.intakes)
+            return Line(well.intakes, cells, well.shares, np.zeros(0, bool))
         cell = self.well_cells[number : number + 1]
         if well.radius is None and not isinstance(space, Hybrid):
             return Line(point[None], cell, np.ones(1), np.zeros(0, bool))

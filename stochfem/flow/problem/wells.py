@@ -93,6 +93,15 @@ class Well(Frozen):
         return f"Well({_checks.point_text(self.point)}, {self.rate!r}{shown})"
 
 
+class SpreadWell(Well):
+    """A well that stands for a whole cell of another model, and takes its water at several ``intakes``."""
+
+    def __init__(self, point: Array, rate: float | Parameter, intakes: Array, shares: Array) -> None:
+        super().__init__(point, rate)
+        self.intakes = intakes
+        self.shares = shares
+
+
 def _rate(what: str, rate: float | Parameter) -> float | Parameter:
     if hasattr(rate, "rvs"):
         raise InputError(
