@@ -30,7 +30,6 @@ class Overlap(NamedTuple):
     coarse_cells: Array
     shares: Array
     """Each piece's part of its coarse cell. They add up to 1 in each."""
-    centroids: Array
 
     def weights(self) -> sparse.csr_array:
         """The matrix ``(coarse cells, fine cells)`` that takes values to their means."""
@@ -52,7 +51,7 @@ def overlap(fine: Mesh, coarse: Mesh) -> Overlap:
         )
     owners = np.arange(len(fine.cells)) if same_mesh(fine, coarse) else _owners(fine, coarse)
     whole = np.flatnonzero(owners >= 0)
-    parts = [(whole, owners[whole], fine.volumes[whole], fine.centroids[whole])]
+    parts = [(whole, owners[whole], fine.volumes[whole])]
     if len(whole) < len(owners):
         parts += _cut_pieces(fine, coarse, owners < 0)
     covered = sum(np.bincount(part[1], part[2], len(coarse.cells)) for part in parts)
@@ -60,10 +59,10 @@ def overlap(fine: Mesh, coarse: Mesh) -> Overlap:
     _require_cover(coarse, np.asarray(covered), stranded)
     if len(stranded):
         nearest = scipy.spatial.KDTree(fine.centroids).query(coarse.centroids[stranded])[1]
-        parts.append((nearest, stranded, coarse.volumes[stranded], fine.centroids[nearest]))
-    fine_cells, coarse_cells, volumes, centroids = map(np.concatenate, zip(*parts, strict=True))
+        parts.append((nearest, stranded, coarse.volumes[stranded]))
+    fine_cells, coarse_cells, volumes = map(np.concatenate, zip(*parts, strict=True))
     shares = volumes / np.bincount(coarse_cells, volumes)[coarse_cells]
-    return Overlap(fine, coarse, fine_cells, coarse_cells, shares, centroids)
+    return Overlap(fine, coarse, fine_cells, coarse_cells, shares)
 
 
 def _require_cover(coarse: Mesh, covered: Array, stranded: Array) -> None:
@@ -88,8 +87,8 @@ def _owners(fine: Mesh, coarse: Mesh) -> Array:
     return owners
 
 
-def _cut_pieces(fine: Mesh, coarse: Mesh, is_cut: Array) -> Iterator[tuple[Array, Array, Array, Array]]:
-    """Fine cell, coarse cell, volume and centroid of each overlap of their simplices."""
+def _cut_pieces(fine: Mesh, coarse: Mesh, is_cut: Array) -> Iterator[tuple[Array, Array, Array]]:
+    """Fine cell, coarse cell and volume of each overlap of their simplices."""
     small, small_parent = simplices(fine)
     large, large_parent = simplices(coarse)
     chosen = np.flatnonzero(is_cut[small_parent])
@@ -99,13 +98,12 @@ def _cut_pieces(fine: Mesh, coarse: Mesh, is_cut: Array) -> Iterator[tuple[Array
     inverse = np.linalg.inv(edges)
     for first, second in _nearby_pairs(small_corners, large_corners):
         local = (small_corners[first] - large_corners[second, :1]) @ inverse[second]
-        shares, moments = _clipped(np.concatenate([1 - local.sum(axis=2, keepdims=True), local], axis=2))
+        shares = _clipped(np.concatenate([1 - local.sum(axis=2, keepdims=True), local], axis=2))
         kept = shares > _ON_PLANE
         pieces = chosen[first[kept]]
         holders = second[kept]
-        offsets = np.einsum("pa,pai->pi", moments[kept, 1:] / shares[kept, None], edges[holders])
         volumes = shares[kept] * small.volumes[pieces]
-        yield small_parent[pieces], large_parent[holders], volumes, large_corners[holders, 0] + offsets
+        yield small_parent[pieces], large_parent[holders], volumes
 
 
 def _nearby_pairs(small: Array, large: Array) -> Iterator[tuple[Array, Array]]:
@@ -133,24 +131,23 @@ def _octave(sizes: Array) -> Array:
     return np.floor(np.log2(sizes))
 
 
-def _clipped(corners: Array) -> tuple[Array, Array]:
-    """The share of each simplex in which all barycentric coordinates are positive, and their integrals there.
+def _clipped(corners: Array) -> Array:
+    """The share of each simplex in which all barycentric coordinates are positive.
 
     ``corners`` is ``(n, vertices, coordinates)``. A simplex that a plane crosses is cut in two at a crossed
     edge, which parts its volume as it parts that edge, until no piece is crossed.
     """
-    count, size, _ = corners.shape
+    count = len(corners)
     corners = np.where(np.abs(corners) < _ON_PLANE, 0.0, corners)
     source: Array = np.arange(count)
     shares: Array = np.ones(count)
-    totals = np.zeros((size, count))
+    totals = np.zeros(count)
     while len(source):
         alive = (corners.max(axis=1) > 0).all(axis=1)
         outside = corners.min(axis=1) < 0
         crossed = outside.any(axis=1)
         done = alive & ~crossed
-        for total, values in zip(totals, corners[done].mean(axis=1).T, strict=True):
-            total += np.bincount(source[done], shares[done] * values, count)
+        totals += np.bincount(source[done], shares[done], count)
         corners, source, shares, outside = (a[alive & crossed] for a in (corners, source, shares, outside))
         rows = np.arange(len(source))
         plane = outside.argmax(axis=1)
@@ -165,4 +162,4 @@ def _clipped(corners: Array) -> tuple[Array, Array]:
         corners[len(rows) + rows, top] = crossing
         source = np.concatenate([source, source])
         shares = np.concatenate([shares * way, shares * (1 - way)])
-    return totals.sum(axis=0), totals.T
+    return totals

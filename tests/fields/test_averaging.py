@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy import integrate, stats
+from scipy import stats
 
 import stochfem as sf
 from stochfem.fields.overlap import overlap
@@ -19,15 +19,13 @@ def jittered(dim, cells, seed, *, split=True):
 
 
 @pytest.mark.parametrize(("dim", "split"), [(1, True), (2, True), (2, False), (3, True)])
-def test_pieces_fill_both_meshes_and_keep_their_centroids(dim, split):
+def test_pieces_fill_both_meshes(dim, split):
     fine = jittered(dim, 5, 0, split=split)
     coarse = jittered(dim, 3, 1, split=split)
     pieces = overlap(fine, coarse)
     volumes = pieces.shares * coarse.volumes[pieces.coarse_cells]
     for mesh, cells in ((fine, pieces.fine_cells), (coarse, pieces.coarse_cells)):
         np.testing.assert_allclose(np.bincount(cells, volumes), mesh.volumes, rtol=1e-6)
-        moments = np.transpose([np.bincount(cells, volumes * x) for x in pieces.centroids.T])
-        np.testing.assert_allclose(moments / mesh.volumes[:, None], mesh.centroids, atol=1e-6)
 
 
 def test_the_variance_of_a_mean_is_the_kernel_s_double_integral():
@@ -37,20 +35,15 @@ def test_the_variance_of_a_mean_is_the_kernel_s_double_integral():
 
 
 @pytest.mark.parametrize("method", ["analytic", "galerkin"])
-@pytest.mark.parametrize("split", [False, True])
-def test_karhunen_loeve_modes_are_integrated_over_each_cell(method, split):
-    box = sf.box_mesh((1.0, 1.0), (8, 8))
-    mesh = simplices(box)[0] if method == "galerkin" else box
+def test_an_averaged_expansion_holds_the_block_means_of_its_cells(method):
+    mesh = sf.box_mesh((1.0, 1.0), (8, 8))
     field = sf.KarhunenLoeve(mesh, sf.SeparableExponential(length=0.5), terms=12, method=method)
-    coarse = sf.box_mesh((1.0, 1.0), (3, 1))
-    cells = simplices(coarse)[0] if split else coarse
-    modes = field.averaged(cells).realize(np.eye(12))
-    first = modes[:, :2].mean(axis=1) if split else modes[:, 0]
-    x = np.linspace(0, 1 / 3, 65)
-    y = np.linspace(0, 1, 193)
-    values = field.eigenfunctions(np.stack(np.meshgrid(x, y), axis=-1).reshape(-1, 2)).reshape(12, 193, 65)
-    means = 3 * integrate.simpson(integrate.simpson(values, x=x), x=y)
-    np.testing.assert_allclose(first, np.sqrt(field.eigenvalues) * means, atol=2e-5)
+    fine = field.sample(3, seed=1)
+    coarse = field.averaged(sf.box_mesh((1.0, 1.0), (4, 2))).sample(3, seed=1)
+    np.testing.assert_allclose(
+        coarse, fine.reshape(3, 2, 4, 4, 2).mean(axis=(2, 4)).reshape(3, 8), atol=1e-12
+    )
+    np.testing.assert_allclose(field.averaged(mesh).sample(3, seed=1), fine, atol=1e-12)
 
 
 def test_a_coarse_polygon_of_a_curved_boundary_is_accepted():

@@ -8,9 +8,6 @@ import numpy as np
 from stochfem import _checks
 from stochfem._errors import InputError
 from stochfem._types import Array
-from stochfem.fields.gaussian.factor import blocks
-from stochfem.fields.gaussian.kl.quadrature import quadrature
-from stochfem.fields.overlap import Overlap
 from stochfem.kernels import Covariance
 from stochfem.kernels.scaled import Scaled
 from stochfem.kernels.stationary import exponential, separable_exponential
@@ -94,40 +91,17 @@ class CosineBasis:
         self.heights = heights
         self.amplitudes = np.sqrt(values) * heights
 
-    def at(self, points: Array, cells: Array | None = None, sides: Array | None = None) -> Array:
-        """``f`` as ``(terms, n)``, or its means over boxes of these ``sides`` about the points.
-
-        The cells that hold the points do not matter.
-        """
+    def at(self, points: Array, cells: Array | None = None) -> Array:
+        """``f`` as ``(terms, n)``. The cells that hold the points do not matter."""
         result = np.repeat(self.heights[:, None], len(points), axis=1)
         for axis, x in enumerate((points - self.origin).T):
             _, first, which = np.unique(self.axis_index[:, axis], return_index=True, return_inverse=True)
-            # On a grid few places are distinct. A complex number holds a place and a side that sort quickly.
-            spans, place = np.unique(x if sides is None else x + 1j * sides[:, axis], return_inverse=True)
+            distinct, place = np.unique(x, return_inverse=True)  # On a grid, few places are.
             wavenumbers = self.wavenumbers[first, axis, None]
-            waves = np.cos(wavenumbers * spans.real - self.phases[first, axis, None])
-            if sides is not None:
-                waves *= np.sinc(wavenumbers * spans.imag / (2 * np.pi))
+            waves = np.cos(wavenumbers * distinct - self.phases[first, axis, None])
             for row, wave in zip(result, which, strict=True):
                 row *= waves[wave].take(place)
         return result
-
-    def means(self, pieces: Overlap) -> Array:
-        """Means ``(terms, coarse cells)``: in closed form over boxes, and else by Gauss rules."""
-        mesh = pieces.coarse
-        sides = np.ptp(mesh.points[mesh.cells], axis=1)
-        if np.allclose(sides.prod(axis=1), mesh.volumes, rtol=1e-7, atol=0):
-            return self.at(mesh.centroids, sides=sides)
-        # A Gauss rule integrates a wave well once it has a point for every three radians, and a few more.
-        radians = (self.wavenumbers @ sides.max(axis=0)).max()
-        wanted = 3 + radians / 3 * (sides / sides.max(axis=0)).max(axis=1, keepdims=True)
-        result = np.zeros((len(self.heights), len(sides)))
-        for nodes in quadrature(mesh, np.ceil(wanted).astype(np.int64)):
-            for part in blocks(len(nodes.weights), len(self.heights)):
-                cells, starts = np.unique(nodes.cells[part], return_index=True)
-                values = self.at(nodes.points[part] + mesh.points[0]) * nodes.weights[part]
-                result[:, cells] += np.add.reduceat(values, starts, axis=1)
-        return result / mesh.volumes
 
 
 def _roots(side: float, length: float, count: int) -> Array:

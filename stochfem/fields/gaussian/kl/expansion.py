@@ -11,7 +11,7 @@ from stochfem import _checks
 from stochfem._errors import InputError, warn
 from stochfem._types import Array
 from stochfem.fields.arguments import PerCell
-from stochfem.fields.gaussian.base import AveragedGaussian, GaussianField, conditioned
+from stochfem.fields.gaussian.base import GaussianField, conditioned
 from stochfem.fields.gaussian.factor import Modes
 from stochfem.fields.gaussian.kl.analytic import Analytic, CosineBasis
 from stochfem.fields.gaussian.kl.conditioning import CellCovariance, KeptKernel, diagonalised, kriged_modes
@@ -20,7 +20,6 @@ from stochfem.fields.gaussian.kl.quadrature import quadrature, rows_of
 from stochfem.fields.gaussian.kl.truncation import enough_eigenvalues
 from stochfem.fields.gaussian.kriging import Data, Kriging
 from stochfem.fields.gaussian.resolution import checked_covariance, warn_of_long_cells
-from stochfem.fields.overlap import Overlap
 from stochfem.kernels import Covariance, KernelLike
 from stochfem.mesh import Mesh, cells_holding
 
@@ -173,11 +172,6 @@ class KarhunenLoeve(GaussianField):
         modes = self._factor if isinstance(self._factor, Modes) else self._at_centroids()
         return ConditionedKarhunenLoeve(self, CellCovariance(self.mesh, self._kernel.as_built()), modes, data)
 
-    def _averaged(self, pieces: Overlap) -> GaussianField:
-        nbytes = 8 * self.dimension * len(pieces.coarse.cells)
-        _checks.fits_in_memory(f"Averaging {self.dimension:,} modes", nbytes, "Use a coarser mesh.")
-        return AveragedGaussian(self, pieces, self._scaled(self._basis.means(pieces)))
-
     def _drift(self) -> float:
         return max(_DRIFT * self._large, super()._drift())
 
@@ -230,9 +224,6 @@ class ConditionedKarhunenLoeve(KarhunenLoeve):
 
     def _conditioned(self, data: Data) -> GaussianField:
         return conditioned(self._prior, self._data.joined(data))
-
-    def _averaged(self, pieces: Overlap) -> GaussianField:
-        return AveragedGaussian(self, pieces, self._factor.averaged(pieces.weights()))
 
     def __repr__(self) -> str:
         return (

@@ -13,7 +13,6 @@ from stochfem.fields.gaussian.kl import eigen
 from stochfem.fields.gaussian.kl.direct import MOST_POINTS, SEPARATION, DirectProduct, is_small, points_for
 from stochfem.fields.gaussian.kl.grid import Grid, GridProduct, first_grid, phase_step
 from stochfem.fields.gaussian.kl.quadrature import mass_matrix, rows_of
-from stochfem.fields.overlap import Overlap
 from stochfem.kernels import Covariance
 from stochfem.mesh import Mesh, shape_values
 from stochfem.mesh.geometry import bounds
@@ -164,12 +163,6 @@ class NodalBasis:
     def at(self, points: Array, cells: Array) -> Array:
         """Values ``(terms, n)`` at points that lie in ``cells``."""
         return sparse_product(self.interpolation(points, cells), self.values)
-
-    def means(self, pieces: Overlap) -> Array:
-        """Means ``(terms, coarse cells)``. A linear function's mean over a piece is its central value."""
-        count = len(pieces.shares)
-        shares = sparse.csr_array((pieces.shares, (pieces.coarse_cells, np.arange(count))))
-        return sparse_product(shares @ self.interpolation(pieces.centroids, pieces.fine_cells), self.values)
 
     def interpolation(self, points: Array, cells: Array) -> sparse.csr_array:
         """The matrix from values at the mesh's points to those at points that lie in ``cells``."""
