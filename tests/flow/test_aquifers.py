@@ -367,3 +367,9 @@ def test_travel_time_counts_the_thickness(element):
     )
     paths = sf.track(flow.solve(5.0), [(0, 3)], time=1e4, steps=1, porosity=0.25)
     assert paths.exit_time.item() == pytest.approx(100 * 8 * 0.25 / 2)
+
+
+def test_an_inner_facet_takes_the_mean_of_its_two_cells():
+    mesh = sf.box_mesh(2.0, 2).with_boundaries(ditch=lambda p: p[:, 0] == 1)
+    assert sf.Darcy(mesh, head={"ditch": [2.0, 6.0]}).solve(1.0).head == pytest.approx(4)
+    assert sf.Darcy(mesh, head={"ditch": sf.Parameter("h")}).solve(1.0, h=[2, 6]).head == pytest.approx(4)
