@@ -41,12 +41,12 @@ def write_valley(folder: Path, rows: int, months: int) -> None:
     season = np.cos(2 * np.pi * np.arange(months) / 12)
     mf6.ModflowGwfrcha(model, recharge=dict(enumerate([8e-4, *(8e-4 * (1 + season))])))
     well = (0, rows // 2, 3 * columns // 4)
-    rates = [0.0, *np.where(season < -0.4, -1500.0, 0.0)]
+    rates = [0.0, *np.where(season < -0.4, -700.0, 0.0)]
     mf6.ModflowGwfwel(model, stress_period_data={i: [(well, rate)] for i, rate in enumerate(rates)})
     simulation.write_simulation(silent=True)
 
 
-def main(output: Path = Path("output"), samples: int = 64, rows: int = 21, months: int = 24) -> sf.Result:
+def main(output: Path = Path("output"), samples: int = 32, rows: int = 15, months: int = 24) -> sf.Result:
     write_valley(output / "valley", rows, months)
     model, k = sf.read_modflow(output / "valley")
 

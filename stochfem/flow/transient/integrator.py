@@ -5,9 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing
 
-import numpy as np
-
-from stochfem._errors import SolverError
 from stochfem._types import Array
 from stochfem.flow.adjoint.observer import SteadyAdjoint
 from stochfem.flow.discrete.forcing import by_part
@@ -17,11 +14,6 @@ from stochfem.flow.transient.problem import Block, Problem
 from stochfem.flow.transient.pullback import Pullback
 from stochfem.flow.transient.stepping import SteppedRun
 from stochfem.solvers.interface import Solver
-
-_SINGULAR = (
-    "The transient equations{of} are singular in double precision. Bound the extreme values of the "
-    "conductivity and the storage."
-)
 
 
 class Integrator:
@@ -67,8 +59,6 @@ class Run:
         if periods[0] == 0:
             yield 0, 0, start
         for number, x in self._method.heads(start):
-            if number == len(periods) - 1:  # A failed solve spoils every later time.
-                self._block.faults.report(~np.isfinite(x), lambda *_: _SINGULAR, SolverError)
             yield number, periods[number], x
 
     def _start(self) -> Array:

@@ -8,16 +8,24 @@ from typing import NamedTuple
 import numpy as np
 
 from stochfem import _checks
+from stochfem._errors import SolverError
 from stochfem._types import Array
+from stochfem.fem.sparse_maps import column_sums
 from stochfem.flow.transient.problem import Block, Problem
 from stochfem.flow.transient.pullback import Pullback
 from stochfem.flow.transient.rational import StepResponses, fill_basis, retrace_basis
 from stochfem.flow.transient.storage import ConfinedStorage
 from stochfem.solvers.blocks import empty_block
 from stochfem.solvers.interface import Factor, Solver
+from stochfem.solvers.matrices import Matrices
 
 _ERROR_SHARE = 0.5  # Of the tolerance, for each mode. Their errors partly add up.
 _TIMES_AT_ONCE = 32  # Enough for a fast matrix product, and no more memory than the basis takes.
+_LEAST_IMBALANCE = 1e-6  # As a share of a load. Round-off may leave this much, as it may in steady flow.
+_SINGULAR = (
+    "The transient equations{of} are singular in double precision. Bound the extreme values of the "
+    "conductivity and the storage, or end the run sooner."
+)
 
 
 class Segment(NamedTuple):
@@ -92,6 +100,7 @@ class LinearRun:
         self._solver = solver
         self._keep = keep
         self._factors: dict[float, Factor] = {}
+        self._matrices: dict[float, Matrices] = {}
         self._factored = 0
         """The period whose matrix the factors have."""
         self._kept: list[tuple[Array, Array]] = []
@@ -185,6 +194,7 @@ class LinearRun:
             factor = self._factor(segment, shift)
             for load, vectors in zip(loads, basis[:, number], strict=True):
                 fill_basis(factor, shift * self._storage.mass, load, vectors)
+                self._check_balance(self._matrices[shift], load, vectors[0])
             if not self._keep and len(self._plan.segments) == 1:
                 factor.close()
         return basis, np.repeat(is_used, responses.size)
@@ -198,8 +208,21 @@ class LinearRun:
         if shift not in self._factors:
             equations = block.equations(segment.base)
             diagonal = block.padded(shift * self._storage.mass)[: block.free]
-            self._factors[shift] = self._solver.factor(equations.matrices(equations.rest(), diagonal))
+            self._matrices[shift] = equations.matrices(equations.rest(), diagonal)
+            self._factors[shift] = self._solver.factor(self._matrices[shift])
         return self._factors[shift]
+
+    def _check_balance(self, matrices: Matrices, load: Array, solved: Array) -> None:
+        """Refuse samples in which round-off has lost water, as it does where a matrix is nearly singular."""
+        block = self._block
+        pattern = block.problem.system.pattern
+        rim = np.arange(pattern.sparsity.inner, len(pattern.low))
+        rim = rim[pattern.low[rim] < block.free]
+        taken = column_sums(matrices.row_sums * solved)
+        taken += column_sums(matrices.couplings[rim] * solved[pattern.low[rim]])
+        allowed = max(block.problem.tolerance, _LEAST_IMBALANCE) * column_sums(np.abs(load))
+        is_lost = ~(np.abs(taken - column_sums(load)) <= allowed)
+        block.faults.report(is_lost[None], lambda *_: _SINGULAR, SolverError)
 
     def close(self) -> None:
         """Free the factors."""

@@ -167,3 +167,14 @@ def test_multigrid_meets_the_tolerance(monkeypatch):
     schedule = PLAIN | SCHEDULES["together"]
     model = sf.Transient(FLOW.replace(), storage=STORAGE, times=TIMES, initial=0.0, schedule=schedule)
     assert worst_error(model.solve_many(K)[1].head, exponential(K[1], TIMES, 0.0, schedule), 0.0) < 1e-3
+
+
+@pytest.mark.parametrize("end", [1e0, 1e2, 1e4, 1e8])
+def test_a_nearly_singular_closed_aquifer_is_right_or_refused(end):
+    flow = sf.Darcy(MESH, source=RAIN)
+    model = sf.Transient(flow, storage=1e-9, times=[end], initial=0.0)
+    if end < 10:
+        assert model.solve(K[0] / 100, rain=1e-9).head == pytest.approx(end, rel=1e-3)
+    else:
+        with pytest.raises(sf.SolverError, match="singular"):
+            model.solve(100 * K[0], rain=1e-9)
