@@ -10,11 +10,17 @@ from scipy.spatial.transform import Rotation
 
 from stochfem._errors import InputError
 from stochfem._types import Array
+from stochfem.fem.parameter import Parameter
 from stochfem.flow.modflow.simulation import grid_array, label, packages_of
+from stochfem.flow.problem.wells import SpreadWell
 from stochfem.io.readers.flopy_grid import grid_mesh
 
 if TYPE_CHECKING:
     from flopy.mf6 import MFModel
+
+# From a centre towards the centroids around it. On squares, the centre then has the head of the radial
+# solution at a fifth of the width of MODFLOW's cell, as that cell has (Peaceman's radius).
+_INTAKE_REACH = 2 / 3
 
 
 class Aquifer:
@@ -125,6 +131,15 @@ class Aquifer:
             x, y = (vertices[outline] - vertices[outline[0]]).T
             areas[cell] = abs(x @ np.roll(y, 1) - y @ np.roll(x, 1)) / 2
         return areas[self.nodes % len(areas)] / np.bincount(self.nodes, self.mesh.volumes)[self.nodes]
+
+    def well(self, node: int, rate: float | Parameter) -> SpreadWell:
+        """A well that draws from all round a node's centre, so that the head there is MODFLOW's."""
+        mesh = self.mesh
+        own = np.flatnonzero(self.nodes == node)
+        around = own[(mesh.cells[own] == self.centres[node]).any(axis=1)]
+        centre = mesh.points[self.centres[node]]
+        intakes = centre + _INTAKE_REACH * (mesh.centroids[around] - centre)
+        return SpreadWell(centre, rate, intakes, mesh.volumes[around] / mesh.volumes[around].sum())
 
     def cell_text(self, node: int) -> str:
         """A node for a message, as MODFLOW's files number it."""

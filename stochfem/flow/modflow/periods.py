@@ -128,10 +128,20 @@ def _lists(package: MFPackage, aquifer: Aquifer, periods: int) -> Iterator[tuple
             continue
         where = f"period {period + 1} of {package.filename}"
         fields = {name.lower(): name for name in table.dtype.names or ()}
-        columns = np.array([_checks.finite(f"{name.upper()} in {where}", table[name]) for name in names])
+        columns = np.array([_numbers(f"{name.upper()} in {where}", table[name]) for name in names])
         if multiplier:
-            columns[0] *= _checks.finite(f"{multiplier} in {where}", table[fields[multiplier.lower()]])
+            columns[0] *= _numbers(f"{multiplier} in {where}", table[fields[multiplier.lower()]])
         yield _nodes(table["cellid"].tolist(), package, aquifer), columns
+
+
+def _numbers(what: str, column: Array) -> Array:
+    """FloPy leaves a number with Fortran's exponent, such as ``1.5D+00``, as text."""
+    if column.dtype == object:
+        try:
+            column = np.array([float(str(entry).upper().replace("D", "E")) for entry in column])
+        except ValueError as error:
+            raise InputError(f"{what} must be numbers, but FloPy {error}.") from None
+    return _checks.finite(what, column)
 
 
 def _nodes(cells: Sequence[tuple[int, ...]], package: MFPackage, aquifer: Aquifer) -> Array:

@@ -110,7 +110,7 @@ class _Conditions:
         }
         self.source = self._recharge()
         self.wells = [
-            (aquifer.mesh.points[aquifer.centres[node]], self._supply(f"{name}_{i}", table.values[0, :, i]))
+            aquifer.well(node, self._supply(f"{name}_{i}", table.values[0, :, i]))
             for name, table in self._tables("wel").items()
             for i, node in enumerate(table.nodes)
         ]

@@ -14,6 +14,7 @@ import numpy as np
 from stochfem import _checks
 from stochfem._errors import InputError
 from stochfem._types import Array, PathLike
+from stochfem.io.source import CUT_SHORT
 
 if TYPE_CHECKING:
     from flopy.mf6 import MFModel, MFSimulation
@@ -84,7 +85,18 @@ def _load(path: Path) -> MFSimulation:
     if path.is_file() and path.name.lower() != "mfsim.nam":
         raise InputError(f"'{path}' is one file of a simulation. Give its folder, or its mfsim.nam.")
     with flopy_errors():
-        return MFSimulation.load(sim_ws=folder, verbosity_level=0)
+        simulation = MFSimulation.load(sim_ws=folder, verbosity_level=0)
+        for name in simulation.model_names:
+            for package in packages_of(simulation.get_model(name), *_PACKAGES):
+                _check_complete(Path(package.get_file_path()))
+    return simulation
+
+
+def _check_complete(path: Path) -> None:
+    """FloPy reads what there is of a file that is empty, or that stops inside a block."""
+    markers = re.findall(rb"^[ \t]*(BEGIN|END)\b", path.read_bytes().upper(), re.MULTILINE)
+    if markers[-1:] != [b"END"]:
+        raise InputError(f"'{path}' does not close its last block with END. {CUT_SHORT}")
 
 
 @contextmanager
@@ -103,6 +115,8 @@ def _cause(error: BaseException) -> str:
     while link is not None:
         if isinstance(link, FileNotFoundError):
             return f"the file '{link.filename}' is missing."
+        if isinstance(link, UnicodeDecodeError):
+            return "one of its files is not in ASCII or UTF-8. Look for accents in its comments."
         link = link.__context__
     return " ".join(str(error).split()) or type(error).__name__
 

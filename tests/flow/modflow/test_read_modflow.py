@@ -246,3 +246,28 @@ def test_without_flopy_the_extra_is_named(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "flopy.mf6", None)
     with pytest.raises(sf.InputError, match=r"stochfem\[modflow\]"):
         sf.read_modflow(tmp_path)
+
+
+def test_the_head_in_a_wells_cell_is_that_of_the_five_point_scheme(tmp_path):
+    inner = 9
+    gwf = model(tmp_path, nrow=inner + 2, ncol=inner + 2, delc=10.0)
+    edge = [((0, *cell), 12.0) for cell in np.ndindex(11, 11) if {0, 10} & set(cell)]
+    mf6.ModflowGwfchd(gwf, stress_period_data=edge)
+    mf6.ModflowGwfwel(gwf, stress_period_data=[((0, 5, 5), -20.0)])
+    line = 2 * np.eye(inner) - np.eye(inner, k=1) - np.eye(inner, k=-1)
+    drawdown = np.linalg.inv(np.kron(line, np.eye(inner)) + np.kron(np.eye(inner), line))[40, 40]
+    flow, k = sf.read_modflow(gwf.simulation)
+    assert 12 - flow.solve(k).head_at([(55, 55)]) == pytest.approx([drawdown], rel=0.02)
+
+
+def test_fortran_exponents_are_read_and_a_file_that_is_cut_short_is_refused(tmp_path):
+    read(between_rivers(model(tmp_path)))
+    path = tmp_path / "left.chd"
+    text = path.read_text()
+    path.write_text(text.replace("E+01", "D+01"))
+    flow, k = sf.read_modflow(tmp_path)
+    assert flow.solve(k).outflow["right"] == pytest.approx(24)
+    for part in (text[: text.index("  1 3 1")], ""):
+        path.write_text(part)
+        with pytest.raises(sf.InputError, match=r"left\.chd.*cut short"):
+            sf.read_modflow(tmp_path)
