@@ -261,3 +261,10 @@ def test_heads_that_cannot_fit_in_memory_are_refused():
     flow = sf.Darcy(sf.box_mesh(1.0, 100_000), head={"xmin": 0})
     with pytest.raises(sf.InputError, match="fewer times"):
         sf.Transient(flow, storage=1.0, times=np.arange(1, 10**6)).solve(1.0)
+
+
+def test_a_screen_starts_at_the_head_around_it():
+    mesh = sf.box_mesh((40.0, 40.0, 6.0), (2, 2, 3))
+    flow = sf.Darcy(mesh, wells=[sf.Well((20, 20), 0.0, radius=0.1, screen=(0, 6))])
+    solution = sf.Transient(flow, storage=1e-3, times=[0, 1], initial=500.0).solve(1.0)
+    assert solution.well_heads[:, 0] == pytest.approx([500, 500], abs=1e-9)
