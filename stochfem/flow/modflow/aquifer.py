@@ -132,14 +132,15 @@ class Aquifer:
             areas[cell] = abs(x @ np.roll(y, 1) - y @ np.roll(x, 1)) / 2
         return areas[self.nodes % len(areas)] / np.bincount(self.nodes, self.mesh.volumes)[self.nodes]
 
-    def well(self, node: int, rate: float | Parameter) -> SpreadWell:
+    def well(self, node: int, rate: Array | Parameter) -> SpreadWell:
         """A well that draws from all round a node's centre, so that the head there is MODFLOW's."""
         mesh = self.mesh
         own = np.flatnonzero(self.nodes == node)
         around = own[(mesh.cells[own] == self.centres[node]).any(axis=1)]
         centre = mesh.points[self.centres[node]]
         intakes = centre + _INTAKE_REACH * (mesh.centroids[around] - centre)
-        return SpreadWell(centre, rate, intakes, mesh.volumes[around] / mesh.volumes[around].sum())
+        shares = mesh.volumes[around] / mesh.volumes[around].sum()
+        return SpreadWell(centre, rate if isinstance(rate, Parameter) else float(rate), intakes, shares)
 
     def cell_text(self, node: int) -> str:
         """A node for a message, as MODFLOW's files number it."""
