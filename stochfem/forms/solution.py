@@ -20,7 +20,16 @@ if TYPE_CHECKING:
 
 
 class LinearSolution(Frozen):
-    """A solution, as made by :meth:`LinearProblem.solve` and :meth:`LinearProblem.solve_many`."""
+    """A solution, as made by :meth:`LinearProblem.solve` and :meth:`LinearProblem.solve_many`.
+
+    Examples
+    --------
+    >>> import skfem
+    >>> basis = skfem.Basis(sf.box_mesh(1.0, 2).to_skfem(), skfem.ElementLineP1())
+    >>> mass = skfem.BilinearForm(lambda u, v, w: w.k * u * v)
+    >>> sf.LinearProblem(basis, mass, skfem.LinearForm(lambda v, w: v)).solve(4.0).u.round(9)
+    array([0.25, 0.25, 0.25])
+    """
 
     mesh: Mesh
     """The mesh of the problem."""

@@ -106,7 +106,7 @@ class Term:
                 values = np.asarray(values * weights)
         except InputError:
             raise
-        except (ValueError, IndexError, TypeError) as error:
+        except (AttributeError, ValueError, IndexError, TypeError) as error:
             raise InputError(f"{self.title} failed: {error}. {self._shapes(w)}") from error
         if values.shape != weights.shape:
             raise InputError(

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 
 from stochfem._types import Array
-from stochfem.uq.multilevel.moments import Level
 
 # Between the slowest convergence that rough coefficients give and the order of linear elements.
 _SLOWEST_ORDER = 0.5
@@ -17,37 +16,27 @@ _ZERO_WITHIN = 3.0  # Standard errors. A mean this near zero cannot have a relat
 _MARGIN = 1.05  # On the number of samples, so that a slightly larger variance costs no further round.
 
 
-class Scalar(NamedTuple):
-    """One scalar quantity over the levels so far."""
+class Summary(NamedTuple):
+    """One quantity over the levels so far. An array counts by the root mean square of its entries."""
 
     samples: Array
     means: Array
     """Of the difference from the level below."""
     variances: Array
-
-    @classmethod
-    def of(cls, levels: Sequence[Level], name: str) -> "Scalar":
-        differences = [level[name]["difference"] for level in levels]
-        return cls(
-            np.array([each.samples for each in differences]),
-            np.array([each.mean for each in differences]),
-            np.array([each.variance for each in differences]),
-        )
-
-    @property
-    def error(self) -> float:
-        return float(np.sqrt(np.sum(self.variances / self.samples)))
+    size: float
+    """Of the mean on the finest level."""
+    error: float
+    bias: float
 
     @property
     def is_zero(self) -> bool:
         """Whether the mean cannot be told from zero."""
-        return bool(abs(self.means.sum()) < _ZERO_WITHIN * self.error)
+        return bool(self.size < _ZERO_WITHIN * self.error)
 
     @property
     def scale(self) -> float:
         """What a tolerance is relative to: the mean, or the deviation while the mean may be zero."""
-        size = abs(float(self.means.sum()))
-        return max(size, float(np.sqrt(self.variances[0]))) if self.is_zero else size
+        return max(self.size, float(np.sqrt(self.variances.max()))) if self.is_zero else self.size
 
     def needed_samples(self, costs: Array, tolerance: float) -> Array:
         """The cheapest counts for this relative error: in proportion to ``sqrt(variance / cost)``."""
@@ -55,6 +44,7 @@ class Scalar(NamedTuple):
         if self.error <= goal:
             return self.samples
         effort = np.sum(np.sqrt(self.variances * costs))
+        effort *= self.error**2 / np.sum(self.variances / self.samples)  # Above 1 if levels share samples.
         return _MARGIN * np.sqrt(self.variances / costs) * effort / goal**2
 
 

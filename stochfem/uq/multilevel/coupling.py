@@ -7,7 +7,7 @@ import numpy as np
 
 from stochfem import _checks
 from stochfem._errors import InputError
-from stochfem._protocols import RandomField
+from stochfem._protocols import RandomField, sample_limit
 from stochfem._types import Array
 from stochfem.mesh import Mesh
 from stochfem.uq.multilevel.transfer import nearest_cells
@@ -19,7 +19,10 @@ _LEAST_CORRELATION = 0.7  # Below it, a difference has most of the variance of t
 
 def check_shared_inputs(fields: Sequence[RandomField], meshes: Sequence[Mesh | None], seed: int) -> None:
     """Refuse levels whose realisations for one seed are not alike, input by input."""
-    draws = [_drawn(field, seed) for field in fields]
+    count = min(_SAMPLES, sample_limit(*fields) or _SAMPLES)
+    if count < 2:
+        raise InputError("An ensemble needs at least two members for a study, got one.")
+    draws = [_drawn(field, count, seed) for field in fields]
     for number, (coarse, fine) in enumerate(pairwise(draws)):
         for name in coarse.keys() & fine.keys():
             views = _on_coarse_cells(coarse[name], fine[name], meshes[number], meshes[number + 1])
@@ -32,9 +35,10 @@ def check_shared_inputs(fields: Sequence[RandomField], meshes: Sequence[Mesh | N
                 )
 
 
-def _drawn(field: RandomField, seed: int) -> dict[str, Array]:
+def _drawn(field: RandomField, count: int, seed: int) -> dict[str, Array]:
     """Each input's departures from its mean. Positive ones are taken as logarithms, to tame their tails."""
-    parts = [field.sample(_DRAWN_AT_ONCE, seed=seed, start=i) for i in range(0, _SAMPLES, _DRAWN_AT_ONCE)]
+    starts = range(0, count, _DRAWN_AT_ONCE)
+    parts = [field.sample(min(_DRAWN_AT_ONCE, count - i), seed=seed, start=i) for i in starts]
     named = [part if isinstance(part, Mapping) else {"k": part} for part in parts]
     result = {}
     for name in named[0]:

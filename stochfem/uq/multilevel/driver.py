@@ -14,7 +14,6 @@ from stochfem._types import Array, PathLike
 from stochfem.uq.execution import ExecutorLike, Model, Quantities, Study
 from stochfem.uq.execution.checkpoint import agree
 from stochfem.uq.multilevel import hierarchy
-from stochfem.uq.multilevel.allocation import Scalar
 from stochfem.uq.multilevel.coupling import check_shared_inputs
 from stochfem.uq.multilevel.estimation import Estimation
 from stochfem.uq.multilevel.result import Levels, MultilevelResult
@@ -46,7 +45,8 @@ def multilevel(
     levels : list of (model, field)
         From coarse to fine. The fields share their inputs, as ``field.averaged(mesh)`` does with ``field``.
     tolerance : float
-        Stop once ``error <= tolerance * abs(mean)`` for every scalar quantity.
+        Stop once ``error <= tolerance * abs(mean)`` for every scalar quantity. If there is none, it applies
+        to arrays, by the root mean square of their entries.
     seed : int, optional
         Repeats the study. By default one is drawn, and recorded in the result.
     costs : (levels,) array, optional
@@ -127,20 +127,28 @@ def _estimate(estimation: Estimation, study: Study, tolerance: float, budget: in
 
 
 def _warn_of_misses(estimation: Estimation, tolerance: float, budget: int) -> None:
-    for name in estimation.scalars():
-        scalar = Scalar.of(estimation.levels, name)
-        statistics = estimation.statistics(name)
-        allowed = tolerance * scalar.scale
-        if scalar.error > allowed:
+    summaries = {name: estimation.summary(name) for name in estimation.steering()}
+    has_varied = any(summary.error for summary in summaries.values())
+    for name, summary in summaries.items():
+        allowed = tolerance * summary.scale
+        if summary.error > allowed:
+            is_spent = estimation.members is None or estimation.solves() >= budget
+            limit = f"budget={budget:,}" if is_spent else f"The ensemble of {estimation.members:,} members"
             warn(
-                f"budget={budget:,} ended before tolerance={tolerance:g} was reached: the relative standard "
-                f"error of {name!r} is {scalar.error / scalar.scale:.2g}. Raise the budget."
+                f"{limit} ended before tolerance={tolerance:g} was reached: the relative standard "
+                f"error of {name!r} is {summary.error / summary.scale:.2g}. "
+                + ("Raise the budget." if is_spent else "Give it more members.")
             )
-        elif scalar.is_zero:
+        elif summary.is_zero:
             warn(f"The mean of {name!r} is zero within its error, so tolerance was applied to its deviation.")
-        if statistics.bias > allowed:
+        elif not has_varied and summary.size in (0, 1):
             warn(
-                f"The bias of {name!r} on the finest level is about {statistics.bias / scalar.scale:.2g} of "
+                f"{name!r} never changed in {summary.samples[0]:,} samples, so its error of zero says "
+                "little. For a small probability, use rare_event."
+            )
+        if summary.bias > allowed > 0:
+            warn(
+                f"The bias of {name!r} on the finest level is about {summary.bias / summary.scale:.2g} of "
                 f"its mean, above tolerance={tolerance:g}, and is not part of its error. Add a finer level."
             )
 
@@ -148,13 +156,13 @@ def _warn_of_misses(estimation: Estimation, tolerance: float, budget: int) -> No
 def _result(estimation: Estimation, cells: Array, seed: int) -> MultilevelResult:
     used = len(estimation.levels)
     shapes = estimation.probes[-1].shapes
-    scalars = {name: Scalar.of(estimation.levels, name) for name in estimation.scalars()}
+    summaries = {name: estimation.summary(name) for name in estimation.steering()}
     table = Levels(
         cells[:used],
         estimation.counts(),
         np.array(estimation.costs[:used]),
-        {name: scalar.means for name, scalar in scalars.items()},
-        {name: scalar.variances for name, scalar in scalars.items()},
+        {name: summary.means for name, summary in summaries.items()},
+        {name: summary.variances for name, summary in summaries.items()},
     )
     statistics = {name: estimation.statistics(name) for name in shapes}
     layout = estimation.studies[used - 1].layout(shapes)

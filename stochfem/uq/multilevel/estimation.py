@@ -7,13 +7,13 @@ from itertools import pairwise
 
 import numpy as np
 
-from stochfem._errors import InputError
+from stochfem._protocols import sample_limit
 from stochfem._types import Array
 from stochfem.solvers.blocks import LANES
 from stochfem.uq.execution import Answer, Evaluator, Pool, Study
 from stochfem.uq.execution.batches import power_of_two_below
 from stochfem.uq.multilevel import moments
-from stochfem.uq.multilevel.allocation import Scalar
+from stochfem.uq.multilevel.allocation import Summary
 from stochfem.uq.multilevel.differences import Differences, Failed, prolongations
 from stochfem.uq.multilevel.moments import Level, Moments
 from stochfem.uq.multilevel.result import MultilevelStatistics, telescoped
@@ -37,6 +37,8 @@ class Estimation:
         """Of a sample of each level, with its partner on the level below."""
         self.spacings = spacings
         self.pool = pool
+        self.members = sample_limit(*(study.field for study in studies))
+        """The size of an ensemble, if the fields hold one. Every level then takes its first members."""
         self.jobs: list[Differences] = []
         self.handles: list[object] = []
         self.probes: list[Answer] = []
@@ -50,11 +52,6 @@ class Estimation:
             min(_FIRST_LEVELS, len(self.studies)) if progress is None else len(progress["targets"])
         ):
             self._add_level()
-        if not self.scalars():
-            raise InputError(
-                f"tolerance applies to scalar quantities, but the shapes are {self.probes[0].shapes}. "
-                "Add one with quantities={name: function}."
-            )
         if progress is not None:
             self.targets = progress["targets"].tolist()
             self.levels = [
@@ -76,8 +73,23 @@ class Estimation:
             "probes": {str(number): probe.values for number, probe in enumerate(self.probes)},
         }
 
-    def scalars(self) -> list[str]:
-        return [name for name, shape in self.probes[0].shapes.items() if not shape]
+    def steering(self) -> list[str]:
+        """What the tolerance applies to: the scalars, or else the arrays off the mesh, or else the fields."""
+        shapes = self.probes[0].shapes
+        fields = self.studies[1].layout(self.probes[1].shapes).locations
+        scalars = [name for name, shape in shapes.items() if not shape]
+        names = [name for name, shape in shapes.items() if math.prod(shape)]
+        return scalars or [name for name in names if name not in fields] or names
+
+    def summary(self, name: str) -> Summary:
+        statistics = self.statistics(name)
+        means = [level[name]["difference"].mean for level in self.levels]
+        return Summary(
+            self.counts(),
+            np.array([_root_mean_square(mean) if np.ndim(mean) else mean for mean in means]),
+            np.array([np.mean(each) for each in moments.difference_variances(self.levels, name)]),
+            *map(_root_mean_square, (statistics.mean, statistics.error, statistics.bias)),
+        )
 
     def counts(self) -> Array:
         return np.array([moments.sample_count(level) for level in self.levels])
@@ -86,7 +98,7 @@ class Estimation:
         return self._solves(self.counts())
 
     def statistics(self, name: str) -> MultilevelStatistics:
-        return telescoped(name, self.levels, self.jobs, self.spacings)
+        return telescoped(name, self.levels, self.jobs, self.spacings, self.members is not None)
 
     def run(self, tolerance: float, budget: int) -> Iterator[int]:
         """Sample until the tolerance or the budget is reached, and yield the solves of each batch."""
@@ -118,21 +130,21 @@ class Estimation:
     def _raise_targets(self, tolerance: float, budget: int) -> bool:
         counts = self.counts()
         costs = self.costs[: len(counts)]
-        needed = [Scalar.of(self.levels, name).needed_samples(costs, tolerance) for name in self.scalars()]
-        more = np.clip(np.max(needed, axis=0), counts, _GROWTH * counts) - counts
+        needed = [self.summary(name).needed_samples(costs, tolerance) for name in self.steering()]
+        most = np.minimum(_GROWTH * counts, self.members or np.inf)
+        more = np.clip(np.max(needed, axis=0), counts, most) - counts
         if not more.any() or self.solves() >= budget:
             return False
         more *= min((budget - self.solves()) / self._solves(np.ceil(more)), 1)
         self.targets = [
-            count + LANES * math.ceil(extra / LANES) for count, extra in zip(counts, more, strict=True)
+            self._available(count + LANES * math.ceil(extra / LANES))
+            for count, extra in zip(counts, more, strict=True)
         ]
         return True
 
     def _refine(self, tolerance: float, budget: int) -> bool:
-        is_biased = any(
-            self.statistics(name).bias > _BIAS_SHARE * tolerance * Scalar.of(self.levels, name).scale
-            for name in self.scalars()
-        )
+        summaries = map(self.summary, self.steering())
+        is_biased = any(each.bias > _BIAS_SHARE * tolerance * each.scale for each in summaries)
         if is_biased and len(self.levels) < len(self.studies) and self.solves() < budget:
             self._add_level()
             return True
@@ -156,7 +168,10 @@ class Estimation:
         self.handles.append(self.pool.share(job))
         self.probes.append(probe)
         self.levels.append({})
-        self.targets.append(_PILOT if number else _FIRST_PILOT)
+        self.targets.append(self._available(_PILOT if number else _FIRST_PILOT))
+
+    def _available(self, samples: int) -> int:
+        return min(samples, self.members or samples)
 
     def _error(self, number: int, failed: Failed) -> Exception:
         level = number - failed.on_coarse
@@ -167,3 +182,7 @@ class Estimation:
     @staticmethod
     def _solves(counts: Array) -> int:
         return int(2 * counts.sum() - counts[0])
+
+
+def _root_mean_square(values: Array | float) -> float:
+    return float(np.sqrt(np.mean(np.square(values))))

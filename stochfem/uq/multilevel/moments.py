@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple
+
+import numpy as np
 
 from stochfem._types import Array
 
@@ -49,6 +52,18 @@ def merged(level: Level, batch: Level) -> Level:
         name: {role: moments.merged(batch[name][role]) for role, moments in roles.items()}
         for name, roles in level.items()
     }
+
+
+def difference_variances(levels: Sequence[Level], name: str) -> list[Array]:
+    """The variance of each level's difference.
+
+    A scalar that is 0 or 1 seldom differs between two meshes, and a few samples may show no case at all.
+    So each difference counts one case more than it has seen.
+    """
+    differences = [level[name]["difference"] for level in levels]
+    samples, mean, scatter = differences[0]
+    is_event = not np.ndim(mean) and scatter > 0 and np.isclose(scatter, samples * mean * (1 - mean), 1e-9, 0)
+    return [differences[0].variance] + [each.variance + is_event / each.samples for each in differences[1:]]
 
 
 def sample_count(level: Level) -> int:

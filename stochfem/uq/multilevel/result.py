@@ -11,7 +11,7 @@ from stochfem._types import Array
 from stochfem.uq.layout import Layout
 from stochfem.uq.multilevel import allocation
 from stochfem.uq.multilevel.differences import Differences
-from stochfem.uq.multilevel.moments import Level
+from stochfem.uq.multilevel.moments import Level, difference_variances
 from stochfem.uq.result import Result, stored_arguments, table_lines
 from stochfem.uq.statistics import Statistic, Statistics
 from stochfem.uq.storage import State
@@ -45,7 +45,8 @@ class Levels(Frozen):
     cells, samples, costs : (levels,) arrays
         Each mesh's size, its number of samples, and the cost of one of them with its coarse partner.
     means, variances : mapping of (levels,) arrays
-        For each scalar quantity, those of its difference from the level below. Level 0 has its own.
+        For each quantity that the tolerance applies to, those of its difference from the level below.
+        Level 0 has its own.
     """
 
     def __init__(
@@ -110,25 +111,32 @@ def restore(state: State) -> MultilevelResult:
 
 
 def telescoped(
-    name: str, levels: Sequence[Level], jobs: Sequence[Differences], spacings: Array
+    name: str, levels: Sequence[Level], jobs: Sequence[Differences], spacings: Array, shared: bool
 ) -> MultilevelStatistics:
     """One quantity's statistics: those of level 0, plus each level's correction, carried to the last mesh.
 
     A level's variance is carried by the same map whether it serves as fine or as coarse, so the sum of the
-    variances telescopes as that of the means does.
+    variances telescopes as that of the means does. If the levels have ``shared`` samples, the error allows
+    for the largest correlation that those can have.
     """
     first = levels[0][name]["difference"]
     mean = first.mean
     variance = first.variance
     sampling = first.variance / first.samples
     corrections: list[Array] = []
-    for level, job in zip(levels[1:], jobs[1:], strict=False):
+    below = [(np.sqrt(first.variance), first.samples)] if shared else []
+    for level, job, own in zip(levels[1:], jobs[1:], difference_variances(levels, name)[1:], strict=False):
         difference = level[name]["difference"]
         mean = job.prolonged(name, mean) + difference.mean
         variance = (
             job.prolonged(name, variance - level[name]["coarse"].variance) + level[name]["fine"].variance
         )
-        sampling = job.prolonged(name, sampling) + difference.variance / difference.samples
+        sampling = job.prolonged(name, sampling) + own / difference.samples
+        if shared:
+            below = [(job.prolonged(name, std), samples) for std, samples in below]
+            for std, samples in below:
+                sampling = sampling + 2 * std * np.sqrt(own) / max(samples, difference.samples)
+            below.append((np.sqrt(own), difference.samples))
         corrections = [job.prolonged(name, size) for size in corrections]
         corrections.append(np.sqrt(difference.mean**2 + difference.variance / difference.samples))
     bias = allocation.bias(corrections, spacings[: len(levels)])

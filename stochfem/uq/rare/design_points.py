@@ -25,6 +25,8 @@ _USUAL_DISTANCE = 4.5  # Sets that width where no failure is known yet.
 _EXPLAINED = 0.75  # A scout this far towards a known point is put down to the surface's curvature.
 _IDLE_SOLVES = 300  # Spent on scouts that lead to nothing new, before the search ends.
 _LEAST_IDLE_SCOUTS = 2
+_FLAT = 1e-9  # A component of a unit gradient that is only round-off.
+_SHORT = 0.85  # Of the way to a design point. Failure from here is ten times as likely, at one in a million.
 
 
 class Search(NamedTuple):
@@ -32,6 +34,8 @@ class Search(NamedTuple):
 
     points: Array
     solves: int
+    has_steps: bool
+    """Whether failure also comes by an input that gradients do not show, such as a discrete one."""
 
 
 def find_design_points(limit: LimitState, seed: int) -> Search:
@@ -54,7 +58,8 @@ def find_design_points(limit: LimitState, seed: int) -> Search:
             idle_scouts += 1
             idle_solves += search.solves - before
         scouts = np.delete(scouts, best, axis=0)
-    return Search(search.points, search.solves)
+    has_steps = search.has_steps(seed, width)
+    return Search(search.points, search.solves, has_steps)
 
 
 class _Searcher:
@@ -68,13 +73,25 @@ class _Searcher:
         self.points = np.zeros((0, limit.dimension))
         self.solves = 0
 
-    def failing_scouts(self, seed: int, width: float) -> Array:
+    def failing_scouts(self, seed: int, widths: Array | float, centre: Array | float = 0.0) -> Array:
         failing = []
         for start in range(0, _SCOUTS, self.limit.batch_size):
             count = min(self.limit.batch_size, _SCOUTS - start)
-            scouts = width * _streams.normals(seed, start, count, self.limit.dimension)
+            scouts = centre + widths * _streams.normals(seed, start, count, self.limit.dimension)
             failing.append(scouts[self._margins(scouts) > 0])
         return np.concatenate(failing)
+
+    def has_steps(self, seed: int, width: float) -> bool:
+        """Whether inputs that have no gradient, before or after, turn a safe point into a failure."""
+        flat = (np.abs(self.points) < _FLAT).all(axis=0)
+        if not len(self.points) or not flat.any():
+            return False
+        safe = _SHORT * self.points[np.linalg.norm(self.points, axis=1).argmin()]
+        failing = self.failing_scouts(seed, width * flat, safe)
+        if len(failing) in (0, _SCOUTS):
+            return False
+        uphill = self._uphill(failing[0])
+        return uphill is None or bool((np.abs(uphill[flat]) < _FLAT).all())
 
     def follow(self, start: Array) -> bool:
         """Add the design point that the gradient at ``start`` leads to. Returns whether it is new."""

@@ -12,16 +12,14 @@ from stochfem._errors import InputError, warn
 from stochfem._types import Array
 from stochfem.uq.execution import Pool, Study
 from stochfem.uq.rare import importance, subset
-from stochfem.uq.rare.design_points import MOST_WAYS, find_design_points
+from stochfem.uq.rare.design_points import MOST_WAYS, Search, find_design_points
 from stochfem.uq.rare.limit_state import LimitState
 from stochfem.uq.rare.tally import Tally
 from stochfem.uq.storage import State
 
 _PILOT = 64
 _COMMON = 0.2  # The share of the pilot that may fail. An event of 5% exceeds it once in 100,000 studies.
-_MOST_DIFFERENCED = (
-    256  # Inputs up to which a gradient by differences, on a model of ours, is worth its cost.
-)
+_MOST_DIFFERENCED = 256  # Inputs up to which differences on a model of ours are worth their cost.
 # Subset simulation has a relative variance of a few hundred a solve, so worse importance sampling gives way.
 _WORST_RELATIVE_VARIANCE = 200
 _SAMPLES_ON_TRIAL = 2048
@@ -63,7 +61,7 @@ class Estimation:
         if self.asked_method == "importance" or (self.asked_method is None and has_gradient):
             (search,) = pool.map(find_design_points, [self._seed(_SCOUT_KEY)], handle)
             solves += search.solves
-            self._adopt(search.points)
+            self._adopt(search)
         self.tally = Tally.empty(self.limit.dimension, solves)
 
     def run(self, pool: Pool, handle: object, tolerance: float) -> Iterator[int]:
@@ -85,7 +83,7 @@ class Estimation:
         return tally.estimates >= least and tally.total > 0 and tally.error <= tolerance * tally.probability
 
     def examples(self) -> Array:
-        """Inputs that fail. A weighted draw of more than half the effective samples would favour deep ones."""
+        """Inputs that fail. A weighted draw of over half the effective samples would favour deep ones."""
         tally = self.tally
         if self.method == "subset" or not tally.total:
             return tally.examples
@@ -116,9 +114,10 @@ class Estimation:
     def _is_done(self, tolerance: float) -> bool:
         return self.tally.solves >= self.budget or self.is_accurate(tolerance)
 
-    def _adopt(self, points: Array) -> None:
+    def _adopt(self, search: Search) -> None:
+        points = search.points
         if self.asked_method is None:
-            self.centres = points if len(points) < MOST_WAYS else points[:0]
+            self.centres = points[:0] if len(points) >= MOST_WAYS or search.has_steps else points
             return
         if not len(points):
             raise InputError(
@@ -130,6 +129,11 @@ class Estimation:
             warn(
                 f"The search ended at {MOST_WAYS} separate ways to fail, and importance sampling misses any "
                 "others, so the probability may be too low. Use method='subset'."
+            )
+        elif search.has_steps:
+            warn(
+                f"{self.limit.name!r} also fails by a jump, as from a discrete input, which no gradient "
+                "shows, so the probability may be far too low. Use method='subset'."
             )
         self.centres = points
 

@@ -54,7 +54,8 @@ def test_levels_and_samples_follow_the_tolerance():
 
 
 def test_samples_are_in_proportion_to_the_root_of_variance_over_cost():
-    scalar = allocation.Scalar(np.array([10, 10]), np.array([9.0, 1.0]), np.array([4.0, 0.25]))
+    variances = np.array([4.0, 0.25])
+    scalar = allocation.Summary(np.array([10, 10]), np.array([9.0, 1.0]), variances, 10, np.sqrt(0.425), 0)
     needed = scalar.needed_samples(np.array([1.0, 4.0]), 0.001)
     assert needed[0] / needed[1] == pytest.approx(8)
     assert 0.9 < np.sum(scalar.variances / needed) / 0.01**2 <= 1
@@ -190,6 +191,45 @@ def test_a_mean_of_zero_and_a_spent_budget_warn():
     assert "budget=1,000" in str(caught[0].message)
 
 
+def test_without_scalars_the_tolerance_applies_to_arrays_or_else_to_fields():
+    fields = [field for _, field in column(8, 16, 32)]
+    result = sf.multilevel(
+        [(lambda k: {"r": [resistance(k)], "k": k}, f) for f in fields], tolerance=0.05, seed=1
+    )
+    assert list(result.levels.means) == ["r"]
+    assert (
+        abs(result["r"].mean[0] - RESISTANCE) < 3.3 * result["r"].error[0] <= 3.3 * 0.05 * result["r"].mean[0]
+    )
+    found = sf.multilevel([(lambda k: k, field) for field in fields], tolerance=0.1, seed=1)["value"]
+    assert np.linalg.norm(found.error) <= 0.1 * np.linalg.norm(found.mean)
+    assert np.all(np.abs(found.mean - np.exp(VARIANCE / 2)) < 4 * found.error)
+
+
+def test_an_ensemble_is_used_to_its_end_and_its_error_allows_for_shared_members():
+    values = np.random.default_rng(1).normal(10, 1, 20)
+    ensemble = sf.Ensemble(None, {"x": values})
+    levels = [(lambda x, share=share: share * x["x"], ensemble) for share in (0.5, 0.999, 1.0)]
+    with pytest.warns(UserWarning) as caught:
+        found = sf.multilevel(levels, tolerance=0.001, seed=1)["value"]
+    assert "The ensemble of 20 members ended" in str(caught[0].message)
+    assert found.mean == pytest.approx(values.mean())
+    assert found.error == pytest.approx(stats.sem(values))
+
+
+@pytest.mark.filterwarnings("ignore:The bias")
+def test_errors_cover_a_probability_whose_levels_seldom_differ():
+    inputs = sf.Inputs(x=stats.norm())
+    levels = [(lambda x, bar=bar: x["x"] < bar, inputs) for bar in (1.2, 1.5)]
+    found = [sf.multilevel(levels, tolerance=0.01, seed=seed)["value"] for seed in range(20)]
+    assert all(abs(each.mean - stats.norm.cdf(1.5)) < 3.5 * each.error for each in found)
+
+
+def test_an_event_that_never_happened_is_not_passed_off_as_impossible():
+    levels = [(lambda x: x["x"] > 4, sf.Inputs(x=stats.norm()))] * 2
+    with pytest.warns(UserWarning, match="never changed"):
+        sf.multilevel(levels, tolerance=0.1, seed=1)
+
+
 def test_bad_levels_name_the_cause():
     levels = functions(4, 16, 64)
     fields = [field for _, field in levels]
@@ -198,7 +238,6 @@ def test_bad_levels_name_the_cause():
         (levels[:1], {}, "at least two"),
         (fields, {}, "pairs"),
         (levels, {"costs": [1, 2]}, "3 positive numbers"),
-        ([(lambda k: k, field) for field in fields], {}, "scalar quantities"),
         ([(lambda k: {"a": 1, "b": k[::2]}, field) for field in fields], {}, "keep its shape"),
     ]:
         with pytest.raises(sf.InputError, match=message):

@@ -191,3 +191,15 @@ def test_a_sample_that_fails_is_not_counted_as_safe():
     with pytest.raises(sf.SolverError, match="is nan") as caught:
         sf.rare_event(lambda x: np.nan if x[0] > 2.8 else x[0], White(2), "value", above=3, seed=1)
     assert caught.value.xi[0, 0] > 2.8
+
+
+def test_a_failure_by_a_discrete_input_is_not_missed():
+    flow = sf.Darcy(sf.box_mesh(1.0, 2), head={"xmin": sf.Parameter("stage"), "xmax": 0})
+    inputs = sf.Inputs(k=stats.lognorm(1.0), flood=stats.bernoulli(1e-3), stage=lambda flood: 1 + 999 * flood)
+    truth = 0.999 * stats.norm.sf(4) + 1e-3 * stats.norm.sf(4 - np.log(1000))
+    options = {"above": np.exp(4), "tolerance": 0.3, "seed": 1}
+    event = sf.rare_event(flow, inputs, "outflow:xmax", **options)
+    assert event.method == "subset"
+    assert abs(event.probability - truth) < 3.3 * event.error
+    with pytest.warns(UserWarning, match="fails by a jump"):
+        sf.rare_event(flow, inputs, "outflow:xmax", method="importance", **options)
