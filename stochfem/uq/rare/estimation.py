@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from contextlib import closing
 
 import numpy as np
@@ -146,7 +146,7 @@ class Estimation:
             self.tally = Tally.empty(self.limit.dimension, tally.solves)
             self.history = []
 
-    def _tallies(self, pool: Pool, handle: object) -> Iterator[Tally]:
+    def _tallies(self, pool: Pool, handle: object) -> Generator[Tally, None, None]:
         numbers = itertools.count(len(self.history))
         if self.method == "importance":
             seeds = (self._seed(_IMPORTANCE_KEY, number) for number in numbers)
