@@ -268,7 +268,7 @@ def _in_order(numbered: State) -> list[Any]:
 
 
 def _observed_state(part: Observed) -> State:
-    values = part.values
+    values: Array = part.values
     if part.at is not None and part.at.ndim and len(values) > len(part.at) and not len(values) % len(part.at):
         values = values.reshape(len(part.at), -1)  # A vector at each point.
     errors = {"std": part.std} if part.covariance is None else {"covariance": part.covariance}
