@@ -10,6 +10,7 @@ import numpy as np
 import scipy
 from numpy.typing import ArrayLike
 
+from stochfem._arrays import as_array
 from stochfem._errors import InputError
 from stochfem._protocols import input_rows
 from stochfem._types import Array
@@ -22,6 +23,9 @@ _FARTHEST = 37.0  # Deviations at which the normal tail is about to underflow.
 _FAR_TAIL = 4.0  # Beyond it, a quantile that SciPy takes at 1 - p has lost five digits.
 _TAIL_ERROR = 1e-11  # Of the probability, above which such a quantile is found again.
 _BISECTIONS = 64  # They narrow any bracket to round-off.
+_EVEN_LEVELS = 9  # Quantiles whose equal steps show a distribution to be uniform.
+_EVEN = 1e-6  # Of a step. It allows for round-off in a narrow range far from zero.
+_FINGERPRINT_LEVELS = 1000  # They show a change of a thousandth in a probability.
 
 
 def is_distribution(value: object) -> bool:
@@ -39,6 +43,10 @@ class Quantiles(Differentiable):
         self._name = name
         self._law = distribution
         self._classic = hasattr(distribution, "ppf")
+        for parameter in (*getattr(distribution, "args", ()), *getattr(distribution, "kwds", {}).values()):
+            as_array(
+                f"A parameter of the distribution of {name!r}", parameter
+            )  # SciPy drops masks and units.
         try:
             median = np.asarray(self._lower(0.5), float)
         except TypeError:
@@ -53,13 +61,13 @@ class Quantiles(Differentiable):
         self.shape = median.shape
         self.dimension = median.size
         if self._classic:
-            self._discrete = not hasattr(distribution, "pdf")
+            self.discrete = not hasattr(distribution, "pdf")
         else:
-            self._discrete = any(
+            self.discrete = any(
                 kind.__name__ == "DiscreteDistribution" for kind in type(distribution).__mro__
             )
         listed = getattr(getattr(distribution, "dist", distribution), "xk", 0)
-        self._whole = self._discrete and not (np.any(median % 1) or np.any(listed % 1))
+        self._whole = self.discrete and not (np.any(median % 1) or np.any(listed % 1))
 
     def realize(self, xi: ArrayLike) -> Array:
         """Map inputs ``(n, dimension)`` to values ``(n, ...)``. Whole numbers come as integers."""
@@ -69,9 +77,27 @@ class Quantiles(Differentiable):
         with np.errstate(all="ignore"):
             values = np.where(normal <= 0, self._lower(tail), self._upper(tail))
             far = (normal > _FAR_TAIL).any(axis=tuple(range(1, normal.ndim)))
-            if far.any() and self._whole == self._discrete:
+            if far.any() and self._whole == self.discrete:
                 values[far] = self._mended(values[far], normal[far], tail[far])
         return values.astype(np.int64) if self._whole else values
+
+    def uniform_entries(self) -> Array:
+        """Whether each entry is uniform, or its logarithm is, ``(dimension,)``."""
+        values = self._evenly(_EVEN_LEVELS)
+        with np.errstate(all="ignore"):
+            steps = np.diff([values, np.log(values)], axis=1)
+            even = np.ptp(steps, axis=1) < _EVEN * steps.mean(axis=1)
+        return even.any(axis=0) & (not self.discrete)
+
+    def fingerprint(self) -> Array:
+        """Roughly the mean and the deviation of each entry, ``(2, dimension)``."""
+        values = self._evenly(max(_FINGERPRINT_LEVELS // self.dimension, _EVEN_LEVELS))
+        return np.array([values.mean(axis=0), values.std(axis=0)])
+
+    def _evenly(self, count: int) -> Array:
+        """Quantiles at equal steps of probability, ``(count, dimension)``."""
+        levels = (np.arange(count) + 0.5) / count
+        return np.reshape(self._lower(levels.reshape(-1, *[1] * len(self.shape))), (count, -1)).astype(float)
 
     def _lower(self, probability: ArrayLike) -> Array:
         return self._law.ppf(probability) if self._classic else self._law.icdf(probability)
@@ -100,11 +126,11 @@ class Quantiles(Differentiable):
         return np.where(wrong & np.isfinite(high), np.floor(high) if self._whole else high, values)
 
     def _obstacle(self, names: Iterable[str] | None) -> str | None:
-        return f"the distribution of {self._name!r} is discrete" if self._discrete else None
+        return f"the distribution of {self._name!r} is discrete" if self.discrete else None
 
     def _linearise(self, xi: Array) -> Linearised:
         values = self.realize(xi)
-        if self._discrete:
+        if self.discrete:
             return Linearised(values, lambda weights: np.zeros_like(xi))
         with np.errstate(all="ignore"):
             log_density = self._law.logpdf(values).reshape(xi.shape)

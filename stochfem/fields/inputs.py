@@ -374,6 +374,24 @@ def random_inputs(field: RandomField) -> dict[str, RandomField]:
     return dict(field._random) if isinstance(field, Inputs) else {"k": field}
 
 
+def discrete_inputs(field: RandomField) -> dict[str, Quantiles]:
+    """The discrete distributions of an ``Inputs``."""
+    inputs = random_inputs(field)
+    return {name: one for name, one in inputs.items() if isinstance(one, Quantiles) and one.discrete}
+
+
+def uniform_columns(field: RandomField) -> list[int]:
+    """The columns of ``xi`` that stand for a uniform or a log-uniform variable."""
+    if not isinstance(field, Inputs):
+        return []
+    return [
+        field.slices[name].start + int(entry)
+        for name, one in random_inputs(field).items()
+        if isinstance(one, Quantiles)
+        for entry in np.flatnonzero(one.uniform_entries())
+    ]
+
+
 def completed(
     inputs: Inputs, random: Mapping[str, Array], count: int, start: int | None = None
 ) -> dict[str, Array]:

@@ -68,7 +68,7 @@ def reading(path: PathLike, kind: str, *other_kinds: str) -> Iterator[State]:
 
 def _version_of(kind: str, state: State) -> int:
     """A result that version 1 can hold is marked so, and older libraries read it."""
-    is_plain = state.get("times") is None and state.get("failed") is None
+    is_plain = all(state.get(key) is None for key in ("times", "failed", "uniform"))
     had_driver = state["settings"]["driver"] in ("monte_carlo", "collocation")
     return 1 if kind == "result" and is_plain and had_driver else FORMAT_VERSION
 

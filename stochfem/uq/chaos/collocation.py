@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,7 +12,7 @@ from stochfem import _checks
 from stochfem._errors import warn
 from stochfem._protocols import RandomField, input_rows
 from stochfem._types import Array, PathLike
-from stochfem.fields.inputs import Inputs
+from stochfem.fields.inputs import Inputs, discrete_inputs, uniform_columns
 from stochfem.uq.chaos.designs import Design
 from stochfem.uq.chaos.expansion import ChaosStatistics
 from stochfem.uq.chaos.hermite import Basis
@@ -49,6 +49,7 @@ def collocation(
 
     A quantity is ``Q(xi) = sum_j c_j Psi_j(xi)``. With N inputs there are
     ``P = (N + degree)! / (N! degree!)`` terms, so this suits few inputs and a smooth output.
+    A uniform or log-uniform input has Legendre polynomials in ``2 Phi(xi) - 1`` instead.
 
     Parameters
     ----------
@@ -58,7 +59,7 @@ def collocation(
         The total degree. For ``"pcm"`` prefer an even one: odd ones lack the origin.
     design : {"pcm", "sparse-grid", "regression", "lars"}
         ``"pcm"`` interpolates at the P most probable points that determine the polynomial.
-        ``"sparse-grid"`` projects with Smolyak's Gauss-Hermite rules. ``"regression"`` is least
+        ``"sparse-grid"`` projects with Smolyak's Gauss rules. ``"regression"`` is least
         squares at random points, and ``"lars"`` picks a few terms to fit from fewer than P points.
     samples : int, optional
         The number of random points; by default 3 P for ``"regression"``, and 10 N + 50 for ``"lars"``.
@@ -92,7 +93,7 @@ def collocation(
     """
     study = Study(model, field, seed, quantities, workers, executor, checkpoint, progress)
     dimension = input_count(field, "Collocation")
-    points = Design(design, dimension, degree, samples, validation, study.seed)
+    points = Design(design, dimension, degree, samples, validation, study.seed, uniform_columns(field))
     study.make_room(8 * max(points.total, points.terms))
     settings = {"driver": "collocation", "design": design, "degree": points.degree, "dimension": dimension}
     # Where the field's own stream has the same points, a failure can be reproduced with field.sample.
@@ -116,6 +117,8 @@ def collocation(
         statistics[name] = ChaosStatistics(points.basis, groups, coefficients, varies, error)
         error_shares[name] = _error_share(error, np.ravel(statistics[name].variance), varies)
     _warn_of_large_errors(error_shares)
+    if points.grid is not None and not validation:
+        _warn_of_steps(discrete_inputs(field))
     at_random = seed is not None or points.grid is None or validation > 0
     layout = study.layout(scheduler.shapes)
     seed = study.seed if at_random else None
@@ -154,12 +157,13 @@ class ChaosResult(Result):
 
     def _state(self) -> State:
         inputs = {name: np.array([columns.start, columns.stop]) for name, columns in self._groups.items()}
-        return super()._state() | {"exponents": next(iter(self.values())).exponents, "inputs": inputs}
+        state = super()._state() | {"exponents": next(iter(self.values())).exponents, "inputs": inputs}
+        return state | ({"uniform": self._basis.uniform} if len(self._basis.uniform) else {})
 
 
 def restore(state: State) -> Result:
     """The result in a stored file."""
-    basis = Basis(state["settings"]["dimension"], state["settings"]["degree"])
+    basis = Basis(state["settings"]["dimension"], state["settings"]["degree"], state.get("uniform", ()))
     inputs = state.get("inputs", {"k": np.array([0, basis.dimension])})
     groups = {name: slice(*ends.tolist()) for name, ends in inputs.items()}
     statistics = {}
@@ -235,6 +239,14 @@ def _error_share(error: Array | None, variance: Array, varies: Array) -> float:
     missed = 0.0 if error is None else np.sum(error[varies] ** 2)
     total = np.sum(variance[varies])
     return missed / total if total else math.inf if missed else 0.0
+
+
+def _warn_of_steps(discrete: Collection[str]) -> None:
+    if discrete:
+        warn(
+            f"Polynomials follow the steps of a discrete input ({', '.join(map(repr, discrete))}) poorly, so "
+            "the statistics may be far off. Measure the error with validation=50, or use monte_carlo."
+        )
 
 
 def _warn_of_large_errors(shares: Mapping[str, float]) -> None:

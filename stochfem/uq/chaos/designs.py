@@ -1,5 +1,6 @@
 """The choice of collocation points: how many, whether that can be run, and the fit that goes with them."""
 
+from collections.abc import Iterable
 from functools import cached_property
 
 import numpy as np
@@ -28,7 +29,14 @@ class Design:
     """``count`` points to fit on, then ``validation`` random ones to measure the error on."""
 
     def __init__(
-        self, name: str, dimension: int, degree: int, samples: int | None, validation: int, seed: int
+        self,
+        name: str,
+        dimension: int,
+        degree: int,
+        samples: int | None,
+        validation: int,
+        seed: int,
+        uniform: Iterable[int] = (),
     ) -> None:
         self.name = _checks.choice("design", name, [*_GRIDS, *_FITS])
         self.dimension = dimension
@@ -40,7 +48,7 @@ class Design:
         self.count = self._count(samples)
         self.total = self.count + _checks.integer("validation", validation, least=0)
         self._check_size()
-        self.basis = Basis(dimension, self.degree)
+        self.basis = Basis(dimension, self.degree, uniform)
         self.grid = _GRIDS[name](self.basis) if name in _GRIDS else None
 
     def inputs(self, start: int, stop: int) -> Array:

@@ -23,7 +23,7 @@ _LEAST_COLUMNS = 64  # A narrower block would spend its time in Python.
 
 
 class ChaosStatistics(Statistics):
-    """The quantity as ``sum_j coefficients[j] Psi_j(xi)``, with orthonormal Hermite polynomials ``Psi_j``.
+    """The quantity as ``sum_j coefficients[j] Psi_j(xi)``, with orthonormal polynomials ``Psi_j``.
 
     The mean is ``coefficients[0]``, and the variance the sum of the other squares. Quantiles and
     exceedances come from the polynomial at fixed Sobol points: 65,536 of them, down to 4,096 for a field.

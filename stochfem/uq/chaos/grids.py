@@ -1,8 +1,8 @@
-"""Designs on Hermite roots, for which the coefficients are a sparse linear map of the solves."""
+"""Designs on the polynomials' roots, for which the coefficients are a sparse linear map of the solves."""
 
 import itertools
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import cached_property, partial
 
 import numpy as np
@@ -10,10 +10,10 @@ import scipy.linalg
 from scipy.sparse import csr_array
 
 from stochfem._types import Array
-from stochfem.uq.chaos.hermite import Basis, Term, gauss_rule, hermite
+from stochfem.uq.chaos.hermite import HERMITE, Basis, Family, Term
 
 Point = tuple[tuple[int, float], ...]
-"""Pairs of an input and its value. The other inputs take a common one."""
+"""Pairs of an input and its value. The other inputs take their values at rest."""
 
 
 class Grid:
@@ -22,11 +22,8 @@ class Grid:
     ``maps`` is called at the first fit, so a design that is refused never pays for them.
     """
 
-    def __init__(
-        self, points: Sequence[Point], dimension: int, rest: float, maps: Callable[[], Iterable[csr_array]]
-    ) -> None:
+    def __init__(self, points: Sequence[Point], rest: Array, maps: Callable[[], Iterable[csr_array]]) -> None:
         self.points = points
-        self.dimension = dimension
         self.rest = rest
         self._build_maps = maps
 
@@ -35,7 +32,7 @@ class Grid:
         return list(self._build_maps())
 
     def inputs(self, start: int, stop: int) -> Array:
-        xi = np.full((stop - start, self.dimension), self.rest)
+        xi = np.tile(self.rest, (stop - start, 1))
         for row, point in zip(xi, self.points[start:stop], strict=True):
             for index, value in point:
                 row[index] = value
@@ -53,45 +50,69 @@ def most_probable_points(basis: Basis) -> Grid:
     With the roots z_0, z_1, ... of He_(d+1) by falling probability, term a has the point (z_a1, ..., z_aN).
     Of two equally probable roots, the negative one comes first.
     """
-    roots = gauss_rule(basis.degree + 1)[0]
+    roots = {family: _ordered_roots(family, basis.degree + 1) for family in set(basis.families)}
+    points = [tuple((index, roots[basis.families[index]][k]) for index, k in term) for term in basis.terms]
+    rest = np.array([roots[family][0] for family in basis.families])
+    return Grid(points, rest, partial(_interpolation, basis, roots))
+
+
+def _ordered_roots(family: Family, count: int) -> Array:
+    """From the centre outward. Uniform ones are all as probable, so each is farthest from those before."""
+    roots = family.roots(count)
     roots = roots[np.argsort(np.abs(roots), kind="stable")]
-    points = [tuple((index, roots[k]) for index, k in term) for term in basis.terms]
-    return Grid(points, basis.dimension, roots[0], partial(_interpolation, basis, roots))
+    if family == HERMITE:
+        return roots
+    x = family.table(roots, 1)[1]
+    order = [0]
+    while len(order) < count:  # Leja's order. Rounding leaves ties to the earlier root on any processor.
+        distances = np.abs(x[:, None] - x[order]).prod(axis=1)
+        order.append(int(np.argmax((distances / distances.max()).round(9))))
+    return roots[order]
 
 
-def _interpolation(basis: Basis, roots: Array) -> Iterator[csr_array]:
-    """The maps from values to the Newton basis, and from that to the Hermite basis.
+def _newton_maps(family: Family, roots: Array) -> tuple[Array, Array]:
+    """In one input, the maps from values to the Newton basis, and from that to the orthonormal one."""
+    x = family.table(roots, 1)[1]
+    newton = np.ones((len(x), len(x)))
+    for k in range(1, len(x)):
+        newton[:, k] = newton[:, k - 1] * (x - x[k - 1])
+        newton[:, k] /= newton[k, k]
+    to_newton = scipy.linalg.solve_triangular(newton, np.eye(len(x)), lower=True)
+    return to_newton, _projection(family, roots) @ newton
+
+
+def _interpolation(basis: Basis, roots: Mapping[Family, Array]) -> Iterator[csr_array]:
+    """The maps from values to the Newton basis, and from that to the orthonormal basis.
 
     Both are triangular, and each entry is a product of entries of their one-dimensional forms.
     """
-    newton = np.ones((len(roots), len(roots)))
-    for k in range(1, len(roots)):
-        newton[:, k] = newton[:, k - 1] * (roots - roots[k - 1])
-        newton[:, k] /= newton[k, k]
-    to_newton = scipy.linalg.solve_triangular(newton, np.eye(len(roots)), lower=True)
-    to_hermite = _projection(basis.degree, roots) @ newton
-
+    maps = {family: _newton_maps(family, own) for family, own in roots.items()}
+    to_newton = [maps[family][0] for family in basis.families]
+    to_chaos = [maps[family][1] for family in basis.families]
     position = {term: row for row, term in enumerate(basis.terms)}
     first = []
     second = []
     for row, term in enumerate(basis.terms):
         for degrees, lower in _terms_below(term):
-            pairs = [(high, low) for (_, high), low in zip(term, degrees, strict=True)]
-            first.append((row, position[lower], math.prod(to_newton[high, low] for high, low in pairs)))
-            second.append((position[lower], row, math.prod(to_hermite[low, high] for high, low in pairs)))
+            steps = [(index, high, low) for (index, high), low in zip(term, degrees, strict=True)]
+            first.append((row, position[lower], math.prod(to_newton[i][high, low] for i, high, low in steps)))
+            second.append((position[lower], row, math.prod(to_chaos[i][low, high] for i, high, low in steps)))
     for entries in (first, second):
         yield _sparse(entries, (len(basis), len(basis)))
 
 
 def sparse_grid(basis: Basis) -> Grid:
-    """Smolyak's combination of projections by tensor Gauss-Hermite rules, of l + 1 points at level l.
+    """Smolyak's combination of projections by tensor Gauss rules, of l + 1 points at level l.
 
     Each rule projects only on the terms that it integrates exactly, so none is aliased.
     """
     dimension = basis.dimension
     degree = basis.degree
-    nodes = [gauss_rule(level + 1)[0] for level in range(degree + 1)]
-    projections = [_projection(level, nodes[level]) for level in range(degree + 1)]
+    roots = {
+        family: [family.roots(count + 1) for count in range(degree + 1)] for family in set(basis.families)
+    }
+    projections = {family: [_projection(family, own) for own in rules] for family, rules in roots.items()}
+    nodes = [roots[family] for family in basis.families]
     position = {term: row for row, term in enumerate(basis.terms)}
     columns: dict[Point, int] = {}
     entries = []
@@ -102,15 +123,17 @@ def sparse_grid(basis: Basis) -> Grid:
             continue
         below = list(_terms_below(levels))
         rule: Array = np.ones((1, 1))
-        for _, level in levels:
-            rule = np.kron(rule, projections[level])
+        for index, level in levels:
+            rule = np.kron(rule, projections[basis.families[index]][level])
         # A rule has as many points as terms, and numbers them alike.
         for shares, (choice, _) in zip(weight * rule.T, below, strict=True):
-            point = [(index, nodes[level][k]) for (index, level), k in zip(levels, choice, strict=True)]
+            point = [
+                (index, nodes[index][level][k]) for (index, level), k in zip(levels, choice, strict=True)
+            ]
             column = columns.setdefault(tuple(pair for pair in point if pair[1]), len(columns))
             entries += [(position[term], column, s) for (_, term), s in zip(below, shares, strict=True)]
     projection = _sparse(entries, (len(basis), len(columns)))
-    return Grid(list(columns), dimension, 0.0, partial(list, [projection]))
+    return Grid(list(columns), np.zeros(dimension), partial(list, [projection]))
 
 
 def sparse_grid_count(dimension: int, degree: int) -> int:
@@ -128,9 +151,9 @@ def sparse_grid_count(dimension: int, degree: int) -> int:
     return count
 
 
-def _projection(degree: int, roots: Array) -> Array:
-    """From values at the roots of He_(degree+1), in any order, to the coefficients of their interpolant."""
-    table = hermite(roots, degree)
+def _projection(family: Family, roots: Array) -> Array:
+    """From values at all roots of one polynomial, in any order, to the coefficients of their interpolant."""
+    table = family.table(roots, len(roots) - 1)
     return table / (table**2).sum(axis=0)  # Christoffel's formula for the Gauss weights.
 
 

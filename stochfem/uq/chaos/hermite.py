@@ -1,7 +1,9 @@
-"""Orthonormal Hermite polynomials of total degree at most d in N inputs."""
+"""Orthonormal polynomials of total degree at most d in N inputs: Hermite's, or Legendre's if uniform."""
 
 import itertools
 import math
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
 
 import numpy as np
 import scipy
@@ -34,10 +36,43 @@ def gauss_rule(count: int) -> tuple[Array, Array]:
     return (roots - roots[::-1]) / 2, weights / weights.sum()
 
 
-class Basis:
-    """The terms by rising degree: 1, then xi_0 ... xi_(N-1), then xi_0^2, xi_0 xi_1, and so on."""
+def _legendre(x: Array, degree: int) -> Array:
+    """``sqrt(2 k + 1) P_k(2 Phi(x) - 1)`` for ``k = 0 ... degree``, along a new first axis."""
+    table = np.polynomial.legendre.legvander(scipy.special.erf(x / math.sqrt(2)), degree)
+    return np.moveaxis(table * np.sqrt(2 * np.arange(degree + 1) + 1), -1, 0)
 
-    def __init__(self, dimension: int, degree: int) -> None:
+
+def _hermite_roots(count: int) -> Array:
+    return gauss_rule(count)[0]
+
+
+def _legendre_roots(count: int) -> Array:
+    roots = math.sqrt(2) * scipy.special.erfinv(scipy.special.roots_legendre(count)[0])
+    return (roots - roots[::-1]) / 2
+
+
+class Family(NamedTuple):
+    """Functions of one N(0, 1) input that are orthonormal, and the rising roots of that of a degree."""
+
+    table: Callable[[Array, int], Array]
+    roots: Callable[[int], Array]
+
+
+HERMITE = Family(hermite, _hermite_roots)
+LEGENDRE = Family(_legendre, _legendre_roots)
+
+
+class Basis:
+    """The terms by rising degree: 1, then xi_0 ... xi_(N-1), then xi_0^2, xi_0 xi_1, and so on.
+
+    The ``uniform`` inputs stand for uniform variables, in which Hermite's polynomials converge slowly.
+    """
+
+    def __init__(self, dimension: int, degree: int, uniform: Iterable[int] = ()) -> None:
+        self.uniform = np.fromiter(uniform, int)
+        self.families = [HERMITE] * dimension
+        for index in self.uniform:
+            self.families[index] = LEGENDRE
         self.dimension = dimension
         self.degree = degree
         self.terms: list[Term] = [
@@ -62,6 +97,7 @@ class Basis:
     def at(self, xi: Array) -> Array:
         """Every term at the points ``(n, dimension)``, as ``(n, terms)``."""
         table = hermite(xi.T, self.degree)
+        table[:, self.uniform] = _legendre(xi.T[self.uniform], self.degree)
         values = table[self.degrees[0], self.inputs[0]]
         for degrees, inputs in zip(self.degrees[1:], self.inputs[1:], strict=True):
             values *= table[degrees, inputs]

@@ -15,7 +15,7 @@ from stochfem._errors import InputError, SolverError, warn
 from stochfem._model import BatchModel, Description, describe
 from stochfem._protocols import RandomField, drift
 from stochfem._types import Array, PathLike
-from stochfem.fields.inputs import input_names, inputs_behind
+from stochfem.fields.inputs import discrete_inputs, input_names, inputs_behind
 from stochfem.mesh import Mesh, same_mesh
 from stochfem.solvers.blocks import LANES
 from stochfem.uq.execution import pools
@@ -186,10 +186,15 @@ class Study:
             first = draw(self.field, range(1), self.seed)
             arrays = {name: np.asarray(values[0]) for name, values in named(first).items()}
             settings = settings | {"mesh": mesh_digest(self.mesh), "seed": str(self.seed)}
+            # Two discrete distributions often agree in one realisation.
+            laws = {
+                f"distribution of {name}": law.fingerprint()
+                for name, law in discrete_inputs(self.field).items()
+            }
             self.checkpoint.identify(
                 settings,
                 arrays if isinstance(first, Mapping) else arrays["k"],
-                evidence or {},
+                (evidence or {}) | laws,
                 drift(self.field),
             )
         return self.checkpoint
