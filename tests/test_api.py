@@ -25,6 +25,11 @@ def test_every_public_name_is_documented():
     assert [name for name in sf.__all__ if name not in SIGNATURES and f"`{name}`" not in PAGE] == []
 
 
+@pytest.mark.parametrize("name", sf.__all__)
+def test_every_public_name_has_an_example(name):
+    assert ">>>" in getattr(sf, name).__doc__
+
+
 def test_importing_loads_no_heavy_library():
     heavy = {"numba", "skfem", "meshio", "h5py", "pyvista", "matplotlib", "pyamg", "scipy.stats", "scipy.fft"}
     loaded = subprocess.check_output(
