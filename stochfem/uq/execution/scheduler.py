@@ -118,6 +118,12 @@ class Scheduler:
                 f"model may have crashed or run out of memory: try workers=1.{self._kept()}"
             ) from error.__cause__
 
+    def preview(self, samples: list[int]) -> list[Answer]:
+        """The answers of those of these samples that can be solved. They are not accumulated."""
+        tasks = [range(sample, sample + 1) for sample in samples]
+        answers = self._pool.map(Evaluator.__call__, tasks, self._handle)
+        return [answer for answer in answers if answer.shapes == self.shapes]
+
     @contextmanager
     def changing_accumulator(self) -> Iterator[None]:
         """An accumulator that is interrupted in the middle of a change is not saved."""

@@ -1,6 +1,6 @@
 """All the quantities of a Monte Carlo study, as its batches arrive."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -64,11 +64,15 @@ class SampleAccumulator:
         within_budget = 8 * stream.size * max(self.expected, self.count) <= KEPT_BYTES
         return within_budget and (is_added or self.study.batched)
 
-    def start_sketches(self) -> "Reducer":
+    def awaits_sketch(self, name: str) -> bool:
+        """Whether a quantity is to be streamed, and its bins are yet to be placed."""
+        return self.streams[name].summary is None and not self.is_kept(name)
+
+    def start_sketches(self, pilot: Sequence[Answer] = ()) -> "Reducer":
         """Once the pilot samples are in, stream what is not kept. Returns what workers need to reduce it."""
         for name, stream in sorted(self.streams.items(), key=lambda item: item[1].size):
-            if stream.summary is None and not self.is_kept(name):
-                stream.start_sketch()
+            if self.awaits_sketch(name):
+                stream.start_sketch([answer.values[name] for answer in pilot])
         anchors = {name: stream.anchors for name, stream in self.streams.items() if stream.summary}
         return Reducer(anchors, self.replicates)
 

@@ -15,6 +15,7 @@ from stochfem.uq.execution.scheduler import Scheduler
 from stochfem.uq.layout import stored_layout
 from stochfem.uq.result import Result, stored_arguments
 from stochfem.uq.sampling.accumulator import LONGEST_SHORT, SampleAccumulator, bytes_per_value
+from stochfem.uq.sampling.pilot import spread_members
 from stochfem.uq.sampling.sample_statistics import SampledStatistics
 from stochfem.uq.sampling.sketch import PILOT
 from stochfem.uq.sampling.sobol_points import REPLICATES, SobolPoints
@@ -181,8 +182,12 @@ def _sample(scheduler: Scheduler, accumulator: SampleAccumulator, tolerance: flo
     while accumulator.solved < PILOT and accumulator.count < scheduler.total:
         scheduler.run(min(PILOT + len(accumulator.failed), scheduler.total), enough=enough)
     if accumulator.count < scheduler.total and not enough():
+        study = scheduler.study
+        needs_bins = any(map(accumulator.awaits_sketch, accumulator.streams))
+        members = spread_members(study.field, scheduler.total, study.seed) if needs_bins else []
+        pilot = scheduler.preview(members) if members else []
         with scheduler.changing_accumulator():
-            reducer = accumulator.start_sketches()
+            reducer = accumulator.start_sketches(pilot)
         scheduler.run(scheduler.total, reducer, enough)
 
 

@@ -14,8 +14,9 @@ from typing import Any, Self
 
 import numpy as np
 
+from stochfem import _streams
 from stochfem._errors import InputError
-from stochfem._protocols import RandomField
+from stochfem._protocols import RandomField, sample_limit
 from stochfem._types import Array
 from stochfem.fields.inputs import Inputs, completed, input_names, random_inputs
 from stochfem.uq.execution import draw, named
@@ -39,7 +40,8 @@ BYTES_PER_INPUT = 8 * (
 class PickFreeze(RandomField):
     """A field whose realisations come in blocks: A, B, and then A with each input in turn from B.
 
-    Block ``i`` is made of samples ``2 i`` and ``2 i + 1`` of the original field.
+    Block ``i`` is made of samples ``2 i`` and ``2 i + 1`` of the original field. The members of each
+    ensemble are shuffled first, since neighbours in one may be alike.
     """
 
     def __init__(self, field: RandomField) -> None:
@@ -48,24 +50,47 @@ class PickFreeze(RandomField):
         self.dimension = None
         self.names = _independent_inputs(field)
         self.block = len(self.names) + 2
+        sources = random_inputs(field) if isinstance(field, Inputs) else dict.fromkeys(self.names, field)
+        self._ensembles = [name for name, source in sources.items() if sample_limit(source) is not None]
+        self._orders: dict[tuple[str, int | None], Array] = {}
 
     def sample(self, n: int, *, seed: int | None = None, start: int = 0) -> Any:
         blocks, places = np.divmod(np.arange(start, start + n), self.block)
-        drawn = draw(self.field, range(2 * int(blocks[0]), 2 * int(blocks[-1]) + 2), seed)
+        samples = range(2 * int(blocks[0]), 2 * int(blocks[-1]) + 2)
+        drawn = draw(self.field, samples, seed)
+        values = dict(named(drawn))
+        for name in self._ensembles:
+            members = self._order(name, seed)[samples].tolist()
+            values[name] = np.concatenate(
+                [named(draw(self.field, range(i, i + 1), seed))[name] for i in members]
+            )
         of_a = 2 * (blocks - blocks[0])
         mixed = {
-            name: named(drawn)[name][of_a + ((places == 1) | (places == place))]
+            name: values[name][of_a + ((places == 1) | (places == place))]
             for place, name in enumerate(self.names, 2)
         }
         if isinstance(self.field, Inputs):
             return completed(self.field, mixed, n, start)
         return mixed if isinstance(drawn, Mapping) else mixed["k"]
 
+    def _order(self, name: str, seed: int | None) -> Array:
+        """The members that an ensemble gives, in turn."""
+        if (name, seed) not in self._orders:
+            own = _streams.child_seed(seed or 0, self.names.index(name), 1)
+            self._orders[name, seed] = _streams.normals(own, 0, 1, sample_limit(self.field) or 0)[0].argsort()
+        return self._orders[name, seed]
+
     def recipe(self, sample: int, seed: int) -> str:
         """How a user draws one of the realisations."""
         block, place = divmod(sample, self.block)
         text = f"field.sample(1, seed={seed}, start={2 * block + (place == 1)})"
-        return text if place < 2 else f"{text}, with {self.names[place - 2]!r} from start={2 * block + 1}"
+        for own, name in enumerate(self.names, 2):
+            number = 2 * block + (place in (1, own))
+            if name in self._ensembles:
+                text += f", with {name!r} from start={self._order(name, seed)[number]}"
+            elif place == own:
+                text += f", with {name!r} from start={number}"
+        return text
 
 
 def _independent_inputs(field: RandomField) -> list[str]:

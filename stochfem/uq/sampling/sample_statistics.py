@@ -6,7 +6,7 @@ import numpy as np
 import scipy
 
 from stochfem import _checks
-from stochfem._errors import InputError
+from stochfem._errors import InputError, warn
 from stochfem._frozen import read_only
 from stochfem._types import Array
 from stochfem.uq.sampling import sketch
@@ -16,6 +16,7 @@ from stochfem.uq.statistics import NotOffered, Statistic, Statistics, share_abov
 from stochfem.uq.storage import State
 
 _HISTORY_POINTS = 60  # Enough for a smooth curve.
+_MISPLACED = 0.05  # Of the histograms. Fewer may be of values that vary by round-off alone.
 
 
 class SampledStatistics(Statistics):
@@ -106,15 +107,25 @@ class SampledStatistics(Statistics):
 
     def _quantile(self, levels: Array) -> Array:
         if summary := self._stream.summary:
+            self._check_bins(summary.histograms())
             return sketch.quantiles(self._stream.anchors, summary.histograms(), summary.sums[2:], levels)
         return np.quantile(self._stream.rows(), levels, axis=0)
 
     def _exceedance(self, thresholds: Array) -> Array:
         if summary := self._stream.summary:
+            self._check_bins(summary.histograms())
             return sketch.exceedances(
                 self._stream.anchors, summary.histograms(), summary.sums[2:], thresholds
             )
         return share_above(self._stream.rows(), thresholds)
+
+    def _check_bins(self, counts: Array) -> None:
+        if sketch.misplaced_share(self._stream.anchors, counts) > _MISPLACED:
+            warn(
+                "The first samples, to which this field's histograms were fitted, are unlike the later ones, "
+                "so its quantiles and exceedances are rough. Shuffle the realisations, or add the values "
+                "that matter to quantities=, which keeps every sample."
+            )
 
     def _state(self) -> State:
         return {"kept": int(self._kept), "replicates": self._stream.replicates} | self._stream.state()

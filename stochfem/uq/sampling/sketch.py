@@ -19,6 +19,7 @@ LARGE_FIELD = 2**20  # Values, beyond which the counts alone would pass 270 MB.
 
 _RANKS = [2, 5, 8, 12, 16, 19, 23, 26, 29]  # Of the inner knots: each span holds about a tenth.
 _MOST_BEND = 6.0  # That of a log-variance of 36. A greater one is an outlier's doing.
+_FAR_OUT = 0.4  # Of the samples, beyond a tail's second knot. Random ones put a hundredth there.
 _COLUMNS_AT_ONCE = 4096  # Their histograms' edges take 4 MB.
 
 
@@ -69,6 +70,14 @@ def anchors_of(knots: Array) -> Array:
     inner = knots[len(TAIL) : -len(TAIL)]
     reach = np.where(inner[2] > inner[0], knots[-1] - inner[-1], inner[0] - knots[0])
     return np.vstack([inner, reach / TAIL[-1]])
+
+
+def misplaced_share(anchors: Array, counts: Array) -> float:
+    """The share of the histograms in which much lies far beyond the samples that placed the knots."""
+    outer = 1 + (len(TAIL) - 2) * (counts.shape[1] - 2) // (KNOTS - 1)
+    beyond = np.maximum(counts[:, :outer].sum(axis=1), counts[:, -outer:].sum(axis=1))
+    has_no_ties = (anchors[1:-1] > anchors[:-2]).all(axis=0)
+    return float(np.mean(has_no_ties & (beyond > _FAR_OUT * counts[0].sum())))
 
 
 def quantiles(anchors: Array, counts: Array, extremes: Array, levels: Array) -> Array:

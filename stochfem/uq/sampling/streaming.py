@@ -59,9 +59,10 @@ class Stream:
         tried = np.arange(self.count + len(self.failed))
         return np.delete(tried, list(self.failed))
 
-    def start_sketch(self) -> None:
-        """Fit the bins to the first samples, count all that are kept, and keep no more."""
-        self.anchors = sketch.place_anchors(self.batches)
+    def start_sketch(self, pilot: Sequence[Array] = ()) -> None:
+        """Fit the bins to ``pilot`` and then the first samples, count all that are kept, and keep no more."""
+        batches = [np.asarray(batch, np.float64).reshape(-1, self.size) for batch in pilot]
+        self.anchors = sketch.place_anchors(batches + self.batches)
         if self.size <= sketch.LARGE_FIELD:
             self.rows()  # As one batch, its round-off does not depend on how the samples arrived.
         numbers = self.numbers()
