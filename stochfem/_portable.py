@@ -18,10 +18,14 @@ class Portable:
         self._held = held
 
     def __call__(self, *arguments: Any, **named: Any) -> Any:
+        return self.unpacked()(*arguments, **named)
+
+    def unpacked(self) -> Callable[..., Any]:
+        """The function itself."""
         function = self._held
         if isinstance(function, bytes):
             function = self._held = pickle.loads(function)
-        return function(*arguments, **named)
+        return function
 
     def __reduce__(self) -> tuple[Any, ...]:
         held = self._held

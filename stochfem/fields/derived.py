@@ -32,14 +32,14 @@ class Derived:
 
     def __init__(self, name: str, function: Callable[..., ArrayLike], arguments: tuple[str, ...]) -> None:
         self.name = name
-        self._function = Portable(function)
+        self.function = Portable(function)
         self.arguments = arguments
 
     def one(self, arguments: Arguments) -> Array:
         """The value for one realisation."""
         given = {name: read_only(np.asarray(arguments[name]))[()] for name in self.arguments}
         try:
-            result = self._function(**given)
+            result = self.function(**given)
         except Exception as error:
             error.add_note(f"It arose in the derived input {self.name!r}, which is given one realisation.")
             raise

@@ -1,5 +1,7 @@
 """Uniform and discrete inputs under collocation and checkpoints."""
 
+import time
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -61,3 +63,10 @@ def test_a_checkpoint_tells_discrete_distributions_apart(tmp_path):
 def test_masked_parameters_of_a_distribution_are_refused():
     with pytest.raises(sf.InputError, match="masked"):
         sf.Inputs(stage=stats.norm(np.ma.masked_equal([12.0, -999.0], -999), 0.3))
+
+
+def test_a_derived_input_with_its_own_generator_is_noticed():
+    generator = np.random.default_rng(0)
+    inputs = sf.Inputs(a=stats.norm(), noisy=lambda a: a + generator.normal())
+    with pytest.warns(UserWarning, match="own random generator"):
+        sf.monte_carlo(lambda x: time.sleep(0.005) or x["noisy"], inputs, samples=256, seed=1, workers=2)

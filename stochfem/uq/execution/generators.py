@@ -12,6 +12,8 @@ from typing import TypeAlias
 
 import numpy as np
 
+from stochfem.fields.derived import Derived
+
 Generator: TypeAlias = np.random.BitGenerator | np.random.RandomState | random.Random
 States: TypeAlias = dict[tuple[int, int], bytes]
 """A digest of each generator's state, by its process and its identity there."""
@@ -57,6 +59,9 @@ def _state(generator: Generator) -> bytes:
 
 def _parts(item: object) -> Iterator[object]:
     if isinstance(item, FunctionType | type) and str(item.__module__).partition(".")[0] in _LIBRARIES:
+        return
+    if isinstance(item, Derived):  # Its function would stay packed until the first draw.
+        yield item.function.unpacked()
         return
     if not isinstance(item, FunctionType):
         yield from gc.get_referents(item)[:_MOST_OBJECTS]

@@ -41,12 +41,12 @@ class Unpacked:
     def __init__(self, contents: bytes) -> None:
         try:
             self.thing = cloudpickle.loads(contents)
+            self.generators = generators.held_by(self.thing)
         except (ImportError, AttributeError) as error:
             raise InputError(
                 f"A worker cannot load the model or the field: {error}. "
                 "Install their modules on every worker."
             ) from error
-        self.generators = generators.held_by(self.thing)
         self.nbytes = len(contents)
 
 
