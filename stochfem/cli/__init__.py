@@ -18,7 +18,9 @@ class _Parser(argparse.ArgumentParser):
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status. An error or a warning is one line on standard error."""
-    parser = _Parser(prog="stochfem", description="Run a demonstration, inspect meshes and generate random fields.")
+    parser = _Parser(
+        prog="stochfem", description="Run a demonstration, inspect meshes and generate random fields."
+    )
     parser.add_argument("--version", action="version", version=f"stochfem {__version__}")
     commands = parser.add_subparsers(title="commands", metavar="{demo,info,generate}", required=True)
     for name, module in (("demo", demo), ("info", info), ("generate", generate)):
