@@ -16,7 +16,7 @@ _MOST_BARS = 15
 
 def scalar_panels(name: str, statistics: Statistics, solves: int) -> list[Panel]:
     """A histogram and the convergence of the mean; of a surrogate, its distribution."""
-    shown = {"statistics": statistics, "name": literal(name)}
+    shown: dict[str, Any] = {"statistics": statistics, "name": literal(name)}
     if hasattr(statistics, "coefficients"):
         return [chart("distribution of the surrogate", partial(_draw_distribution, **shown))]
     return [

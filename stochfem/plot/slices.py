@@ -40,8 +40,9 @@ def can_render() -> bool:
 def _crossing(sites: Sites) -> Array:
     """Where the slices meet: at the first well, or else at the centre of volume."""
     mesh = sites.mesh
-    has_wells = sites.wells is not None and len(sites.wells)
-    point = sites.wells[0] if has_wells else np.average(mesh.centroids, axis=0, weights=mesh.volumes)
+    point = np.average(mesh.centroids, axis=0, weights=mesh.volumes)
+    if sites.wells is not None and len(sites.wells):
+        point = sites.wells[0]
     low, high = bounds(mesh.points)
     return point + _OFF_CENTRE * (high - low) * np.where(point > (low + high) / 2, -1, 1)
 
@@ -87,8 +88,8 @@ def draw(axes: Axes, sites: Sites, values: Array, scale: ScalarMappable) -> None
     crossing = _crossing(sites)
     # A tile ends where two slices meet, or it would be both before and behind the other.
     ticks = [
-        np.union1d(np.linspace(*ends[:2], _TILES + 1), ends[2:])
-        for ends in np.transpose([low, high, crossing])
+        np.union1d(np.linspace(start, end, _TILES + 1), cut)
+        for start, end, cut in zip(low, high, crossing, strict=True)
     ]
     tiles = np.concatenate([_tiles(ticks, normal, crossing[normal]) for normal in range(3)])
     centres = tiles.mean(axis=1)
