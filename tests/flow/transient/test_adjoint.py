@@ -5,6 +5,7 @@ import pytest
 
 import stochfem as sf
 from stochfem._model import Probe, batch_solver
+from stochfem.solvers.iterative import MultigridSolver
 
 P = sf.Parameter
 MESH = sf.box_mesh((60.0, 40.0), (6, 4)).with_regions(pond=lambda p: (p[:, 0] > 40) & (p[:, 1] > 20))
@@ -169,3 +170,28 @@ def test_an_impossible_sample_gives_nan_and_spares_the_others(kind):
 def test_a_probe_that_cannot_be_read_is_refused(probe, message):
     with pytest.raises(sf.InputError, match=message):
         observer(*case("confined"), [probe])
+
+
+@pytest.mark.parametrize("unconfined", [False, True])
+def test_the_gradient_on_multigrid(iterating, monkeypatch, unconfined):
+    monkeypatch.setattr(MultigridSolver, "factor_unsymmetric", lambda *_: None)
+    mesh = sf.box_mesh((60.0, 40.0), (28, 28))
+    bottom = (lambda p: 0.02 * p[:, 0]) if unconfined else None
+    flow = sf.Darcy(mesh, head={"xmin": 10.0}, source=0.01, bottom=bottom)
+    model = sf.Transient(
+        flow,
+        storage=1e-3,
+        specific_yield=0.1 if unconfined else None,
+        times=[1.0],
+        initial=10.0,
+        tolerance=0.01,
+    )
+    random = np.random.default_rng(2)
+    inputs = {"k": random.lognormal(size=(2, len(mesh.cells)))}
+    reader = observer(model, inputs, [Probe("head", POINTS, np.array([0.3, 1.0, 1.0]))])
+    with reader.linearise(inputs) as linearisation:
+        gradient = linearisation.pullback(np.ones((2, 3)))["k"]
+    step = 1e-3 * inputs["k"] * random.random(gradient.shape)
+    above, below = all_predicted(reader, [{"k": inputs["k"] + step}, {"k": inputs["k"] - step}]).sum(axis=2)
+    assert (gradient * step).sum(axis=1) == pytest.approx((above - below) / 2, rel=1e-3)
+    assert iterating == []
