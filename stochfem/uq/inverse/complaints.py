@@ -70,13 +70,20 @@ def poor_fit(data: Data, residuals: Array, method: str) -> str | None:
     )
 
 
-def unconverged(members: Array, samples: int) -> str | None:
-    """Members whose minimisation stalled or ran out of iterations."""
+def unconverged(members: Array, samples: int, failed: int) -> str | None:
+    """Members whose minimisation stalled or ran out of iterations, in a run where ``failed`` solves did."""
     if not members.size:
         return None
+    advice = "If their misfit is high too, check that std is realistic."
+    if failed:
+        advice = (
+            f"{failed:,} solves failed on the way, so they may have stopped at the edge of the inputs that "
+            "the model can solve, as where a well falls dry, and crowd there. monte_carlo on the prior "
+            "shows why it fails. The method 'mcmc' leaves such inputs out correctly."
+        )
     return (
         f"{_some(members, samples)} did not converge. They are kept as they stand, and listed in "
-        "posterior.diagnostics['unconverged']. If their misfit is high too, check that std is realistic."
+        f"posterior.diagnostics['unconverged']. {advice}"
     )
 
 

@@ -51,7 +51,7 @@ def sample(session: Session, samples: int) -> Members:
         bar.update(count)
 
     unconverged = np.flatnonzero(~found.converged)
-    session.warn(complaints.unconverged(unconverged, samples))
+    session.warn(complaints.unconverged(unconverged, samples, session.tally.failed))
     return Members(found.xi, found.residuals, {"unconverged": unconverged})
 
 

@@ -53,6 +53,14 @@ def test_members_that_did_not_converge_are_kept(aquifer, monkeypatch):
     assert "did not converge" in text
 
 
+def test_members_that_stop_where_a_well_falls_dry():
+    well = sf.Well(1.0, sf.Parameter("rate"))
+    flow = sf.Darcy(sf.box_mesh(1.0, 4), head={"xmin": 1.0}, bottom=0.0, wells=[well])
+    prior = sf.Inputs(k=1.0, rate=scipy.stats.norm(-0.45, 0.1))  # It is dry below -0.5.
+    _, text = said(flow, prior, sf.Observed("head", [0.9], at=[0.25], std=0.1), samples=16)
+    assert "solves failed on the way" in text
+
+
 def test_collapsed_ensemble(algebraic):
     model = algebraic(np.eye(40, 200))
     posterior, text = said(
