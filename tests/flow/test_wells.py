@@ -164,3 +164,16 @@ def test_a_bore_on_a_fixed_head_warns():
     with pytest.warns(UserWarning, match=r"head\['xmin'\] covers wells\[2\]") as caught:
         sf.Darcy(sf.box_mesh((1, 1), (2, 2)), head={"xmin": 0}, wells=wells)
     assert len(caught) == 1
+
+
+def test_a_bore_is_warned_of_a_neighbour_that_the_cells_do_not_resolve():
+    mesh = sf.box_mesh((200, 200), (10, 10), origin=-100)
+
+    def pair(distance, rate):
+        wells = [sf.Well((0, 0), -1.0, radius=0.1), sf.Well((distance, 0), rate)]
+        return sf.Darcy(mesh, head={"all": 0}, wells=wells)
+
+    with pytest.warns(UserWarning, match=r"wells\[0\] is within half a cell of wells\[1\]"):
+        pair(1.0, -1.0)
+    pair(1.0, 0.0)
+    pair(20.0, -1.0)

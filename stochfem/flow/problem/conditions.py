@@ -22,6 +22,8 @@ from stochfem.flow.problem.places import Domain, Place, checked_mapping, find_pl
 from stochfem.flow.problem.wells import Well, checked_wells
 from stochfem.mesh import Mesh, simplices, topology_of
 
+_CROWDED = 0.5  # In cells. A cone is logarithmic, and within this the elements cut it off.
+
 
 class Arguments(NamedTuple):
     """What ``Darcy`` is given, besides its mesh."""
@@ -90,6 +92,7 @@ class Conditions:
         self.wells = Intakes(domain, checked_wells(given.wells, mesh.dim))
 
         _warn_of_bores_at_fixed_heads(self.wells, self.dirichlet)
+        _warn_of_crowded_bores(self.wells, self.domain.space.mesh)
 
         self.stiffness_inputs = _names_of(self.viscosity, self.thickness, self.bottom)
         """The inputs besides ``k`` on which flow within the aquifer depends."""
@@ -127,6 +130,22 @@ def _warn_of_bores_at_fixed_heads(wells: Intakes, dirichlet: list[Dirichlet]) ->
                 f"{fixed.heads.what} covers {wells.labels[well]}, and gives it all its water, so the head "
                 "in its bore means little. Move the well, or drop its radius."
             )
+
+
+def _warn_of_crowded_bores(wells: Intakes, mesh: Mesh) -> None:
+    """The cells do not resolve the cone of one well at the bore of another that is too near."""
+    gives = (wells.rates.constant != 0) | bool(wells.rates.names)
+    for well in np.flatnonzero(wells.radii > 0):
+        widths = np.ptp(mesh.points[mesh.cells[wells.well_cells[well]]], axis=0)
+        offsets = np.abs(wells.well_points - wells.well_points[well])
+        near = gives & (np.linalg.norm(offsets / widths, axis=1) < _CROWDED)
+        near[well] = False
+        if near.any():
+            warn(
+                f"The bore of {wells.labels[well]} is within half a cell of {wells.labels[near.argmax()]}, "
+                "so its head has the wrong share of that well's drawdown. Refine the mesh there."
+            )
+            return
 
 
 def _domain(mesh: Mesh, element: str) -> Domain:
