@@ -100,7 +100,10 @@ class Darcy(Frozen, BatchModel):
         self._given = Arguments._make(map(snapshot, given._replace(wells=listed_wells(given.wells))))
         self._points = points
         self._system = System(Conditions(self.mesh, self._given, points))
-        self._system.forcing.check_constants()
+        # A closed aquifer may be meant for a Transient, so its balance is asked of it only by a steady solve.
+        is_aquifer = given.thickness is not None or given.bottom is not None
+        has_well = any(isinstance(well, Well) for well in self._given.wells)
+        flow_system(self, pin=not (is_aquifer or has_well)).forcing.check_constants()
 
     @cached_property
     def head(self) -> Mapping[str, Value]:

@@ -53,7 +53,8 @@ class FloatingParts:
             lambda part, sample: (
                 f"{self._name(part)} has no fixed head or leakage, so its sources, wells and inflows must "
                 f"balance, but they sum to {entry(net, part, sample):.6g}{{in}}. Balance them, or give it a "
-                "boundary in head= or leakage=. For a Transient, give the rate as a Parameter."
+                "boundary in head= or leakage=. A Transient needs no balance: for one, give the flow "
+                "a thickness=, or its rates as Parameters."
             ),
         )
         return load - self.means.T @ net
