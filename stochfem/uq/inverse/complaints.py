@@ -79,7 +79,7 @@ def unconverged(members: Array, samples: int, failed: int) -> str | None:
         advice = (
             f"{failed:,} solves failed on the way, so they may have stopped at the edge of the inputs that "
             "the model can solve, as where a well falls dry, and crowd there. monte_carlo on the prior "
-            "shows why it fails. The method 'mcmc' leaves such inputs out correctly."
+            "shows why it fails. Check the rates, or narrow the prior."
         )
     return (
         f"{_some(members, samples)} did not converge. They are kept as they stand, and listed in "
