@@ -108,7 +108,11 @@ def coverage() -> None:
     for label, (dimension, model, threshold, truth) in problems.items():
         white = White(dimension)
         for method in ("importance", "subset"):
-            options = {"above": threshold, "method": method, "tolerance": 0.15}
+            options = {
+                "above": threshold,
+                "method": method,
+                "tolerance": 0.1 if method == "importance" else 0.2,
+            }
             events = [sf.rare_event(model, white, "value", seed=seed, **options) for seed in SEEDS]
             cover(f"{method}, {label}", [(event.probability, event.error) for event in events], truth)
             harness.report(f"{method}, {label}: solves", np.median([event.solves for event in events]))
