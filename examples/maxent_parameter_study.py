@@ -9,9 +9,9 @@ import stochfem as sf
 
 MEAN = np.diag([1.05, 0.95])
 STUDIES = {
-    "alpha calms the whole tensor": [(20, (100, 100)), (50, (100, 100)), (80, (100, 100))],
-    "tau calms both principal values": [(60, (1, 1)), (60, (100, 100)), (60, (1e4, 1e4))],
-    "tau calms one direction": [(80, (1e4, 1)), (80, (1, 1e4))],
+    "alpha narrows every entry": [(20, (100, 100)), (50, (100, 100)), (80, (100, 100))],
+    "tau narrows both principal values": [(60, (1, 1)), (60, (100, 100)), (60, (1e4, 1e4))],
+    "tau narrows one direction": [(80, (1e4, 1)), (80, (1, 1e4))],
 }
 
 

@@ -27,9 +27,9 @@ class Paths(Frozen):
 
     Attributes
     ----------
-    times : ndarray, shape (times,)
+    times : ndarray, shape (kept,)
         The times that were kept, from 0. They count up in backward tracking too.
-    positions : ndarray, shape (realizations, times, particles, dim)
+    positions : ndarray, shape (realizations, kept, particles, dim)
         A particle that left stays at its exit.
     exit_time : ndarray, shape (realizations, particles)
         Infinite for a particle that had not left by the last time.
