@@ -5,11 +5,11 @@ NumPy's own conversion drops masks and units in silence, so no argument goes to 
 
 import datetime
 import reprlib
-from typing import Literal, NoReturn
+from typing import Any, Literal, NoReturn
 
 import numpy as np
 
-from stochfem._errors import InputError
+from stochfem._errors import InputError, warn
 from stochfem._types import Array
 
 Masked = Literal["refuse", "nan"]
@@ -43,6 +43,32 @@ def as_array(name: str, value: object, *, masked: Masked = "refuse") -> Array:
 def is_array_like(value: object) -> bool:
     """Whether ``value`` is one block of numbers, such as a table, whose iteration may not give its rows."""
     return hasattr(value, "__array__")
+
+
+def aligned(name: str, value: Any, like: Any) -> Any:
+    """``value`` with its rows in the order of ``like``, if both are pandas objects that share their labels.
+
+    Otherwise rows pair by position, and labels that agree only in part give a warning.
+    """
+    if not (hasattr(value, "iloc") and hasattr(like, "iloc")) or value.index.equals(like.index):
+        return value
+    own = set(value.index)
+    wanted = set(like.index)
+    is_numbered = any(list(table.index) == list(range(len(table))) for table in (value, like))
+    if own.isdisjoint(wanted) or (is_numbered and own != wanted):
+        return value
+    if value.index.is_unique and wanted <= own:
+        return value.loc[like.index]
+    if len(value) == len(like):
+        row = next(
+            i for i, pair in enumerate(zip(value.index, like.index, strict=True)) if pair[0] != pair[1]
+        )
+        warn(
+            f"Row {row} of {name} is labelled {value.index[row]!r}, but is paired with {like.index[row]!r}: "
+            "the labels cannot be matched one to one, so rows pair by position. Give both the same labels, "
+            "or say that position is meant with .to_numpy()."
+        )
+    return value
 
 
 def selection(name: str, value: object, count: int) -> Array:
