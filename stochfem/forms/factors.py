@@ -11,7 +11,7 @@ from scipy.sparse import linalg
 from stochfem._model import Values
 from stochfem._types import Array
 from stochfem.fem.input_map import Gradients
-from stochfem.forms.assembly import Assembly
+from stochfem.forms.assembly import Evaluation, Tables
 from stochfem.forms.inputs import padded
 from stochfem.forms.system import System
 from stochfem.solvers.blocks import empty_block
@@ -35,7 +35,7 @@ class Solved:
     def __init__(
         self,
         system: System,
-        assembly: Assembly,
+        assembly: Tables | Evaluation,
         solver: Solver | None,
         inputs: Values,
         count: int,
@@ -51,7 +51,8 @@ class Solved:
         self._inputs = inputs = padded(inputs, samples)
         self.entries = assembly.entries(inputs, samples)
         self.x = empty_block(layout.count, samples)
-        self.x[layout.free :] = system.dirichlet(inputs)
+        self._dirichlet = system.dirichlet.map_for(inputs)
+        self.x[layout.free :] = self._dirichlet(inputs)
         load = layout.condensed_load(self.entries, self.x)
         free = self.x[: layout.free]
         free[:] = load
@@ -101,7 +102,7 @@ class Solved:
             adjoint[: layout.free, column] = factor.solve(by_x[: layout.free, column], "T")
         by_entries, by_values = layout.pullback(self.entries, self.x, adjoint)
         gradients = self._assembly.pullback(self._inputs, by_entries)
-        self._system.dirichlet.pullback(self._inputs, by_values + by_x[layout.free :], gradients)
+        self._dirichlet.pullback(self._inputs, by_values + by_x[layout.free :], gradients)
         return gradients
 
 

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from stochfem import _checks
 from stochfem._arrays import is_array_like
-from stochfem._errors import InputError
+from stochfem._errors import InputError, warn
 from stochfem._model import Values
 from stochfem._types import Array
 from stochfem.mesh import Mesh, per_cell
@@ -70,6 +70,13 @@ def kind_of(name: str, values: Array, cells: int) -> Kind:
     return kind
 
 
+def is_by_place(value: object) -> bool:
+    """Whether its type says that a value, or a sample in a list, is given by cell."""
+    if isinstance(value, list | tuple):
+        return any(map(is_by_place, value))
+    return isinstance(value, Mapping) or callable(value)
+
+
 def one_sample(mesh: Mesh, name: str, value: Input) -> Array:
     """An input as numbers. A mapping is by region, and a function takes the centroids."""
     if hasattr(value, "realize") or hasattr(value, "rvs"):
@@ -90,12 +97,10 @@ def many_samples(mesh: Mesh, inputs: Mapping[str, Input]) -> dict[str, Array]:
             arrays[name] = _checks.floats(name, rows)
         else:
             arrays[name] = one_sample(mesh, name, value)
-    leading = "k" if "k" in arrays else next((name for name in arrays if arrays[name].ndim), None)
-    if (
-        leading is None
-        or not arrays[leading].ndim
-        or (callable(inputs[leading]) or isinstance(inputs[leading], Mapping))
-    ):
+    shared = [name for name, value in inputs.items() if isinstance(value, Mapping) or callable(value)]
+    listed = [name for name in arrays if arrays[name].ndim and name not in shared]
+    leading = "k" if "k" in arrays else next(iter(listed), None)
+    if leading not in listed:
         raise InputError(
             "solve_many takes a value for each sample, like field.sample(n). For one, use solve."
         )
@@ -107,16 +112,25 @@ def many_samples(mesh: Mesh, inputs: Mapping[str, Input]) -> dict[str, Array]:
         and arrays["k"].shape[1:2] != (samples,)
     ):
         raise InputError(
-            f"ks has shape {arrays['k'].shape}, which is one coefficient. Use solve(k), or pass k[None]."
+            f"ks has shape {arrays['k'].shape}, which is one coefficient. Use solve(k), or pass k[None]. "
+            "If it holds a value for each sample, pass list(ks)."
         )
     for name, array in arrays.items():
-        if array.shape[:1] != (samples,) or callable(inputs[name]) or isinstance(inputs[name], Mapping):
+        if array.shape[:1] != (samples,) or name in shared:
             if array.shape[:1] not in ((), (len(mesh.cells),)):
                 raise InputError(
                     f"{name} must hold a value for each of the {samples:,} samples, or be one number or one "
-                    f"value a cell for them all, got shape {array.shape}."
+                    f"value a cell for them all, got shape {array.shape}. Repeat any other for each sample."
                 )
             arrays[name] = np.broadcast_to(array, (samples, *array.shape))
+        elif samples == len(mesh.cells) > 1 and name != "k" and array.shape[1:2] not in ((samples,), (1,)):
+            by_cell = ", ".join(map(str, (samples, *array.shape)))
+            by_sample = f"({samples}, 1) for one number a sample" if array.ndim == 1 else "a list of samples"
+            if array.ndim == 1 or is_array_like(inputs[name]):
+                warn(
+                    f"{name} is read as one value a sample, but there are as many cells as samples. To be "
+                    f"explicit, give {by_sample}, or the shape ({by_cell}) for values by cell."
+                )
     return arrays
 
 
@@ -142,6 +156,11 @@ def padded(inputs: Values, samples: int) -> dict[str, Array]:
         name: values if len(values) == samples else values.take(np.arange(samples), axis=0, mode="clip")
         for name, values in inputs.items()
     }
+
+
+def sample_of(inputs: Values, row: int) -> dict[str, Array]:
+    """One sample of each input, in which a number is an array too."""
+    return {name: values[row, ...] for name, values in inputs.items()}
 
 
 def first_sample(inputs: Values) -> dict[str, Array]:

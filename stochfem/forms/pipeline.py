@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from functools import cached_property
-from typing import NoReturn
+from typing import NamedTuple, NoReturn
 
 import numpy as np
 from scipy import sparse
@@ -16,9 +16,11 @@ from stochfem._frozen import Frozen, read_only
 from stochfem._model import Batch, Probe, Values
 from stochfem._types import Array
 from stochfem.fem.input_map import Gradients
-from stochfem.forms.assembly import Assembly
+from stochfem.forms.assembly import Evaluation, Tables
 from stochfem.forms.factors import Solved
-from stochfem.forms.inputs import finite_samples, first_sample, padded
+from stochfem.forms.inputs import finite_samples, first_sample, padded, sample_of
+from stochfem.forms.probing import names_read
+from stochfem.forms.readings import as_numbers, columns_of_numbers
 from stochfem.forms.solution import LinearSolution
 from stochfem.forms.system import SET_UP, System
 from stochfem.solvers.blocks import LANES
@@ -35,23 +37,35 @@ class FormSolver(Frozen):
     def __init__(self, system: System, typical: Values, single: bool = False) -> None:
         self._system = system
         self._single = single
+        self._columns = columns_of_numbers(system, typical)
+        typical = as_numbers(typical, self._columns)
         self._form_names, self.names = system.read(typical)
-        self._typical = {name: values[:1].copy() for name, values in self._working(typical).items()}
+        self._typical = {name: np.array(values[:1], float) for name, values in typical.items()}
         self._regular = False  # Once a sample is known to be so, no free rigid motion needs looking for.
 
     def _working(self, inputs: Values) -> dict[str, Array]:
         return {name: _checks.floats(f"The input {name!r}", inputs[name]) for name in self.names}
 
-    def _assembly(self, working: Values) -> Assembly:
-        assembly = self._system.assembly({name: working[name] for name in self._form_names})
-        if assembly.tabulated:
+    def unread(self, inputs: Values) -> set[str]:
+        """The inputs that none of these samples leads the problem to read."""
+        inputs = as_numbers(inputs, self._columns)
+        names = inputs.keys() - set(self.names)
+        for row in range(1, _count(inputs)):
+            for term in self._system.terms if names else ():
+                with suppress(Exception):  # The solve reports it.
+                    names -= names_read(term, sample_of(inputs, row))
+        return names
+
+    def _tables(self, working: Values) -> Tables:
+        tables = self._system.tables({name: working[name] for name in self._form_names})
+        if tables.tabulated:
             with SET_UP:
-                assembly.tables  # noqa: B018  # They are made here, once, and not by every thread.
-        return assembly
+                tables.maps  # noqa: B018  # They are made here, once, and not by every thread.
+        return tables
 
     @cached_property
     def _obstacle(self) -> str | None:
-        return self._assembly(self._typical).obstacle(first_sample(self._typical))
+        return self._tables(self._typical).obstacle(first_sample(self._typical))
 
     @cached_property
     def _back_end(self) -> Solver | None:
@@ -59,7 +73,7 @@ class FormSolver(Frozen):
         layout = self._system.layout
 
         def typical() -> Matrices | None:
-            entries = self._assembly(self._typical).entries(padded(self._typical, LANES), LANES)
+            entries = self._tables(self._typical).entries(padded(self._typical, LANES), LANES)
             usable = np.isfinite(entries).all() and (layout.diagonal(entries) > 0).all()
             return layout.matrices(entries) if usable else None
 
@@ -67,33 +81,48 @@ class FormSolver(Frozen):
             return None
         return (self._single and self._system.single_solver()) or self._system.lane_solver(typical)
 
-    def blocks(self, inputs: Values, keep: ExitStack | None) -> Iterator[tuple[slice, Solved]]:
+    def blocks(self, inputs: Values, keep: ExitStack | None) -> Iterator[tuple[Array, Solved]]:
         """Solve a block of samples at a time. Their factors are freed at once, or when ``keep`` closes."""
-        count = _count(inputs)
-        working = self._working(inputs)
-        assembly = self._assembly(working)
-        with SET_UP:
-            solver = self._back_end
-        obstacle = self._obstacle
-        step = solver.block_size if solver else 1
-        for start in range(0, count, step):
-            rows = slice(start, min(start + step, count))
-            block = {name: values[rows] for name, values in working.items()}
+        obstacle = None
+        for rows, block, assembly, solver, misfit in self._groups(inputs):
             with ExitStack() as stack, np.errstate(all="ignore"):
                 solved = Solved(
                     self._system,
                     assembly,
                     solver,
                     block,
-                    rows.stop - start,
+                    len(rows),
                     keep or stack,
                     thorough=not self._regular,
                     once=keep is None,
                 )
             self._regular |= not solved.failed.all()
-            obstacle = obstacle or solved.obstacle
+            obstacle = obstacle or self._obstacle or misfit or solved.obstacle
             self._system.note_path(obstacle)
             yield rows, solved
+
+    def _groups(self, inputs: Values) -> Iterator[_Group]:
+        """The samples of each block that the tables fit, and then each of the others alone."""
+        count = _count(inputs)
+        inputs = as_numbers(inputs, self._columns)
+        working = self._working(inputs)
+        tables = self._tables(working)
+        with SET_UP:
+            solver = self._back_end if tables.tabulated else None
+        step = solver.block_size if solver else 1
+        for start in range(0, count, step):
+            rows = np.arange(start, min(start + step, count))
+            # Another sample may lead a form to inputs that the typical one did not.
+            block = _rows_of({**inputs, **working}, slice(start, start + step))
+            misfits = tables.misfits(block, len(rows))
+            if len(misfits) < len(rows):
+                fits = np.delete(rows - start, list(misfits)) if misfits else slice(None)
+                yield _Group(
+                    rows[fits], _rows_of({name: block[name] for name in working}, fits), tables, solver
+                )
+            for row, misfit in sorted(misfits.items()):
+                alone = slice(row, row + 1)
+                yield _Group(rows[alone], _rows_of(block, alone), self._system.evaluation, None, misfit)
 
     def unknowns(self, inputs: Values, first: int | None) -> Array:
         """``(samples, basis.N)``. Samples count from ``first`` in messages, unless there is only one."""
@@ -113,8 +142,8 @@ class FormSolver(Frozen):
         u = np.empty((count, layout.count))
         for rows, solved in self.blocks(inputs, None):
             for column in np.flatnonzero(solved.failed):
-                _refuse(solved.entries[:, column], None if first is None else first + rows.start + column)
-            u[rows] = solved.x.take(layout.number, axis=0).T[: rows.stop - rows.start]
+                _refuse(solved.entries[:, column], None if first is None else first + rows[column])
+            u[rows] = solved.x.take(layout.number, axis=0).T[: len(rows)]
         return u
 
     def solutions(self, inputs: Values, u: Array) -> tuple[LinearSolution, ...]:
@@ -139,7 +168,22 @@ class FormSolver(Frozen):
                 raise InputError("A LinearProblem has no times. Leave out times=.")
             reading = readout.at_points if probe.points is None else readout.at("at", probe.points)
             matrices.append(reading.matrix[:, self._system.layout.order])
-        return FormObserver(self, matrices, self._assembly(self._typical).tabulated)
+        return FormObserver(self, matrices, not self._tables(self._typical).misfits(self._typical, 1))
+
+
+class _Group(NamedTuple):
+    """Samples that are solved together."""
+
+    rows: Array
+    inputs: Values
+    assembly: Tables | Evaluation
+    solver: Solver | None
+    misfit: str | None = None
+    """Why the tables do not serve them."""
+
+
+def _rows_of(inputs: Values, rows: slice | Array) -> dict[str, Array]:
+    return {name: values[rows] for name, values in inputs.items()}
 
 
 def _count(inputs: Values) -> int:
@@ -173,23 +217,26 @@ class FormObserver:
     def linearise(self, inputs: Values) -> Iterator[_Linearisation]:
         """Solve these samples, and hold their factors until the block ends."""
         with ExitStack() as stack:
-            yield _Linearisation(self._matrix, list(self._solver.blocks(inputs, stack)))
+            yield _Linearisation(self._matrix, inputs, list(self._solver.blocks(inputs, stack)))
 
 
 class _Linearisation:
-    def __init__(self, matrix: sparse.csr_array, blocks: list[tuple[slice, Solved]]) -> None:
+    def __init__(self, matrix: sparse.csr_array, inputs: Values, blocks: list[tuple[Array, Solved]]) -> None:
         self._matrix = matrix
+        self._inputs = inputs
         self._blocks = blocks
-        self.predicted = np.vstack(
-            [(matrix @ solved.x).T[: rows.stop - rows.start] for rows, solved in blocks]
-        )
+        self.predicted = np.empty((_count(inputs), matrix.shape[0]))
+        for rows, solved in blocks:
+            self.predicted[rows] = (matrix @ solved.x).T[: len(rows)]
 
     def pullback(self, weights: Array) -> Gradients:
-        parts = []
+        gradients: Gradients = {}
         for rows, solved in self._blocks:
-            size = rows.stop - rows.start
             by_x = np.zeros_like(solved.x)
-            by_x[:, :size] = self._matrix.T @ weights[rows].T
+            by_x[:, : len(rows)] = self._matrix.T @ weights[rows].T
             with np.errstate(all="ignore"):
-                parts.append({name: values[:size] for name, values in solved.pullback(by_x).items()})
-        return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+                for name, values in solved.pullback(by_x).items():
+                    if name not in gradients:
+                        gradients[name] = np.zeros(self._inputs[name].shape)
+                    gradients[name][rows] = values[: len(rows)].reshape(len(rows), *gradients[name].shape[1:])
+        return gradients

@@ -18,19 +18,9 @@ Kinds: TypeAlias = Mapping[str, Kind]
 PROBE = 2.0**100
 """So large that subtracting a form's constant part costs no digits, whatever the units."""
 
-_TOLERANCE = 1e-10  # Of the sum of the terms' sizes. Round-off stays a thousand times lower.
-_FLOOR = 1e-3  # The share of the mean size that counts for an item whose own terms happen to cancel.
+_TOLERANCE = 1e-12  # Of the sum of the parts' sizes on one item. Round-off stays a thousand times lower.
 _DECADES = ((0, 0), (-3, 3), (-12, 12), (-30, -20), (20, 30))  # Of trial values, so as to cross any bound.
 _GUESSES = 200  # Enough for two tensors among six inputs.
-
-
-class Structure(NamedTuple):
-    """How a term depends on its inputs."""
-
-    affine: bool
-    symmetric: bool
-    components: Mapping[str, list[int]]
-    """For each input that it reads, the flat components that change it."""
 
 
 def zero_sample(kinds: Kinds, cells: int) -> dict[str, Array]:
@@ -46,79 +36,120 @@ def probe_sample(kinds: Kinds, cells: int, name: str, component: int) -> dict[st
     return sample | {name: np.broadcast_to(value.reshape(kinds[name].shape), sample[name].shape)}
 
 
-def _trials(kinds: Kinds, typical: Sample, rng: np.random.Generator) -> Iterator[Sample]:
-    """The typical sample, and then random ones of either sign and of every size."""
-    yield typical
+def _trials(kinds: Kinds, cells: int) -> Iterator[Sample]:
+    """Random samples of either sign and of every size."""
+    rng = np.random.default_rng(0)
     for decades in _DECADES:
         sample = {}
         for name, kind in kinds.items():
-            rows = len(kind.by_component(typical[name][None])[0])
+            rows = cells if kind.by_cell else 1
             values = rng.uniform(0.5, 2, (rows, kind.width)) * 10 ** rng.uniform(*decades, (rows, 1))
-            sample[name] = (values + values[:, kind.mirror]).reshape(typical[name].shape)
+            sample[name] = (values + values[:, kind.mirror]).reshape((cells,) * kind.by_cell + kind.shape)
         yield sample
         yield {name: np.asarray(-values) for name, values in sample.items()}
 
 
-def _both_ways(term: Term, u: Function, v: Function, sample: Sample) -> Array:
-    """``a(u, v)`` and ``a(v, u)`` on each item, and ``a(u, u)`` as a further measure of their size."""
-    w = Arguments(term, sample)
-    return np.array([term.integrals(*pair, w) for pair in ((u, v), (v, u), (u, u))])
+class _Part(NamedTuple):
+    """The constant of a term, or its slope in one component, as ``(blocks, items)``."""
+
+    value: Array
+    size: Array
 
 
-def _size(both_ways: Array) -> Array:
-    total = np.abs(both_ways).sum(axis=0)
-    return total + _FLOOR * total.mean()
+class Structure:
+    """How a term depends on its inputs, judged on a random pair of functions.
 
+    Trials can only suggest that it is affine, so :meth:`holds_at` must confirm that for each sample.
+    """
 
-def _are_equal(both_ways: Array) -> bool:
-    return bool((np.abs(both_ways[0] - both_ways[1]) <= _TOLERANCE * _size(both_ways)).all())
+    def __init__(self, term: Term, kinds: Kinds) -> None:
+        self._term = term
+        self._kinds = kinds
+        self._asked = set(term.named)
+        self._slopes: dict[tuple[str, int], _Part] = {}
+        rng = np.random.default_rng(0)
+        u = term.random_fields(rng)
+        v = term.random_fields(rng)
+        # Fields of a composite element differ in units, so one block of the matrix could hide another.
+        fields = range(len(u))
+        self._blocks = [(i, j) for i in fields for j in fields if term.is_bilinear or i == j]
+        self._pairs = [(u[i], v[j]) for i, j in self._blocks]
+        self.symmetric = False
+        try:
+            with np.errstate(all="ignore"):
+                self.affine = self._probe(u, v, term.random_fields(rng))
+        except Exception:  # Such as a matrix that has no inverse at zero. An affine form takes any value.
+            self.affine = False
+        self.components = {
+            name: [component for own, component in self._slopes if own == name]
+            for name in kinds
+            if name in self._asked
+        }
+        """For each input that it reads, the flat components that change it."""
 
+    def _probe(self, u: list[Function], v: list[Function], other: list[Function]) -> bool:
+        """Find the constant and the slopes, and whether they predict the term on random samples."""
+        cells = self._term.basis.mesh.nelements
+        # Any one integral may happen to cancel on an item, so four make up its size.
+        pairs = [
+            self._pairs,
+            [(test, trial) for trial, test in self._pairs],
+            [(u[i], u[j]) for i, j in self._blocks],
+            [(v[i], other[j]) for i, j in self._blocks],
+        ]
 
-def structure_of(term: Term, kinds: Kinds, typical: Sample) -> Structure:
-    """Probe a term on one random pair of functions, and check the result on random values."""
-    rng = np.random.default_rng(0)
-    u = term.random_function(rng)
-    v = term.random_function(rng)
-    cells = term.basis.mesh.nelements
+        def measured(sample: Sample) -> Array:
+            w = Arguments(self._term, sample, self._asked)
+            return np.array([self._integrals(own, w) for own in pairs])
 
-    try:
-        with np.errstate(all="ignore"):
-            constant = _both_ways(term, u, v, zero_sample(kinds, cells))
-            slopes = {}
-            for name, kind in kinds.items():
-                for component in np.flatnonzero(kind.mirror >= np.arange(kind.width)).tolist():
-                    slope = (
-                        _both_ways(term, u, v, probe_sample(kinds, cells, name, component)) - constant
-                    ) / PROBE
-                    if slope.any():
-                        slopes[name, component] = slope
-            parts = [constant, *slopes.values()]
-            affine = all(np.isfinite(part).all() for part in parts)
-            sizes = {key: _size(slope) for key, slope in slopes.items()}
-            for sample in _trials(kinds, typical, rng) if affine else ():
-                error = term.integrals(u, v, Arguments(term, sample)) - constant[0]
-                allowed = _size(constant)
-                for (name, component), slope in slopes.items():
-                    values = kinds[name].by_component(sample[name][None])[0, :, component]
-                    values = values[term.cells] if kinds[name].by_cell else values
-                    error -= slope[0] * values
-                    allowed += sizes[name, component] * np.abs(values)
-                affine &= bool((np.abs(error) <= _TOLERANCE * allowed).all())
-    except Exception:  # Such as a matrix that has no inverse at zero. An affine form takes any value.
-        affine = False
-    if not affine:
-        return Structure(False, False, {name: [] for name in kinds})
-    symmetric = not term.is_bilinear or all(map(_are_equal, parts))
-    return Structure(True, symmetric, {name: [c for own, c in slopes if own == name] for name in kinds})
+        def part(values: Array) -> _Part:
+            size = np.abs(values).sum(axis=0)
+            mirrored.append((np.abs(values[0] - values[1]) <= _TOLERANCE * size).all())
+            return _Part(values[0].copy(), size)
 
+        mirrored: list[bool] = []
+        constant = measured(zero_sample(self._kinds, cells))
+        self._constant = part(constant)
+        for name in sorted(self._asked & self._kinds.keys()):
+            kind = self._kinds[name]
+            for component in np.flatnonzero(kind.mirror >= np.arange(kind.width)).tolist():
+                slope = (measured(probe_sample(self._kinds, cells, name, component)) - constant) / PROBE
+                if slope.any():
+                    self._slopes[name, component] = part(slope)
+        self.symmetric = not self._term.is_bilinear or all(mirrored)
+        if not all(np.isfinite(own.size).all() for own in (self._constant, *self._slopes.values())):
+            return False
+        return all(self.holds_at(sample, self._asked) for sample in _trials(self._kinds, cells))
 
-def is_symmetric_at(term: Term, sample: Sample) -> bool:
-    """Whether a term is symmetric at these values, as a product of tensors is if they commute."""
-    rng = np.random.default_rng(0)
-    u = term.random_function(rng)
-    v = term.random_function(rng)
-    values = _both_ways(term, u, v, sample)
-    return not term.is_bilinear or _are_equal(values)
+    def _integrals(self, pairs: Sequence[tuple[Function, Function]], w: Arguments) -> Array:
+        return np.array([self._term.integrals(trial, test, w) for trial, test in pairs])
+
+    def holds_at(self, sample: Sample, asked: set[str]) -> bool:
+        """Whether the constant and the slopes give the term itself on every item. It takes one evaluation.
+
+        Every name that the term asks for is added to ``asked``.
+        """
+        error = self._integrals(self._pairs, Arguments(self._term, sample, asked))
+        error -= self._constant.value
+        size = self._constant.size.copy()
+        for (name, component), slope in self._slopes.items():
+            kind = self._kinds[name]
+            values = np.asarray(kind.by_component(sample[name][None])[0, :, component], float)
+            if kind.by_cell:
+                values = self._term.on_items(values)
+            error -= slope.value * values
+            size += slope.size * np.abs(values)
+        return bool((np.abs(error) <= _TOLERANCE * size).all())
+
+    def is_symmetric_at(self, sample: Sample) -> bool:
+        """Whether the term is symmetric at these values, as a product of tensors is if they commute."""
+        if self.symmetric:
+            return True
+        w = Arguments(self._term, sample)
+        one_way = self._integrals(self._pairs, w)
+        other_way = self._integrals([(test, trial) for trial, test in self._pairs], w)
+        size = np.abs(one_way) + np.abs(one_way).mean(axis=1, keepdims=True)
+        return bool((np.abs(one_way - other_way) <= _TOLERANCE * size).all())
 
 
 def names_read(term: Term, sample: Sample, asked: set[str] | None = None) -> set[str]:
@@ -136,7 +167,7 @@ class Guess(NamedTuple):
     """Values that every form accepts, if some were found."""
     needed: frozenset[str]
     optional: frozenset[str]
-    """Names such as ``h``, for which a form has a value in any case."""
+    """Names such as ``h``, for which a form has a value in any case, and those read in a branch."""
 
 
 def guess_inputs(terms: Sequence[Term]) -> Guess:
@@ -147,7 +178,7 @@ def guess_inputs(terms: Sequence[Term]) -> Guess:
     options = [np.ones(()), *(np.broadcast_to(tensor, (mesh.nelements, *tensor.shape)) for tensor in tensors)]
     scalar = np.ones(mesh.nelements)
     needed: set[str] = set()
-    asked: set[str] = set()
+    asked = set().union(*(term.named for term in terms))
     waiting: deque[dict[str, Array]] = deque([{}])
     for _ in range(_GUESSES):
         if not waiting:

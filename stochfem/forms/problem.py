@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import reprlib
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
@@ -14,10 +14,11 @@ from stochfem._errors import InputError, warn
 from stochfem._frozen import Frozen
 from stochfem._model import BatchModel, BatchSolver, Description, Values
 from stochfem._types import Array
-from stochfem.fem.input_map import Sites, tabulate
 from stochfem.fem.parameter import Value
-from stochfem.forms.inputs import Input, many_samples, one_sample
+from stochfem.forms.dirichlet import Dirichlet
+from stochfem.forms.inputs import Input, is_by_place, many_samples, one_sample
 from stochfem.forms.pipeline import FormSolver
+from stochfem.forms.readings import check_lengths
 from stochfem.forms.readout import Readout
 from stochfem.forms.solution import LinearSolution
 from stochfem.forms.system import System
@@ -38,9 +39,9 @@ class LinearProblem(Frozen, BatchModel):
     cell. As in scikit-fem, a form gets a number as it is, and the others as ``(..., cells, points)``.
     On a facet it gets the value of the cell behind.
 
-    Forms that are affine in the inputs are tabulated once. If the matrix is also symmetric and positive
-    definite, samples are solved eight at a time; any other problem is solved a sample at a time.
-    ``repr`` says which, and why.
+    Forms that are affine in the inputs are tabulated once, and the tables are checked against the forms on
+    every sample. If the matrix is also symmetric and positive definite, samples are solved eight at a time;
+    any other problem is solved a sample at a time. ``repr`` says which, and why.
 
     Parameters
     ----------
@@ -55,8 +56,10 @@ class LinearProblem(Frozen, BatchModel):
         The Dirichlet unknowns, as for ``skfem.condense``: ``basis.get_dofs(...)``, indices or a mask.
         The name of a boundary, or a list of any of these, serves too.
     values : float, array_like, callable or Parameter, default 0
-        Their values: one number, one for each of ``basis.N`` unknowns or of the fixed ones, a function of
-        ``(n, dim)`` points, or any of those combined with a :class:`Parameter`.
+        The solution there: a number, one for each component, or a function of ``(n, dim)`` points that gives
+        ``(n,)`` or ``(n, components)``. Unknowns that are derivatives or higher modes follow from it. An
+        array over all ``basis.N`` unknowns, or over the fixed ones, sets them directly. Any of these may
+        be combined with a :class:`Parameter`.
 
     Raises
     ------
@@ -98,13 +101,8 @@ class LinearProblem(Frozen, BatchModel):
         if not terms:
             raise InputError("bilinear must hold at least one form on some cells or facets.")
         terms += listed_terms("linear", linear, basis)
-        listed = _unknowns(mesh, basis, fixed)
-        unique = np.unique(listed)
-        points = (
-            basis.doflocs.T[unique] if hasattr(basis, "doflocs") else np.full((len(unique), mesh.dim), np.nan)
-        )
-        dirichlet = tabulate("values", values, Sites(mesh, points, unique, listed, listed=basis.N))
-        self._system = System(Readout(mesh, basis), terms, unique, dirichlet)
+        dirichlet = Dirichlet(basis, _unknowns(mesh, basis, fixed), values)
+        self._system = System(Readout(mesh, basis), terms, dirichlet)
 
     @property
     def mesh(self) -> Mesh:  # type: ignore[override]
@@ -149,7 +147,7 @@ class LinearProblem(Frozen, BatchModel):
         """
         given = inputs if k is None else {"k": k, **inputs}
         batch = {name: one_sample(self.mesh, name, value)[None] for name, value in given.items()}
-        return self._solutions(batch, None)[0]
+        return self._solutions(given, batch, None)[0]
 
     def solve_many(
         self, ks: ArrayLike | Iterable[Input] | None = None, **inputs: Input
@@ -161,7 +159,8 @@ class LinearProblem(Frozen, BatchModel):
         ks : array_like or iterable, optional
             The input ``k`` of each sample, such as ``field.sample(n)``.
         **inputs
-            The other inputs, samples first. A number, or one value a cell, serves every sample.
+            The other inputs, samples first. A number, or one value a cell, serves every sample. With as
+            many samples as cells, give ``(samples, 1)`` for a number a sample, or ``(samples, cells)``.
 
         Returns
         -------
@@ -182,12 +181,19 @@ class LinearProblem(Frozen, BatchModel):
         """
         if isinstance(ks, Mapping) or (ks is not None and "k" in inputs):
             raise InputError("ks must hold k for each sample, and only once. Pass other inputs by name.")
-        batch = many_samples(self.mesh, inputs if ks is None else {"k": ks, **inputs})  # type: ignore[dict-item]
-        return self._solutions(batch, 0) if len(next(iter(batch.values()))) else ()
+        given = inputs if ks is None else {"k": ks, **inputs}
+        # The items of an iterator are needed twice.
+        given = {name: list(own) if isinstance(own, Iterator) else own for name, own in given.items()}
+        batch = many_samples(self.mesh, given)  # type: ignore[arg-type]
+        return self._solutions(given, batch, 0) if len(next(iter(batch.values()))) else ()
 
-    def _solutions(self, batch: Values, first: int | None) -> Sequence[LinearSolution]:
+    def _solutions(
+        self, given: Mapping[str, object], batch: Values, first: int | None
+    ) -> Sequence[LinearSolution]:
+        by_cell = {name for name, value in given.items() if is_by_place(value)}
         solver = FormSolver(self._system, batch, single=first is None)
-        for name in sorted(batch.keys() - solver.names):
+        check_lengths(self._system, {name: batch[name] for name in solver.names}, by_cell)
+        for name in sorted(solver.unread(batch)):
             warn(f"The input {name!r} changes nothing: neither a form nor values reads it.")
         u = solver.unknowns(batch, first)
         return solver.solutions({name: _own(values) for name, values in batch.items()}, u)
@@ -203,7 +209,9 @@ class LinearProblem(Frozen, BatchModel):
         )
 
     def _batch_solver(self, typical: Values) -> BatchSolver:
-        return FormSolver(self._system, typical)
+        solver = FormSolver(self._system, typical)
+        check_lengths(self._system, {name: typical[name] for name in solver.names}, None)
+        return solver
 
 
 def _own(values: Array) -> Array:

@@ -14,6 +14,7 @@ from stochfem import _checks
 from stochfem._errors import InputError
 from stochfem._frozen import Frozen
 from stochfem._types import Array
+from stochfem.forms.interpolation import fresh
 from stochfem.mesh import Mesh, cells_holding, shape_values
 
 if TYPE_CHECKING:
@@ -58,7 +59,8 @@ class Readout(Frozen):
 
     def _functions(self, reference: Array, cells: Array) -> Iterable[list[Array]]:
         basis = self.basis
-        return (basis.elem.gbasis(basis.mapping, reference, j, tind=cells) for j in range(basis.Nbfun))
+        element = fresh(basis.elem)
+        return (element.gbasis(basis.mapping, reference, j, tind=cells) for j in range(basis.Nbfun))
 
     @cached_property
     def at_points(self) -> Reading:

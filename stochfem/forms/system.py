@@ -12,10 +12,9 @@ from stochfem import _checks
 from stochfem._errors import InputError
 from stochfem._frozen import Frozen
 from stochfem._model import Values
-from stochfem._types import Array
-from stochfem.fem.input_map import InputMap
-from stochfem.forms.assembly import Assembly
-from stochfem.forms.inputs import Kind, first_sample, kind_of, missing
+from stochfem.forms.assembly import Evaluation, Tables
+from stochfem.forms.dirichlet import Dirichlet
+from stochfem.forms.inputs import Kind, kind_of, missing
 from stochfem.forms.layout import Layout
 from stochfem.forms.probing import Guess, guess_inputs, names_read
 from stochfem.forms.readout import Readout
@@ -34,11 +33,11 @@ SET_UP = threading.RLock()
 class System(Frozen):
     """The terms, the Dirichlet values and the layout of a problem, with the tables made so far."""
 
-    def __init__(self, readout: Readout, terms: Sequence[Term], fixed: Array, dirichlet: InputMap) -> None:
+    def __init__(self, readout: Readout, terms: Sequence[Term], dirichlet: Dirichlet) -> None:
         self.readout = readout
         self.terms = terms
         self.dirichlet = dirichlet
-        self.layout = Layout(terms, readout.basis.N, fixed)
+        self.layout = Layout(terms, readout.basis.N, dirichlet.fixed)
 
     def __reduce__(self) -> tuple[Callable[[bytes], System], tuple[bytes]]:
         # A decorated form has taken its function's name, so pickle alone cannot find that.
@@ -50,7 +49,12 @@ class System(Frozen):
         return guess_inputs(self.terms)
 
     @cached_property
-    def _assemblies(self) -> dict[frozenset[tuple[str, Kind]], Assembly]:
+    def evaluation(self) -> Evaluation:
+        """The assembly of samples that no tables fit."""
+        return Evaluation(self.terms, self.layout)
+
+    @cached_property
+    def _tables(self) -> dict[frozenset[tuple[str, Kind]], Tables]:
         return {}
 
     def read(self, inputs: Values) -> tuple[list[str], list[str]]:
@@ -60,17 +64,19 @@ class System(Frozen):
         sample = {name: _checks.floats(f"The input {name!r}", values[0]) for name, values in inputs.items()}
         for name in self.guess.needed & inputs.keys():  # A form would fail less clearly on a wrong shape.
             kind_of(name, sample[name][None], len(self.readout.mesh.cells))
-        by_forms = set().union(*(names_read(term, sample) for term in self.terms))
+        by_forms = set().union(
+            *(names_read(term, sample) | (term.named & sample.keys()) for term in self.terms)
+        )
         return sorted(by_forms), sorted(by_forms | self.dirichlet.names)
 
-    def assembly(self, inputs: Values) -> Assembly:
-        """The assembly for samples like these of the inputs that the forms read."""
+    def tables(self, inputs: Values) -> Tables:
+        """The tables for samples like these of the inputs that the forms read."""
         kinds = {name: kind_of(name, values, len(self.readout.mesh.cells)) for name, values in inputs.items()}
         key = frozenset(kinds.items())
         with SET_UP:
-            if key not in self._assemblies:
-                self._assemblies[key] = Assembly(self.terms, self.layout, kinds, first_sample(inputs))
-            return self._assemblies[key]
+            if key not in self._tables:
+                self._tables[key] = Tables(self.terms, self.layout, kinds)
+            return self._tables[key]
 
     @cached_property
     def _last_path(self) -> list[str]:
@@ -87,7 +93,7 @@ class System(Frozen):
         if self.guess.sample is None:
             return "the first solve chooses the path"
         inputs = {name: value[None] for name, value in self.guess.sample.items()}
-        obstacle = self.assembly(inputs).obstacle(self.guess.sample)
+        obstacle = self.tables(inputs).obstacle(self.guess.sample)
         return _slow(obstacle) if obstacle else f"solved in lanes if it proves {_FAST}"
 
     @cached_property

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import dis
+import itertools
 import reprlib
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, TypeAlias
@@ -46,7 +48,7 @@ class Arguments(Mapping[str, Array]):
     def __getitem__(self, name: str) -> Array:
         self._asked.add(name)
         if name in self._inputs and name not in self._placed:
-            self._values[name] = self._term.at_quadrature_points(self._inputs[name])
+            self._values[name] = self._term.at_quadrature_points(np.asarray(self._inputs[name], float))
             self._placed.add(name)
         if name not in self._values:
             raise MissingInput(missing(self._term.title, name, self._inputs), name)
@@ -79,9 +81,16 @@ class Term:
         self.is_bilinear = is_bilinear
         self.cells = np.arange(basis.nelems) if basis.tind is None else np.asarray(basis.tind)
         """The cell whose inputs each item reads."""
+        self.named = _names_in_code(integrand)
+        """What the form's code takes from ``w``, whichever branch a sample follows."""
+        self._weights = _items_innermost(basis.dx)
         name = getattr(integrand, "__name__", "<lambda>")
         kind = "bilinear" if is_bilinear else "linear"
         self.title = f"The {kind} form {name!r}" if name.isidentifier() else f"A {kind} form"
+
+    def on_items(self, by_cell: Array) -> Array:
+        """Values ``(cells, ...)`` as ``(items, ...)``."""
+        return by_cell if self.basis.tind is None else by_cell[self.cells]
 
     def at_quadrature_points(self, value: Array) -> Array:
         """An input as scikit-fem has its fields, ``(..., items, points)``. A number stays a number."""
@@ -90,14 +99,14 @@ class Term:
         if len(value) == self.basis.mesh.nelements:
             if value.shape[1:] == (1,) and self.basis.mesh.dim() > 1:  # A table's column is no vector.
                 value = value[:, 0]
-            value = np.ascontiguousarray(np.moveaxis(value[self.cells], 0, -1))
+            value = np.ascontiguousarray(np.moveaxis(self.on_items(value), 0, -1))
         else:
             value = value[..., None]
         return np.broadcast_to(value[..., None], (*value.shape[:-1], *self.basis.dx.shape))
 
     def integrals(self, trial: Function, test: Function, w: Arguments) -> Array:
         """The form on each item. A linear form ignores ``trial``."""
-        weights = self.basis.dx
+        weights = self._weights
         try:
             with np.errstate(all="ignore"):
                 values = self.integrand(*trial, *test, w) if self.is_bilinear else self.integrand(*test, w)
@@ -135,19 +144,41 @@ class Term:
         pairs = zip(*self.pairs(symmetric), strict=True)
         return np.stack([self.integrals(functions[j], functions[i], w) for i, j in pairs], axis=1)
 
-    def random_function(self, rng: np.random.Generator) -> Function:
-        """A combination of the local functions, on which one evaluation tries every entry of the form."""
+    def random_fields(self, rng: np.random.Generator) -> list[Function]:
+        """For each field, a combination of its local functions. One evaluation on it tries all entries."""
         import skfem
 
         shares = rng.uniform(-1, 1, (self.basis.Nbfun, self.basis.nelems, 1))
 
         def combined(parts: tuple[Array | None, ...]) -> Array | None:
-            return None if parts[0] is None else sum(map(np.multiply, shares, parts))  # type: ignore[arg-type,return-value]
+            return None if parts[0] is None else _items_innermost(sum(map(np.multiply, shares, parts)))  # type: ignore[arg-type]
 
-        return tuple(
+        whole = [
             skfem.DiscreteField(*map(combined, zip(*(field.astuple for field in fields), strict=True)))
             for fields in zip(*self.basis.basis, strict=True)
-        )
+        ]
+        return [tuple(field if field is own else field.zeros() for field in whole) for own in whole]
+
+
+def _items_innermost(array: Array) -> Array:
+    """The same ``(..., items, points)``, laid out so that NumPy's inner loops are long."""
+    return np.ascontiguousarray(array.swapaxes(-1, -2)).swapaxes(-1, -2)
+
+
+def _names_in_code(integrand: Callable[..., Array]) -> frozenset[str]:
+    """The names in ``w.name`` and ``w["name"]``, where ``w`` is a plain function's last argument."""
+    code = getattr(integrand, "__code__", None)
+    if code is None:
+        return frozenset()
+    required = code.co_argcount - len(integrand.__defaults__ or ())
+    w = code.co_varnames[:required][-1:]
+    return frozenset(
+        step.argval
+        for before, step in itertools.pairwise(dis.get_instructions(code))
+        if step.opname in ("LOAD_ATTR", "LOAD_CONST") and isinstance(step.argval, str)
+        # Newer Pythons load two variables in one step.
+        if (before.argval[-1:] if isinstance(before.argval, tuple) else (before.argval,)) == w
+    )
 
 
 def listed_terms(what: str, forms: Forms, basis: skfem.AbstractBasis) -> list[Term]:
