@@ -15,9 +15,9 @@ def cofferdam(layers: int) -> sf.Darcy:
     """A vertical section, with 1 m more water to the left of the pile than to its right."""
     soil = sf.box_mesh((4 * DEPTH, DEPTH), (4 * layers, layers), origin=(-2 * DEPTH, -DEPTH))
     mesh = soil.with_boundaries(
-        upstream=lambda p: np.isclose(p[:, 1], 0) & (p[:, 0] < 0),
-        downstream=lambda p: np.isclose(p[:, 1], 0) & (p[:, 0] > 0),
-        pile=lambda p: np.isclose(p[:, 0], 0) & (p[:, 1] > TIP),
+        upstream=lambda p: (abs(p[:, 1]) < 0.001) & (p[:, 0] < 0),
+        downstream=lambda p: (abs(p[:, 1]) < 0.001) & (p[:, 0] > 0),
+        pile=lambda p: (abs(p[:, 0]) < 0.001) & (p[:, 1] > TIP),
     ).cut("pile")
     return sf.Darcy(mesh, head={"upstream": 1.0, "downstream": 0.0}, element="P2")
 

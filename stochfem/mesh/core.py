@@ -87,6 +87,7 @@ class Mesh(MeshBase):
         **predicates : callable or array_like
             A predicate maps points ``(n, dim)`` to bools, and selects the outer facets at whose midpoints it
             holds. If there are none, it selects the inner facets along which it holds, such as a river.
+            Give a line its width as a distance, as in ``abs(p[:, 1] - 5800500) < 0.01``.
             Indices into :attr:`facets`, or a mask of them (bools, or 0 and 1), may stand in its place.
 
         Returns
@@ -103,10 +104,12 @@ class Mesh(MeshBase):
         -----
         UserWarning
             If a predicate describes an inner line that also takes in outer facets, since only those are kept.
+            If ``np.isclose``, whose tolerance grows with the coordinates, takes in more than the nearest
+            facets. If indices may be meant as a mask.
 
         Examples
         --------
-        >>> sf.box_mesh((4, 2), (4, 2)).with_boundaries(river=lambda p: p[:, 0] == 2)
+        >>> sf.box_mesh((4, 2), (4, 2)).with_boundaries(river=lambda p: abs(p[:, 0] - 2) < 0.01)
         Mesh(2D, 15 points, 8 quads, boundaries=['river'])
         """
         added = {name: self.facets[chosen_facets(self, name, how)] for name, how in predicates.items()}
@@ -130,6 +133,11 @@ class Mesh(MeshBase):
         ------
         InputError
             If a name selects no cell.
+
+        Warns
+        -----
+        UserWarning
+            If ``np.isclose`` takes in more than the nearest cells, or indices may be meant as a mask.
 
         Examples
         --------
@@ -190,7 +198,7 @@ class Mesh(MeshBase):
         Examples
         --------
         >>> box = sf.box_mesh((4, 4), (4, 4))
-        >>> box.with_boundaries(pile=lambda p: (p[:, 0] == 2) & (p[:, 1] > 2)).cut("pile")
+        >>> box.with_boundaries(pile=lambda p: (abs(p[:, 0] - 2) < 0.01) & (p[:, 1] > 2)).cut("pile")
         Mesh(2D, 27 points, 16 quads, boundaries=['pile'])
         """
         return cut_along(self, name)

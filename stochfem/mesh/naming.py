@@ -1,20 +1,21 @@
 """Boundaries and regions: choosing their members, and finding them by name."""
 
 from collections.abc import Callable, Collection
+from functools import partial
 from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from stochfem import _checks
-from stochfem._arrays import as_array
+from stochfem._arrays import as_array, is_mask
 from stochfem._errors import InputError, warn
 from stochfem._types import Array
 from stochfem.mesh.base import MeshBase, topology_of
+from stochfem.mesh.closeness import IsClose, Overreach, Predicate, asked, watched
 from stochfem.mesh.geometry import bounds, round_off
 from stochfem.mesh.validation import indices, members
 
-Predicate: TypeAlias = Callable[[Array], ArrayLike]
 Selection: TypeAlias = Predicate | ArrayLike
 
 _SIDES = ("xmin", "xmax", "ymin", "ymax", "zmin", "zmax")
@@ -93,9 +94,9 @@ def cells_holding(mesh: MeshBase, what: str, points: ArrayLike) -> Array:
     )
 
 
-def _holds(name: str, predicate: Predicate, points: Array) -> Array:
+def _holds(name: str, predicate: Predicate, isclose: IsClose, points: Array) -> Array:
     what = f"The predicate for {name!r}"
-    answer = as_array(what, _checks.called(what, predicate, points))
+    answer = as_array(what, asked(what, predicate, isclose, points))
     says_yes_or_no = answer.dtype == bool or (answer.dtype.kind in "iu" and np.isin(answer, (0, 1)).all())
     if not says_yes_or_no or answer.shape not in ((len(points),), (len(points), 1)):
         raise InputError(
@@ -107,30 +108,66 @@ def _holds(name: str, predicate: Predicate, points: Array) -> Array:
 
 def _facets_where(mesh: MeshBase, name: str, predicate: Predicate) -> Array:
     """The outer facets at whose middles the predicate holds, or else the inner ones along which it does."""
+    facet_cells = topology_of(mesh).facet_cells
+    doubts = []
+
+    def select(isclose: IsClose) -> Array:
+        holds = partial(_holds, name, predicate, isclose)
+        outer, inner = _outer_and_inner(mesh, holds)
+        doubts.append(_lost_line(mesh, name, holds, outer, inner))
+        return outer if len(outer) else inner
+
+    chosen, overreach = watched(mesh, select, lambda facets: facet_cells[facets, 0])
+    if overreach:
+        _warn_of_overreach(name, "facets", len(chosen), overreach)
+    elif doubts[0]:
+        warn(doubts[0])
+    return chosen
+
+
+def _outer_and_inner(mesh: MeshBase, holds: Callable[[Array], Array]) -> tuple[Array, Array]:
     topology = topology_of(mesh)
     corners = mesh.points[mesh.facets.T]
     middles = corners.mean(axis=0)
-    outer = topology.outer[_holds(name, predicate, middles[topology.outer])]
-    along = _holds(name, predicate, middles) & (topology.facet_cells[:, 1] >= 0)
+    outer = topology.outer[holds(middles[topology.outer])]
+    along = holds(middles) & (topology.facet_cells[:, 1] >= 0)
     # A facet that merely crosses the line may have its midpoint on it, but not these points too.
     for corner in corners if along.any() else ():
-        along &= _holds(name, predicate, (middles + corner) / 2)
-    inner = np.flatnonzero(along)
-    if len(outer) and len(inner):
-        _warn_of_lost_line(mesh, name, predicate, outer, inner)
-    return outer if len(outer) else inner
+        along &= holds((middles + corner) / 2)
+    return outer, np.flatnonzero(along)
 
 
-def _warn_of_lost_line(mesh: MeshBase, name: str, predicate: Predicate, outer: Array, inner: Array) -> None:
-    """A strip such as ``x < 1`` holds at inner facets too, but unlike a line it covers their cells."""
-    covered = _holds(name, predicate, mesh.centroids)[topology_of(mesh).facet_cells[inner]].any(axis=1)
-    if covered.mean() < 0.5:
-        place = _checks.point_text(mesh.points[mesh.facets[outer[0]]].mean(axis=0))
-        warn(
-            f"{name!r} holds along {len(inner):,} inner facets, but names only the {len(outer):,} outer ones "
-            f"at which it holds too, the first at {place}. For the inner line, leave those out of the "
-            "predicate. For both, pass the mask predicate(mesh.points[mesh.facets].mean(axis=1))."
-        )
+def _lost_line(mesh: MeshBase, name: str, holds: Callable[[Array], Array], outer: Array, inner: Array) -> str:
+    """A warning, or nothing. A strip such as ``x < 1`` holds at inner facets too, but covers their cells."""
+    if not len(outer) or not len(inner):
+        return ""
+    if holds(mesh.centroids)[topology_of(mesh).facet_cells[inner]].any(axis=1).mean() >= 0.5:
+        return ""
+    place = _checks.point_text(mesh.points[mesh.facets[outer[0]]].mean(axis=0))
+    return (
+        f"{name!r} holds along {len(inner):,} inner facets, but names only the {len(outer):,} outer ones "
+        f"at which it holds too, the first at {place}. For the inner line, leave those out of the "
+        "predicate. For both, pass the mask predicate(mesh.points[mesh.facets].mean(axis=1))."
+    )
+
+
+def _cells_where(mesh: MeshBase, name: str, predicate: Predicate) -> Array:
+    def select(isclose: IsClose) -> Array:
+        return np.flatnonzero(_holds(name, predicate, isclose, mesh.centroids))
+
+    chosen, overreach = watched(mesh, select, lambda cells: cells)
+    if overreach:
+        _warn_of_overreach(name, "cells", len(chosen), overreach)
+    return chosen
+
+
+def _warn_of_overreach(name: str, kind: str, count: int, overreach: Overreach) -> None:
+    warn(
+        f"The predicate for {name!r} uses np.isclose, whose tolerance is {overreach.reach:.3g} at these "
+        f"coordinates and reaches across cells. So it names {count:,} {kind}, where a narrow tolerance names "
+        f"{overreach.nearest:,}. Give a distance: np.isclose(a, b, rtol=0, atol={overreach.atol:.10g}), "
+        f"or abs(a - b) <= {overreach.atol:.10g}."
+    )
 
 
 def chosen_facets(mesh: MeshBase, name: str, choice: Selection, renumber: Array | None = None) -> Array:
@@ -138,27 +175,57 @@ def chosen_facets(mesh: MeshBase, name: str, choice: Selection, renumber: Array 
     what = f"boundaries[{name!r}]"
     if callable(choice):
         return _not_empty(mesh, name, "facet", _facets_where(mesh, name, choice))
-    if as_array(what, choice).ndim == 2:
-        rows = indices(what, choice, len(mesh.points if renumber is None else renumber))
-        if rows.shape[1] != mesh.facets.shape[1]:
-            raise InputError(f"{what} must have {mesh.facets.shape[1]} vertices a row, got {rows.shape[1]}.")
-        choice = topology_of(mesh).find(rows if renumber is None else renumber[rows])
-        if (choice < 0).any():
-            raise InputError(f"{what} lists the vertices {rows[np.argmin(choice)]}, which are not a facet.")
-    return _not_empty(mesh, name, "facet", members(what, choice, len(mesh.facets)))
+    if as_array(what, choice).ndim != 2:
+        return _not_empty(mesh, name, "facet", _listed(mesh, what, choice, "facets"))
+    rows = indices(what, choice, len(mesh.points if renumber is None else renumber))
+    if rows.shape[1] != mesh.facets.shape[1]:
+        raise InputError(f"{what} must have {mesh.facets.shape[1]} vertices a row, got {rows.shape[1]}.")
+    found = topology_of(mesh).find(rows if renumber is None else renumber[rows])
+    if (found < 0).any():
+        raise InputError(f"{what} lists the vertices {rows[np.argmin(found)]}, which are not a facet.")
+    return _not_empty(mesh, name, "facet", np.unique(found))
 
 
 def chosen_cells(mesh: MeshBase, name: str, choice: Selection) -> Array:
     """Cell indices from a predicate of centroids, indices or a mask."""
     if callable(choice):
-        choice = _holds(name, choice, mesh.centroids)
-    return _not_empty(mesh, name, "cell", members(f"regions[{name!r}]", choice, len(mesh.cells)))
+        return _not_empty(mesh, name, "cell", _cells_where(mesh, name, choice))
+    return _not_empty(mesh, name, "cell", _listed(mesh, f"regions[{name!r}]", choice, "cells"))
+
+
+def _listed(mesh: MeshBase, what: str, choice: ArrayLike, kind: str) -> Array:
+    """The cells or facets in a mask or a list of indices. Warns of indices that may be meant as a mask."""
+    count = len(getattr(mesh, kind))
+    chosen = members(what, choice, count)
+    given = as_array(what, choice)
+    if is_mask(given, count):
+        return chosen
+    if len(given) == len(chosen) == count == 2:
+        warn(
+            f"{what} could be a mask of the 2 {kind}, but is read as their indices, so it names both. "
+            "Say which is meant with bools: [True, True] names both."
+        )
+    elif len(given) > len(chosen):  # Zone numbers repeat, and so does a mask of something else.
+        sizes = {
+            len(topology_of(mesh).outer): "outer facets",
+            len(mesh.facets): "facets",
+            len(mesh.points): "points",
+            len(mesh.cells): "cells",
+        }
+        if len(given) in sizes:
+            warn(
+                f"{what} has as many entries as the mesh has {sizes[len(given)]}, but is read as the indices "
+                f"of {len(chosen):,} {kind}. For a mask, give a bool for each of the {count:,} {kind}, as in "
+                "zones == 2. For indices, pass np.unique of them."
+            )
+    return chosen
 
 
 def _not_empty(mesh: MeshBase, name: str, kind: str, chosen: Array) -> Array:
     if not len(chosen):
         raise InputError(
             f"{name!r} selects no {kind}. A predicate is asked about the middle of each {kind}, "
-            f"and the mesh has {extent_text(mesh)}."
+            f"and the mesh has {extent_text(mesh)}. In place of a == b, which round-off defeats, "
+            "write abs(a - b) < d, with d a tenth of a cell."
         )
     return chosen

@@ -5,9 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from stochfem._types import Array
 from stochfem.mesh.base import frame_of, parts_of, with_parts
 from stochfem.mesh.core import Mesh
 from stochfem.mesh.frame import Frame
+from stochfem.mesh.validation import indices, named
 
 
 def mesh_state(mesh: Mesh) -> dict[str, Any]:
@@ -26,9 +28,17 @@ def mesh_state(mesh: Mesh) -> dict[str, Any]:
 
 def mesh_from_state(state: Mapping[str, Any]) -> Mesh:
     """The mesh that :func:`mesh_state` described. It is checked, since it may come from a file."""
-    names = {kind: state[kind] for kind in ("boundaries", "regions", "cell_data")}
+    mesh = Mesh(state["points"], state["cells"], cell_data=state["cell_data"])
+
+    def checked(kind: str, items: Array) -> dict[str, Array]:
+        """Stored names hold indices, also where they look like a mask."""
+        return {name: indices(kind, held, len(items)) for name, held in named(kind, state[kind]).items()}
+
+    boundaries = checked("boundaries", mesh.facets) if state["boundaries"] else {}
     return with_parts(
-        Mesh(state["points"], state["cells"], **names),
+        mesh,
+        boundaries={name: mesh.facets[facets] for name, facets in boundaries.items()},
+        regions=checked("regions", mesh.cells),
         frame=Frame(np.array(state["origin"], float), np.array(state["axes"], float)),
         repairs=tuple(state["repairs"].splitlines()),
     )

@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import stochfem as sf
-from stochfem.mesh import boundary_facets, per_cell
+from stochfem.mesh import boundary_facets, mesh_from_state, mesh_state, per_cell
 
 
 @pytest.fixture
@@ -143,3 +143,24 @@ def test_a_line_that_loses_its_inner_facets_warns_but_a_strip_does_not(simplex):
         mesh.with_boundaries(river=lambda p: p[:, 0] == 2)
     for width in (0.1, 0.6, 0.8, 1, 1.3, 2.5):
         mesh.with_boundaries(inlet=lambda p, width=width: p[:, 0] <= width)
+
+
+def test_two_indices_of_two_cells_could_be_a_mask():
+    pair = sf.box_mesh(2, 2)
+    with pytest.warns(UserWarning, match=r"could be a mask of the 2 cells.*\[True, True\]"):
+        assert_array_equal(pair.with_regions(a=[0, 1]).regions["a"], [0, 1])
+    both = pair.with_regions(a=[True, True], b=[False, True])
+    stored = mesh_from_state(mesh_state(both))
+    assert {name: cells.tolist() for name, cells in stored.regions.items()} == {"a": [0, 1], "b": [1]}
+
+
+def test_zone_numbers_or_a_mask_of_something_else_are_not_taken_for_indices_in_silence():
+    box = sf.box_mesh((3, 2), (3, 2))
+    zones = np.array([1, 1, 2, 2, 3, 3])
+    with pytest.warns(UserWarning, match=r"as the mesh has cells.*indices of 3 cells.*zones == 2.*np.unique"):
+        box.with_regions(a=zones)
+    with pytest.warns(UserWarning, match=r"as the mesh has points.*indices of 2 facets.*17 facets"):
+        box.with_boundaries(a=(box.points[:, 0] == 0).astype(int))
+    assert_array_equal(box.with_regions(a=zones == 2).regions["a"], [2, 3])
+    assert_array_equal(box.with_regions(a=np.unique(zones)).regions["a"], [1, 2, 3])
+    assert_array_equal(box.with_regions(a=[4, 4, 5]).regions["a"], [4, 5])
