@@ -7,6 +7,7 @@ from stochfem._errors import InputError, warn
 from stochfem.io.library_calls import read_sheets
 from stochfem.io.library_process import isolated
 from stochfem.io.repair.report import listed
+from stochfem.io.tables.rows import LINE_BREAK
 from stochfem.io.tables.table import holds_number
 
 
@@ -40,4 +41,5 @@ def _text(cell: object) -> str:
     """A number is written with an exponent, so that its point cannot be taken for a thousands separator."""
     if isinstance(cell, float):
         return str(int(cell)) if cell.is_integer() and abs(cell) < 1e15 else f"{cell:.16e}"
-    return " ".join(str(cell).replace("\u2212", "-").split())
+    lines = str(cell).replace("\u2212", "-").splitlines()
+    return LINE_BREAK.join(" ".join(line.split()) for line in lines)

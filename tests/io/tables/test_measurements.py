@@ -261,3 +261,45 @@ def test_the_zone_of_a_pilot_point_is_no_coordinate(read):
         assert read(table("W", [10, 20, 30]))[0][0] == [0.5, 2.25, 10]
     assert read(table("W", [1, 1, 2]), coordinates=[1, 2, 3])[0][0] == [0.5, 2.25, 1]
     assert read(table("W", [1.5, 1, 2]))[0][0] == [0.5, 2.25, 1.5]
+
+
+BROKEN_CELLS = {
+    "name": framed("well,x,y,K", '"North\nfield {i}",{row}'),
+    "header": framed('"Easting\n(m)","Northing\n(m)","K\n(m/s)"'),
+    "remark with numbers": framed("x,y,K,remark", '{row},"sampled at\n10, 20 m\n1,2,3"'),
+    "blank line and comment marks": framed("x,y,K,remark", '{row},"dry\n\n# 2 ! said ""no""\n% 5"'),
+    "two cells": framed("well,x,y,K,remark", '"W\n{i}",{row},"a\nb"'),
+    "break at the end": framed("well,x,y,K", '"W{i}\n",{row}'),
+    "after a comment with a quote": '# the "old survey\n' + framed("well,x,y,K", '"A\nB",{row}'),
+}
+
+
+@pytest.mark.parametrize("name", BROKEN_CELLS)
+def test_a_quoted_cell_may_hold_line_breaks(read, name):
+    for separator in ",;\t ":
+        for end in ("\n", "\r\n"):
+            text = BROKEN_CELLS[name].replace(",", separator).replace("\n", end)
+            assert read(text) == (POINTS, VALUES), text
+
+
+def test_lines_are_counted_and_names_found_across_line_breaks(read):
+    text = 'well,x,y,"K\n(m/s)",n2\n"A\nB",1,2,3,4\nC,5,6,7,8\n'
+    assert read(text, value="K (m/s)")[1] == [3, 7]
+    with pytest.raises(sf.InputError, match=r"line 5 .* is empty"):
+        read(text.replace("7", ""), value="K")
+    with pytest.raises(sf.InputError, match=r"line 5 .*120  135"):
+        read(text.replace("7", '"120\n135"'), value="K")
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        'x,y,K,remark\n1,2,3,"about\n4,5,6\n7,8,9,pipe of 6"\n',
+        'well,x,y,K\n"A,1,2,3\nB,4,5,6"\nC,7,8,9\n',
+        'a,b,c,d,e,x,y,K,f\nq,q,q,q,q,1,2,3,"\nq,q,q,q,q,4,5,6,"\nq,q,q,q,q,7,8,9,q\n',
+    ],
+)
+def test_stray_quotes_swallow_no_row(read, text):
+    with pytest.raises(sf.InputError, match=r"line 2 opens a quote.*Remove the quote"):
+        read(text)
+    assert read(text.replace('"', ""))[1] == [3, 6, 9]
