@@ -5,6 +5,7 @@ precision, and does not join the pieces of a file.
 """
 
 import binascii
+import math
 import re
 from collections.abc import Iterator
 from pathlib import Path
@@ -134,16 +135,20 @@ class _File:
         item.set("NumberOfComponents", str(width))
         if item.get("format") == "ascii":
             return count_words((item.text or "").encode()) / width
-        if item.get("format") == "binary":
-            opening = binascii.a2b_base64("".join((item.text or "")[:200].split())[:32])
-        else:
-            start = self.appended.index(b"_") + 1
-            opening = self.appended[start + int(item.attrib["offset"]) :][:32]
-            if b"raw" not in self.appended[:start]:
-                opening = binascii.a2b_base64(opening)
         word = np.dtype(self.root.get("header_type", "UInt32").lower())
         word = word.newbyteorder(">" if self.root.get("byte_order") == "BigEndian" else "<")
-        size, *blocks = np.frombuffer(opening, word, 3 if self.root.get("compressor") else 1).tolist()
+        words = 3 if self.root.get("compressor") else 1
+        size, *blocks = np.frombuffer(self.opening(item, words * word.itemsize), word, words).tolist()
         if blocks and size:
             size = (size - 1) * blocks[0] + (blocks[1] or blocks[0])
         return size / np.dtype(item.attrib["type"].lower()).itemsize / width
+
+    def opening(self, item: Element, size: int) -> bytes:
+        """At least ``size`` bytes of a binary array, decoded no further, since a short one ends there."""
+        letters = 4 * math.ceil(size / 3)
+        if item.get("format") == "binary":
+            return binascii.a2b_base64("".join((item.text or "").lstrip()[:200].split())[:letters])
+        mark = self.appended.index(b"_")
+        start = mark + 1 + int(item.attrib["offset"])
+        opening = self.appended[start : start + letters]
+        return opening if b"raw" in self.appended[:mark] else binascii.a2b_base64(opening)

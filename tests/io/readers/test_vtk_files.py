@@ -62,6 +62,17 @@ def test_every_xml_encoding(encoding, wide, tmp_path):
     check_against_vtk(sf.read_mesh(write_xml(tmp_path / "a.vtu", voxels(), *encoding, wide)), voxels())
 
 
+@pytest.mark.parametrize("wide", [False, True])
+@pytest.mark.parametrize("encoding", ENCODINGS, ids=str)
+def test_arrays_of_a_few_bytes(encoding, wide, tmp_path):
+    for count in (1, 2):
+        grid = pv.ImageData(dimensions=(count + 1, 2, 1)).cast_to_unstructured_grid()
+        grid.cell_data["flag"] = np.full(count, 3, np.uint8)
+        mesh = sf.read_mesh(write_xml(tmp_path / "a.vtu", grid, *encoding, wide))
+        assert mesh.volumes.tolist() == [1] * count
+        assert mesh.cell_data["flag"].tolist() == [3] * count
+
+
 def sheared():
     x, y, z = np.meshgrid([0.0, 1, 3], [0.0, 2, 3, 7], [0.0, -1], indexing="ij")
     return pv.StructuredGrid(x + y / 2, y, z)
