@@ -7,13 +7,18 @@ from __future__ import annotations
 
 import builtins
 import faulthandler
+import functools
+import importlib
 import io
 import os
 import pickle
+import re
 import sys
+import tempfile
 import warnings
-from collections.abc import Sequence
-from contextlib import redirect_stderr, redirect_stdout, suppress
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, redirect_stderr, redirect_stdout, suppress
+from pathlib import Path
 from typing import IO, TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
@@ -27,21 +32,57 @@ Reply: TypeAlias = tuple[str, Any]
 Arrays: TypeAlias = dict[str, Any]
 """A VTK dataset as plain arrays. See :func:`arrays_of`."""
 
+LIBRARIES = {"read_vtk": "pyvista", "read_meshio": "meshio", "read_sheets": "python_calamine"}
+READY = b"stochfem is ready\n"
+"""Sent before a file is opened. No failure before it is the file's."""
+LACKING: Reply = ("a module is lacking", None)
+
 _IDLE_SECONDS = 20  # Long enough for a script that reads several files in turn.
-_LEAST_SECONDS = 60  # For any file, on a machine so busy that importing the library is slow.
+LEAST_SECONDS = 60  # For any file, on a machine so busy that importing the library is slow.
 _BYTES_A_SECOND = 50_000  # A hundredth of the pace of meshio's slowest reader.
 _READS_AT_THE_END = 1000  # A reader that asks for a line this often at the end of a file will never stop.
+_VTK_PREAMBLE = re.compile(r"\A.*, line \d+\s+(?:\w+ \(\w+\): )?")  # The place in VTK's source.
+_ONE_POINT = """# vtk DataFile Version 4.2
+a point
+ASCII
+DATASET UNSTRUCTURED_GRID
+POINTS 1 double 0 0 0
+CELLS 1 2 1 0
+CELL_TYPES 1 1
+"""
 
 
 def read_vtk(path: str) -> list[Arrays]:
     """Each dataset in a VTK file. VTK only logs its errors, and may return uninitialised memory with them."""
     import pyvista
 
-    with pyvista.VtkErrorCatcher(send_to_logging=False) as log, suppress(RuntimeError):
+    with _vtk_messages() as messages, suppress(RuntimeError):
         data = (pyvista.HDFReader(path) if _is_hdf(path) else pyvista.get_reader(path)).read()
-    if log.events:
-        raise ValueError(log.events[0].alert.replace(path, "it"))
+    if messages:
+        raise ValueError(_VTK_PREAMBLE.sub("", messages[0]).replace(path, "it"))
     return [arrays_of(leaf) for leaf in _leaves(data)]
+
+
+@contextmanager
+def _vtk_messages() -> Iterator[list[str]]:
+    """VTK's errors and warnings. Before 0.47, PyVista's catcher misses the warning of an array cut short."""
+    from vtkmodules.vtkCommonCore import vtkOutputWindow, vtkStringOutputWindow
+
+    messages: list[str] = []
+
+    def note(window: object, event: str, text: str) -> None:
+        messages.append(text)
+
+    note.CallDataType = "string0"  # type: ignore[attr-defined]
+    window = vtkStringOutputWindow()
+    for event in ("ErrorEvent", "WarningEvent"):
+        window.AddObserver(event, note)
+    earlier = vtkOutputWindow.GetInstance()
+    vtkOutputWindow.SetInstance(window)
+    try:
+        yield messages
+    finally:
+        vtkOutputWindow.SetInstance(earlier)
 
 
 def _is_hdf(path: str) -> bool:
@@ -98,8 +139,7 @@ def read_meshio(path: str) -> tuple[meshio.Mesh, str]:
 
     with redirect_stdout(io.StringIO()) as errors, redirect_stderr(io.StringIO()) as remarks:
         try:
-            with warnings.catch_warnings(action="ignore"):
-                mesh = meshio.read(path)
+            mesh = meshio.read(path)
             return mesh, " ".join(remarks.getvalue().split())
         except SystemExit:
             raise ValueError(errors.getvalue().strip()) from None
@@ -114,10 +154,24 @@ def read_sheets(path: str) -> dict[str, Sequence[Sequence[object]]]:
     return {name: book.get_sheet_by_name(name).to_python(skip_empty_area=False) for name in book.sheet_names}
 
 
+@functools.cache
+def prepare(function: str) -> None:
+    """Raise if the library fails without the user's file: on import or, for VTK, on a file of one point."""
+    with warnings.catch_warnings(action="ignore"):
+        importlib.import_module(LIBRARIES[function])
+        if function == "read_vtk":
+            with suppress(FileNotFoundError, PermissionError), tempfile.TemporaryDirectory() as folder:
+                Path(folder, "a.vtk").write_text(_ONE_POINT)
+                read_vtk(str(Path(folder, "a.vtk")))
+
+
 def reply_to(function: str, path: str) -> Reply:
-    """Call one of the functions above."""
+    """Call one of the functions above. An ``ImportError`` passes, since no file causes that."""
     try:
-        return "", globals()[function](path)
+        with warnings.catch_warnings(action="ignore"):
+            return "", globals()[function](path)
+    except ImportError:
+        raise
     except Exception as error:  # Damage can strike anywhere.
         kind = "" if type(error) is ValueError else f"{type(error).__name__}: "
         return " ".join(f"{kind}{error}".split())[:160] or "no reason is given", None
@@ -150,8 +204,16 @@ def _serve(memory: int) -> None:
     while True:
         faulthandler.dump_traceback_later(_IDLE_SECONDS, exit=True)
         function, path = pickle.load(sys.stdin.buffer)
-        faulthandler.dump_traceback_later(_LEAST_SECONDS + os.stat(path).st_size / _BYTES_A_SECOND, exit=True)  # noqa: PTH116
-        pickle.dump(reply_to(function, path), replies, pickle.HIGHEST_PROTOCOL)
+        seconds = LEAST_SECONDS + Path(path).stat().st_size / _BYTES_A_SECOND
+        faulthandler.dump_traceback_later(seconds, exit=True)
+        prepare(function)
+        replies.write(READY)
+        replies.flush()
+        try:
+            reply = reply_to(function, path)
+        except ImportError:
+            reply = LACKING
+        pickle.dump(reply, replies, pickle.HIGHEST_PROTOCOL)
         replies.flush()
 
 

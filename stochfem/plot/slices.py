@@ -2,7 +2,6 @@
 
 import functools
 import subprocess
-import sys
 from contextlib import ExitStack
 from itertools import pairwise
 
@@ -10,6 +9,7 @@ import numpy as np
 from matplotlib.cm import ScalarMappable
 
 from stochfem._types import Array
+from stochfem.io.library_process import environment, interpreter
 from stochfem.mesh.geometry import bounds
 from stochfem.plot.figures import INK, Axes
 from stochfem.plot.sites import Sites
@@ -30,11 +30,14 @@ _RENDER_SECONDS = 60
 @functools.cache
 def can_render() -> bool:
     """Whether PyVista has OpenGL here. Without it VTK ends the process, so another process tries."""
-    try:
-        command = [sys.executable, "-c", _RENDER_TEST]
-        return subprocess.run(command, capture_output=True, timeout=_RENDER_SECONDS).returncode == 0
-    except (OSError, subprocess.SubprocessError):
+    if not (python := interpreter()):
         return False
+    try:
+        command = [python, "-P", "-c", _RENDER_TEST]
+        trial = subprocess.run(command, capture_output=True, timeout=_RENDER_SECONDS, env=environment())
+    except Exception:  # A sandbox may forbid a process with an error of any kind.
+        return False
+    return trial.returncode == 0
 
 
 def _crossing(sites: Sites) -> Array:
