@@ -99,6 +99,13 @@ def line_dataset(mesh: MeshBase | None, lines: Sequence[Array], point_data: Data
     return _dataset(grid, frame, point_data, cell_data, series=False)
 
 
+def may_be_realisations(shape: tuple[int, ...], mesh: MeshBase) -> bool:
+    """Whether the second axis fits the cells or points, and is no axis of a vector or a tensor."""
+    if shape[1:] in ((), (1,), (mesh.dim,), (mesh.dim, mesh.dim), (3, 3), (6, 6)):
+        return False
+    return shape[0] > 1 and shape[1] in (len(mesh.cells), len(mesh.points))
+
+
 def step_of(arrays: Mapping[str, Steps], step: int) -> dict[str, Array]:
     """One step of each array."""
     return {name: steps.at(step) for name, steps in arrays.items()}

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
 from numpy.typing import ArrayLike
@@ -14,7 +15,12 @@ if TYPE_CHECKING:
 __all__ = ["plot"]
 
 
-def plot(thing: object, name: str | ArrayLike | None = None, *, path: PathLike | None = None) -> Figure:
+def plot(
+    thing: object,
+    name: str | ArrayLike | Mapping[str, ArrayLike] | None = None,
+    *,
+    path: PathLike | None = None,
+) -> Figure:
     """Draw a mesh, a random field, a solution, a result, a posterior, a rare event or paths.
 
     Wells are marked, and the values beside them do not set the colour scale. A map of probabilities gets
@@ -24,10 +30,11 @@ def plot(thing: object, name: str | ArrayLike | None = None, *, path: PathLike |
     ----------
     thing : object
         What to draw.
-    name : str or array, optional
+    name : str, array or mapping, optional
         Which part of it:
 
-        - of a mesh, a key of its ``cell_data``, or an array of values at its points or cells;
+        - of a mesh, a key of its ``cell_data``, or an array of values at its points or cells. Where those
+          are as many, say which: ``{"points": array}`` or ``{"cells": array}``;
         - of a Gaussian field, ``"mean"``, ``"std"``, ``"variance"`` or ``"eigenvalues"``;
         - of ``Inputs`` or an ``Ensemble``, the name of an input;
         - of a solution, ``"head"`` or ``"flux"``, and in time also ``"well_heads"`` or ``"outflow"``;

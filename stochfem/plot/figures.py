@@ -70,7 +70,16 @@ def literal(text: str) -> str:
     return text.replace("$", r"\$")
 
 
-class NotebookFigure(Figure):
+class PngFigure(Figure):
+    """Appears as a notebook cell's value. A plain figure does so only once pyplot has drawn one there."""
+
+    def _repr_png_(self) -> bytes:
+        picture = io.BytesIO()
+        self.savefig(picture, format="png", bbox_inches="tight")
+        return picture.getvalue()
+
+
+class NotebookFigure(PngFigure):
     """Appears once in a notebook's cell, whether or not it is also the cell's value."""
 
     _shown_in: int | None = None
@@ -80,9 +89,7 @@ class NotebookFigure(Figure):
 
         if self._shown_in != (cell := _notebook().execution_count):
             self._shown_in = cell
-            picture = io.BytesIO()
-            self.savefig(picture, format="png", bbox_inches="tight")
-            display({"image/png": picture.getvalue()}, raw=True)
+            display({"image/png": self._repr_png_()}, raw=True)
 
     _ipython_display_ = display_once
 
@@ -103,7 +110,7 @@ def present(panels: Sequence[Panel], path: PathLike | None) -> Figure:
     """The finished figure: saved if there is a ``path``, else shown where that is possible."""
     if path is not None:
         suffix = checked_suffix(path, *(f".{kind}" for kind in FigureCanvasBase.get_supported_filetypes()))
-        figure = _drawn(Figure(dpi=_DPI), panels)
+        figure = _drawn(PngFigure(dpi=_DPI), panels)
         with replacing(path) as temporary:
             figure.savefig(temporary, format=suffix[1:], bbox_inches="tight")
         return figure
@@ -112,7 +119,7 @@ def present(panels: Sequence[Panel], path: PathLike | None) -> Figure:
         _drawn(inline, panels)
         inline.display_once()
         return inline
-    return _in_window(panels) if _has_windows() else _drawn(Figure(dpi=_DPI), panels)
+    return _in_window(panels) if _has_windows() else _drawn(PngFigure(dpi=_DPI), panels)
 
 
 def _in_window(panels: Sequence[Panel]) -> Figure:

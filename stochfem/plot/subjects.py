@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from stochfem import _checks
-from stochfem._errors import InputError
+from stochfem._errors import InputError, warn
 from stochfem._protocols import RandomField, sample_limit
 from stochfem._types import Array
 from stochfem.fields.gaussian.base import GaussianField
@@ -15,6 +15,7 @@ from stochfem.flow import Solution
 from stochfem.flow.transient import TransientSolution
 from stochfem.forms import LinearSolution
 from stochfem.mesh import Mesh, checked_mesh
+from stochfem.mesh.vtk_arrays import may_be_realisations
 from stochfem.plot.events import event_panels
 from stochfem.plot.figures import Axes, Panel
 from stochfem.plot.meshes import mesh_panels
@@ -74,13 +75,33 @@ def _data_panels(mesh: Mesh, name: object) -> list[Panel]:
     if isinstance(name, str):
         values = mesh.cell_data[_chosen(name, mesh.cell_data, "This mesh")]
         return value_panels(name, Sites(mesh, False), values.astype(float))
+    counts = {"cells": len(mesh.cells), "points": len(mesh.points)}
+    if isinstance(name, Mapping):
+        if len(name) != 1 or not set(name) <= set(counts):
+            raise InputError(
+                f"Give one array, as {{'cells': array}} or {{'points': array}}, got {list(name)}."
+            )
+        ((place, name),) = name.items()
+        counts = {place: counts[place]}
     values = _checks.floats("The array to draw", name, masked="nan")
-    if values.shape[:1] not in ((len(mesh.cells),), (len(mesh.points),)) or not values.size:
+    places = [place for place, count in counts.items() if values.shape[:1] == (count,)]
+    if not places or not values.size:
+        rows = " or ".join(f"{count:,} {place}" for place, count in counts.items())
         raise InputError(
-            f"The array to draw must have one row for each of the {len(mesh.cells):,} cells or "
-            f"{len(mesh.points):,} points, got shape {values.shape}. Of several realisations, pick one."
+            f"The array to draw must have one row for each of the {rows}, got shape {values.shape}. "
+            "Of several realisations, pick one."
         )
-    return value_panels("values", Sites(mesh, len(values) != len(mesh.cells), sliced=True), values)
+    if len(places) > 1:
+        warn(
+            f"The mesh has {len(values):,} cells and as many points, and the array is drawn on the cells. "
+            "Say which is meant: plot(mesh, {'cells': array}) or plot(mesh, {'points': array})."
+        )
+    elif may_be_realisations(values.shape, mesh):
+        warn(
+            f"The array of shape {values.shape} is drawn with a row for each of the {places[0]}, but its "
+            "rows could be realisations. Pick one, as array[0], or one component, as array[:, 0]."
+        )
+    return value_panels("values", Sites(mesh, places[0] == "points", sliced=True), values)
 
 
 def _field_panels(field: RandomField, name: str | None) -> list[Panel]:

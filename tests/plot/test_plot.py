@@ -212,12 +212,37 @@ def test_a_notebook_shows_the_figure_once_a_cell(monkeypatch):
     assert len(shown) == 2
 
 
+def test_a_saved_figure_is_a_picture_as_a_cells_value(tmp_path):
+    figure = plot(sf.box_mesh(1, 2), path=tmp_path / "a.svg")
+    assert figure._repr_png_().startswith(b"\x89PNG")  # All that a fresh kernel asks of a value.
+
+
+def test_an_array_for_as_many_points_as_cells_must_say_which():
+    mesh = sf.box_mesh((3, 2), (3, 2), simplex=True)
+    values = np.arange(12.0)
+    with pytest.warns(UserWarning, match=r"drawn on the cells.*\{'points': array\}"):
+        guessed = plot(mesh, values)
+    for figure in (guessed, plot(mesh, {"cells": values})):
+        assert_array_equal(figure.axes[0].collections[0].get_array(), values)
+    drawn = plot(mesh, {"points": mesh.points[:, 0]}).axes[0].collections[0]
+    assert drawn.get_paths()[0].vertices[:, 0].max() < 1  # The lowest band of x lies along the left side.
+    assert np.ptp(drawn.get_paths()[0].vertices[:, 1]) == 2
+
+
+def test_as_many_realisations_as_cells_are_not_drawn_as_components_in_silence():
+    with pytest.warns(UserWarning, match=r"could be realisations.*array\[0\]"):
+        plot(sf.box_mesh(1, 2), np.ones((2, 2)))
+    plot(sf.box_mesh(1, (2, 1)), np.ones((2, 2)))  # A vector in each cell.
+
+
 def test_bad_requests_name_the_remedy(tmp_path):
     mesh = sf.box_mesh(1, 4)
     solution = sf.Darcy(mesh, head={"xmin": 1}).solve(1)
     for arguments, message in [
         ((np.ones(4),), r"plot\(mesh, array\)"),
         ((mesh, np.ones((2, 4))), "4 cells or 5 points"),
+        ((mesh, {"points": np.ones(4)}), "each of the 5 points"),
+        ((mesh, {"k": np.ones(4)}), "{'cells': array}"),
         ((mesh, "mesh.png"), "give path="),
         ((solution, "haed"), "Did you mean 'head'"),
         ((solution, np.ones(4)), "name must be text"),

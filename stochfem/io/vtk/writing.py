@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import ExitStack, suppress
 from itertools import count, takewhile
 from pathlib import Path
@@ -12,13 +12,22 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from stochfem import _checks
-from stochfem._errors import InputError
+from stochfem._arrays import as_array
+from stochfem._errors import InputError, warn
 from stochfem._files import replacing
 from stochfem._types import Array, PathLike
 from stochfem.io.vtk.formats import XmlWriter, write_collection, write_legacy
 from stochfem.io.vtk.hdf import write_hdf
 from stochfem.mesh import Mesh, checked_mesh
-from stochfem.mesh.vtk_arrays import Data, Dataset, line_dataset, mesh_dataset
+from stochfem.mesh.validation import named
+from stochfem.mesh.vtk_arrays import (
+    Componentwise,
+    Data,
+    Dataset,
+    line_dataset,
+    may_be_realisations,
+    mesh_dataset,
+)
 
 
 def write_vtk(path: PathLike, mesh: Mesh, *, point_data: Data = None, cell_data: Data = None) -> None:
@@ -50,6 +59,7 @@ def write_vtk(path: PathLike, mesh: Mesh, *, point_data: Data = None, cell_data:
     """
     suffix = checked_suffix(path, ".vtu", ".vtkhdf", ".vtk")
     dataset = mesh_dataset(checked_mesh(mesh), point_data, cell_data)
+    _warn_of_realisations(mesh, {**named("point_data", point_data), **named("cell_data", cell_data)})
     with replacing(path) as temporary:
         if suffix == ".vtkhdf":
             write_hdf(temporary, dataset, None)
@@ -120,6 +130,18 @@ def checked_suffix(path: object, *allowed: str) -> str:
     if suffix not in allowed:
         raise InputError(f"Cannot write {os.fspath(path)!r}: its name must end in {' or '.join(allowed)}.")
     return suffix
+
+
+def _warn_of_realisations(mesh: Mesh, arrays: Mapping[str, object]) -> None:
+    if any(isinstance(values, Componentwise) for values in arrays.values()):
+        return  # These are the statistics of a result, which knows their axes.
+    for name, values in arrays.items():
+        shape = as_array(name, values, masked="nan").shape
+        if may_be_realisations(shape, mesh):
+            warn(
+                f"{name!r} of shape {shape} is written as an array of components, but its rows could be "
+                "realisations. Write those with write_series; for components, give each a name of its own."
+            )
 
 
 def _checked_times(times: ArrayLike | None, dataset: Dataset) -> Array:

@@ -229,6 +229,8 @@ def test_bad_requests_write_nothing(write, name, data, message, tmp_path):
     ],
 )
 def test_streamlines_follow_the_mean_and_never_a_spread(names, active, section, through_file):
+    if through_file.suffix == ".vtkhdf" and pyvista.vtk_version_info < (9, 7):
+        pytest.skip("Older readers of VTKHDF ignore the active arrays.")
     arrays = {"k": section.volumes, **dict.fromkeys(names, section.centroids)}
     for grid in (through_file(section, cell_data=arrays), pyvista_grid(section, cell_data=arrays)):
         assert grid.cell_data.active_vectors_name == active
@@ -252,3 +254,13 @@ def test_masked_entries_are_missing_and_a_table_is_its_columns(through_file):
     table = pandas.DataFrame({"k": [1.0, 2.0, 3.0], "n": pandas.array([1, None, 3], "Int64")})
     grid = through_file(mesh, cell_data=table)
     assert_array_equal([grid["k"], grid["n"]], [[1, 2, 3], [1, np.nan, 3]])
+
+
+def test_as_many_realisations_as_cells_are_not_written_as_components_in_silence(tmp_path):
+    mesh = sf.box_mesh(1, (2, 2))
+    k = np.arange(16.0).reshape(4, 4)
+    with pytest.warns(UserWarning, match=r"could be realisations.*write_series"):
+        sf.write_vtk(tmp_path / "a.vtu", mesh, cell_data={"k": k})
+    sf.write_series(tmp_path / "a.pvd", mesh, cell_data={"k": k})
+    assert sf.read_mesh(tmp_path / "a_steps" / "step_0001.vtu").cell_data["k"].tolist() == [4, 5, 6, 7]
+    sf.write_vtk(tmp_path / "a.vtu", sf.box_mesh(1, (3, 1, 1)), cell_data={"flux": k[:3, :3]})
