@@ -1,14 +1,21 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+OLDEST ?= .venv-oldest
+TESTS ?=
 
-.PHONY: demo test lint docs bench
+.PHONY: demo test oldest lint docs bench
 
 demo: $(VENV)/.core
 	$(BIN)/stochfem demo
 
 test: $(VENV)/.dev
 	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist worksteal
+
+# An old Matplotlib calls pyparsing by names that warn.
+oldest: $(OLDEST)/.ready
+	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 NUMBA_CACHE_DIR=$(abspath $(OLDEST))/numba \
+		$(OLDEST)/bin/python -m pytest -n 2 --dist worksteal -W ignore::pyparsing.PyparsingDeprecationWarning $(TESTS)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -32,6 +39,13 @@ $(VENV)/.core: pyproject.toml | $(BIN)/pip
 
 $(VENV)/.dev $(VENV)/.docs: $(VENV)/.%: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --prefer-binary -e ".[$*]"
+	touch $@
+
+# Each "name>=version" before the dev extra becomes a pin, so minimums that cannot be installed together fail here.
+$(OLDEST)/.ready: pyproject.toml
+	test -d $(OLDEST) || $(PYTHON) -m venv $(OLDEST)
+	sed -n '/^dependencies/,/^dev = /p' $< | grep -oE '[A-Za-z0-9-]+>=[0-9.]+' | sed 's/>=/==/' > $(OLDEST)/pins.txt
+	$(OLDEST)/bin/pip install --quiet --prefer-binary -c $(OLDEST)/pins.txt -e ".[dev]"
 	touch $@
 
 # A peer that cannot be installed here is skipped by name when the benchmarks run.
