@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 from scipy import sparse
 from scipy.spatial.transform import Rotation
@@ -11,12 +9,10 @@ from scipy.spatial.transform import Rotation
 from stochfem._errors import InputError
 from stochfem._types import Array
 from stochfem.fem.parameter import Parameter
-from stochfem.flow.modflow.simulation import grid_array, label, packages_of
+from stochfem.flow.modflow.model import Model
+from stochfem.flow.modflow.sizes import check_active_cells
 from stochfem.flow.problem.wells import SpreadWell
 from stochfem.io.readers.flopy_grid import grid_mesh
-
-if TYPE_CHECKING:
-    from flopy.mf6 import MFModel
 
 # From a centre towards the centroids around it. On squares, the centre then has the head of the radial
 # solution at a fifth of the width of MODFLOW's cell, as that cell has (Peaceman's radius).
@@ -29,10 +25,11 @@ class Aquifer:
     A node is MODFLOW's number for one of its cells, counted from zero over all layers.
     """
 
-    def __init__(self, model: MFModel) -> None:
+    def __init__(self, model: Model) -> None:
         self._model = model
-        self._npf = packages_of(model, "npf")[0]
-        self.grid = model.modelgrid
+        self._npf = model.packages_of("npf")[0]
+        self.grid = model.grid
+        check_active_cells(self.grid)
         self.mesh, self.centres = grid_mesh(self.grid, split=True)
         """``centres`` is the mesh's point in each node, or -1 if the node is inactive."""
         self.nodes = self.mesh.cell_data["node"].astype(np.int64)
@@ -41,15 +38,15 @@ class Aquifer:
         self.is_convertible = self._is_convertible()
 
     def _is_convertible(self) -> bool:
-        convertible = grid_array(self._npf, "icelltype", self.nodes, 0) != 0
+        convertible = self._npf.grid_array("icelltype", self.nodes, 0) != 0
         if convertible.any() and self.mesh.dim == 3:
             raise InputError(
-                f"{label(self._npf)} has convertible cells (ICELLTYPE is not 0) in a model of "
+                f"{self._npf.label} has convertible cells (ICELLTYPE is not 0) in a model of "
                 f"{self.grid.nlay} layers. stochfem reads one convertible layer, or only confined ones."
             )
         if convertible.any() and not convertible.all():
             raise InputError(
-                f"{label(self._npf)} mixes confined and convertible cells in ICELLTYPE. Make them all "
+                f"{self._npf.label} mixes confined and convertible cells in ICELLTYPE. Make them all "
                 "convertible: a cell stays confined for as long as its head is above its top."
             )
         return bool(convertible.any())
@@ -64,12 +61,12 @@ class Aquifer:
     def conductivity(self) -> Array:
         """``(cells,)`` if it is isotropic, or else tensors in map coordinates."""
         npf = self._npf
-        k = grid_array(npf, "k", self.nodes)
+        k = npf.grid_array("k", self.nodes)
         principal = [k]
         for name in ("k22", "k33")[: self.mesh.dim - 1]:
-            is_ratio = getattr(npf, f"{name}overk").get_data()
+            is_ratio = npf.get(f"{name}overk")
             principal.append(
-                grid_array(npf, name, self.nodes, 1.0 if is_ratio else k) * (k if is_ratio else 1)
+                npf.grid_array(name, self.nodes, 1.0 if is_ratio else k) * (k if is_ratio else 1)
             )
         for name, values in zip(("K", "K22", "K33"), principal, strict=False):
             if values.min() <= 0:
@@ -77,9 +74,9 @@ class Aquifer:
                 raise InputError(
                     f"{name} in {npf.filename} must be positive, but is {values.min():g} in {place}."
                 )
-        angles = np.column_stack([grid_array(npf, f"angle{i}", self.nodes, 0.0) for i in (1, 2, 3)])
+        angles = np.column_stack([npf.grid_array(f"angle{i}", self.nodes, 0.0) for i in (1, 2, 3)])
         if self.mesh.dim == 2 and angles[:, 1:].any():
-            raise InputError(f"{label(npf)} has ANGLE2 or ANGLE3, which tilt K out of a model of one layer.")
+            raise InputError(f"{npf.label} has ANGLE2 or ANGLE3, which tilt K out of a model of one layer.")
         if all(np.array_equal(values, k) for values in principal):
             return k
         # ANGLE1 is anticlockwise from the grid's own x axis. The other two are clockwise.
@@ -91,24 +88,26 @@ class Aquifer:
 
     def storage(self) -> tuple[Array, Array | None]:
         """The specific storage, and the specific yield of a convertible layer."""
-        sto = packages_of(self._model, "sto")[0]
-        if ((grid_array(sto, "iconvert", self.nodes, 0) != 0) != self.is_convertible).any():
+        sto = self._model.packages_of("sto")[0]
+        if ((sto.grid_array("iconvert", self.nodes, 0) != 0) != self.is_convertible).any():
             raise InputError(
-                f"{label(sto)} has an ICONVERT that differs from ICELLTYPE in {self._npf.filename}. stochfem "
+                f"{sto.label} has an ICONVERT that differs from ICELLTYPE in {self._npf.filename}. stochfem "
                 "has a water table for both flow and storage, or for neither. Make the two agree."
             )
-        storage = grid_array(sto, "ss", self.nodes, 0.0)
-        if sto.storagecoefficient.get_data():
+        storage = sto.grid_array("ss", self.nodes)
+        if sto.get("storagecoefficient"):
             storage = storage / self.heights
-        return storage, grid_array(sto, "sy", self.nodes, 0.0) if self.is_convertible else None
+        return storage, sto.grid_array("sy", self.nodes) if self.is_convertible else None
 
     def initial_heads(self) -> Array:
         """STRT at the mesh's points."""
-        packages = packages_of(self._model, "ic")
+        packages = self._model.packages_of("ic")
         if not packages:
-            raise InputError("The MODFLOW model starts with a transient period, but has no IC package.")
+            raise InputError(
+                "The MODFLOW model starts with a transient period, but has no IC package. Add one."
+            )
         heads = np.zeros(len(self.centres))
-        heads[self.nodes] = grid_array(packages[0], "strt", self.nodes)
+        heads[self.nodes] = packages[0].grid_array("strt", self.nodes)
         return self.interpolation() @ heads
 
     def interpolation(self) -> sparse.csr_array:

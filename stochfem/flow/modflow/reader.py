@@ -2,21 +2,27 @@
 
 from __future__ import annotations
 
+import warnings
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from stochfem._errors import InputError
+from stochfem._errors import InputError, warn
 from stochfem._types import Array, PathLike
 from stochfem.fem.parameter import Parameter
 from stochfem.flow.darcy import Darcy, darcy_on_points
 from stochfem.flow.modflow.aquifer import Aquifer
+from stochfem.flow.modflow.model import Model, Package, flopy_errors
 from stochfem.flow.modflow.periods import Periods, Stresses, stresses
-from stochfem.flow.modflow.simulation import flopy_errors, flow_model, label, packages_of
+from stochfem.flow.modflow.simulation import flow_model
+from stochfem.flow.modflow.sizes import check_table
 from stochfem.flow.transient import Transient
 
 if TYPE_CHECKING:
-    from flopy.mf6 import MFModel, MFSimulation
+    from flopy.mf6 import MFSimulation
+
+# A Transient's doubts about what its author meant. MODFLOW's first period is meant to have always held.
+_SETTLED_BY_MODFLOW = r"schedule\[.*first value|Nothing changes|initial has .* as many cells"
 
 
 def read_modflow(path: PathLike | MFSimulation) -> tuple[Darcy | Transient, Array]:
@@ -43,7 +49,13 @@ def read_modflow(path: PathLike | MFSimulation) -> tuple[Darcy | Transient, Arra
     Raises
     ------
     InputError
-        If FloPy or a file is missing, or the model has any other package or option that changes the flow.
+        If FloPy or a file is missing, if MODFLOW itself would refuse a line of a file, or if the model has
+        any other package or option that changes the flow.
+
+    Warns
+    -----
+    UserWarning
+        If the model has several layers, since its heads and flows can then differ widely from MODFLOW's.
 
     Examples
     --------
@@ -59,11 +71,24 @@ def read_modflow(path: PathLike | MFSimulation) -> tuple[Darcy | Transient, Arra
     >>> flow.solve(k).outflow
     {'chd': -3}
     """
-    model = flow_model(path)
+    try:
+        flow, k = _converted(flow_model(path))
+    except MemoryError:
+        raise InputError("The MODFLOW model does not fit in memory. Use fewer cells or periods.") from None
+    if flow.mesh.dim == 3:
+        warn(
+            "The heads and flows of a model of several layers can differ widely from MODFLOW's, most of all "
+            "where layers dip or conductivity jumps, since finite elements replace its cells. Compare "
+            "flow.solve(k) with MODFLOW's own results before you rely on it."
+        )
+    return flow, k
+
+
+def _converted(model: Model) -> tuple[Darcy | Transient, Array]:
     with flopy_errors():
+        periods = Periods(model)
         aquifer = Aquifer(model)
         k = aquifer.conductivity()
-        periods = Periods(model)
         conditions = _Conditions(model, aquifer, periods)
         is_steady = periods.is_steady.all()
         storage, specific_yield = (0.0, None) if is_steady else aquifer.storage()
@@ -79,27 +104,30 @@ def read_modflow(path: PathLike | MFSimulation) -> tuple[Darcy | Transient, Arra
     )
     if is_steady:
         return flow, k
-    transient = Transient(
-        flow,
-        storage=storage,
-        times=periods.times,
-        initial=initial,
-        schedule=conditions.schedule,
-        specific_yield=specific_yield,
-    )
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", _SETTLED_BY_MODFLOW)
+        transient = Transient(
+            flow,
+            storage=storage,
+            times=periods.times,
+            initial=initial,
+            schedule=conditions.schedule,
+            specific_yield=specific_yield,
+        )
     return transient, k
 
 
 class _Conditions:
     """The stress packages as arguments of ``Darcy``. What changes between periods is a ``Parameter``."""
 
-    def __init__(self, model: MFModel, aquifer: Aquifer, periods: Periods) -> None:
+    def __init__(self, model: Model, aquifer: Aquifer, periods: Periods) -> None:
         self._model = model
         self._aquifer = aquifer
         self._periods = periods
         self.schedule: dict[str, dict[float, Array]] = {}
         self.points: dict[str, Array] = {}
         self.head: dict[str, Array | Parameter] = {}
+        self._owners: dict[str, Package] = {}
         self._fixed = np.zeros(0, np.int64)
         """The constant-head nodes, in which MODFLOW ignores every other package."""
         self._add_fixed_heads()
@@ -117,18 +145,26 @@ class _Conditions:
 
     def _tables(self, *kinds: str) -> dict[str, Stresses]:
         """The entries of each package of a type, by the name that its flows take."""
-        packages = packages_of(self._model, *kinds)
+        packages = self._model.packages_of(*kinds)
         tables = {}
         for package in packages:
             table = stresses(package, self._aquifer, self._periods.count).outside(self._fixed)
             if kinds == ("chd",) and not table.is_listed.all():
                 raise InputError(
-                    f"{label(package)} fixes different cells in different stress periods. "
+                    f"{package.label} fixes different cells in different stress periods. "
                     "List the same cells in all, or use GHB with a high conductance."
                 )
             if len(table.nodes):
-                tables[kinds[0] if len(packages) == 1 else package.package_name] = table
+                tables[self._flow_name(package, kinds[0] if len(packages) == 1 else package.name)] = table
         return tables
+
+    def _flow_name(self, package: Package, name: str) -> str:
+        if (other := self._owners.setdefault(name, package)) is not package:
+            raise InputError(
+                f"{package.label} and that of {other.filename} would both be named {name!r}. "
+                "Give them other names in the model's name file."
+            )
+        return name
 
     def _value(self, name: str, values: Array) -> Array | Parameter:
         """``values``, one for each period, as a constant or else as a scheduled parameter."""
@@ -165,7 +201,8 @@ class _Conditions:
         self._fixed = np.concatenate([table.nodes for table in tables.values()])
         nodes, counts = np.unique(self._fixed, return_counts=True)
         if counts.max() > 1:
-            raise InputError(f"CHD fixes {self._aquifer.cell_text(nodes[counts.argmax()])} more than once.")
+            cell = self._aquifer.cell_text(nodes[counts.argmax()])
+            raise InputError(f"CHD fixes {cell} more than once. Keep one entry.")
         interpolation = self._aquifer.interpolation()
         weights = interpolation[:, self._fixed]
         points = np.flatnonzero(np.diff(weights.indptr) == np.diff(interpolation.indptr))
@@ -189,6 +226,7 @@ class _Conditions:
         tables = self._tables("rch", "rcha")
         if not tables:
             return 0.0
+        check_table("The recharge", self._periods.count, len(aquifer.nodes))
         rates = np.zeros((self._periods.count, len(aquifer.centres)))
         for table in tables.values():
             np.add.at(rates.T, table.nodes, table.values[0].T)

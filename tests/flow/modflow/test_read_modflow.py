@@ -10,6 +10,7 @@ from scipy import special
 import stochfem as sf
 
 SQUARE = {"nrow": 3, "ncol": 11, "delr": 10.0, "delc": 20.0, "top": 10.0, "botm": 0.0}
+layered = pytest.mark.filterwarnings("ignore:The heads and flows of a model of several layers")
 
 
 def model(folder, periods=((1.0, 1, 1.0),), npf=None, **grid):
@@ -104,6 +105,7 @@ def test_general_heads_and_drains_act_by_their_conductances(tmp_path):
     assert solution.outflow["drn"] == pytest.approx(4.0, rel=1e-5)
 
 
+@layered
 def test_confined_layers_add_their_transmissivities(tmp_path):
     gwf = model(tmp_path, nlay=2, botm=[6.0, 0.0], npf={"k": [1.0, 5.0], "k33": 0.1, "k33overk": True})
     flow, k = read(between_rivers(gwf, layers=(0, 1)))
@@ -111,6 +113,7 @@ def test_confined_layers_add_their_transmissivities(tmp_path):
     assert k[flow.mesh.cell_data["layer"] == 1][0] == pytest.approx(np.diag([5, 5, 0.5]))
 
 
+@layered
 def test_recharge_enters_the_layer_that_irch_names(tmp_path):
     gwf = model(tmp_path, nlay=2, botm=[6.0, 0.0], angrot=10.0)
     mf6.ModflowGwfchd(gwf, stress_period_data=column(0, 14.0))
@@ -120,6 +123,7 @@ def test_recharge_enters_the_layer_that_irch_names(tmp_path):
     assert not flow.source[flow.mesh.cell_data["layer"] == 0].any()
 
 
+@layered
 def test_the_three_angles_turn_as_modflow_defines_them(tmp_path):
     angles = {"angle1": 90.0, "angle2": 30.0, "angle3": 0.0}
     gwf = between_rivers(model(tmp_path, nlay=2, botm=[6.0, 0.0], npf={"k22": 1.0, "k33": 0.5, **angles}))

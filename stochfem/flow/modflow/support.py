@@ -1,0 +1,67 @@
+"""Which packages and options stochfem models. Whatever else would change the flow is refused by name."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable
+from typing import TYPE_CHECKING
+
+from stochfem._errors import InputError
+
+if TYPE_CHECKING:
+    from flopy.mf6.mfpackage import MFPackage
+
+_STRESSES = ("chd", "wel", "rch", "rcha", "ghb", "riv", "drn")
+PACKAGES = {"dis", "disv", "npf", "ic", "sto", *_STRESSES}
+_OUTPUT_PACKAGES = {"oc", "obs", "ncf"}
+APPLIED_OPTIONS = {
+    *("xorigin", "yorigin", "angrot", "k22overk", "k33overk", "storagecoefficient"),
+    *("readasarrays", "auxiliary", "auxmultname", "fixed_cell"),
+}
+# These set MODFLOW's output, its labels or its way of solving, and leave the equations as they are.
+_HARMLESS_OPTIONS = re.compile(
+    r"(print|save|export)_.*|(obs|grb|ncf|afrcsv)_filerecord|nogrb|crs|length_units|boundnames"
+    r"|xt3doptions|dev_no_newton|dev_omega"
+)
+_OPTION_NAMES = {
+    "ts_filerecord": "TS6",
+    "tas_filerecord": "TAS6",
+    "tvk_filerecord": "TVK6",
+    "tvs_filerecord": "TVS6",
+    "rewet_record": "REWET",
+    "cvoptions": "VARIABLECV",
+}
+
+
+def check_kinds(kinds: Iterable[str]) -> None:
+    """Refuse a model with these types of package, if stochfem lacks one or needs another."""
+    kinds = set(kinds)
+    if others := kinds - PACKAGES - _OUTPUT_PACKAGES:
+        raise InputError(
+            f"The MODFLOW model uses {' and '.join(sorted(others)).upper()}, which stochfem does not model. "
+            "It reads DIS, DISV, NPF, IC, STO, CHD, WEL, RCH, GHB, RIV and DRN. To do without another "
+            "package, load the simulation with FloPy, call remove_package on its model, and pass that."
+        )
+    for needed in (("dis", "disv"), ("npf",)):
+        if kinds.isdisjoint(needed):
+            raise InputError(f"The MODFLOW model has no {' or '.join(needed).upper()} package. Add one.")
+
+
+def check_options(package: MFPackage, filename: str) -> None:
+    """Refuse the first option of a package that changes the flow and is not applied."""
+    if package.package_type not in PACKAGES:
+        return
+    for name, option in package.blocks["options"].datasets.items():
+        if name in APPLIED_OPTIONS or _HARMLESS_OPTIONS.fullmatch(name):
+            continue
+        if option.has_data() and option.get_data() is not False:
+            raise InputError(
+                f"{label(package.package_type, filename)} has the option "
+                f"{_OPTION_NAMES.get(name, name.upper())}, which changes the flow in a way that stochfem "
+                "does not model. Remove it to read the model without it."
+            )
+
+
+def label(kind: str, filename: str) -> str:
+    """A package, for a message."""
+    return f"The {kind.upper()[:4].removesuffix('A')} package ({filename})"

@@ -1,0 +1,285 @@
+"""One file of a simulation: checked as MODFLOW checks it, and then in plain form."""
+
+from __future__ import annotations
+
+import math
+from collections import deque
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from stochfem import _checks
+from stochfem._errors import InputError, warn
+from stochfem._types import Array
+from stochfem.flow.modflow.sizes import check_grid
+from stochfem.flow.modflow.text.arrays import array_text, read_array
+from stochfem.flow.modflow.text.blocks import Block, blocks_of, is_binary
+from stochfem.flow.modflow.text.definitions import BlockDefinition, Field, definition
+from stochfem.flow.modflow.text.folder import Folder, bytes_of
+from stochfem.flow.modflow.text.lines import Line
+from stochfem.flow.modflow.text.records import Record, auxiliary_name, binary_rows
+from stochfem.io.source import CUT_SHORT
+
+_REQUIRED_BLOCKS = {"timing", "models", "packages", "dimensions", "griddata", "perioddata"}
+_GRIDS = {"gwfdis": ("nlay", "nrow", "ncol"), "gwfdisv": ("nlay", "ncpl"), "gwfdisu": ("nodes",)}
+_ARRAY_FORMS = {"readasarrays": "a", "readarraygrid": "g"}
+_SYNONYMS = {"aux": "auxiliary", "name": "names"}
+# Settings of MODFLOW's solver and output that some versions of FloPy do not define.
+_PASSED_OVER = {
+    *("outer_hclose", "inner_hclose", "outer_rclosebnd", "csv_output"),
+    *("profile_option", "grb6", "crs", "export_array_ascii", "export_array_netcdf"),
+}
+_NOT_FOR_FLOPY = {"obs6", "ncf6", "hpc6", "netcdf"}
+
+
+@dataclass
+class Scope:
+    """What the files that were read first tell the later ones."""
+
+    folder: Folder
+    sizes: dict[str, int] = field(default_factory=dict)
+    shape: tuple[int, ...] = ()
+    is_active: Array | None = None
+
+
+class PackageFile:
+    """``kind`` is FloPy's name for the type of file, such as ``"gwfwel"``, ``"tdis"`` or ``"utlts"``."""
+
+    def __init__(self, kind: str, name: str, lines: list[Line], scope: Scope) -> None:
+        self._name = name
+        self._scope = scope
+        self._sizes = {**scope.sizes, "naux": 0, "nseg": 1}
+        self._options: set[str] = set()
+        self._auxiliary: list[str] = []
+        self._parts: list[tuple[str, PackageFile]] = []
+        """The files that it reads with FILEIN, each after the words that come before its name."""
+        self._blocks: list[tuple[str, list[str]]] = []
+        self.lines: dict[str, list[Line]] = {}
+        """The lines of each block, as they were typed."""
+        blocks = list(blocks_of(lines))
+        self._kind = kind + self._form(kind, blocks)
+        for block in self._read_by_modflow(blocks):
+            self._add(block)
+        self._check_complete()
+
+    def replace(self, name: str, body: list[str]) -> None:
+        """Put other lines in a block."""
+        self._blocks = [(header, body if header == name else old) for header, old in self._blocks]
+
+    def write(self, path: Path) -> None:
+        """Write it for FloPy, and beside it the files that it reads."""
+        text = []
+        for header, body in self._blocks:
+            text += [f"BEGIN {header}", *body]
+            for number, (words, part) in enumerate(self._parts if header == "options" else ()):
+                part.write(path.with_name(f"{path.name}.{number}"))
+                text.append(f"{words} {path.name}.{number}")
+            text += [f"END {header.split()[0]}", ""]  # FloPy loses a block that no blank line comes before.
+        path.write_text("\n".join(text) + "\n", encoding="ascii")
+
+    def _form(self, kind: str, blocks: list[Block]) -> str:
+        """The ending of the type's name, where an option replaces its lists with arrays."""
+        options = blocks[0].content(self._scope.folder) if blocks and blocks[0].name == "options" else []
+        forms = (_ARRAY_FORMS[line.key] for line in options if line.key in _ARRAY_FORMS)
+        return next((form for form in forms if definition(kind + form)), "")
+
+    def _read_by_modflow(self, blocks: list[Block]) -> Iterator[Block]:
+        """MODFLOW asks for each block in its turn, and stops when it has all that it needs."""
+        defined = definition(self._kind)
+        awaited = list(defined)
+        period = 0
+        for block in blocks:
+            if block.header.key == "end" and block.name not in awaited:
+                continue
+            if self._kind == "ims" and block.name not in awaited:
+                return  # All its blocks are optional, and none changes the equations.
+            if not awaited:
+                warn(
+                    f"The block {block.name.upper()} in {block.header.place} is left out, as MODFLOW leaves "
+                    f"it out. That file may have {', '.join(defined).upper()}, once each and in that order."
+                )
+                return
+            if block.name not in awaited:
+                raise block.header.error(
+                    f"MODFLOW expects no block {block.name.upper()!r} here. "
+                    f"This file may have {', '.join(defined).upper()}, in that order."
+                )
+            awaited = awaited[awaited.index(block.name) + (defined[block.name].header is None) :]
+            if block.name == "period" and block.header.key == "begin":
+                period, last = block.header.integer(2, "the period's number"), period
+                if period <= last:
+                    raise block.header.error(
+                        f"PERIOD {period} is out of order. The numbers must rise from 1."
+                    )
+                if period > self._sizes["nper"]:
+                    return
+            yield block
+
+    def _add(self, block: Block) -> None:
+        defined = definition(self._kind)[block.name]
+        lines = block.content(self._scope.folder)
+        self.lines.setdefault(block.name, []).extend(lines)
+        header = [block.name]
+        if defined.header:
+            rest = block.header._replace(words=block.header.words[2:])
+            header += Record(rest, defined.header, self._sizes, self._options).words
+        if any(each.is_array for each in defined.fields):
+            body = self._arrays(block, defined, deque(lines))
+        else:
+            body = self._records(block, defined, lines)
+        # An empty block changes no array and no keyword, but FloPy would clear them.
+        if body or not defined.header or any(each.members for each in defined.fields):
+            self._blocks.append((" ".join(header), body))
+        if block.name == "options":
+            self._check_multiplier(lines)
+        if block.name == "dimensions":
+            self._add_dimensions(block, defined)
+
+    def _records(self, block: Block, defined: BlockDefinition, lines: list[Line]) -> list[str]:
+        table = next((each for each in defined.fields if each.type == "recarray"), None)
+        named = [each for each in defined.fields if each.keywords]
+        if table and lines and is_binary(lines[0]):
+            data = bytes_of(self._scope.folder.named_by(lines[0], 1))
+            lines = [*binary_rows(lines[0], data, table, self._sizes, self._options), *lines[1:]]
+        if self._kind == "gwfsto" and block.name == "period" and len(lines) > 1:
+            raise lines[1].error("a period is either STEADY-STATE or TRANSIENT. Keep one line.")
+        keys = {each.keywords[0] for each in named}
+        body = []
+        for line in lines:
+            if table and line.key not in keys:
+                body.append(self._row(line, table))
+            elif line.key in keys or line.key not in _PASSED_OVER:
+                body += self._setting(line, block, named)
+        if table:
+            self._check_length(block, "nper" if self._kind == "tdis" else "".join(table.shape), len(body))
+        if block.name == "options" and self._auxiliary:
+            body.insert(0, " ".join(["auxiliary", *self._auxiliary]))
+        return body
+
+    def _check_length(self, block: Block, dimension: str, rows: int) -> None:
+        """Only a period's list may be shorter than its dimension."""
+        size = self._sizes.get(dimension, rows)
+        if rows > size or (rows < size and block.name != "period"):
+            raise block.header.error(
+                f"this block has {rows:,} rows, but {dimension.upper()} is {size:,}. Correct one of the two."
+            )
+
+    def _row(self, line: Line, table: Field) -> str:
+        record = Record(line, table, self._sizes, self._options)
+        if table.name == "stress_period_data" and "cellid" in record.integers:
+            cell = tuple(record.integers["cellid"])
+            scope = self._scope
+            if not all(0 < index <= size for index, size in zip(cell, scope.shape, strict=True)):
+                raise line.error(f"cell {cell} is outside the grid of {scope.shape}. Cells count from 1.")
+            if scope.is_active is not None and not scope.is_active[tuple(index - 1 for index in cell)]:
+                raise line.error(f"IDOMAIN removes cell {cell}. Remove this line, or make the cell active.")
+        return " ".join(record.words)
+
+    def _setting(self, line: Line, block: Block, fields: list[Field]) -> list[str]:
+        """The plain form of a line that starts with a keyword, unless it is kept for later."""
+        keys = [each.keywords[0] for each in fields]
+        if line.key not in keys and _SYNONYMS.get(line.key) in keys:
+            line = line._replace(words=[_SYNONYMS[line.key], *line.words[1:]])
+        matches = [each for each in fields if each.keywords[0] == line.key]
+        if not matches:
+            raise _unknown(line, block, keys)
+        chosen = next((each for each in matches if each.keywords[1:] == (line.word(1),)), matches[0])
+        if chosen.name == "auxiliary":
+            self._auxiliary += Record(line, chosen, {}, self._options).words[1:]
+            self._sizes["naux"] = len(self._auxiliary)
+            return []
+        record = Record(line, chosen, self._sizes, self._options)
+        if block.name == "options":
+            self._options.add(line.key)
+        if block.name == "dimensions":
+            size = record.integers[chosen.name][0]
+            if size < 1 and chosen.name in ("nper", *_GRIDS.get(self._kind, ())):
+                raise line.error(f"{chosen.name.upper()} must be at least 1, got {size}.")
+            self._sizes[chosen.name] = size
+        if chosen.keywords[1:] != ("filein",):
+            return [" ".join(record.words)]
+        if definition(kind := f"utl{line.key.removesuffix('6')}"):
+            part = PackageFile(kind, line.words[2], self._scope.folder.lines_named_by(line, 2), self._scope)
+            if line.key not in _NOT_FOR_FLOPY:
+                self._parts.append((f"{line.key} filein", part))
+        return []
+
+    def _check_multiplier(self, lines: list[Line]) -> None:
+        for line in lines:
+            if line.key == "auxmultname" and auxiliary_name(line.word(1)) not in self._auxiliary:
+                raise line.error(f"AUXMULTNAME {line.words[1]} is not a name in AUXILIARY. Add it there.")
+
+    def _add_dimensions(self, block: Block, defined: BlockDefinition) -> None:
+        for each in defined.fields:
+            if not each.is_optional and each.name not in self._sizes:
+                raise block.header.error(f"this block has no {each.name.upper()}. Add it.")
+        scope = self._scope
+        if self._kind == "tdis":
+            scope.sizes["nper"] = self._sizes["nper"]
+        if self._kind in _GRIDS:
+            scope.shape = tuple(self._sizes[name] for name in _GRIDS[self._kind])
+            check_grid(block.header.place, scope.shape)
+            nodes = math.prod(scope.shape)
+            layers = self._sizes.get("nlay", 1)
+            scope.sizes.update(nodes=nodes, nlay=layers, ncpl=nodes // layers, ncelldim=len(scope.shape))
+            self._sizes.update(scope.sizes)
+
+    def _arrays(self, block: Block, defined: BlockDefinition, lines: deque[Line]) -> list[str]:
+        """An auxiliary array that a block leaves out is written as NaN, since FloPy knows them by order."""
+        fields = {each.name: each for each in defined.fields}
+        if not defined.fields[0].is_tagged:
+            return self._array(block.header, lines, defined.fields[0])
+        if auxiliary := fields.pop("aux", None):
+            fields |= dict.fromkeys(self._auxiliary, auxiliary)
+        texts = {name: [name, "CONSTANT nan"] for name in fields if name in self._auxiliary}
+        while lines:
+            title = lines.popleft()
+            name = auxiliary_name(title.key) if auxiliary_name(title.key) in fields else title.key
+            if name not in fields:
+                raise _unknown(title, block, [each.removeprefix(auxiliary_name("")) for each in fields])
+            if title.word(1) == "netcdf":
+                raise title.error(f"{name.upper()} is in a NetCDF file, which is not read. Give it as text.")
+            if title.word(1) == "timearrayseries" and "tas6" in self._options:
+                texts[name] = [f"{name} timearrayseries {title.word(2)}"]
+                continue
+            is_layered = title.word(1) == "layered" and fields[name].is_layered
+            texts[name] = [name + " layered" * is_layered]
+            texts[name] += self._array(title, lines, fields[name], is_layered=is_layered)
+        for name, each in fields.items():
+            if self._kind in _GRIDS and not each.is_optional and name not in texts:
+                raise block.header.error(f"this block has no {name.upper()}. Add it.")
+        return [text for name in fields for text in texts.get(name, ())]
+
+    def _array(self, title: Line, lines: deque[Line], array: Field, *, is_layered: bool = False) -> list[str]:
+        if "nodes" not in self._sizes:
+            raise title.error("the DIMENSIONS block must come before this array. Add it.")
+        sizes = self._sizes
+        shape = tuple(sizes.get(name, sizes["ncpl"]) for name in array.shape)
+        _checks.fits_in_memory(f"The array in {title.place}", 100 * math.prod(shape), "Correct its size.")
+        if is_layered:
+            shape = shape[:-1] or (sizes["ncpl"],)
+        count = sizes["nlay"] if is_layered else 1
+        layers = [read_array(title, lines, array, shape, self._scope.folder) for _ in range(count)]
+        if array.name == "idomain":
+            domain = [np.broadcast_to(values, math.prod(shape)) > 0 for values in layers]
+            self._scope.is_active = np.reshape(domain, self._scope.shape)
+        return [text for values in layers for text in array_text(values, self._scope.shape[-1])]
+
+    def _check_complete(self) -> None:
+        for name, defined in definition(self._kind).items():
+            has_needs = defined.header is None and not all(each.is_optional for each in defined.fields)
+            is_required = name in _REQUIRED_BLOCKS or (self._kind == "gwfdisv" and name != "options")
+            if name not in self.lines and is_required and (has_needs or name != "dimensions"):
+                raise InputError(f"Cannot read '{self._name}': it has no {name.upper()} block. {CUT_SHORT}")
+
+
+def _unknown(line: Line, block: Block, known: list[str]) -> InputError:
+    if line.key[:1] in tuple("+-.0123456789"):
+        return line.error("a keyword is expected here, not a number. Does an array have too many values?")
+    hint = _checks.suggestion(line.key, [word.upper() for word in known])
+    return line.error(
+        f"the block {block.name.upper()} has no keyword {line.key[:40].upper()!r} in this type of file."
+        + (hint or " Remove it, or upgrade FloPy if it is new in MODFLOW.")
+    )

@@ -1,0 +1,147 @@
+"""A line of options, or a row of a list, taken field by field."""
+
+import re
+from collections.abc import Iterator
+
+import numpy as np
+
+from stochfem import _checks
+from stochfem.flow.modflow.text.definitions import Field
+from stochfem.flow.modflow.text.lines import Line, spelt_number
+
+_UNSAFE = re.compile(r"[^A-Za-z0-9_.:+-]")
+_ENABLED_BY = {"boundname": "boundnames", "petm0": "surf_rate_specified"}
+"""Columns that a list has only under an option."""
+_CHOICES = {"rtype": ("head", "budget")}
+
+
+class Record:
+    """The plain words of a line. As in MODFLOW, any that follow its last field count for nothing."""
+
+    def __init__(self, line: Line, field: Field, sizes: dict[str, int], options: set[str]) -> None:
+        self._line = line
+        self._sizes = sizes
+        self._options = options
+        self._next = 0
+        self.words: list[str] = []
+        self.integers: dict[str, list[int]] = {}
+        """The values of each field of whole numbers."""
+        self._take(field)
+        if self._next < len(line.words):
+            line.warn_of_decimal_comma()
+
+    def _take(self, field: Field) -> None:
+        if field.type == "keystring":
+            self._take(self._chosen(field))
+        elif field.members:
+            for member in field.members:
+                if not member.is_optional or self._is_given(member):
+                    self._take(member)
+        else:
+            if field.is_tagged or field.type == "keyword":
+                self._take_keyword(field.name)
+            if field.type != "keyword":
+                for _ in range(self._count(field)):
+                    self.words.append(self._value(field))
+                    self._next += 1
+
+    def _is_given(self, field: Field) -> bool:
+        if field.name in _ENABLED_BY:
+            return _ENABLED_BY[field.name] in self._options
+        word = self._line.word(self._next)
+        if field.keywords:
+            return word == field.keywords[0]
+        return bool(word) or _size(field, self._sizes) is not None
+
+    def _chosen(self, field: Field) -> Field:
+        choices = {(member.keywords or (member.name,))[0]: member for member in field.members}
+        return choices[self._one_of(tuple(choices))]
+
+    def _one_of(self, choices: tuple[str, ...]) -> str:
+        word = self._line.word(self._next)
+        if word not in choices:
+            found = f"{word[:40].upper()!r}" if word else "the end of the line"
+            raise self._line.error(
+                f"MODFLOW expects {' or '.join(map(str.upper, choices))} in place of {found}."
+            )
+        return word
+
+    def _take_keyword(self, name: str) -> None:
+        self.words.append(self._one_of((name,)))
+        self._next += 1
+
+    def _count(self, field: Field) -> int:
+        if not field.shape or field.shape == ("lenbigline",):
+            return 1
+        if field.shape[0] in self.integers:
+            return self.integers[field.shape[0]][0]
+        if self._is_unconnected(field):
+            return 1
+        if (size := _size(field, self._sizes)) is not None:
+            return size
+        rest = self._line.words[self._next :]
+        is_text = [field.type != "string" and spelt_number(word) is None for word in rest]
+        return is_text.index(True) if any(is_text) else len(rest)
+
+    def _is_unconnected(self, field: Field) -> bool:
+        """A stream's reach may have NONE for its cell, which is not first in its row."""
+        return field.name == "cellid" and self._next > 0 and self._line.word(self._next) == "none"
+
+    def _value(self, field: Field) -> str:
+        line = self._line
+        if field.type == "integer" and not self._is_unconnected(field):
+            value = line.integer(self._next, field.name)
+            self.integers.setdefault(field.name, []).append(value)
+            return str(value)
+        if field.type == "double" and "ts6" not in self._options:
+            return line.real(self._next, field.name)
+        if field.name in _CHOICES:
+            return self._one_of(_CHOICES[field.name])
+        word = line.word(self._next)
+        if field.name == "boundname":
+            return _plain_name(word) or "_"
+        if not word:
+            raise line.error(f"it ends before {field.name.upper()}. Add that value.")
+        if field.type == "string" and "aux" in field.name:
+            return auxiliary_name(word)
+        if field.shape == ("lenbigline",):
+            return ascii(line.words[self._next])
+        may_be_number = field.takes_series or field.type == "double"
+        return (may_be_number and spelt_number(word)) or _plain_name(word)
+
+
+def auxiliary_name(word: str) -> str:
+    """The name of an auxiliary variable, which FloPy must not take for a column of the package's own."""
+    return f"aux_{_plain_name(word)}"
+
+
+def _plain_name(word: str) -> str:
+    """A name without the spaces, quotes, accents and marks of comments at which FloPy stumbles."""
+    return _UNSAFE.sub("_", word)
+
+
+def _size(field: Field, sizes: dict[str, int]) -> int | None:
+    """How many values a field has, if the dimensions tell. Its shape may be ``nseg-1``."""
+    name, _, less = "".join(field.shape).partition("-")
+    return sizes[name] - int(less or 0) if name in sizes else None
+
+
+def binary_rows(
+    line: Line, data: bytes, field: Field, sizes: dict[str, int], options: set[str]
+) -> Iterator[Line]:
+    """The rows of a list in a binary file, which holds no names."""
+    columns = [
+        "<i4" if member.type == "integer" else "<f8"
+        for member in field.members
+        if member.type != "string" and (member.name not in _ENABLED_BY or _ENABLED_BY[member.name] in options)
+        for _ in range((_size(member, sizes) or 0) if member.shape else 1)
+    ]
+    dtype = np.dtype([("", column) for column in columns])
+    if len(data) % dtype.itemsize:
+        raise line.error(
+            f"'{line.words[1]}' does not hold whole rows of {dtype.itemsize} bytes. "
+            "Write its integers in 4 bytes, and its other numbers in 8."
+        )
+    _checks.fits_in_memory(f"'{line.words[1]}'", 30 * len(data), "Use a smaller model.")
+    for number, row in enumerate(np.frombuffer(data, dtype).tolist(), 1):
+        yield Line(line.words[1], number, "", [repr(value) for value in row])

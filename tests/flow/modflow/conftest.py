@@ -1,0 +1,80 @@
+"""A synthetic MODFLOW 6 model as one might type it, with no blank line, and what it comes to."""
+
+import numpy as np
+import pytest
+
+import stochfem as sf
+
+FILES = {
+    "mfsim.nam": "BEGIN timing\nTDIS6 a.tdis\nEND timing\nBEGIN models\nGWF6 a.nam a\nEND models\n"
+    "BEGIN exchanges\nEND exchanges\nBEGIN solutiongroup 1\nIMS6 a.ims a\nEND solutiongroup\n",
+    "a.ims": "BEGIN options\nCOMPLEXITY simple\nEND options\n",
+    "a.tdis": "BEGIN dimensions\nNPER 3\nEND dimensions\n"
+    "BEGIN perioddata\n1.0 1 1.0\n10.0 2 1.0\n20.0 2 1.0\nEND perioddata\n",
+    "a.nam": "BEGIN packages\nDIS6 a.dis\nNPF6 a.npf\nIC6 a.ic\nSTO6 a.sto\nCHD6 a.chd\nWEL6 a.wel\n"
+    "RCH6 a.rch\nOC6 a.oc\nEND packages\n",
+    "a.dis": "BEGIN dimensions\nNLAY 1\nNROW 2\nNCOL 3\nEND dimensions\nBEGIN griddata\ndelr\nCONSTANT 10\n"
+    "delc\nCONSTANT 10\ntop\nINTERNAL\n11 12 13\n14 15 16\nbotm\nCONSTANT 0\nEND griddata\n",
+    "a.npf": "BEGIN options\nSAVE_FLOWS\nEND options\nBEGIN griddata\nicelltype\nCONSTANT 0\n"
+    "k\nINTERNAL FACTOR 1.0\n1.5 2.0 2.0\n2.0 2.0 0.25\nEND griddata\n",
+    "a.ic": "BEGIN griddata\nstrt\nCONSTANT 30\nEND griddata\n",
+    "a.sto": "BEGIN griddata\niconvert\nCONSTANT 0\nss\nCONSTANT 1e-4\nEND griddata\n"
+    "BEGIN period 1\nSTEADY-STATE\nEND period\nBEGIN period 2\nTRANSIENT\nEND period\n",
+    "a.chd": "BEGIN dimensions\nMAXBOUND 2\nEND dimensions\nBEGIN period 1\n1 1 1 30\n1 2 1 30\nEND period\n",
+    "a.wel": "BEGIN options\nEND options\nBEGIN dimensions\nMAXBOUND 2\nEND dimensions\n"
+    "BEGIN period 1\n1 1 3 -1.5\n1 2 3 -2.5\nEND period\nBEGIN period 2\n1 1 3 -7.0\nEND period\n",
+    "a.rch": "BEGIN options\nREADASARRAYS\nEND options\n"
+    "BEGIN period 1\nrecharge\nCONSTANT 0.01\nEND period\n",
+    "a.oc": "BEGIN options\nHEAD FILEOUT a.hds\nEND options\nBEGIN period 1\nSAVE HEAD LAST\nEND period\n",
+}
+FACTS = {
+    "k": [1.5, 2, 2, 2, 2, 0.25],
+    "top": [11, 12, 13, 14, 15, 16],
+    "pumped": [4, 7, 7],
+    "recharged": [4, 4, 4],  # On the four cells of 100 m2 that CHD does not fix.
+    "times": [1, 11, 31],
+}
+
+
+@pytest.fixture
+def typed(tmp_path):
+    """Write the model. An edit is a file, a text and its replacement; or else a new file and its content."""
+
+    def write(*edits):
+        files = dict(FILES)
+        for name, *change in edits:
+            assert len(change) == 1 or change[0] in files[name]
+            files[name] = change[0] if len(change) == 1 else files[name].replace(*change, 1)
+        for name, content in files.items():
+            (tmp_path / name).parent.mkdir(exist_ok=True)
+            (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
+        return tmp_path
+
+    return write
+
+
+@pytest.fixture
+def assert_read():
+    """Check what ``read_modflow`` makes of the model, given the facts that its edits change."""
+
+    def check(source, **changed):
+        model, k = sf.read_modflow(source)
+        first = np.unique(model.mesh.cell_data["node"], return_index=True)[1]
+
+        def in_periods(value, name):
+            table = model.schedule[name] if isinstance(value, sf.Parameter) else {0: value}
+            return np.array([table[max(time for time in table if time <= start)] for start in (0, 1, 11)])
+
+        rates = [in_periods(well.rate, f"wel_{i}") for i, well in enumerate(model.flow.wells)]
+        recharge = in_periods(model.flow.source, "recharge").reshape(3, -1)
+        found = {
+            "k": k[first],
+            "top": model.mesh.cell_data["top"][first],
+            "pumped": -sum(rates, np.zeros(3)),
+            "recharged": (recharge * model.mesh.volumes).sum(axis=1),
+            "times": model.times,
+        }
+        for name, right in (FACTS | changed).items():
+            assert found[name] == pytest.approx(right, rel=1e-12), name
+
+    return check
