@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
+from stochfem._protocols import RandomField
 from stochfem._types import Array
+from stochfem.uq.execution import named, realize
 from stochfem.uq.inverse.mixing import LEAST_ESS, R_HAT_LIMIT, nearly_independent
 from stochfem.uq.inverse.observed import Data
 
@@ -56,10 +59,11 @@ def poor_fit(data: Data, residuals: Array, method: str) -> str | None:
         smoother = (
             " The smoother may also need more members, or another method." if method == "es-mda" else ""
         )
+        square = " Check that each table has a row for each time." if data.has_square_table() else ""
         return (
             f"The median misfit is {np.median(misfit):,.4g}, far above the number of data, {len(data):,}. "
             f"The worst fit is {data.label(worst)}. Either std is too small, or the model and the prior "
-            f"cannot reproduce the data, and the posterior is not to be trusted.{smoother}"
+            f"cannot reproduce the data, and the posterior is not to be trusted.{square}{smoother}"
         )
     strays = np.flatnonzero(misfit > _STRAY * limit)
     if not strays.size:
@@ -94,6 +98,52 @@ def dropped(members: Array, samples: int, reason: str) -> str | None:
     return (
         f"The model failed on {_some(members, samples)}, which are dropped, and listed in "
         f"posterior.diagnostics['dropped']. {reason}"
+    )
+
+
+def scaled_field(names: Sequence[str], method: str) -> str | None:
+    """Inputs such as the variance of a field."""
+    if not names:
+        return None
+    listed = " and ".join(map(repr, names))
+    return (
+        f"A random field is scaled by {listed}, as by an uncertain variance. method={method!r} misjudges "
+        "such an input, and can double it. Use method='mcmc', which is exact but slow. Or give "
+        f"{listed} a fixed value in Inputs, and compare a few plausible ones."
+    )
+
+
+def rough(datum: str, method: str) -> str:
+    """Predictions that are no smooth function of the inputs."""
+    if method == "es-mda":
+        return (
+            f"The prediction of {datum} jumps with a discrete or thresholded input, whose classes "
+            "method='es-mda' weighs wrongly. Use method='mcmc', or fix that input and compare its values."
+        )
+    return (
+        f"The prediction of {datum} jumps, or is rounded or noisy, as with a discrete input, a threshold, "
+        "printed output or single precision. method='rml' follows derivatives, which do not show that, so it "
+        "may return the prior. Use method='mcmc', or for a rounded or noisy output method='es-mda'."
+    )
+
+
+def nonlinear(what: str, found: float, exact: float, error: float) -> str:
+    """An ensemble that differs from the prior's draws, weighted by their likelihood."""
+    return (
+        f"The problem is too nonlinear for method='es-mda': the mean of {what} is {found:.4g} in its "
+        f"members, but weighting the prior's draws by their fit gives {exact:.4g} +- {error:.2g}. "
+        "Use method='mcmc'."
+    )
+
+
+def missed_mode(prior: RandomField, mode: Array, other: Array) -> str:
+    """A separate maximum of the posterior density, with no member near it."""
+    inputs = named(realize(prior, np.array([mode, other])))
+    numbers = {name: pair.ravel() for name, pair in inputs.items() if pair.size == 2 and np.ptp(1.0 * pair)}
+    changes = "".join(f", {name} = {new:.4g} for {old:.4g}" for name, (old, new) in numbers.items())
+    return (
+        f"Quite other inputs fit the data about as well{changes}, but no member lies there, so the "
+        "uncertainty is understated. Narrow the prior to one of the two, or add data that tell them apart."
     )
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import numpy as np
 
@@ -13,14 +13,16 @@ from stochfem._types import Array, PathLike
 from stochfem.fields.ensemble import Ensemble
 from stochfem.mesh import Mesh
 from stochfem.uq.execution import ExecutorLike, Model, Quantities, Realisations, Study, draw, named, realize
-from stochfem.uq.inverse import complaints, es_mda, mcmc, rml
+from stochfem.uq.inverse import assumptions, complaints, es_mda, mcmc, rml
 from stochfem.uq.inverse.forward import ForwardMap
 from stochfem.uq.inverse.observed import Data, Observed
 from stochfem.uq.inverse.posterior import Posterior, Record
+from stochfem.uq.inverse.roughness import FEW_INPUTS, stepping_inputs
 from stochfem.uq.inverse.session import Session
 
 _METHODS = {"rml": rml.sample, "mcmc": mcmc.sample, "es-mda": es_mda.sample}
 _COPIES_OF_XI = {"rml": 1, "mcmc": 5, "es-mda": 4}  # That a method holds at once.
+_COPIES_OF_DATA = 6
 _REALISED_AT_ONCE = 32
 
 
@@ -55,7 +57,8 @@ def infer(
         The number of members.
     method : {"rml", "mcmc", "es-mda"}, optional
         "rml", randomised maximum likelihood, fits each member to perturbed data. It is exact for linear
-        problems, and the default where model and prior have derivatives. "mcmc" is exact, and much slower.
+        problems, and the default where model and prior have derivatives. "mcmc" is exact, and much slower;
+        it is the default for at most 16 inputs of which one is discrete or thresholded.
         "es-mda", an ensemble smoother, needs no derivatives and is the default otherwise.
     seed : int, optional
         The same seed gives the same members on any workers. By default, a fresh one.
@@ -80,7 +83,9 @@ def infer(
     -----
     UserWarning
         Of data far outside the prior's range, a misfit far above the number of data, members that failed
-        or did not converge, a collapsed ensemble, and chains that have not mixed.
+        or did not converge, a collapsed ensemble, chains that have not mixed, and a mode that no member
+        has found. Also of a study outside the method's ground: an uncertain variance, predictions that jump
+        or are noisy, and for "es-mda" a strong nonlinearity.
 
     Examples
     --------
@@ -112,18 +117,27 @@ def infer(
         checkpoint=checkpoint,
         progress=progress,
     )
-    forward = ForwardMap(study, measurements.probes(study.mesh), measurements.sizes)
-    method = _method(method, forward, samples)
+    forward = ForwardMap(study, measurements.requests(study.mesh, study.description.times))
+    steps = stepping_inputs(prior, forward.read)
+    stored = study.checkpoint.stored.get("settings", {}).get("method")
+    method = _checked(
+        method or (stored if steps and stored in _METHODS else _default(forward, steps)), forward, samples
+    )
     typical = draw(prior, range(1), study.seed)
     mesh = _home(study.mesh, typical)
     values = _COPIES_OF_XI[method] * forward.dimension + 2 * sum(one.size for one in named(typical).values())
-    _checks.fits_in_memory(f"A posterior of {samples:,} members", 8 * samples * values, "Ask for fewer.")
+    values += _COPIES_OF_DATA * len(measurements) + (es_mda.OWN_VALUES if method == "es-mda" else 0)
+    _checks.fits_in_memory(
+        f"A posterior of {samples:,} members", 8 * samples * values, "Ask for fewer samples."
+    )
 
     # Members of "rml" do not depend on each other, so its checkpoint serves any number of them.
     settings = {"driver": "infer", "method": method} | ({} if method == "rml" else {"samples": samples})
     with Session(study, forward, measurements, settings, checkpoint is not None) as session:
+        assumptions.check_study(session, method, steps)
         members = _METHODS[method](session, samples)
         session.warn(complaints.poor_fit(measurements, members.residuals, method))
+        assumptions.check_members(session, members)
         record = Record(
             method=method,
             seed=study.seed,
@@ -138,8 +152,14 @@ def infer(
         return Posterior(mesh, _realised(prior, members.xi), record)
 
 
-def _method(asked: str | None, forward: ForwardMap, samples: int) -> str:
-    method = asked or ("rml" if forward.obstacle is None else "es-mda")
+def _default(forward: ForwardMap, steps: Collection[int]) -> str:
+    """Only the chains weigh the classes of a discrete input rightly, and they need few inputs for that."""
+    if steps and forward.dimension <= FEW_INPUTS:
+        return "mcmc"
+    return "es-mda" if steps or forward.obstacle else "rml"
+
+
+def _checked(method: str, forward: ForwardMap, samples: int) -> str:
     if method == "rml" and forward.obstacle and forward.dimension > mcmc.MOST_DIFFERENCES:
         raise InputError(
             f"method='rml' needs derivatives, but {forward.obstacle}, and {forward.dimension:,} inputs are "

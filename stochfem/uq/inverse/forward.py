@@ -7,15 +7,17 @@ from contextlib import contextmanager
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from stochfem import _checks
 from stochfem._errors import InputError
-from stochfem._model import Probe, Values
+from stochfem._model import Values
 from stochfem._types import Array
 from stochfem.fields.derivatives import Linearised, linearise, why_no_pullback
 from stochfem.fields.inputs import input_names
 from stochfem.mesh import Mesh, cells_holding, shape_values
 from stochfem.uq.execution import Failure, Study, input_count, named, realize
+from stochfem.uq.inverse.requests import Request, Term, check_shape, observed_shape, terms
 
 
 class Prediction(NamedTuple):
@@ -37,40 +39,37 @@ class Linearisation(NamedTuple):
 
 
 class ForwardMap:
-    """``xi -> values`` of some probes. It pickles, and serves any number of threads.
+    """``xi -> values`` of some requests. It pickles, and serves any number of threads.
 
-    ``sizes`` are the numbers of values that the probes should read, and any other number is refused.
     ``obstacle`` is a clause that says why :meth:`linearise` cannot be used, or ``None`` if it can.
     """
 
-    def __init__(self, study: Study, probes: Sequence[Probe], sizes: Sequence[int]) -> None:
+    def __init__(self, study: Study, requests: Sequence[Request]) -> None:
         self.dimension = input_count(study.field, "infer")
         self.field = study.field
         self.batched = study.batched
-        self.sizes = list(sizes)
         self.evaluator = study.evaluator(skip=True)
-        own = [study.batched and study.quantities.get(probe.quantity) is None for probe in probes]
-        self.observed_columns = np.repeat(own, sizes)
-        self.observed = [probe for probe, is_own in zip(probes, own, strict=True) if is_own]
-        self.evaluated = [
-            _Reader(probe, size, study.mesh)
-            for probe, size, is_own in zip(probes, sizes, own, strict=True)
-            if not is_own
-        ]
+        by_request = [terms(study, request) for request in requests]
+        every = [term for part in by_request for term in part]
+        self.combination = _combination(by_request)
+        self.transpose = self.combination.T
+        self.observed_columns = np.repeat([term.is_own for term in every], [t.request.size for t in every])
+        self.evaluated = [_Reader(term, study.mesh) for term in every if not term.is_own]
         given = input_names(study.field) or ["k"]
         self.needed = study.description.inputs | study.description.optional.intersection(given)
+        self.read = None if self.evaluated else self.needed
+        """The inputs on which the values depend, or ``None`` if a function may read any."""
         self.observer = None
-        if self.observed:
+        if observed := [term for term in every if term.is_own]:
             assert self.evaluator.solver is not None
-            self.observer = self.evaluator.solver.observer(self.observed)
-            wanted = np.compress(own, sizes)
-            for probe, found, size in zip(self.observed, self.observer.sizes, wanted, strict=True):
-                _check_size(probe, found, size)
+            self.observer = self.evaluator.solver.observer([term.probe for term in observed])
+            for term, size in zip(observed, self.observer.sizes, strict=True):
+                check_shape(term, observed_shape(study, term.probe, size))
         self.obstacle = self._obstacle()
 
     def predict(self, xi: Array) -> Prediction:
         """The values at the inputs ``(samples, dimension)``."""
-        values = np.full((len(xi), sum(self.sizes)), np.nan)
+        values = np.full((len(xi), len(self.observed_columns)), np.nan)
         failure = None
         if self.observer is not None:
             inputs, drawn = self._realised(xi)
@@ -83,6 +82,7 @@ class ForwardMap:
             if len(answer.solved):
                 parts = [reader.read(answer.values) for reader in self.evaluated]
                 values[np.ix_(np.asarray(answer.solved), ~self.observed_columns)] = np.hstack(parts)
+        values = self._combined(values)
         values[~np.isfinite(values).all(axis=1)] = np.nan
         return Prediction(values, failure)
 
@@ -102,14 +102,14 @@ class ForwardMap:
                 failed = ~(drawn & np.isfinite(solved.predicted).all(axis=1))[:, None]
 
                 def pullback(weights: Array) -> Array:
-                    by_input = solved.pullback(np.where(failed, 0.0, weights))
+                    by_input = solved.pullback(self._spread(np.where(failed, 0.0, weights)))
                     if failed.any():
                         by_input = {name: np.nan_to_num(array) for name, array in by_input.items()}
                     bare = isinstance(prior.values, np.ndarray)
                     gradient = prior.pullback(by_input["k"] if bare else by_input)
                     return np.where(failed, np.nan, gradient) if failed.any() else gradient
 
-                yield Linearisation(np.where(failed, np.nan, solved.predicted), pullback)
+                yield Linearisation(np.where(failed, np.nan, self._combined(solved.predicted)), pullback)
 
     def log_coefficient(self, xi: Array) -> Array:
         """``ln k`` (of a tensor's diagonal) as ``(samples, values)``; NaN where there is no such thing."""
@@ -121,6 +121,12 @@ class ForwardMap:
         with np.errstate(all="ignore"):
             logs[drawn] = np.log(k.reshape(len(k), logs.shape[1]))
         return logs
+
+    def _combined(self, probed: Array) -> Array:
+        return np.ascontiguousarray((self.combination @ probed.T).T)
+
+    def _spread(self, weights: Array) -> Array:
+        return np.ascontiguousarray((self.transpose @ weights.T).T)
 
     def _prior_at(self, xi: Array, drawn: Array) -> Linearised:
         return linearise(self.field, xi if drawn.all() else np.where(drawn[:, None], xi, 0.0))
@@ -145,12 +151,20 @@ class ForwardMap:
         return why_no_pullback(self.field, self.needed)
 
 
+def _combination(by_request: Sequence[Sequence[Term]]) -> sparse.csr_array:
+    """The matrix from the values of all terms to those of the requests."""
+    blocks = [
+        sparse.hstack([term.sign * sparse.eye(term.request.size) for term in part]) for part in by_request
+    ]
+    return sparse.csr_array(sparse.block_diag(blocks))
+
+
 class _Reader:
     """Takes a probe's values from what a user's function gave."""
 
-    def __init__(self, probe: Probe, size: int, mesh: Mesh | None) -> None:
-        self.probe = probe
-        self.size = size
+    def __init__(self, term: Term, mesh: Mesh | None) -> None:
+        self.term = term
+        self.probe = probe = term.probe
         self.mesh = mesh
         if probe.times is not None:
             raise InputError(
@@ -159,7 +173,10 @@ class _Reader:
             )
         if probe.points is not None:
             if mesh is None:
-                raise InputError(f"{probe.quantity!r} cannot be read at points: the prior has no mesh.")
+                raise InputError(
+                    f"{probe.quantity!r} cannot be read at points: the inputs have no mesh. "
+                    "Let the function return the values at those points, and leave out at=."
+                )
             points = _checks.points("at", probe.points, mesh.dim)
             self.cells = cells_holding(mesh, "at", points)
             self.weights = shape_values(mesh, points, self.cells)
@@ -168,9 +185,8 @@ class _Reader:
         values = reported[_checks.choice("The observed quantity", self.probe.quantity, reported)]
         if self.probe.points is not None:
             values = self._at_points(values)
-        values = values.reshape(len(values), -1)
-        _check_size(self.probe, values.shape[1], self.size)
-        return values
+        check_shape(self.term, values.shape[1:])
+        return values.reshape(len(values), -1)
 
     def _at_points(self, values: Array) -> Array:
         assert self.mesh is not None
@@ -181,14 +197,4 @@ class _Reader:
         raise InputError(
             f"{self.probe.quantity!r} has shape {values.shape[1:]}, which is not a value for each point or "
             "cell of the mesh, so it cannot be read at points. Leave out at=."
-        )
-
-
-def _check_size(probe: Probe, found: int, size: int) -> None:
-    if found != size:
-        hint = "If it is a field, say where it was measured with at=."
-        if probe.points is not None:
-            hint = f"The lengths differ: at has length {len(probe.points):,}. Give one point for each value."
-        raise InputError(
-            f"The model gives {found:,} values of {probe.quantity!r}, but {size:,} are expected. {hint}"
         )

@@ -69,6 +69,13 @@ def find_mode(residuals: Residuals, start: Array) -> Mode:
     return Mode(found.xi[0], found.residuals[0], gram)
 
 
+def local_modes(residuals: Residuals, mode: Mode, xi: Array, values: Array) -> Minima:
+    """The minima for ``xi0 = 0`` and ``e = 0`` that these starts lead to, whose residuals are ``values``."""
+    start = Minima(xi, values, np.zeros(len(xi), bool))
+    zeros = (np.zeros_like(xi), np.zeros_like(values))
+    return _minimise(residuals, mode.gram, start, *zeros, _KRYLOV_ITERATIONS, _ROUGH_TOLERANCE)
+
+
 def minimise(residuals: Residuals, mode: Mode, centres: Array, noise: Array) -> Minima:
     """The minimum for each row of ``centres`` (``xi0``) and ``noise`` (``e``).
 

@@ -9,13 +9,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from stochfem import _checks
-from stochfem._errors import InputError
+from stochfem._errors import InputError, warn
 from stochfem._frozen import Frozen
-from stochfem._model import Probe
 from stochfem._types import Array
 from stochfem.mesh import Mesh, cells_holding
+from stochfem.uq.inverse import tables
+from stochfem.uq.inverse.requests import Request, summed_names
+from stochfem.uq.storage import State
 
 _ASYMMETRY = 1e-8  # In correlations. A matrix that was computed or printed is symmetric to about this.
+_SAME_TIME = 1e-6  # Relative. It allows for single precision.
+_HEADS = ("head", "drawdown", "well_heads")  # One number at a point, so a table of them is one in time.
 
 
 class Observed(Frozen):
@@ -23,42 +27,51 @@ class Observed(Frozen):
 
     Parameters
     ----------
-    quantity : str
-        A name that the model or ``quantities=`` reports, such as ``"head"`` or ``"outflow:river"``.
+    quantity : str or list of str
+        A name that the model or ``quantities=`` reports, such as ``"head"`` or ``"outflow:river"``, or
+        several, for their sum. A ``Transient`` also has ``"drawdown"``: the initial head less the head.
     values : float or array
-        What was measured, in the model's units. An array of several axes is read row by row.
+        What was measured, in the model's units. An array of several axes is read row by row. A table in
+        time has a row for each time and a column for each point. Gaps (NaN) in a time series are left out.
     at : array, shape (n, dim), optional
-        Where each value of a field such as ``"head"`` was measured. One point serves a whole time series.
-    times : float or array of shape (n,), optional
-        When each value was measured, for a transient model. Any time within the run will do.
+        Where each value, or each column of a table, was measured: in a field such as ``"head"``, or at
+        which of several wells. One point serves a whole time series.
+    times : float or array, optional
+        When each value, or each row of a table, was measured. Any time within the run will do. For heads
+        in a pandas object, the default is its index.
     std : float or array, optional
-        The standard deviation of the errors, which are then independent: one for all, or one for each
-        value. Include what the model itself cannot reproduce.
+        The standard deviation of the errors, which are then independent: one for all, for each value, or
+        for each column of a table in time. Include what the model itself cannot reproduce.
     covariance : array, shape (n, n), optional
         The covariance of correlated errors, in place of ``std``.
 
     Attributes
     ----------
-    quantity, at, times, covariance
-        As given, or ``None``.
+    quantity : str
+        Several names are joined by ``" + "``.
+    at, times, covariance
+        Of the values, or ``None``. pandas objects are paired by their labels, in the order of ``values``.
     values, std : array, shape (n,)
         With a ``covariance``, ``std`` is the square root of its diagonal.
 
     Raises
     ------
     InputError
-        If a value is missing, lengths differ, a deviation is not positive, or the covariance is not
-        symmetric and positive definite.
+        If a value without a time is missing, lengths differ, a table is transposed, a deviation is not
+        positive, or the covariance is not symmetric and positive definite.
 
     Examples
     --------
     >>> sf.Observed("head", [11.2, 10.7], at=[(20, 50), (60, 40)], std=0.05)
     Observed('head', 2 values, std 0.05)
+    >>> table = [[0.1, 0.0], [0.3, np.nan], [0.4, 0.2]]
+    >>> sf.Observed("drawdown", table, at=[(20, 50), (60, 40)], times=[1, 2, 3], std=[0.01, 0.02])
+    Observed('drawdown', 5 values, std 0.01 to 0.02)
     """
 
     def __init__(
         self,
-        quantity: str,
+        quantity: str | Sequence[str],
         values: ArrayLike,
         *,
         at: ArrayLike | None = None,
@@ -66,17 +79,37 @@ class Observed(Frozen):
         std: ArrayLike | None = None,
         covariance: ArrayLike | None = None,
     ) -> None:
-        if not isinstance(quantity, str):
-            raise InputError(f"quantity must be a name such as 'head', got {reprlib.repr(quantity)}.")
-        measured = _measured(quantity, values)
+        self._names = summed_names(quantity, "a name such as 'head'")
+        self.quantity = " + ".join(self._names)
         if (std is None) == (covariance is None):
-            raise InputError(f"Give the errors of {quantity!r} by either std= or covariance=.")
-        self.quantity = quantity
-        self.values = measured.flatten()
-        self.at = None if at is None else _places(at, measured)
-        self.times = None if times is None else _one_each("times", times, measured)
-        self.covariance = None if covariance is None else _covariance(covariance, measured.size)
-        self.std = _deviations(std, measured) if self.covariance is None else np.diag(self.covariance) ** 0.5
+            raise InputError(f"Give the errors of {self.quantity!r} by either std= or covariance=.")
+        given = tables.by_label(tables.Given(values, at, times, std, covariance), self.quantity in _HEADS)
+        measured = _measured(self.quantity, given.values, gaps=given.times is not None)
+        present = ~np.isnan(measured)
+        kept = present.ravel()
+        shape = measured.shape
+        is_table = given.times is not None and measured.ndim == 2
+        self.values = measured[present]
+        self._shape = shape if kept.all() else self.values.shape
+        self._index = tables.time_index(given.values) if given.times is None else None
+
+        moments = None
+        if given.times is not None:
+            moments = tables.for_each("times", given.times, shape, 0 if is_table else None)
+            tables.check_order("times", moments.ravel(), shape)
+        self.times = None if moments is None else _checks.finite("times", moments[present])
+
+        points = None if at is None else tables.places(given.at, shape, moments)
+        if points is not None:
+            tables.check_order("at", points, shape)
+        self.at = None if points is None else _without_gaps(points, kept)
+
+        if covariance is None:
+            self.covariance = None
+            self.std = _deviations(tables.for_each("std", given.std, shape, 1 if is_table else None)[present])
+        else:
+            self.covariance = _covariance(given.covariance, kept)
+            self.std = np.diag(self.covariance) ** 0.5
 
     def __repr__(self) -> str:
         count = len(self.values)
@@ -108,9 +141,23 @@ class Data:
     def __len__(self) -> int:
         return len(self.values)
 
-    def probes(self, mesh: Mesh | None) -> list[Probe]:
-        """What the model must report."""
-        return [Probe(part.quantity, _points(part, mesh), part.times) for part in self.parts]
+    def requests(self, mesh: Mesh | None, times: Array | None) -> list[Request]:
+        """What a model must report, whose own ``times`` serve the values that have none."""
+        for part in self.parts:
+            _check_index(part, times)
+        return [Request(part._names, _points(part, mesh), part.times, part._shape) for part in self.parts]
+
+    def has_square_table(self) -> bool:
+        """Whether some values would have had the right shape even if they were transposed."""
+        return any(len(part._shape) == 2 and part._shape[0] == part._shape[1] > 1 for part in self.parts)
+
+    def state(self) -> State:
+        """What :meth:`restored` reads."""
+        return {str(number): _state(part) for number, part in enumerate(self.parts)}
+
+    @classmethod
+    def restored(cls, state: State) -> Data:
+        return cls([_restored(state[str(number)]) for number in range(len(state))])
 
     def residuals(self, simulated: Array) -> Array:
         """``W (simulated - values)``, row by row."""
@@ -140,11 +187,30 @@ class Data:
         return f"value {index} of {self.parts[number].quantity!r} in data[{number}]"
 
 
-def _measured(quantity: str, values: ArrayLike) -> Array:
+def _state(part: Observed) -> State:
+    values: Array = part.values
+    if part.at is not None and part.at.ndim and len(values) > len(part.at) and not len(values) % len(part.at):
+        values = values.reshape(len(part.at), -1)  # A vector at each point.
+    terms = {str(number): name for number, name in enumerate(part._names)} if len(part._names) > 1 else None
+    errors = {"std": part.std} if part.covariance is None else {"covariance": part.covariance}
+    where = {"at": part.at, "times": part.times}
+    return {"quantity": part.quantity, "terms": terms, "values": values} | where | errors
+
+
+def _restored(state: State) -> Observed:
+    arguments = dict(state)
+    if terms := arguments.pop("terms", None):
+        arguments["quantity"] = list(terms.values())
+    if "times" in state:  # A series is stored with a row for each coordinate of its point, but is no table.
+        arguments["values"] = state["values"].ravel()
+    return Observed(**arguments)
+
+
+def _measured(quantity: str, values: ArrayLike, gaps: bool) -> Array:
     measured = _checks.floats("values", values, masked="nan")
-    if not measured.size:
+    if not measured.size or (gaps and np.isnan(measured).all()):
         raise InputError(f"values holds no measurement of {quantity!r}.")
-    missing = np.flatnonzero(~np.isfinite(measured))
+    missing = np.flatnonzero(np.isinf(measured) if gaps else ~np.isfinite(measured))
     if missing.size:
         raise InputError(
             f"values must be finite, but {missing.size} of the {measured.size} for {quantity!r} are missing "
@@ -153,41 +219,37 @@ def _measured(quantity: str, values: ArrayLike) -> Array:
     return measured
 
 
-def _one_each(name: str, value: ArrayLike, measured: Array) -> Array:
-    array = _checks.finite(name, value)
-    if array.ndim and array.size != measured.size:
+def _without_gaps(points: Array, kept: Array) -> Array:
+    if kept.all() or points.shape[:1] != kept.shape:
+        return points
+    if points.ndim == 1 and len(points) <= 3:
         raise InputError(
-            f"{name} has length {array.size}, but values has length {measured.size}. "
-            "Give one for each value, or a single number."
+            f"at has {len(points)} numbers for as many values with a gap, so it may be one point or several. "
+            "Give it a row for each point, as in [(x, y)] or [[x1], [x2]]."
         )
-    if array.ndim > 1 and array.squeeze().shape != measured.squeeze().shape:
-        raise InputError(f"{name} has shape {array.shape}, but values has shape {measured.shape}.")
-    return np.broadcast_to(array.ravel(), measured.size).copy()
+    return points[kept]
 
 
-def _deviations(std: ArrayLike | None, measured: Array) -> Array:
-    assert std is not None
-    deviations = _one_each("std", std, measured)
+def _check_index(part: Observed, times: Array | None) -> None:
+    index = part._index
+    if index is None or times is None or part.at is not None or len(index) != len(times):
+        return
+    if index.dtype.kind in "iuf" and not np.allclose(index, times, rtol=_SAME_TIME, atol=0):
+        warn(
+            f"The values of {part.quantity!r} are paired with the model's times, in order, but their index "
+            "holds other numbers. If those are the times, give times=values.index. If not, give "
+            "values.to_numpy()."
+        )
+
+
+def _deviations(std: Array) -> Array:
+    deviations = _checks.finite("std", std)
     if deviations.min() <= 0:
         raise InputError(
             f"std must be positive, but is {deviations.min():g} for value {deviations.argmin()}. "
             "Even an exact measurement needs a small one, for the error of the model."
         )
     return deviations
-
-
-def _places(at: ArrayLike, measured: Array) -> Array:
-    """Only the mesh can tell one bare point from several in 1D, so :func:`_points` checks the rest."""
-    places = _checks.finite("at", at).copy()
-    rows = len(np.atleast_1d(places))
-    bare_point = places.ndim == 1 and 0 < rows <= 3
-    per_point = rows in measured.shape  # A vector, or a whole series, has several values at a point.
-    count = measured.size
-    if places.ndim > 2 or not (rows in (1, count) or bare_point or per_point):
-        raise InputError(
-            f"at has shape {places.shape}, but values has length {count}. Give one point for each value."
-        )
-    return places
 
 
 def _points(part: Observed, mesh: Mesh | None) -> Array | None:
@@ -206,8 +268,11 @@ def _correlation(covariance: Array) -> Array:
     return covariance / std / std[:, None]
 
 
-def _covariance(covariance: ArrayLike, count: int) -> Array:
+def _covariance(covariance: ArrayLike, kept: Array) -> Array:
     matrix = np.atleast_2d(_checks.finite("covariance", covariance)).copy()
+    count = int(kept.sum())
+    if matrix.shape == 2 * kept.shape:
+        matrix = matrix[np.ix_(kept, kept)]
     if matrix.shape != (count, count):
         raise InputError(
             f"covariance must have shape ({count}, {count}) for these values, got {matrix.shape}."

@@ -178,7 +178,7 @@ class Posterior(Ensemble):
             "simulated": self.simulated,
             "misfit": self.misfit,
             "prior_simulated": record.prior_simulated,
-            "data": {str(number): _observed_state(part) for number, part in enumerate(record.data.parts)},
+            "data": record.data.state(),
             "diagnostics": record.diagnostics,
             "warnings": {str(number): text for number, text in enumerate(record.warnings)},
         }
@@ -256,7 +256,7 @@ def restore(state: State) -> Posterior:
         xi=state["xi"],
         simulated=state["simulated"],
         prior_simulated=state["prior_simulated"],
-        data=Data([Observed(**part) for part in _in_order(state["data"])]),
+        data=Data.restored(state["data"]),
         diagnostics=state["diagnostics"],
         warnings=tuple(_in_order(state["warnings"])),
     )
@@ -265,14 +265,6 @@ def restore(state: State) -> Posterior:
 
 def _in_order(numbered: State) -> list[Any]:
     return [numbered[str(number)] for number in range(len(numbered))]
-
-
-def _observed_state(part: Observed) -> State:
-    values: Array = part.values
-    if part.at is not None and part.at.ndim and len(values) > len(part.at) and not len(values) % len(part.at):
-        values = values.reshape(len(part.at), -1)  # A vector at each point.
-    errors = {"std": part.std} if part.covariance is None else {"covariance": part.covariance}
-    return {"quantity": part.quantity, "values": values, "at": part.at, "times": part.times} | errors
 
 
 def _deviation(members: Array) -> Array:

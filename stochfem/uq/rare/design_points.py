@@ -1,5 +1,7 @@
 """The most likely ways to fail: the points of the limit surface that are nearest to the origin."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -22,11 +24,20 @@ _SAME_WAY = 0.9  # The cosine above which two directions are one way to fail.
 _SCOUTS = 128
 _SCOUT_REACH = 1.5
 _USUAL_DISTANCE = 4.5  # Sets that width where no failure is known yet.
-_EXPLAINED = 0.75  # A scout this far towards a known point is put down to the surface's curvature.
+_EXPLAINED = 0.75  # A failed sample this close to a known design point belongs to the same failure mode.
 _IDLE_SOLVES = 300  # Spent on scouts that lead to nothing new, before the search ends.
 _LEAST_IDLE_SCOUTS = 2
+_MOST_STRAYS = 4  # Of those scouts, how many are followed without gradients.
+_UNRELATED = 0.25  # A failed sample no closer than this to any design point is of another failure mode.
 _FLAT = 1e-9  # A component of a unit gradient that is only round-off.
 _SHORT = 0.85  # Of the way to a design point. Failure from here is ten times as likely, at one in a million.
+_BEFORE_EDGE = 0.9  # Of the way to the surface: short of its uncertainty, so the model can be solved there.
+
+# Where no gradient shows the way, samples around a point of the surface give its normal: to about 15 degrees.
+_SAMPLES_AN_INPUT = 24
+_LEAST_SAMPLES = 128
+MOST_DIFFERENCED = 256
+"""Inputs up to which solves in proportion to their number are worth their cost."""
 
 
 class Search(NamedTuple):
@@ -36,6 +47,8 @@ class Search(NamedTuple):
     solves: int
     has_steps: bool
     """Whether failure also comes by an input that gradients do not show, such as a discrete one."""
+    is_incomplete: bool
+    """Whether failures were seen that no point explains, in too many inputs to follow without a gradient."""
 
 
 def find_design_points(limit: LimitState, seed: int) -> Search:
@@ -47,9 +60,9 @@ def find_design_points(limit: LimitState, seed: int) -> Search:
     scouts = search.failing_scouts(seed, width)
     idle_scouts = 0
     idle_solves = 0
+    strays = []
     while len(scouts) and len(search.points) < MOST_WAYS:
-        progress = scouts @ search.points.T / np.sum(search.points**2, axis=1)
-        progress = progress.max(axis=1, initial=-np.inf)
+        progress = search.progress(scouts)
         best = int(progress.argmin())
         if progress[best] > _EXPLAINED or (idle_scouts >= _LEAST_IDLE_SCOUTS and idle_solves >= _IDLE_SOLVES):
             break
@@ -57,9 +70,12 @@ def find_design_points(limit: LimitState, seed: int) -> Search:
         if not search.follow(scouts[best]):
             idle_scouts += 1
             idle_solves += search.solves - before
+            strays.append(scouts[best])
         scouts = np.delete(scouts, best, axis=0)
     has_steps = search.has_steps(seed, width)
-    return Search(search.points, search.solves, has_steps)
+    # The first strays are those that the known points explain least.
+    missed = [search.follow_blindly(stray, seed) for stray in strays[:_MOST_STRAYS]]
+    return Search(search.points, search.solves, has_steps, any(missed))
 
 
 class _Searcher:
@@ -69,9 +85,16 @@ class _Searcher:
     """
 
     def __init__(self, limit: LimitState) -> None:
-        self.limit = limit
+        self.limit = limit.counting()
         self.points = np.zeros((0, limit.dimension))
-        self.solves = 0
+
+    @property
+    def solves(self) -> int:
+        return self.limit.solves
+
+    def progress(self, scouts: Array) -> Array:
+        """How far each scout has come along the way to a known point, as a share of that way."""
+        return (scouts @ self.points.T / np.sum(self.points**2, axis=1)).max(axis=1, initial=-np.inf)
 
     def failing_scouts(self, seed: int, widths: Array | float, centre: Array | float = 0.0) -> Array:
         failing = []
@@ -96,11 +119,34 @@ class _Searcher:
     def follow(self, start: Array) -> bool:
         """Add the design point that the gradient at ``start`` leads to. Returns whether it is new."""
         direction = self._uphill(start)
-        if direction is None or self._is_known(direction):
+        if direction is None and (ray := _unit(start)) is not None:
+            direction = self._uphill_before(ray, self._edge(start))
+        return direction is not None and self._descend(direction, self._uphill_before)
+
+    def follow_blindly(self, scout: Array, seed: int) -> bool:
+        """The same for a scout whose failure no gradient shows. Returns whether a failure mode is missed."""
+        progress = self.progress(scout[None])[0]
+        if progress > _EXPLAINED or len(self.points) >= MOST_WAYS:
+            return False
+        gradient = self._uphill(scout)
+        if gradient is not None:
+            sloping = np.abs(gradient) >= _FLAT
+            if sloping.all() or self._margins((scout * sloping)[None])[0] > 0:
+                return False
+        if self.limit.dimension > MOST_DIFFERENCED:
+            return gradient is None and progress < _UNRELATED
+        direction = self._normal(seed, scout / np.linalg.norm(scout), self._edge(scout))
+        if direction is not None:
+            self._descend(direction, partial(self._normal, seed))
+        return False
+
+    def _descend(self, direction: Array, normal: Callable[[Array, float], Array | None]) -> bool:
+        """Turn a direction towards the ``normal`` where it meets the surface, until the two agree."""
+        if self._is_known(direction):
             return False
         distance = self._distance(direction)
         for _ in range(_MOST_TURNS):
-            uphill = self._uphill((_USUAL_DISTANCE if np.isinf(distance) else distance) * direction)
+            uphill = normal(direction, distance)
             if uphill is None or uphill @ direction > _ALIGNED:
                 break
             turned = self._turned(direction, distance, uphill)
@@ -114,12 +160,33 @@ class _Searcher:
         self.points = np.vstack([self.points, distance * direction])
         return True
 
+    def _uphill_before(self, direction: Array, distance: float) -> Array | None:
+        """The gradient's direction at the surface, or just before it if there is none beyond."""
+        if np.isinf(distance):
+            return self._uphill(_USUAL_DISTANCE * direction)
+        uphill = self._uphill(distance * direction)
+        return self._uphill(_BEFORE_EDGE * distance * direction) if uphill is None else uphill
+
+    def _normal(self, seed: int, direction: Array, distance: float) -> Array | None:
+        """The direction in which the failing samples lie, among those around a point of the surface."""
+        dimension = self.limit.dimension
+        offsets = _streams.normals(
+            seed, _SCOUTS, max(_SAMPLES_AN_INPUT * dimension, _LEAST_SAMPLES), dimension
+        )
+        fails = self._margins((_USUAL_DISTANCE if np.isinf(distance) else distance) * direction + offsets) > 0
+        return _unit(np.linalg.lstsq(offsets - offsets.mean(axis=0), fails - fails.mean(), rcond=None)[0])
+
     def _turned(self, direction: Array, distance: float, uphill: Array) -> tuple[Array, float] | None:
         for share in _TURNS:
             trial = _unit(direction + share * (uphill - direction))
             if trial is not None and (nearer := self._distance(trial)) < distance:
                 return trial, nearer
         return None
+
+    def _edge(self, scout: Array) -> float:
+        """How far along the way to a scout failure begins. In many inputs that is beyond the usual ray."""
+        stretch = float(np.linalg.norm(scout))
+        return stretch / _RAY[-1] * self._distance(scout / _RAY[-1])
 
     def _distance(self, direction: Array) -> float:
         """How far along a direction failure begins, to about 0.1, or infinity."""
@@ -130,19 +197,18 @@ class _Searcher:
         finer = np.linspace(_RAY[first], _RAY[first + 1], len(_RAY))
         margins = self._margins(np.outer(finer[1:], direction))
         first = int(np.argmax(margins > 0))
-        if first == 0 or not np.isfinite(rise := margins[first] - margins[first - 1]):
+        if first == 0 or not np.isfinite(margins[first - 1 : first + 1]).all():
             return float(finer[first + 1])
+        rise = margins[first] - margins[first - 1]
         return float(finer[first + 1] - (finer[1] - finer[0]) * margins[first] / rise)
 
     def _is_known(self, direction: Array) -> bool:
         return bool((self.points @ direction > _SAME_WAY * np.linalg.norm(self.points, axis=1)).any())
 
     def _margins(self, xi: Array) -> Array:
-        self.solves += len(xi)
         return self.limit.trial_margins(xi)
 
     def _uphill(self, point: Array) -> Array | None:
-        self.solves += self.limit.gradient_solves
         return _unit(self.limit.gradient(point))
 
 

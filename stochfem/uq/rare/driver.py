@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,23 +10,26 @@ from numpy.typing import ArrayLike
 
 from stochfem import _checks, _streams
 from stochfem._errors import InputError, warn
-from stochfem._model import Probe
 from stochfem._protocols import RandomField
-from stochfem._types import PathLike
+from stochfem._types import Array, PathLike
 from stochfem.fields.ensemble import Ensemble
 from stochfem.uq.execution import ExecutorLike, Model, Quantities, Study, realize
+from stochfem.uq.inverse.requests import Request, is_own, summed_names
+from stochfem.uq.inverse.tables import coordinates_in_order
 from stochfem.uq.rare.estimation import Estimation
-from stochfem.uq.rare.limit_state import LimitState, ModelFailed
+from stochfem.uq.rare.limit_state import Event, LimitState, ModelFailed
 from stochfem.uq.rare.result import RareEvent
 from stochfem.uq.storage import State
 
 _FUNCTION_NAME = "quantity"  # What a quantity that is given as a function is called.
+_BUDGET = 2_000_000
+_FINEST_TOLERANCE = 1e-5  # The solves grow as its inverse square, so this one takes some 5e10.
 
 
 def rare_event(
     model: Model,
     field: RandomField,
-    quantity: str | Callable[[Any], object],
+    quantity: str | Sequence[str] | Callable[[Any], object],
     *,
     above: float | None = None,
     below: float | None = None,
@@ -34,7 +37,9 @@ def rare_event(
     method: str | None = None,
     seed: int | None = None,
     at: ArrayLike | None = None,
-    budget: int = 2_000_000,
+    time: float | None = None,
+    on_failure: str = "stop",
+    budget: int = _BUDGET,
     quantities: Quantities | None = None,
     workers: int | None = None,
     executor: ExecutorLike | None = None,
@@ -47,9 +52,9 @@ def rare_event(
     ----------
     model, field
         As for ``monte_carlo``. The field needs a ``dimension``.
-    quantity : str or function
-        One number a sample: a name that the model or ``quantities`` reports, or a function of the
-        model's output. It may be infinite, like the travel time of a particle that never arrives.
+    quantity : str, list of str or function
+        One number a sample: a name as for :class:`Observed`, several for their sum, or a function of the
+        model's output. That may be infinite, like the travel time of a particle that never arrives.
     above, below : float
         The threshold, in the quantity's unit. Give one of them.
     tolerance : float
@@ -61,7 +66,13 @@ def rare_event(
     seed : int, optional
         Repeats the study. By default one is drawn, and recorded in the result.
     at : (dim,) array, optional
-        The point at which a field, such as ``"head"``, is read.
+        The point at which a field, such as ``"head"``, is read, or that of one of several wells.
+    time : float, optional
+        When the quantity is read, within the run of a ``Transient``.
+    on_failure : {"stop", "fails", "skip"}
+        What a sample that cannot be solved does. ``"fails"`` counts it as the event. ``"skip"`` counts it as
+        safe, and warns. Even with ``"stop"``, an aquifer that is pumped dry counts as the event if the
+        quantity passes the threshold before it falls dry.
     budget : int
         No further task is begun after this many solves.
     quantities, workers, executor, checkpoint, progress
@@ -76,12 +87,13 @@ def rare_event(
     Raises
     ------
     InputError
-        If a fifth of plain samples pass the threshold, or none does within the budget.
+        If a fifth of plain samples pass the threshold, or none does within the budget; or if no budget can
+        reach the tolerance.
 
     Warns
     -----
     UserWarning
-        If the budget ends before the tolerance is reached.
+        If the budget ends before the tolerance is reached, or a failure mode may be missed.
 
     Examples
     --------
@@ -100,44 +112,92 @@ def rare_event(
     threshold = _checks.number(side, below if above is None else above)
     tolerance = _checks.positive("tolerance", tolerance)
     budget = _checks.integer("budget", budget)
+    if tolerance <= _FINEST_TOLERANCE and budget >= _BUDGET:
+        raise InputError(
+            f"tolerance={tolerance:g} is the relative error of the probability, not the probability itself. "
+            "No budget can reach it, since ten times the accuracy takes a hundred times the solves. Give "
+            "0.1 for 10%, or 0.01 for 1%."
+        )
     if method is not None:
         _checks.choice("method", method, ("importance", "subset"))
-    name, quantities = _named(quantity, quantities)
+    _checks.choice("on_failure", on_failure, ("stop", "fails", "skip"))
+    time = None if time is None else _checks.number("time", time)
+    names, quantities = _named(quantity, quantities)
     study = Study(model, field, seed, quantities, workers, executor, checkpoint, progress)
-    points = None if at is None else _checks.finite("at", at).reshape(1, -1)
-    limit = LimitState(study, Probe(name, points), threshold, 1 if side == "above" else -1)
+    request = Request(names, _point(study, at), _times(study, names, time), ())
+    limit = LimitState(study, Event(request, threshold, 1 if side == "above" else -1, on_failure))
 
-    settings = {"driver": "rare_event", "quantity": name, "side": side, "threshold": threshold}
+    settings = {"driver": "rare_event", "quantity": limit.name, "side": side, "threshold": threshold}
+    settings |= {"time": time, "on_failure": None if on_failure == "stop" else on_failure}
     estimation = Estimation(study, limit, method, budget)
     try:
         _estimate(estimation, settings | {"method": method or "default"}, tolerance)
     except ModelFailed as failed:
-        raise study.error(*failed.args) from failed.args[0].cause
+        failure, inputs = failed.args
+        remark = " To count such samples as the event, give on_failure='fails'." if failure.skippable else ""
+        raise study.error(failure, inputs, remark) from failure.cause
 
     tally = estimation.tally
     if not len(tally.examples):
-        raise estimation.never_reached(f"within budget={budget:,} solves")
+        raise estimation.never_reached(
+            f"within budget={budget:,} solves", "Raise the budget, and check that the quantity can reach it."
+        )
+    if estimation.doubt:
+        warn(estimation.doubt)
+    if tally.skipped:
+        warn(
+            f"{tally.skipped:,} samples could not be solved, and count as safe, so the probability is a "
+            "lower bound. on_failure='fails' counts them as the event, which gives an upper bound."
+        )
     if not estimation.is_accurate(tolerance):
         warn(
             f"budget={budget:,} ended before tolerance={tolerance:g} was reached. The relative error is "
             f"{tally.error / tally.probability:.2g}, from {tally.estimates:,} independent estimates, and may "
-            "itself be too small. Raise the budget."
+            "itself be too small. Raise the budget, or the tolerance."
         )
     examples = Ensemble(study.mesh, realize(field, estimation.examples()))
-    return RareEvent(
-        settings | {"method": estimation.method}, np.array(estimation.history), examples, study.seed
-    )
+    return RareEvent(settings | {"method": estimation.method}, estimation.history, examples, study.seed)
 
 
-def _named(quantity: object, quantities: Quantities | None) -> tuple[str, Quantities | None]:
-    """The quantity's name, and only the function that it needs."""
+def _named(quantity: object, quantities: Quantities | None) -> tuple[tuple[str, ...], Quantities | None]:
+    """The names of the quantity's terms, and only the functions that they need."""
     if callable(quantity):
-        return _FUNCTION_NAME, {_FUNCTION_NAME: quantity}
-    if not isinstance(quantity, str):
-        raise InputError(f"quantity must be a name or a function of the model's output, got {quantity!r}.")
-    if isinstance(quantities, Mapping) and quantities.get(quantity):
-        return quantity, {quantity: quantities[quantity]}
-    return quantity, quantities
+        return (_FUNCTION_NAME,), {_FUNCTION_NAME: quantity}
+    names = summed_names(quantity, "a name or a function of the model's output")
+    if isinstance(quantities, Mapping) and all(map(quantities.get, names)):
+        return names, {name: quantities[name] for name in names}
+    return names, quantities
+
+
+def _point(study: Study, at: ArrayLike | None) -> Array | None:
+    if at is None:
+        return None
+    point = _checks.finite("at", coordinates_in_order(at)).reshape(1, -1)
+    if study.mesh is not None and point.size != study.mesh.dim:
+        raise InputError(
+            f"at must be one point of {study.mesh.dim} coordinates, got {point.size} numbers. For the worst "
+            "of several points, give a function as the quantity, such as lambda s: s.head_at(points).max()."
+        )
+    return point
+
+
+def _times(study: Study, names: Sequence[str], time: float | None) -> Array | None:
+    times = study.description.times
+    has_times = times is not None and all(is_own(study, name) for name in names)
+    if time is not None and not has_times:
+        raise InputError(
+            "time= is for a quantity that a Transient reports by name. Leave it out: a steady model has no "
+            "times, and a function picks its own."
+        )
+    if time is not None:
+        return np.array([time])
+    if times is not None and has_times and len(times) > 1:
+        raise InputError(
+            f"The model has {len(times):,} times, so say when {' + '.join(names)!r} is read, as in "
+            f"time={times[-1]:g}. For the worst of all times, give a function as the quantity, such as "
+            "lambda s: s.head.min()."
+        )
+    return times if has_times else None
 
 
 def _estimate(estimation: Estimation, settings: State, tolerance: float) -> None:
@@ -147,7 +207,7 @@ def _estimate(estimation: Estimation, settings: State, tolerance: float) -> None
         evidence = {}
         if study.checkpoint.path is not None:
             inputs = _streams.normals(study.seed, 0, 2, estimation.limit.dimension)
-            (margins,) = pool.map(LimitState.margins, [inputs], handle)
+            (margins,) = pool.map(_margins, [inputs], handle)
             evidence = {"quantity": margins}
         checkpoint = study.open_checkpoint(settings, evidence)
         if checkpoint.progress is None:
@@ -164,3 +224,7 @@ def _estimate(estimation: Estimation, settings: State, tolerance: float) -> None
                         checkpoint.save(finished)
             finally:
                 checkpoint.save(finished)
+
+
+def _margins(limit: LimitState, xi: Array) -> Array:
+    return limit.counting().margins(xi)

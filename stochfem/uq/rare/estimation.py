@@ -8,23 +8,29 @@ from contextlib import closing
 import numpy as np
 
 from stochfem import _streams
-from stochfem._errors import InputError, warn
+from stochfem._errors import InputError
 from stochfem._types import Array
 from stochfem.uq.execution import Pool, Study
 from stochfem.uq.rare import importance, subset
-from stochfem.uq.rare.design_points import MOST_WAYS, Search, find_design_points
+from stochfem.uq.rare.design_points import MOST_DIFFERENCED, MOST_WAYS, Search, find_design_points
 from stochfem.uq.rare.limit_state import LimitState
 from stochfem.uq.rare.tally import Tally
 from stochfem.uq.storage import State
 
 _PILOT = 64
 _COMMON = 0.2  # The share of the pilot that may fail. An event of 5% exceeds it once in 100,000 studies.
-_MOST_DIFFERENCED = 256  # Inputs up to which differences on a model of ours are worth their cost.
 # Subset simulation has a relative variance of a few hundred a solve, so worse importance sampling gives way.
 _WORST_RELATIVE_VARIANCE = 200
 _SAMPLES_ON_TRIAL = 2048
 _LEAST_EXAMPLES = 8
-_PILOT_KEY, _SCOUT_KEY, _IMPORTANCE_KEY, _SUBSET_KEY = range(4)  # Of the independent random streams.
+_CAN_REACH = (
+    "Check that the quantity can reach it. If it is flat on the way there, as one that is only 0 or 1, give "
+    "the continuous quantity behind it, or use method='importance'."
+)
+_CHECKING_TASKS = 16  # Of importance sampling, which then finds a probability to about 7%.
+_DISAGREEMENT = 3.5  # In standard errors.
+# Of the independent random streams:
+_PILOT_KEY, _SCOUT_KEY, _IMPORTANCE_KEY, _SUBSET_KEY, _CHECK_KEY = range(5)
 
 
 class Estimation:
@@ -38,8 +44,10 @@ class Estimation:
         self.centres = np.zeros((0, limit.dimension))
         """The design points. Without any, the method is subset simulation."""
         self.tally = Tally.empty(limit.dimension, 0)
-        self.history: list[tuple[int, float, float]] = []
+        self.history = np.zeros((0, 3))
         self.largest_margin = -math.inf
+        self.doubt = ""
+        """Why the probability may be too low. A resumed study must say so too."""
 
     @property
     def method(self) -> str:
@@ -47,16 +55,16 @@ class Estimation:
 
     def start(self, pool: Pool, handle: object) -> None:
         """Check that the event is rare, and look for design points if importance sampling may serve."""
-        (margins,) = pool.map(_pilot_margins, [self._seed(_PILOT_KEY)], handle)
+        ((margins, solves, unsolved),) = pool.map(_pilot, [self._seed(_PILOT_KEY)], handle)
         self.largest_margin = float(margins.max())
         if (share := np.mean(margins > 0)) >= _COMMON:
             raise InputError(
-                f"The threshold is not rare: {share:.0%} of {_PILOT} plain samples pass it. Check its side "
-                "and its unit, or use monte_carlo with result[name].exceedance(threshold)."
+                f"The threshold is not rare: {share:.0%} of {_PILOT} plain samples pass it. {unsolved}"
+                "Check its side and its unit, or use monte_carlo with result[name].exceedance(threshold)."
+                + (" With on_failure='skip', its result.failed lists those." if unsolved else "")
             )
-        solves = _PILOT
         has_gradient = self.limit.has_adjoint or (
-            self.study.batched and self.limit.dimension <= _MOST_DIFFERENCED
+            self.study.batched and self.limit.dimension <= MOST_DIFFERENCED
         )
         if self.asked_method == "importance" or (self.asked_method is None and has_gradient):
             (search,) = pool.map(find_design_points, [self._seed(_SCOUT_KEY)], handle)
@@ -71,8 +79,11 @@ class Estimation:
             with closing(self._tallies(pool, handle)) as tallies:
                 for tally in tallies:
                     self.tally = self.tally.merged(tally)
-                    self.history.append((self.tally.solves, self.tally.probability, self.tally.error))
+                    row = (self.tally.solves, self.tally.probability, self.tally.error)
+                    self.history = np.vstack([self.history, row])
                     self._give_up_poor_centres()
+                    if method == "subset" and self._is_check_due(tolerance):
+                        self._check_subsets(pool, handle)
                     yield tally.solves
                     if self.method != method or self._is_done(tolerance):
                         break
@@ -93,22 +104,24 @@ class Estimation:
         return {
             "centres": self.centres,
             "tally": self.tally._asdict(),
-            "history": np.reshape(self.history, (-1, 3)),
+            "history": self.history,
             "largest_margin": self.largest_margin,
+            "doubt": self.doubt or None,
         }
 
     def restore(self, state: State) -> None:
         self.centres = state["centres"]
         self.tally = Tally(**state["tally"])
-        self.history = [tuple(row) for row in state["history"]]
+        self.history = state["history"]
+        self.doubt = state.get("doubt", "")
         self.largest_margin = state["largest_margin"]
 
-    def never_reached(self, why: str) -> InputError:
+    def never_reached(self, why: str, remedy: str = _CAN_REACH) -> InputError:
         limit = self.limit
         nearest = limit.threshold + limit.sign * self.largest_margin
         return InputError(
             f"The threshold {limit.threshold:g} was never reached {why}: the nearest value of {limit.name!r} "
-            f"was {nearest:g}. Check that the quantity can reach it, and that it changes on the way there."
+            f"was {nearest:g}. {remedy}"
         )
 
     def _is_done(self, tolerance: float) -> bool:
@@ -116,6 +129,12 @@ class Estimation:
 
     def _adopt(self, search: Search) -> None:
         points = search.points
+        if search.is_incomplete:
+            self.doubt = (
+                "Widely drawn samples also fail in a way that no gradient shows, as where another well falls "
+                "dry, so the probability may be too low. Study that failure by a quantity of its own, or "
+                f"use a field of at most {MOST_DIFFERENCED} inputs."
+            )
         if self.asked_method is None:
             self.centres = points[:0] if len(points) >= MOST_WAYS or search.has_steps else points
             return
@@ -126,12 +145,12 @@ class Estimation:
                 "method='subset', which needs no gradient."
             )
         if len(points) >= MOST_WAYS:
-            warn(
+            self.doubt = (
                 f"The search ended at {MOST_WAYS} separate ways to fail, and importance sampling misses any "
                 "others, so the probability may be too low. Use method='subset'."
             )
         elif search.has_steps:
-            warn(
+            self.doubt = (
                 f"{self.limit.name!r} also fails by a jump, as from a discrete input, which no gradient "
                 "shows, so the probability may be far too low. Use method='subset'."
             )
@@ -142,9 +161,45 @@ class Estimation:
         if self.method == "subset" or self.asked_method or tally.estimates < _SAMPLES_ON_TRIAL:
             return
         if not tally.estimates * tally.error**2 < _WORST_RELATIVE_VARIANCE * tally.probability**2:
-            self.centres = self.centres[:0]
-            self.tally = Tally.empty(self.limit.dimension, tally.solves)
-            self.history = []
+            self._start_over(self.centres[:0])
+
+    def _is_check_due(self, tolerance: float) -> bool:
+        """At the end; and whenever the runs have doubled, if another method may take over."""
+        rounds, rest = divmod(self.tally.estimates, subset.LEAST_RUNS)
+        has_doubled = self.asked_method is None and not rest and rounds.bit_count() == 1
+        return self.tally.solves < self.budget and (has_doubled or self.is_accurate(tolerance))
+
+    def _check_subsets(self, pool: Pool, handle: object) -> None:
+        """Chains follow the quantity, and can lose a failure mode that it approaches late or by a jump.
+
+        Importance sampling can only miss modes too, so the larger estimate is the better one.
+        """
+        if not (self.limit.has_adjoint or self.limit.dimension <= MOST_DIFFERENCED):
+            return
+        (search,) = pool.map(find_design_points, [self._seed(_SCOUT_KEY)], handle)
+        other = Tally.empty(self.limit.dimension, search.solves)
+        seeds = [
+            self._seed(_CHECK_KEY, number) for number in range(_CHECKING_TASKS if len(search.points) else 0)
+        ]
+        for part in pool.map(importance.lower_bound, seeds, handle, pool.share(search.points)):
+            other = other.merged(part)
+        tally = self.tally = self.tally._replace(solves=self.tally.solves + other.solves)
+        self.history[-1, 0] = tally.solves
+        if other.probability - tally.probability <= _DISAGREEMENT * math.hypot(other.error, tally.error):
+            return
+        if self.asked_method is None and len(search.points) < MOST_WAYS:
+            self._start_over(search.points)
+            return
+        self.doubt = (
+            f"Subset simulation has missed a failure mode: importance sampling finds {other.probability:.2g} "
+            f"+- {other.error:.1g}, so this probability is too low. Use method='importance', or study each "
+            "mode by a quantity of its own."
+        )
+
+    def _start_over(self, centres: Array) -> None:
+        self.centres = centres
+        self.tally = Tally.empty(self.limit.dimension, self.tally.solves)
+        self.history = self.history[:0]
 
     def _tallies(self, pool: Pool, handle: object) -> Generator[Tally, None, None]:
         numbers = itertools.count(len(self.history))
@@ -166,5 +221,11 @@ class Estimation:
         return _streams.child_seed(self.study.seed, *key)
 
 
-def _pilot_margins(limit: LimitState, seed: int) -> Array:
-    return limit.margins(_streams.normals(seed, 0, _PILOT, limit.dimension))
+def _pilot(limit: LimitState, seed: int) -> tuple[Array, int, str]:
+    """The margins of plain samples, the solves, and a sentence on those that pass by not being solved."""
+    limit = limit.counting()
+    xi = _streams.normals(seed, 0, _PILOT, limit.dimension)
+    margins = limit.margins(xi)
+    failure = limit.failure(xi[margins.argmax()]) if np.isposinf(margins).any() else None
+    unsolved = f"Some cannot be solved: {failure.reason.rstrip('.')}. " if failure else ""
+    return margins, limit.solves, unsolved

@@ -1,82 +1,148 @@
 """A scalar quantity and its threshold, as a function of the standard normal inputs."""
 
+from __future__ import annotations
+
+import copy
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from stochfem import _checks
-from stochfem._errors import InputError
-from stochfem._model import Probe
+from stochfem._errors import InputError, SolverError
 from stochfem._types import Array
-from stochfem.uq.execution import Study, input_count
+from stochfem.uq.execution import Failure, Study, input_count
 from stochfem.uq.inverse.forward import ForwardMap
+from stochfem.uq.inverse.requests import Request, is_own
 
 _STEP = 1e-3  # Of a finite difference: far above a solver's round-off, and far below a deviation.
 _VALUES_AT_ONCE = 2**21
 _LEAST_BATCH = 8
 _LARGEST_BATCH = 64
+_BISECTIONS = 30  # Of the way to a dry sample. A head falls as a square root there, so this finds it to 1e-4.
 
 
 class ModelFailed(Exception):
     """Carries a ``Failure`` and its inputs from a worker, for the study to word the error."""
 
 
-class LimitState:
-    """The margin ``sign * (quantity - threshold)``, which is positive in a failure. It pickles."""
+class Event(NamedTuple):
+    """``sign * (quantity - threshold) > 0``, and what a sample that cannot be solved counts as."""
 
-    def __init__(self, study: Study, probe: Probe, threshold: float, sign: int) -> None:
+    request: Request
+    threshold: float
+    sign: int
+    on_failure: str
+
+
+class LimitState:
+    """The margin ``sign * (quantity - threshold)``, which is positive in a failure. It pickles.
+
+    A task works on its own :meth:`counting` copy, which counts its ``solves`` and its ``skipped`` samples.
+    """
+
+    def __init__(self, study: Study, event: Event) -> None:
+        request, self.threshold, self.sign, self.on_failure = event
         self.dimension = input_count(study.field, "rare_event")
-        self.name = probe.quantity
-        self.threshold = threshold
-        self.sign = sign
+        self.name = " + ".join(request.names)
         self.evaluator = study.evaluator(np.zeros((1, self.dimension)), skip=True, infinite=True)
-        is_probed = probe.points is not None or (study.batched and not study.quantities.get(self.name))
-        self.forward = ForwardMap(study, [probe], [1]) if is_probed else None
+        is_plain = request.points is None and request.times is None and len(request.names) == 1
+        self.forward = None if is_plain and not is_own(study, self.name) else ForwardMap(study, [request])
         self.has_adjoint = self.forward is not None and self.forward.obstacle is None
-        self.gradient_solves = 1 if self.has_adjoint else self.dimension + 1
         size = self.dimension + (0 if study.mesh is None else 4 * len(study.mesh.cells))
         self.batch_size = int(np.clip(_VALUES_AT_ONCE // size // 8 * 8, _LEAST_BATCH, _LARGEST_BATCH))
+        self.solves = 0
+        self.skipped = 0
+
+    def counting(self) -> LimitState:
+        return copy.copy(self)
 
     def margins(self, xi: Array) -> Array:
-        """The margins of samples that count. One that cannot be solved ends the study."""
+        """The margins of samples that count. By default, one that cannot be solved ends the study."""
         margins = self.trial_margins(xi)
-        for row in np.flatnonzero(np.isnan(margins)):
-            inputs = xi[row : row + 1]
-            for failure in self.evaluator.at(inputs).failures:
+        unsolved = np.isnan(margins)
+        if unsolved.any() and self.on_failure == "stop":
+            inputs = xi[unsolved][:1]
+            if failure := self.failure(inputs[0]):
                 raise ModelFailed(failure, inputs)
-            raise InputError(f"{self.name!r} is not a number for some of the inputs.")
-        return margins
+            raise InputError(
+                f"{self.name!r} is not a finite number for some of the inputs. To count those as the event, "
+                "give on_failure='fails'."
+            )
+        self.skipped += int(unsolved.sum())
+        return np.where(unsolved, -np.inf, margins)
 
     def trial_margins(self, xi: Array) -> Array:
-        """The margins, with NaN where the model fails, as it may at the extreme inputs of a search."""
+        """The margins, with NaN where the model fails and that says nothing of the event."""
+        margins = self._solved_margins(xi)
+        unsolved = np.flatnonzero(np.isnan(margins))
+        if self.on_failure == "fails":
+            margins[unsolved] = np.inf
+        elif self.on_failure == "stop" and self.evaluator.solver is not None:
+            dry = np.array([row for row in unsolved if _has_no_solution(self.failure(xi[row]))], int)
+            margins[dry[self._passes_on_the_way(xi[dry])]] = np.inf
+        return margins
+
+    def failure(self, point: Array) -> Failure | None:
+        """Why the model fails at one point. An observer gives only NaN, where a full solve says why."""
+        self.solves += 1
+        return next(iter(self.evaluator.at(point[None]).failures), None)
+
+    def gradient(self, point: Array) -> Array:
+        """The margin's gradient at one point, by the adjoint or else by forward differences."""
+        if self.forward is not None and self.has_adjoint:
+            self.solves += 1
+            with self.forward.linearise(point[None]) as solved:
+                return self.sign * solved.pullback(np.ones((1, 1)))[0]
+        here = self._solved_margins(point[None])
+        if not np.isfinite(here[0]):
+            return np.full(self.dimension, np.nan)
+        moved = []
+        for start in range(0, self.dimension, self.batch_size):
+            count = min(self.batch_size, self.dimension - start)
+            moved.append(self._solved_margins(point + _STEP * np.eye(count, self.dimension, start)))
+        return (np.concatenate(moved) - here) / _STEP
+
+    def _passes_on_the_way(self, xi: Array) -> Array:
+        """Whether the quantity passes its threshold before the aquifer falls dry, coming from the median.
+
+        Such a sample lies beyond the limit surface, as a dry bore is below any level above its bottom.
+        """
+        passes = np.zeros(len(xi), bool)
+        wet = np.zeros(len(xi))
+        for step in 0.5 ** np.arange(1, _BISECTIONS + 1):
+            if not (rows := np.flatnonzero(~passes)).size:
+                break
+            margins = self._solved_margins((wet[rows, None] + step) * xi[rows])
+            passes[rows] = margins > 0
+            wet[rows] += step * ~np.isnan(margins)
+        return passes
+
+    def _solved_margins(self, xi: Array) -> Array:
+        self.solves += len(xi)
         parts = [
             self._values(xi[start : start + self.batch_size]) for start in range(0, len(xi), self.batch_size)
         ]
         return self.sign * (np.concatenate(parts) - self.threshold)
 
-    def gradient(self, point: Array) -> Array:
-        """The margin's gradient at one point, by the adjoint or else by forward differences."""
-        if self.forward is not None and self.has_adjoint:
-            with self.forward.linearise(point[None]) as solved:
-                return self.sign * solved.pullback(np.ones((1, 1)))[0]
-        moved = []
-        for start in range(0, self.dimension, self.batch_size):
-            count = min(self.batch_size, self.dimension - start)
-            moved.append(self.trial_margins(point + _STEP * np.eye(count, self.dimension, start)))
-        with np.errstate(invalid="ignore"):
-            return (np.concatenate(moved) - self.trial_margins(point[None])) / _STEP
-
     def _values(self, xi: Array) -> Array:
         if self.forward is not None:
             return self.forward.predict(xi).values[:, 0]
         answer = self.evaluator.at(xi)
+        for failure in filter(self.evaluator.ends_at, answer.failures):
+            raise ModelFailed(failure, xi[failure.sample][None])
         values = np.full(len(xi), np.nan)
         if len(answer.solved):
             rows = answer.values[_checks.choice("quantity", self.name, answer.values)]
             if math.prod(rows.shape[1:]) != 1:
                 raise InputError(
                     f"quantity must be one number a sample, but {self.name!r} has shape {rows.shape[1:]}. "
-                    "Give a point with at=, or a function that picks one value."
+                    "Give a function that picks one value, or for a field on the mesh a point with at=."
                 )
             values[answer.solved] = rows.ravel()
         return values
+
+
+def _has_no_solution(failure: Failure | None) -> bool:
+    """An aquifer that is pumped dry is both kinds of error: the solver is sound, and has nothing to find."""
+    return failure is not None and failure.bad_input and isinstance(failure.cause, SolverError)

@@ -136,7 +136,10 @@ def restore(state: State) -> RareEvent:
 
 def event_text(settings: State) -> str:
     """Such as ``head > 12``."""
-    return f"{settings['quantity']} {'>' if settings['side'] == 'above' else '<'} {settings['threshold']:g}"
+    text = f"{settings['quantity']} {'>' if settings['side'] == 'above' else '<'} {settings['threshold']:g}"
+    if settings.get("time") is not None:
+        text += f" at time {settings['time']:g}"
+    return text + (", or no solution" if settings.get("on_failure") == "fails" else "")
 
 
 def convergence_of(event: RareEvent) -> tuple[str, Array]:

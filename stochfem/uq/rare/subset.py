@@ -54,12 +54,12 @@ class _Leaders:
 
 def subset_run(limit: LimitState, most_solves: int, seed: int) -> Run:
     """One independent run. One that cannot go on within ``most_solves`` makes no estimate."""
+    limit = limit.counting()
     generator = _streams.stream(seed)
     level = _Leaders(limit.dimension)
     for _ in range(_STEPS):
         xi = generator.standard_normal((_CHAINS, limit.dimension))
         level.add(xi, limit.margins(xi))
-    solves = len(level.margins)
     probability = 1.0
     angle = _FIRST_ANGLE
 
@@ -67,18 +67,17 @@ def subset_run(limit: LimitState, most_solves: int, seed: int) -> Run:
         above = np.flatnonzero(level.best_margins > bar)  # Fewer than the chains, if some tie with the bar.
         if not len(above) or probability < SMALLEST_PROBABILITY:
             break
-        if solves + len(level.margins) > most_solves:
-            return Run(Tally.empty(limit.dimension, solves), level.best_margins[0], False)
+        if limit.solves + len(level.margins) > most_solves:
+            return Run(Tally.empty(limit.dimension, limit.solves), level.best_margins[0], False)
         probability *= len(above) / len(level.margins)
         starts = np.resize(generator.permutation(above), _CHAINS)
         level, angle = _next_level(
             limit, level.best[starts], level.best_margins[starts], bar, angle, generator
         )
-        solves += len(level.margins)
 
     estimate = probability * np.mean(level.margins > 0)
     weights = np.full(len(level.last_failures), probability)
-    tally = Tally.of(np.array([estimate]), solves, level.last_failures, weights, generator)
+    tally = Tally.of(np.array([estimate]), limit, level.last_failures, weights, generator)
     return Run(tally, level.best_margins[0], not estimate and probability < SMALLEST_PROBABILITY)
 
 

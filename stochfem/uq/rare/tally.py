@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from stochfem._types import Array
+from stochfem.uq.rare.limit_state import LimitState
 
 _MOST_EXAMPLES = 100
 _EXAMPLE_VALUES = 2**23  # A large field has fewer examples, so that they take about 64 MB.
@@ -24,16 +25,30 @@ class Tally(NamedTuple):
     """Of each example, its log weight plus a Gumbel variable. The largest keys are a weighted draw."""
     examples: Array
     """The inputs of some failures, ``(examples, dimension)``."""
+    skipped: int = 0
+    """Samples that could not be solved, and count as safe."""
 
     @classmethod
     def of(
-        cls, estimates: Array, solves: int, failures: Array, weights: Array, generator: np.random.Generator
+        cls,
+        estimates: Array,
+        limit: LimitState,
+        failures: Array,
+        weights: Array,
+        generator: np.random.Generator,
     ) -> Tally:
-        """``failures`` are rows of inputs, and ``weights`` their shares of the probability."""
+        """``failures`` are rows of inputs, and ``weights`` their shares. ``limit`` has counted the solves."""
         with np.errstate(divide="ignore"):
             keys = np.log(weights) + generator.gumbel(size=len(weights))
         squares = float(estimates @ estimates)
-        return cls(len(estimates), float(estimates.sum()), squares, solves, *_drawn(keys, failures))
+        return cls(
+            len(estimates),
+            float(estimates.sum()),
+            squares,
+            limit.solves,
+            *_drawn(keys, failures),
+            limit.skipped,
+        )
 
     @classmethod
     def empty(cls, dimension: int, solves: int) -> Tally:
@@ -48,6 +63,7 @@ class Tally(NamedTuple):
             self.squares + other.squares,
             self.solves + other.solves,
             *_drawn(keys, examples),
+            self.skipped + other.skipped,
         )
 
     @property

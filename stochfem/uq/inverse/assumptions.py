@@ -1,0 +1,108 @@
+"""What each method takes for granted, and the checks that notice when a study is outside it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Collection
+
+import numpy as np
+
+from stochfem import _streams
+from stochfem._types import Array
+from stochfem.fields.inputs import Inputs
+from stochfem.uq.inverse import complaints, roughness, scaling
+from stochfem.uq.inverse.gauss_newton import Mode, local_modes
+from stochfem.uq.inverse.residuals import Residuals, dot
+from stochfem.uq.inverse.roughness import FEW_INPUTS
+from stochfem.uq.inverse.session import Members, Session
+
+_STARTS = 8  # Of the search for another mode.
+_LIGHT = 2 * math.log(50)  # In chi-square. A mode whose density is lower by this hardly counts.
+_BARRIER = 4.0  # In chi-square: how much less probable the way between two separate modes is.
+_WAY = np.arange(1, 8) / 8
+
+
+def check_study(session: Session, method: str, steps: Collection[int]) -> None:
+    """Warn of what the method cannot do. The prior jumps along the columns ``steps``."""
+    if method != "mcmc":
+        session.warn(_once(session, "scaled", lambda: _scaled(session, method)))
+        session.warn(_once(session, "rough", lambda: _rough(session, method, steps)))
+
+
+def check_members(session: Session, members: Members) -> None:
+    """Warn of a mode that a method which starts from the most probable inputs has not found."""
+    if "mode" in session.state and session.forward.dimension <= FEW_INPUTS and not session.warnings:
+        session.warn(_once(session, "other mode", lambda: _missed_mode(session, members.xi)))
+
+
+def _once(session: Session, name: str, check: Callable[[], str | None]) -> str:
+    """A check costs solves, so a checkpoint keeps its verdict."""
+    if name not in session.state:
+        tally = session.tally
+        before = (tally.failed, tally.failure)
+        verdict = check() or ""
+        tally.failed, tally.failure = before  # A check goes far out, where a failure harms no member.
+        session.commit(**{name: verdict})
+    return str(session.state[name])
+
+
+def _scaled(session: Session, method: str) -> str | None:
+    forward = session.forward
+    names = scaling.scales_in_prior(forward.field, forward.read)
+    fields, numbers = scaling.fields_and_numbers(forward.field)
+    # A model of ours may multiply a Parameter by another, but not by k.
+    is_mixed = fields if forward.read is None else fields.keys() & forward.read - {"k"}
+    if not names and numbers and is_mixed:
+        (names,) = session.map(scaling.scales_in_model, [None])
+    return complaints.scaled_field(sorted(names), method)
+
+
+def _rough(session: Session, method: str, steps: Collection[int]) -> str | None:
+    forward = session.forward
+    lines = [[column] for column in steps]
+    if method == "rml" and forward.obstacle:
+        lines += [line for line in _lines(session) if line not in lines]
+    find = roughness.rough_data if method == "rml" else roughness.jumping_data
+    data = np.concatenate([np.zeros(0, int), *session.map(find, lines)])
+    return complaints.rough(session.data.label(int(data[0])), method) if data.size else None
+
+
+def _lines(session: Session) -> list[list[int]]:
+    """Groups of columns, so that a strong smooth input does not hide a weak rough one."""
+    prior = session.forward.field
+    groups = prior.slices.values() if isinstance(prior, Inputs) else [slice(0, session.forward.dimension)]
+    lines = []
+    for own in groups:
+        columns = list(range(own.start, own.stop))
+        lines += [[column] for column in columns] if len(columns) <= FEW_INPUTS else [columns]
+    return lines
+
+
+def _missed_mode(session: Session, members: Array) -> str | None:
+    mode = session.mode()
+    surveyed = session.state["prior"]
+    draws = _streams.normals(session.seed, 0, len(surveyed), session.forward.dimension)
+    chi_square = dot(surveyed, surveyed) + dot(draws, draws)
+    best = np.argsort(chi_square)[: min(_STARTS, np.isfinite(chi_square).sum())]
+    (others,) = session.map(_separate_modes, [(mode, draws[best], surveyed[best])])
+    for other in others:
+        way = other - mode.xi
+        if not np.any((members - mode.xi) @ way > way @ way / 2):
+            return complaints.missed_mode(session.forward.field, mode.xi, other)
+    return None
+
+
+def _separate_modes(residuals: Residuals, task: tuple[Mode, Array, Array]) -> list[Array]:
+    """The minima from these starts that are about as probable as the mode, and behind a barrier."""
+    mode, xi, values = task
+    least = mode.residuals @ mode.residuals + mode.xi @ mode.xi
+    found = local_modes(residuals, mode, xi, values)
+    heights = dot(found.residuals, found.residuals) + dot(found.xi, found.xi)
+    separate = []
+    for other, height in zip(found.xi[found.converged], heights[found.converged], strict=True):
+        if height < least + _LIGHT and np.linalg.norm(other - mode.xi) > 1:
+            way = mode.xi + np.outer(_WAY, other - mode.xi)
+            misfits = residuals(way)
+            if np.any(dot(misfits, misfits) + dot(way, way) > max(least, height) + _BARRIER):
+                separate.append(other)
+    return separate
