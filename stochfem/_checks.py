@@ -65,7 +65,13 @@ def finite(name: str, value: object) -> Array:
 
 
 def points(name: str, value: object, dim: int) -> Array:
-    """Points as ``(n, dim)``. Accepts ``(n,)`` in 1D, and one bare point in any dimension."""
+    """Points as ``(n, dim)``. Accepts ``(n,)`` in 1D, and one bare point in any dimension.
+
+    A table whose columns are named x, y and z is read by those names.
+    """
+    columns = {str(column).lower(): column for column in getattr(value, "columns", ())}
+    if sorted(columns) == list("xyz"[:dim]):
+        value = value[[columns[axis] for axis in sorted(columns)]]  # type: ignore[index]
     array = finite(name, value)
     if array.ndim < 2 and (dim == 1 or array.size in (0, dim)):
         array = array.reshape(-1, dim)

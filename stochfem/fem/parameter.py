@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import reprlib
 from collections.abc import Callable, Mapping
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -22,6 +22,13 @@ class Within(NamedTuple):
     region: str
 
 
+class Labelled(NamedTuple):
+    """A factor that was a pandas Series. A schedule reads its labels as times, and all else ignores them."""
+
+    labels: Array
+    values: Array
+
+
 Factor: TypeAlias = "float | Array | Callable[[Array], ArrayLike] | Mapping[str, float] | Within"
 Value: TypeAlias = "ArrayLike | Callable[[Array], ArrayLike] | Mapping[str, float | Parameter] | Parameter"
 
@@ -30,7 +37,8 @@ class Term(NamedTuple):
     """A product of named inputs and of factors that are the same in every sample."""
 
     names: tuple[str, ...]
-    factors: tuple[Factor, ...]
+    factors: tuple[Any, ...]
+    """Each is a ``Factor``. Within a parameter, one may also be ``Labelled``."""
 
 
 class Parameter(Frozen):
@@ -38,7 +46,7 @@ class Parameter(Frozen):
 
     It stands wherever a model takes a number or one value a cell. It may be multiplied by, added to
     or subtracted from a number, an array, a function of points, a mapping by region or another
-    parameter, and divided by a number or an array.
+    parameter, and divided by a number or an array. With a pandas Series over times, it is a schedule.
 
     Parameters
     ----------
@@ -74,12 +82,12 @@ class Parameter(Frozen):
             *(
                 Term(tuple(sorted(own.names + term.names)), _folded(own.factors + term.factors))
                 for own in self._terms
-                for term in terms_of(other)
+                for term in _labelled_terms(other)
             )
         )
 
     def __add__(self, other: Value) -> Parameter:
-        return _sum_of(*self._terms, *terms_of(other))
+        return _sum_of(*self._terms, *_labelled_terms(other))
 
     __rmul__ = __mul__
     __radd__ = __add__
@@ -91,7 +99,7 @@ class Parameter(Frozen):
         return self
 
     def __sub__(self, other: Value) -> Parameter:
-        return self + -_sum_of(*terms_of(other))
+        return self + -_sum_of(*_labelled_terms(other))
 
     def __rsub__(self, other: Value) -> Parameter:
         return -self + other
@@ -102,7 +110,7 @@ class Parameter(Frozen):
         divisor = _checks.finite("The divisor of a Parameter", other)
         if not divisor.all():
             raise InputError("A Parameter cannot be divided by zero.")
-        return self * (1 / divisor)
+        return self * (1 / (other if _is_series(other) else divisor))  # type: ignore[operator]
 
     def __rtruediv__(self, other: object) -> Parameter:
         raise _not_polynomial()
@@ -112,7 +120,7 @@ class Parameter(Frozen):
     def __repr__(self) -> str:
         return " + ".join(
             " * ".join([*(f"Parameter({name!r})" for name in term.names), *map(_shown, term.factors)])
-            for term in self._terms
+            for term in terms_of(self)
         )
 
 
@@ -143,7 +151,7 @@ def _sum_of(*terms: Term) -> Parameter:
 def terms_of(value: Value, what: str = "A value beside a Parameter") -> tuple[Term, ...]:
     """Any value as a sum of terms. Arrays are copied, and their masked entries become NaN."""
     if isinstance(value, Parameter):
-        return value._terms
+        return tuple(Term(names, tuple(map(_unlabelled, factors))) for names, factors in value._terms)
     if hasattr(value, "realize") or hasattr(value, "rvs") or hasattr(value, "icdf"):
         raise InputError(
             f"{what} is random. Put Parameter('name') in its place, and give it to a driver "
@@ -159,6 +167,42 @@ def terms_of(value: Value, what: str = "A value beside a Parameter") -> tuple[Te
     if array is None or not array.ndim:
         return (Term((), (_checks.number(what, value),)),)
     return (Term((), (read_only(array.copy()),)),)
+
+
+def _is_series(value: object) -> bool:
+    return hasattr(value, "iloc") and getattr(value, "ndim", 0) == 1
+
+
+def _unlabelled(factor: Factor | Labelled) -> Factor:
+    return factor.values if isinstance(factor, Labelled) else factor
+
+
+def _labelled_terms(value: Any) -> tuple[Term, ...]:
+    if isinstance(value, Parameter):
+        return value._terms
+    if not _is_series(value):
+        return terms_of(value)
+    values = terms_of(value)[0].factors[0]
+    return (Term((), (Labelled(value.index.to_numpy(copy=True), values),)),)
+
+
+def by_label(what: str, value: Parameter) -> list[tuple[object, Value]]:
+    """Each label of the Series in a parameter, with the parameter at that label. Without one it is empty."""
+    series = [factor for term in value._terms for factor in term.factors if isinstance(factor, Labelled)]
+    labels = series[0].labels if series else np.zeros(0)
+    if any(not np.array_equal(own.labels, labels) for own in series):
+        raise InputError(f"{what} combines Series whose times differ. Give them one index, as align does.")
+
+    def at(row: int, factor: Factor | Labelled) -> Factor:
+        return float(factor.values[row]) if isinstance(factor, Labelled) else factor
+
+    return [
+        (
+            label,
+            _sum_of(*(Term(names, _folded(tuple(at(row, f) for f in own))) for names, own in value._terms)),
+        )
+        for row, label in enumerate(labels)
+    ]
 
 
 def _by_region(what: str, values: Mapping[str, float | Parameter]) -> tuple[Term, ...]:

@@ -137,6 +137,12 @@ class Lagrange:
             result[rule.cells] = rule.weights @ rule.values.T
         return result
 
+    def lumped_mass(self, cells: Array | slice = slice(None)) -> Array:
+        """The ``integrals`` of some cells, without the negative ones at a quadratic tetrahedron's corners."""
+        integrals = self.integrals[cells]
+        positive = np.maximum(integrals, 0)
+        return positive * (integrals.sum(axis=1) / positive.sum(axis=1))[:, None]
+
     def cell_rule(self, cells: Array) -> Rule:
         """Quadrature for a mass term. That of degree 1 is lumped, so that heads do not overshoot."""
         dofs = self.dofs[cells]

@@ -217,6 +217,7 @@ class Darcy(Frozen, BatchModel):
             A coefficient for each sample, such as ``field.sample(n)``.
         **inputs
             The values of each :class:`Parameter`: ``(samples,)``, ``(samples, cells)``, or one for all.
+            With as many samples as cells, give one number a sample as ``(samples, 1)``.
 
         Returns
         -------
@@ -234,7 +235,8 @@ class Darcy(Frozen, BatchModel):
         [3.0, 10.0]
         """
         rows = many_coefficients(self.mesh, ks)
-        batch = {"k": _own(rows), **many_samples(self.mesh, inputs, len(rows))}
+        lengths = self._system.conditions.region_lengths
+        batch = {"k": _own(rows), **many_samples(self.mesh, inputs, len(rows), lengths)}
         check_names(self._system.conditions.inputs, inputs, warn_unused=True)
         if not len(rows):
             return ()

@@ -77,12 +77,7 @@ class Solution(Frozen):
 
         It lists each condition, and ``"source"`` and ``"wells"`` if there are any.
         """
-        system = self._system
-        fields = self._fields
-        corners = fields.discharge[None, system.balance.corner_cells]
-        budget = system.balance.budget(
-            self._batch(), fields.reactions[:, None], fields.leaks[:, None], corners
-        )
+        budget = budget_of(self)
         return named_budget({name: tuple(both[:, 0].tolist()) for name, both in budget.items()}, (0.0, 0.0))
 
     @cached_property
@@ -182,6 +177,13 @@ class Solution(Frozen):
 def internals(solution: Solution) -> tuple[System, Fields, Values]:
     """A solution's problem, its row of each field, and the inputs that it reads as a batch of one."""
     return solution._system, solution._fields, solution._batch()
+
+
+def budget_of(solution: Solution, release: Array | None = None) -> dict[str, Array]:
+    """Name -> ``(2, 1)``: what enters and what leaves. ``release`` is what storage gives to each unknown."""
+    system, fields, inputs = internals(solution)
+    corners = fields.discharge[None, system.balance.corner_cells]
+    return system.balance.budget(inputs, fields.reactions[:, None], fields.leaks[:, None], corners, release)
 
 
 def description_of(solution: Solution) -> Description:

@@ -46,6 +46,9 @@ class GivenVelocity:
         values = _checks.floats("The result of velocity", _checks.called("velocity", function, points.copy()))
         if self._dim == 1 and values.ndim < 2:
             values = values.reshape(-1, 1) if values.size > 1 else values.ravel()
+        if values.ndim == 1 and len(values) == len(points) == self._dim > 1:
+            # One vector for all, or one number for each point? One more point tells.
+            return self._called(function, np.vstack([points, points[:1]]))[:-1]
         if values.shape not in (points.shape, points.shape[1:]):
             raise InputError(
                 f"velocity must return one vector for each row of its {points.shape} points, "

@@ -10,6 +10,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from stochfem._errors import warn
 from stochfem._frozen import read_only
 from stochfem._types import Array
 from stochfem.flow.field import CellMatrices, Exchange, FlowField, PointLoads
@@ -28,6 +29,8 @@ class Layout:
 
     def __init__(self, field: FlowField) -> None:
         named = [exchange.name for exchange in field.exchanges if exchange.kind != "source"]
+        for name in set(named) & set(field.wells.names):
+            warn(f"A well and a condition are both named {name!r}, so their exits count as one. Rename one.")
         self.names = tuple(dict.fromkeys([*named, *field.wells.names]))
         exits, kinds = self._facet_conditions(field)
         self.domain = Domain(field.mesh, field.parent, exits)

@@ -161,3 +161,14 @@ def test_a_bad_sample_gives_nan_and_spares_the_others(bottom):
 def test_bad_probes(probe, message):
     with pytest.raises(sf.InputError, match=message):
         observer_of(sf.Darcy(sf.box_mesh(1.0, 2), head={"xmin": 0}), {"k": np.ones(1)}, [probe])
+
+
+def test_the_gradient_by_a_tensor_is_symmetric():
+    """The outflow under a uniform gradient g is -(K g) . n, so it weighs K_xy and K_yx by half each."""
+    mesh = sf.box_mesh((1, 1), (2, 2), simplex=True)
+    flow = sf.Darcy(mesh, head=dict.fromkeys(["xmin", "xmax", "ymin", "ymax"], lambda p: p[:, 1]))
+    inputs = {"k": np.array([[[2.0, 0.5], [0.5, 1.0]]])}
+    with observer_of(flow, inputs, [Probe("outflow:xmin")]).linearise(inputs) as linear:
+        assert linear.predicted[0] == pytest.approx([0.5])
+        gradient = linear.pullback(np.ones((1, 1)))["k"][0]
+    assert gradient == pytest.approx(np.array([[0, 0.5], [0.5, 0]]), abs=1e-12)

@@ -160,7 +160,7 @@ def test_bad_wells(dim, well, message):
 
 
 def test_a_bore_on_a_fixed_head_warns():
-    wells = [((0, 0), 1), sf.Well((0.3, 0.5), 1, radius=0.01), sf.Well((0, 0.4), 1, radius=0.01)]
+    wells = [((0, 0), 1), sf.Well((0.5, 0.5), 1, radius=0.01), sf.Well((0, 0.4), 1, radius=0.01)]
     with pytest.warns(UserWarning, match=r"head\['xmin'\] covers wells\[2\]") as caught:
         sf.Darcy(sf.box_mesh((1, 1), (2, 2)), head={"xmin": 0}, wells=wells)
     assert len(caught) == 1

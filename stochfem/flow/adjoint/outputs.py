@@ -10,6 +10,7 @@ from stochfem.fem.stiffness import add_to_cells, times
 from stochfem.flow.adjoint.residual import Adjoint
 from stochfem.flow.discrete.head_maps import HeadMap
 from stochfem.flow.solving import outputs
+from stochfem.flow.solving.cones import ConeSlopes
 from stochfem.flow.solving.equations import State
 
 
@@ -27,6 +28,8 @@ class OutputAdjoint:
         """A reaction is a row of the residual, so these are the Dirichlet values of the adjoint problem."""
         self.by_release: Array | None = None
         """By ``state.release``, with the reactions held fixed."""
+        self.by_pumping: list[ConeSlopes] = []
+        """Their rates and storage coefficients are the derivatives by ``state.pumping``."""
 
     def add_heads(self, heads: HeadMap, weights: Array) -> None:
         """For ``read_heads``."""
@@ -81,29 +84,47 @@ class OutputAdjoint:
         """For ``well_heads``."""
         equations = self._equations
         system = self._system
-        wells = system.wells
         table = equations.table
-        by_computed = by_drops = weights
-        if table is not None:
-            bottom, most = outputs.well_layer(equations)
-            computed = outputs.read_heads(equations, self._state, system.heads.wells) - bottom
-            bore = outputs.well_heights(equations, self._state)
-            by_drops = weights / np.clip(bore, table.least, most)
-            by_computed = by_drops * np.clip(computed, table.least, most)
-            by_most = by_drops * (np.maximum(computed - most, 0) - np.maximum(bore - most, 0))
-            spread = wells.weighted_sum.T
-            self._adjoint.add_layer(
-                system.conditions.wells.cells, spread @ (weights - by_computed), spread @ by_most
-            )
+        if table is None:
+            self.add_heads(system.heads.wells, weights)
+            self._add_well_drops(weights)
+            return
+        most = outputs.well_layer(equations)[1]
+        computed = outputs.computed_heights(equations, self._state)
+        bore = outputs.well_heights(equations, self._state)
+        by_drops = weights / np.clip(bore, table.least, most)
+        by_saturated = self._add_well_drops(by_drops)
+        by_computed = by_drops * np.clip(computed, table.least, most)
+        by_computed += by_saturated * ((table.least < computed) & (computed < most))
+        by_most = by_drops * (np.maximum(computed - most, 0) - np.maximum(bore - most, 0))
+        by_most += by_saturated * (computed >= most)
+        spread = system.wells.weighted_sum.T
+        self._adjoint.add_layer(
+            system.conditions.wells.cells, spread @ (weights - by_computed), spread @ by_most
+        )
         self.add_heads(system.heads.wells, by_computed)
-        if wells.has_radii:
-            conductivity = wells.weighted_sum @ wells.radial_conductivity(equations.coefficient)
-            by_product = by_drops / conductivity
-            ks = equations.coefficient
-            self._adjoint.add_values(system.conditions.wells.rates, by_product * wells.resistance(ks))
-            wells.pull_back_resistance(ks, by_product * equations.forcing.rates, self._adjoint.by_coefficient)
-            by_conductivity = -by_product * outputs.well_drops(equations)
-            self._adjoint.add_radial_conductivity(wells.weighted_sum.T @ by_conductivity)
+
+    def _add_well_drops(self, weights: Array) -> Array | float:
+        """For ``well_drops``. Returns the derivative by the saturated thickness at each well."""
+        system = self._system
+        wells = system.wells
+        if not wells.has_radii:
+            return 0.0
+        cones = outputs.cones(self._equations, self._state)
+        slopes = cones.slopes(weights)
+        ks = self._equations.coefficient
+        by_ks = self._adjoint.by_coefficient
+        wells.pull_back_resistance(ks, slopes.resistance, by_ks)
+        for kind, by_amplitudes in slopes.amplitudes.items():
+            wells.pull_back_amplitudes(kind, ks, by_amplitudes, by_ks)
+        self._adjoint.add_radial_conductivity(wells.weighted_sum.T @ slopes.conductivity)
+        if cones.is_leaky.any():
+            self._adjoint.add_leak_slopes(self._state.x, system.well_leakance.T @ slopes.leakance)
+        if self._state.pumping is None:
+            self._adjoint.add_values(system.conditions.wells.rates, slopes.rates[0])
+        else:
+            self.by_pumping.append(slopes)
+        return slopes.thickness
 
     def add_outflows(self, weights: Array) -> None:
         """For ``outflows``."""

@@ -18,13 +18,15 @@ from stochfem.flow.solving import outputs
 from stochfem.flow.solving.equations import Equations, State
 from stochfem.mesh import cells_holding
 
+_AT_A_WELL = 1e-6  # How near a point must be to a well to name it, as a share of the mesh's extent.
+
 
 class _Reading(NamedTuple):
     quantity: str
     size: int
     heads: HeadMap | None = None
     rows: Array | slice = slice(None)
-    """Of the outflows, or of a field's cells."""
+    """Of the outflows, the wells, or a field's cells."""
 
 
 class Readout:
@@ -51,6 +53,8 @@ class Readout:
             return _Reading(quantity, len(heads.parts), heads)
         shape = offered[quantity].shape[1:]
         if probe.points is not None:
+            if quantity == "well_heads":
+                return _Reading(quantity, len(probe.points), rows=wells_at(system, probe.points))
             if quantity not in system.description.locations:
                 raise InputError(f"{quantity!r} is not a field, so it is not read at points. Drop at=.")
             cells = cells_holding(system.mesh, what, probe.points)
@@ -85,6 +89,7 @@ class Readout:
         if not self.differentiable:
             raise InputError("Only heads, well heads and outflows have derivatives.")
         by_outflows = np.zeros((len(self._system.conditions.names), weights.shape[1]))
+        by_well_heads = np.zeros((len(self._system.conditions.wells), weights.shape[1]))
         for quantity, size, heads, rows in self._readings:
             own = weights[:size]
             weights = weights[size:]
@@ -93,6 +98,29 @@ class Readout:
             elif quantity == "outflow":
                 by_outflows[rows] += own
             else:
-                adjoint.add_well_heads(own)
+                np.add.at(by_well_heads, np.arange(len(by_well_heads))[rows], own)
         if by_outflows.any():
             adjoint.add_outflows(by_outflows)
+        if by_well_heads.any():
+            adjoint.add_well_heads(by_well_heads)
+
+
+def wells_at(system: System, points: Array) -> Array:
+    """The well that each point names. A screened one answers to its x and y, unless others share those."""
+    wells = system.conditions.wells
+    reach = _AT_A_WELL * np.linalg.norm(np.ptp(system.mesh.points, axis=0))
+    offsets = np.abs(points[:, None] - wells.well_points[:, : points.shape[1]])
+    in_plan = np.linalg.norm(offsets[..., :2], axis=2) <= reach
+    is_at = in_plan & (offsets[..., 2:] <= wells.half_screens[:, None] + reach).all(axis=2)
+    is_at |= in_plan & wells.screened & (in_plan.sum(axis=1, keepdims=True) == 1)
+    for point in points[~is_at.any(axis=1)]:
+        raise InputError(f"'well_heads' is observed at {_checks.point_text(point)}, where there is no well.")
+    for row in np.flatnonzero(is_at.sum(axis=1) > 1):
+        first, *others = np.flatnonzero(is_at[row])
+        if wells.screened[is_at[row]].any() or len(np.unique(wells.radii[is_at[row]])) > 1:
+            raise InputError(
+                f"'well_heads' is observed at {_checks.point_text(points[row])}, which names both "
+                f"{wells.labels[first]} and {wells.labels[others[0]]}. Give a z that is within one screen "
+                "alone, or drop at= and give a value for every well."
+            )
+    return is_at.argmax(axis=1)

@@ -61,6 +61,12 @@ class Adjoint:
             below = forcing.conductance - self.equations.leak_slopes(x)
             self._add_stacked(((r.floor, len(r.outside)) for r in robins), weights * below)
 
+    def add_leak_slopes(self, x: Array, weights: Array) -> None:
+        """For ``Equations.leak_slopes``."""
+        if self.equations.forcing.floor is not None:
+            weights = weights * self.equations.above_floors(x)
+        self._add_stacked(((r.conductance, len(r.outside)) for r in self._conditions.robin), weights)
+
     def add_residual(self, x: Array, p: Array) -> None:
         """For ``Equations.residual``. Its derivative by the heads is the ``Jacobian``'s to give."""
         system = self._system

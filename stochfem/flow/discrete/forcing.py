@@ -72,6 +72,7 @@ class ForcingMaps:
         """From the heads that the conditions give to those of the Dirichlet unknowns."""
         _, self._first_sites, self._site_nodes = np.unique(fixed, return_index=True, return_inverse=True)
         conducts = joined((robin.conductance.support() for robin in conditions.robin), bool)
+        self._varies_in_contact = any(robin.conductance.names for robin in conditions.robin)
         parts = np.concatenate([self._fixed_parts, np.where(conducts, leak_parts, -1)])
         self._imposed = np.argsort(parts, kind="stable")[(parts < 0).sum() :]
         self._imposed_parts, self._part_starts = np.unique(parts[self._imposed], return_index=True)
@@ -114,7 +115,12 @@ class ForcingMaps:
         heads = stack_blocks([_fixed_heads(fixed, inputs, faults) for fixed in conditions.dirichlet])
         leaks = [_leakage(robin, inputs, faults) for robin in conditions.robin]
         outside = stack_blocks([leak[1] for leak in leaks])
+        conductance = stack_blocks([leak[0] for leak in leaks])
         lowest, highest = self._range(stack_blocks([heads, outside]))
+        if self._varies_in_contact and not conductance.all():
+            # A level that is cut off must not move the datum, or still water would not be exactly still.
+            touching = self._range(stack_blocks([heads, np.where(conductance == 0, np.nan, outside)]))
+            lowest, highest = np.where(np.isnan(touching), [lowest, highest], touching)
         if datum is None:
             datum = (lowest + highest) / 2
         leak_datum = by_part(datum, self.leak_parts)
@@ -126,7 +132,7 @@ class ForcingMaps:
             datum=datum,
             highest=highest - datum,
             dirichlet=self._dirichlet(heads - by_part(datum, self._fixed_parts)),
-            conductance=stack_blocks([leak[0] for leak in leaks]),
+            conductance=conductance,
             outside=outside - leak_datum,
             floor=stack_blocks([leak[2] for leak in leaks]) - leak_datum if conditions.has_floors else None,
             load=load,
@@ -151,12 +157,12 @@ class ForcingMaps:
         return _positive(self._conditions.thickness, inputs, faults, self._conditions.domain.parent)
 
     def _range(self, levels: Array) -> Array:
-        """The lowest and highest imposed head of each part, or zero if it has none."""
+        """The lowest and highest imposed head of each part, or zero if it has none. NaN is passed over."""
         result = np.zeros((2, self._parts, levels.shape[1]))
         if len(self._imposed):
             imposed = np.ascontiguousarray(levels[self._imposed].T)
-            result[0, self._imposed_parts] = np.minimum.reduceat(imposed, self._part_starts, axis=1).T
-            result[1, self._imposed_parts] = np.maximum.reduceat(imposed, self._part_starts, axis=1).T
+            result[0, self._imposed_parts] = np.fmin.reduceat(imposed, self._part_starts, axis=1).T
+            result[1, self._imposed_parts] = np.fmax.reduceat(imposed, self._part_starts, axis=1).T
         return result
 
 

@@ -112,7 +112,8 @@ class HeadMaps:
 
     def interpolation(self, what: str, points: ArrayLike) -> Interpolation:
         """How to read the head at some points. Those that were asked for lately are not located again."""
-        points = _checks.floats(what, points)
+        is_table = hasattr(points, "columns")
+        points = _checks.points(what, points, self._mesh.dim) if is_table else _checks.floats(what, points)
         key = points.shape, points.tobytes()
         if (found := self._remembered.get(key)) is None:
             points = _checks.points(what, points, self._mesh.dim)

@@ -58,6 +58,8 @@ class System:
         self.rim_to_free = FewRows(-self.rim_drop.T.tocsr()[: pattern.free])
 
         self.wells = WellTerms(conditions.wells, self.stiffness)
+        self.well_leakance = self.wells.weighted_sum @ _intake_leakance(conditions)
+        """From the conductance at each site of leakage to that per area at each well with a radius."""
         self.forcing = ForcingMaps(conditions, pattern, self.wells.loads, leak_parts)
         self.balance = WaterBalance(conditions, pattern, self.leak_heads)
 
@@ -119,6 +121,22 @@ def _sites(robin: Robin, pattern: Pattern) -> tuple[Array, Array]:
     if np.array_equal(values, np.eye(len(values))):
         return dofs.reshape(-1, 1), np.ones((dofs.size, 1))
     return np.repeat(dofs, values.shape[1], axis=0), np.tile(values.T, (len(dofs), 1))
+
+
+def _intake_leakance(conditions: Conditions) -> sparse.csr_array:
+    """An intake in a leaky region reads the nearest site of its cell, and so heeds the floor there."""
+    wells = conditions.wells
+    has_bore = wells.radii[wells.well] > 0
+    parts = [sparse.csr_array((len(wells.cells), 0))]
+    for place, rule, *_ in conditions.robin:
+        part = sparse.lil_array((len(wells.cells), rule.weights.size))
+        is_inside = has_bore & np.isin(wells.cells, place.items) & (place.on == "cells")
+        for intake in np.flatnonzero(is_inside):
+            item = np.argmax(place.items == wells.cells[intake])
+            site = np.linalg.norm(rule.points[item] - wells.points[intake], axis=1).argmin()
+            part[intake, item * rule.weights.shape[1] + site] = 1 / rule.weights[item, site]
+        parts.append(part.tocsr())
+    return sparse.hstack(parts, format="csr")
 
 
 def _stacked(matrices: list[sparse.csr_array], width: int) -> sparse.csr_array:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import sparse
 
+from stochfem._errors import warn
 from stochfem._model import Values
 from stochfem._types import Array
 from stochfem.fem.pattern import Pattern
@@ -76,14 +77,16 @@ class WaterBalance:
             result += self.corner_names @ corners.reshape(len(corners), -1).T
         return result - forcing.inflows
 
-    def budget(self, inputs: Values, reactions: Array, leaks: Array, corners: Array) -> dict[str, Array]:
+    def budget(
+        self, inputs: Values, reactions: Array, leaks: Array, corners: Array, release: Array | None
+    ) -> dict[str, Array]:
         """Name -> ``(2, samples)``: the water that enters and that leaves, summed over facets or cells."""
         conditions = self._conditions
-        result: dict[str, Array] = {name: np.zeros((2, reactions.shape[1])) for name in conditions.names}
+        nothing = np.zeros((2, reactions.shape[1]))
+        named = dict.fromkeys(conditions.names, nothing)
 
         def book(name: str, entering: Array, items: int) -> None:
-            by_item = entering.reshape(items, -1, entering.shape[1]).sum(axis=1)
-            result[name] = result.get(name, np.zeros((2, reactions.shape[1]))) + in_and_out(by_item)
+            named[name] = named[name] + _in_and_out(entering, items)
 
         taken = self._item_shares @ reactions + self._item_corners @ corners.reshape(len(corners), -1).T
         for fixed in conditions.dirichlet:
@@ -92,15 +95,27 @@ class WaterBalance:
         for robin in conditions.robin:
             own, leaks = np.split(leaks, [len(robin.outside)])
             book(robin.place.name, -own, len(robin.rule.dofs))
-        for supply in conditions.supplies:
-            book(supply.place.name, supply.loads(inputs), len(supply.dofs))
+        for inflow in conditions.inflows:
+            book(inflow.place.name, inflow.loads(inputs), len(inflow.dofs))
+
+        terms = {}
+        if conditions.source is not None:
+            terms["source"] = _in_and_out(conditions.source.loads(inputs), len(conditions.source.dofs))
         if len(conditions.wells):
-            book("wells", conditions.wells.rates(inputs), len(conditions.wells))
-        return result
+            terms["wells"] = _in_and_out(conditions.wells.rates(inputs), len(conditions.wells))
+        if release is not None:
+            terms["storage"] = _in_and_out(release, len(release))
+        for name in named.keys() & terms:
+            warn(
+                f"The budget's {name!r} is the model's own {name}, so the condition of that name is "
+                f"listed as 'outflow:{name}'. Give that part of the mesh another name to avoid this."
+            )
+        return {f"outflow:{name}" if name in terms else name: both for name, both in named.items()} | terms
 
 
-def in_and_out(entering: Array) -> Array:
-    """``(2, samples)``: the sums of the positive rows, and of minus the negative ones."""
+def _in_and_out(entering: Array, items: int) -> Array:
+    """``(2, samples)``: the sums over the items that give water, and over those that take it."""
+    entering = entering.reshape(items, -1, entering.shape[1]).sum(axis=1)
     return np.array([np.maximum(entering, 0).sum(axis=0), np.maximum(-entering, 0).sum(axis=0)])
 
 

@@ -3,12 +3,23 @@
 This is Peaceman's idea, for any element and any place in a cell. Solve the radial flow of a unit rate on a
 few rings of cells, with the exact heads around them. What the computed head at the well lacks of the exact
 head at the bore's radius is the resistance, in a medium of unit transmissivity.
+
+Leakage and storage make the cone ``K0(r sqrt(z))`` in place of a logarithm. Here ``z`` is the leakance plus
+the storativity times Laplace's variable, over the transmissivity. The same solve gives the resistance at any
+``z``, and that is fitted by a sum of modes with real poles, each of which relaxes exponentially in time:
+
+    R(z) = R(0) - sum of amplitude * z / (z + pole).
 """
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import cached_property
+from typing import NamedTuple
+
 import numpy as np
 from scipy import sparse
+from scipy.linalg import eigh, orth
 from scipy.sparse import linalg
 
 from stochfem._types import Array
@@ -22,6 +33,24 @@ _RINGS = 4  # Of cells around the well's own. The error falls with the square of
 _CLOSEST = 0.1  # As a share of a facet's size: quadrature cannot resolve a well that is nearer to it.
 _DIGITS = 11  # Anisotropies that agree to so many decimals share one solve.
 _REMEMBERED = 64  # Anisotropies whose results are kept. Most studies have one, and its derivative needs six.
+POLES = 32  # About three in each decade between the rings' size and the bore's.
+_BEYOND = 10.0  # The poles reach this far past the bore or the narrowest cell, and the fit as far past them.
+_RANK_CUTOFF = 1e-7  # Of the fit. Poles that lie close together would else take huge, opposite amplitudes.
+_MASSLESS = 1e-12  # A lumped mass below this share of the largest is round-off.
+_SNAPSHOTS = 10  # Solutions for real values of z, which span those for all others.
+
+
+class _Medium(NamedTuple):
+    """The rings in one anisotropy. Stretching the axes makes them isotropic, and the bore an ellipse."""
+
+    matrix: sparse.csr_array
+    strength: float
+    """The fall of the exact head over a unit of the distance's logarithm."""
+    rim: Array
+    """The stretched distance of each unknown whose head is given."""
+    walls: Array
+    """That of each site on the mesh's own boundary."""
+    bore: float
 
 
 class RadialFlow:
@@ -56,8 +85,16 @@ class RadialFlow:
         self._load = line.weights @ gather(np.searchsorted(dofs, space.dofs[line.cells]), shares, len(dofs))
         own = wells.well == number
         self._at_intakes = gather(np.searchsorted(dofs, wells.dofs[own]), wells.values[own], len(dofs))
+        self.mean_weights = wells.weights[own] / wells.weights[own].sum()
+        """Each intake's share in the well."""
+        self._local = local
         self._find_walls(point, dofs)
-        self._remembered: dict[bytes, Array] = {}
+        self._remembered: dict[tuple[str, bytes], Array] = {}
+
+        self.width = np.ptp(mesh.points[mesh.cells[wells.cells[own]], :2], axis=1).min()
+        """That of the narrowest cell at the well."""
+        reach = max(np.linalg.norm(self._arms, axis=1).max(), _BEYOND * self._radius)
+        self.poles = np.geomspace(reach**-2, _BEYOND / min(self._radius, self.width / _BEYOND) ** 2, POLES)
 
     def _find_walls(self, point: Array, dofs: Array) -> None:
         """Set up the load that lets the exact flow pass through the mesh's own boundary."""
@@ -88,31 +125,113 @@ class RadialFlow:
 
     def resistances(self, anisotropy: Array | None = None) -> Array:
         """Each intake's resistance, for a horizontal tensor whose determinant is one."""
+        return self._recalled(self._resistances, anisotropy)
+
+    def storage_amplitudes(self, anisotropy: Array | None = None) -> Array:
+        """``(poles,)``: the modes of the intakes' mean resistance, where ``z`` comes from storage."""
+        return self._recalled(self._storage_amplitudes, anisotropy)
+
+    def leakage_amplitudes(self, anisotropy: Array | None = None) -> Array:
+        """The same for leakage, which quadratic elements do not lump as they do storage."""
+        is_lumped = self._stiffness.space.degree == 1
+        return self._recalled(self._storage_amplitudes if is_lumped else self._leakage_amplitudes, anisotropy)
+
+    def instant_amplitudes(self, anisotropy: Array | None = None) -> Array:
+        """The part of those that acts at once, since the corners of quadratic simplices store no water."""
+        return self._recalled(self._instant_amplitudes, anisotropy)
+
+    def _recalled(self, compute: Callable[[_Medium], Array], anisotropy: Array | None) -> Array:
         tensor = np.eye(2) if anisotropy is None else anisotropy.round(_DIGITS) + 0.0
-        key = tensor.tobytes()
+        key = compute.__name__, tensor.tobytes()
         if (found := self._remembered.get(key)) is None:
-            found = self._solve(tensor)
+            found = compute(self._medium(tensor))
             if len(self._remembered) >= _REMEMBERED:
                 self._remembered = {}
             self._remembered[key] = found
         return found
 
-    def _solve(self, tensor: Array) -> Array:
-        """Stretching the axes makes the medium isotropic, and the bore an ellipse."""
+    def _medium(self, tensor: Array) -> _Medium:
+        def distances(arms: Array) -> Array:
+            return np.sqrt(np.sum(arms @ np.linalg.inv(tensor) * arms, axis=1))
 
-        def squares(arms: Array) -> Array:
-            return np.sum(arms @ np.linalg.inv(tensor) * arms, axis=1)
+        opening = np.sum(distances(self._open) ** -2) / np.sum(distances(directions(2)) ** -2)
+        return _Medium(
+            sparse.csr_array(self._drop.T @ sparse.diags_array(self._couplings(tensor)) @ self._drop),
+            strength=1 / (2 * np.pi * opening),
+            rim=distances(self._arms[self._given]),
+            walls=distances(self._wall_arms),
+            bore=self._radius * np.mean(np.linalg.eigvalsh(tensor) ** -0.5),
+        )
 
-        opening = np.sum(1 / squares(self._open)) / np.sum(1 / squares(directions(2)))
-        strength = 1 / (2 * np.pi * opening)
+    def _resistances(self, medium: _Medium) -> Array:
+        matrix, strength, rim, walls, bore = medium
         heads = np.zeros(len(self._arms))
-        heads[self._given] = -strength * np.log(squares(self._arms[self._given])) / 2
-        load = self._load + self._wall_loads @ (strength / squares(self._wall_arms))
-        matrix = sparse.csr_array(self._drop.T @ sparse.diags_array(self._couplings(tensor)) @ self._drop)
+        heads[self._given] = -strength * np.log(rim)
+        load = self._load + self._wall_loads @ (strength / walls**2)
         free = ~self._given
         heads[free] = linalg.spsolve(matrix[free][:, free].tocsc(), (load - matrix @ heads)[free])
-        bore = self._radius * np.mean(np.linalg.eigvalsh(tensor) ** -0.5)
         return -strength * np.log(bore) - self._at_intakes @ heads
+
+    def _storage_amplitudes(self, medium: _Medium) -> Array:
+        return self._amplitudes(medium, sparse.diags_array(self._lumped_mass, format="csr"))
+
+    def _leakage_amplitudes(self, medium: _Medium) -> Array:
+        return self._amplitudes(medium, self._consistent_mass)
+
+    def _instant_amplitudes(self, medium: _Medium) -> Array:
+        massless = ~self._given & (self._lumped_mass < _MASSLESS * self._lumped_mass.max())
+        if self._stiffness.space.degree == 1 or not massless.any():
+            return np.zeros(POLES)
+        matrices = (
+            matrix[massless][:, massless].toarray() for matrix in (medium.matrix, self._consistent_mass)
+        )
+        rates, shapes = eigh(*matrices)
+        weights = (self.mean_weights @ self._at_intakes)[massless] @ shapes * (self._load[massless] @ shapes)
+        return self._fitted(lambda z: (1 / (rates + z[:, None]) - 1 / rates) @ weights)
+
+    @cached_property
+    def _lumped_mass(self) -> Array:
+        return np.bincount(self._local.ravel(), self._stiffness.space.lumped_mass(self._cells).ravel())
+
+    @cached_property
+    def _consistent_mass(self) -> sparse.csr_array:
+        rule = self._stiffness.space.cell_rule(self._cells)
+        dofs = np.repeat(self._local, rule.weights.shape[1], axis=0)
+        at_sites = gather(dofs, np.tile(rule.values.T, (len(self._local), 1)), len(self._arms))
+        return sparse.csr_array(at_sites.T @ sparse.diags_array(rule.weights.ravel()) @ at_sites)
+
+    def _amplitudes(self, medium: _Medium, mass: sparse.csr_array) -> Array:
+        steady = self.mean_weights @ self._resistances(medium)
+        return self._fitted(lambda z: steady - self._mean_resistance(medium, mass, z))
+
+    def _fitted(self, loss: Callable[[Array], Array]) -> Array:
+        """A fit on the imaginary axis bounds the error in time, as one on the real axis would not."""
+        z = 1j * np.geomspace(self.poles[0] / _BEYOND, self.poles[-1] * _BEYOND, 3 * POLES)
+        lost = loss(z)
+        modes = z[:, None] / (z[:, None] + self.poles)
+        return np.linalg.lstsq(np.vstack([modes.real, modes.imag]), [*lost.real, *lost.imag], _RANK_CUTOFF)[0]
+
+    def _mean_resistance(self, medium: _Medium, mass: sparse.csr_array, z: Array) -> Array:
+        """``R(z)``. By reciprocity, the head at the intakes is their own response times the load."""
+        from scipy.special import kv
+
+        matrix, strength, rim, walls, bore = medium
+        root = np.sqrt(z)
+        heads = np.zeros((len(self._arms), len(z)), complex)
+        heads[self._given] = strength * kv(0, np.outer(rim, root))
+        through_walls = strength * root * kv(1, np.outer(walls, root)) / walls[:, None]
+        loads = self._load[:, None] + self._wall_loads @ through_walls - matrix @ heads - z * (mass @ heads)
+
+        free = ~self._given
+        intakes = self.mean_weights @ self._at_intakes
+        matrix = matrix[free][:, free]
+        mass = mass[free][:, free]
+        shifts = [0, *np.geomspace(self.poles[0], _BEYOND**3 / self.width**2, _SNAPSHOTS)]
+        snapshots = np.array([linalg.spsolve((matrix + s * mass).tocsc(), intakes[free]) for s in shifts]).T
+        basis = orth(snapshots / np.linalg.norm(snapshots, axis=0))
+        reduced = basis.T @ matrix @ basis + z[:, None, None] * (basis.T @ mass @ basis)
+        responses = basis @ np.linalg.solve(reduced, intakes[free] @ basis).T
+        return strength * kv(0, bore * root) - intakes @ heads - np.sum(responses * loads[free], axis=0)
 
     def _couplings(self, tensor: Array) -> Array:
         stiffness = self._stiffness

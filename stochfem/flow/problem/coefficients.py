@@ -59,9 +59,11 @@ def many_coefficients(mesh: Mesh, ks: ArrayLike | Iterable[Coefficient]) -> Arra
         array = _checks.floats("ks", ks)
         if cells > 1 and array.shape in ((cells,), (cells, mesh.dim, mesh.dim)):
             raise InputError(
-                f"ks has shape {array.shape}, which is one coefficient. Use solve(k), or pass k[None]."
+                f"ks has shape {array.shape}, which is one coefficient. Use solve(k), or pass k[None]. "
+                "If it is one for each sample, pass list(ks)."
             )
-        return per_cell_rows(mesh, array, "Each sample of ks")
+        is_column = array.shape[1:] == (1,)
+        return per_cell_rows(mesh, array[:, 0] if is_column else array, "Each sample of ks")
     rows = [one_coefficient(mesh, k, f"ks[{i}]") for i, k in enumerate(ks)]
     return np.array(_alike(rows, mesh.dim)) if rows else np.zeros((0, cells))
 

@@ -17,12 +17,11 @@ from stochfem.fem.input_map import InputMap, Sites, cell_sites, stacked, tabulat
 from stochfem.fem.parameter import Parameter, Value, has_function
 from stochfem.fem.spaces import DATA_ORDER, Hybrid, Lagrange, Rule
 from stochfem.fem.sparse_maps import scatter
+from stochfem.flow.problem.bores import warn_of_unresolved_bores
 from stochfem.flow.problem.intakes import Intakes
 from stochfem.flow.problem.places import Domain, Place, checked_mapping, find_places
 from stochfem.flow.problem.wells import Well, checked_wells
 from stochfem.mesh import Mesh, simplices, topology_of
-
-_CROWDED = 0.5  # In cells. A cone is logarithmic, and within this the elements cut it off.
 
 
 class Arguments(NamedTuple):
@@ -91,8 +90,7 @@ class Conditions:
         self.source = _source(domain, given.source)
         self.wells = Intakes(domain, checked_wells(given.wells, mesh.dim))
 
-        _warn_of_bores_at_fixed_heads(self.wells, self.dirichlet)
-        _warn_of_crowded_bores(self.wells, self.domain.space.mesh)
+        warn_of_unresolved_bores(self.wells, domain.space, places)
 
         self.stiffness_inputs = _names_of(self.viscosity, self.thickness, self.bottom)
         """The inputs besides ``k`` on which flow within the aquifer depends."""
@@ -107,6 +105,16 @@ class Conditions:
         """The inputs that parameters name."""
 
     @property
+    def region_lengths(self) -> dict[str, set[int]]:
+        """Input name -> the numbers of cells in the regions for which alone it may list values."""
+        maps = [fixed.heads for fixed in self.dirichlet]
+        maps += [
+            own for robin in self.robin for own in (robin.conductance, robin.outside, robin.floor) if own
+        ]
+        listed = [values for values in maps if values.region is not None]
+        return {name: {len(v.region) for v in listed if name in v.names} for name in self.inputs}  # type: ignore[arg-type]
+
+    @property
     def supplies(self) -> list[Supply]:
         """The inflows, and the source if there is one."""
         return self.inflows if self.source is None else [*self.inflows, self.source]
@@ -119,33 +127,6 @@ class Conditions:
 
 def _names_of(*maps: InputMap | None) -> frozenset[str]:
     return frozenset(name for values in maps if values is not None for name in values.names)
-
-
-def _warn_of_bores_at_fixed_heads(wells: Intakes, dirichlet: list[Dirichlet]) -> None:
-    has_bore = (wells.radii > 0) & ~wells.screened
-    for fixed in dirichlet if has_bore.any() else ():
-        is_free = (wells.values * ~np.isin(wells.dofs, fixed.rule.dofs)).any(axis=1)
-        for well in np.flatnonzero(has_bore & (np.bincount(wells.well, is_free) == 0)):
-            warn(
-                f"{fixed.heads.what} covers {wells.labels[well]}, and gives it all its water, so the head "
-                "in its bore means little. Move the well, or drop its radius."
-            )
-
-
-def _warn_of_crowded_bores(wells: Intakes, mesh: Mesh) -> None:
-    """The cells do not resolve the cone of one well at the bore of another that is too near."""
-    gives = (wells.rates.constant != 0) | bool(wells.rates.names)
-    for well in np.flatnonzero(wells.radii > 0):
-        widths = np.ptp(mesh.points[mesh.cells[wells.well_cells[well]]], axis=0)
-        offsets = np.abs(wells.well_points - wells.well_points[well])
-        near = gives & (np.linalg.norm(offsets / widths, axis=1) < _CROWDED)
-        near[well] = False
-        if near.any():
-            warn(
-                f"The bore of {wells.labels[well]} is within half a cell of {wells.labels[near.argmax()]}, "
-                "so its head has the wrong share of that well's drawdown. Refine the mesh there."
-            )
-            return
 
 
 def _domain(mesh: Mesh, element: str) -> Domain:

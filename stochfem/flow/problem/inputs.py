@@ -36,27 +36,45 @@ def one_sample(mesh: Mesh, inputs: Mapping[str, Value]) -> dict[str, Array]:
     """Copies of the keywords of ``solve``, as a batch of one."""
     result = {}
     for name, value in inputs.items():
-        if isinstance(value, Mapping) or callable(value):
+        if is_by_cell(value):
             value = scalar_per_cell(mesh, name, value)
         result[name] = _checks.floats(name, value)[None].copy()
     return result
 
 
-def many_samples(mesh: Mesh, inputs: Mapping[str, Value], samples: int) -> dict[str, Array]:
-    """Copies of the keywords of ``solve_many``. A number, or one value a cell, serves every sample."""
+def many_samples(
+    mesh: Mesh, inputs: Mapping[str, Value], samples: int, lengths: Mapping[str, Collection[int]]
+) -> dict[str, Array]:
+    """Copies of the keywords of ``solve_many``. A number, a function or a mapping serves every sample.
+
+    So does an array of one value a cell, or of one of the other ``lengths`` that its input may have.
+    """
     if "k" in inputs:
         raise InputError("The coefficients are solve_many's first argument, so k cannot be a keyword too.")
     result = {}
     for name, (values,) in one_sample(mesh, inputs).items():
-        if values.shape[:1] != (samples,):
-            if values.shape not in ((), (len(mesh.cells),)):
-                raise InputError(
-                    f"{name} must hold a value for each of the {samples:,} samples, or one for all, "
-                    f"got shape {values.shape}."
-                )
+        is_field = values.ndim == 1 and len(values) in {len(mesh.cells), *lengths.get(name, ())}
+        is_by_sample = values.shape[:1] == (samples,) and not is_by_cell(inputs[name])
+        if not (is_by_sample or is_field or values.ndim == 0):
+            raise InputError(
+                f"{name} must hold a value for each of the {samples:,} samples, or one for all, "
+                f"got shape {values.shape}."
+            )
+        if is_by_sample and is_field and np.ptp(values):
+            warn(
+                f"{name} has {samples:,} values, which could be one for each sample or one for each place "
+                f"on the mesh. They are read by sample. To be explicit, pass np.reshape({name}, (-1, 1)), or "
+                f"np.tile({name}, ({samples}, 1)) for values that all samples share."
+            )
+        if not is_by_sample:
             values = np.broadcast_to(values, (samples, *values.shape))
-        result[name] = values
+        result[name] = values[:, 0] if values.shape[1:] == (1,) and len(mesh.cells) > 1 else values
     return result
+
+
+def is_by_cell(value: Value) -> bool:
+    """Whether a keyword's type says that it gives one value a cell, whatever their number."""
+    return isinstance(value, Mapping) or callable(value)
 
 
 def working_inputs(mesh: Mesh, inputs: Values, needed: Collection[str]) -> dict[str, Array]:

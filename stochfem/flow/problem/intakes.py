@@ -47,6 +47,7 @@ class Intakes:
         self.names = [well.name for well in wells]
         self.radii = np.array([well.radius or np.nan for well in wells])
         self.screened = np.array([well.screen is not None for well in wells], bool)
+        self.half_screens = np.array([np.ptp(well.screen or (0.0, 0.0)) / 2 for well in wells])
         self.well_points = np.reshape([_centre(well) for well in wells], (-1, dim))
         self.well_cells = np.zeros(len(wells), int)
         if not self.screened.all():

@@ -9,12 +9,13 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from stochfem import _checks
-from stochfem._errors import InputError
+from stochfem._errors import InputError, warn
 from stochfem._types import Array
 from stochfem.fem.input_map import Sites
 from stochfem.fem.spaces import Hybrid, Lagrange, Rule
 from stochfem.fem.sparse_maps import gather
 from stochfem.mesh import Mesh, boundary_facets, region_cells, topology_of
+from stochfem.mesh.wall_faces import wall_among
 
 
 class Domain(NamedTuple):
@@ -98,7 +99,15 @@ def find_places(
         if not len(place.items):
             raise InputError(f"{key[0]}[{key[1]!r}] has no facets left to apply to. Drop it.")
         places[key] = place
+        if yields and key[1] == "all":
+            _warn_of_walls(domain.space.mesh, key[0], place.items)
     return places
+
+
+def _warn_of_walls(mesh: Mesh, kind: str, facets: Array) -> None:
+    if (wall := wall_among(mesh, facets)) is not None:
+        closing = f"add inflow={{{wall.name}: 0}}" if kind == "head" else "name the other boundaries instead"
+        warn(f"{kind}['all'] also applies to {wall.text}, which is then not closed. To close it, {closing}.")
 
 
 def _compete(kind: str, place: Place, other_kind: str, other: Place) -> bool:

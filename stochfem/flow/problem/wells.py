@@ -105,7 +105,7 @@ class SpreadWell(Well):
 def _rate(what: str, rate: float | Parameter) -> float | Parameter:
     if hasattr(rate, "rvs"):
         raise InputError(
-            f"The rate of {what} is random. Put Parameter('rate') there, and use Inputs(rate=...)."
+            f"The rate of {what} is random. Put Parameter('rate') there, and use Inputs(k=..., rate=...)."
         )
     return rate if isinstance(rate, Parameter) else _checks.number(f"The rate of {what}", rate)
 

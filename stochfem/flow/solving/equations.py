@@ -20,6 +20,18 @@ from stochfem.solvers.matrices import Matrices
 _FLOOR_ROUND_OFF = 2e-15  # As a share of the level: what interpolating a constant head can lose.
 
 
+class Pumping(NamedTuple):
+    """What the heads in bores depend on in transient flow, beside the heads of the cells."""
+
+    rates: Array
+    """``(changes + 1, wells, samples)``: those before the first change, and after each."""
+    ages: Array
+    """``(changes, 1, samples)``: the time since each change."""
+    storativity: Array
+    """At each well. Under a water table this is per saturated thickness, and the yield is added to it."""
+    specific_yield: Array | float
+
+
 class State(NamedTuple):
     """Heads above the datum, with the water that leaves at them."""
 
@@ -32,6 +44,7 @@ class State(NamedTuple):
     """Further digits of ``x``, which are kept apart so that they count in its differences."""
     release: Array | None = None
     """In transient flow, the water that storage gives to each unknown."""
+    pumping: Pumping | None = None
 
     @property
     def total(self) -> Array:

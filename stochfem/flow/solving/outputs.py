@@ -14,6 +14,7 @@ from stochfem.fem.stiffness import times
 from stochfem.flow.discrete.forcing import by_part
 from stochfem.flow.discrete.head_maps import HeadMap
 from stochfem.flow.discrete.system import System
+from stochfem.flow.solving.cones import Cones
 from stochfem.flow.solving.equations import Equations, State
 from stochfem.flow.solving.water_table import height_of, potential
 from stochfem.solvers.blocks import as_block
@@ -195,15 +196,6 @@ def cell_resistance(equations: Equations, state: State) -> Array:
     return result.T if table is None else result.T / table.thicknesses(state.x, maps.fed).mean(axis=1)
 
 
-def well_drops(equations: Equations) -> Array:
-    """How far each bore's head, or its potential under a water table, lies above the computed one."""
-    wells = equations.system.wells
-    if not wells.has_radii:
-        return np.zeros((1, 1))
-    conductivity = wells.weighted_sum @ wells.radial_conductivity(equations.coefficient)
-    return wells.resistance(equations.coefficient) * equations.forcing.rates / conductivity
-
-
 def well_layer(equations: Equations) -> tuple[Array, Array]:
     """The elevation of the bottom at each well, and the aquifer's thickness there."""
     system = equations.system
@@ -216,20 +208,41 @@ def well_layer(equations: Equations) -> tuple[Array, Array]:
     return bottom, table.most if len(table.most) == 1 else system.wells.weighted_sum @ table.most[cells]
 
 
+def computed_heights(equations: Equations, state: State) -> Array:
+    """Under a water table, the height of the cells' head above the bottom at each well."""
+    return read_heads(equations, state, equations.system.heads.wells) - well_layer(equations)[0]
+
+
+def cones(equations: Equations, state: State) -> Cones:
+    """The cones of the wells, which must include one with a radius."""
+    if equations.table is None:
+        return Cones(equations, state)
+    most = well_layer(equations)[1]
+    heights = computed_heights(equations, state)
+    return Cones(equations, state, np.clip(heights, equations.table.least, most), heights <= most)
+
+
+def well_drops(equations: Equations, state: State) -> Array | float:
+    """How far each bore's head, or its potential under a water table, lies above the computed one."""
+    return cones(equations, state).drops if equations.system.wells.has_radii else 0.0
+
+
 def well_heights(equations: Equations, state: State) -> Array:
     """Under a water table, the height of each well's head above the bottom."""
     assert equations.table is not None
     least = equations.table.least
-    bottom, most = well_layer(equations)
-    computed = read_heads(equations, state, equations.system.heads.wells) - bottom
-    return height_of(potential(computed, least, most) + well_drops(equations), least, most)
+    most = well_layer(equations)[1]
+    computed = potential(computed_heights(equations, state), least, most)
+    return height_of(computed + well_drops(equations, state), least, most)
 
 
 def well_heads(equations: Equations, state: State) -> Array:
     """``(wells, samples)``: the head in each bore, or at the point of a well that has no radius."""
+    if equations.forcing.floor is not None and equations.system.well_leakance.nnz:
+        cones(equations, state).warn_of_floors(equations, state.x)
     if equations.table is not None:
         return well_layer(equations)[0] + well_heights(equations, state)
-    return read_heads(equations, state, equations.system.heads.wells) + well_drops(equations)
+    return read_heads(equations, state, equations.system.heads.wells) + well_drops(equations, state)
 
 
 def reported(system: System, fields: Fields) -> dict[str, Array]:

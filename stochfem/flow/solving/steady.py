@@ -12,7 +12,7 @@ from stochfem import _checks
 from stochfem._errors import SolverError
 from stochfem._types import Array
 from stochfem.fem.refinement import refine
-from stochfem.fem.sparse_maps import column_sums
+from stochfem.fem.sparse_maps import column_sums, scatter
 from stochfem.flow.discrete.system import System, check_outlets
 from stochfem.flow.problem.faults import DryError, Faults
 from stochfem.flow.solving.equations import Equations, State
@@ -98,7 +98,8 @@ def _report_singular(bad: Array, faults: Faults) -> None:
         bad[None],
         lambda *_: (
             "The flow equations{of} are singular in double precision. The usual cause is a contrast "
-            "in conductivity or conductance beyond about 1e12: bound the extreme values."
+            "in conductivity or conductance beyond about 1e12: bound the extreme values. With no fixed "
+            "head and every conductance zero there is no steady flow, and a Transient needs initial=."
         ),
         SolverError,
     )
@@ -137,18 +138,37 @@ def check_wet(equations: Equations, state: State, faults: Faults, samples: Array
             lambda well, _: (
                 f"The aquifer is pumped dry{{in}} by {wells.labels[well]} at "
                 f"{_checks.point_text(wells.well_points[well])}: its head would fall below the bottom. "
-                "Lower its rate, or in a study use on_failure='skip'."
+                "Lower its rate, or narrow the distributions that allow this."
             ),
             DryError,
         )
+    withdraws = forcing.load < -_NO_WITHDRAWAL * forcing.gross_load
+    if not withdraws.any():
+        return
+    overdrawn = samples & withdraws & (state.x < table.node_bottom)
+    overdrawn[system.pattern.free :] = False
     faults.report(
-        samples & (state.x < table.base) & (forcing.load < -_NO_WITHDRAWAL * forcing.gross_load),
+        overdrawn & _is_drawn_on(equations) if overdrawn.any() else overdrawn,
         lambda dof, _: (
-            f"The aquifer is pumped dry{{in}} near {_near(system, dof)}: a well, source or inflow takes more "
-            "water than can reach it. Lower it, or use a drain there."
+            f"The aquifer is pumped dry{{in}} near {_near(system, dof)}: a well, or a negative source or "
+            "inflow, takes more water than can reach it. Lower it, or leave that place out of it. "
+            "For evaporation that ends where the water does, use a drain: "
+            "leakage={region: (conductance, level, level)}, with a level no lower than the bottom."
         ),
         DryError,
     )
+
+
+def _is_drawn_on(equations: Equations) -> Array:
+    """Whether a cell or facet at each unknown loses water. With P2, a gain can give a negative load too."""
+    system = equations.system
+    conditions = system.conditions
+    losing = [(conditions.wells.dofs, equations.forcing.rates[conditions.wells.well] < 0)]
+    for supply in conditions.supplies:
+        loads = supply.loads(equations.inputs)
+        losing.append((supply.dofs, loads.reshape(*supply.dofs.shape, -1).sum(axis=1) < 0))
+    pattern = system.pattern
+    return sum(scatter(pattern.number[dofs], pattern.count) @ loses for dofs, loses in losing) > 0  # type: ignore[return-value]
 
 
 def _near(system: System, dof: int) -> str:

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy import sparse
 
-from stochfem._errors import InputError
+from stochfem._errors import InputError, warn
 from stochfem._model import Values
 from stochfem._types import Array
 from stochfem.fem.input_map import Gradients, function_values
@@ -14,12 +16,28 @@ from stochfem.fem.spaces import Lagrange
 from stochfem.fem.sparse_maps import gather, scatter
 from stochfem.flow.discrete.system import System
 from stochfem.flow.transient import expressions
+from stochfem.flow.transient.pumping import Past
+
+
+class Restart(NamedTuple):
+    """The heads of an earlier solution, and the pumping that led to them."""
+
+    element: str
+    unknowns: Array
+    head: Array
+    past: Past
+
+    def heads_for(self, element: str) -> tuple[str, Array]:
+        """All the unknowns for the same element, and else the heads, after the name of their kind."""
+        if element == self.element:
+            return "unknowns", self.unknowns
+        return "cells" if self.element == "mixed" else "points", self.head
 
 
 class InitialHead:
     """A value whose arrays and inputs hold one head for each point, each cell or each unknown."""
 
-    def __init__(self, system: System, value: Value) -> None:
+    def __init__(self, system: System, value: Value | Restart) -> None:
         mesh, space, parent = system.conditions.domain
         self._system = system
         _, first = np.unique(space.dofs, return_index=True)
@@ -35,37 +53,66 @@ class InitialHead:
             linear = Lagrange(mesh, 1)
             from_points = gather(linear.dofs[cells], linear.values_at(points, cells), linear.count)
         self._maps = {
-            len(mesh.cells): to_unknowns @ (from_cells / from_cells.sum(axis=1)[:, None]),
-            len(mesh.points): to_unknowns @ from_points,
-            space.count: to_unknowns,
+            "unknowns": to_unknowns,
+            "points": to_unknowns @ from_points,
+            "cells": to_unknowns @ (from_cells / from_cells.sum(axis=1)[:, None]),
         }
+        self.lengths = {matrix.shape[1] for matrix in self._maps.values()}
+        """Those that an array or an input may have."""
 
         def tabulated(factor: Factor) -> Array:
             if callable(factor):
                 return to_unknowns @ function_values("initial", factor, points)
             values = expressions.constant("initial", factor, mesh)
-            return values if isinstance(factor, float) else self._map("initial", values.shape) @ values
+            if isinstance(factor, np.ndarray):
+                return self._array_map(values) @ values
+            return values if isinstance(factor, float) else self._maps["cells"] @ values
 
-        self._terms = expressions.polynomial("initial", value, tabulated)
-        self.inputs = input_names(value)
+        self.past = value.past if isinstance(value, Restart) else None
+        if isinstance(value, Restart):
+            kind, heads = value.heads_for(system.conditions.element)
+            self._terms: expressions.Polynomial = {(): self._map("initial", heads.shape, kind) @ heads}
+            self.inputs: frozenset[str] = frozenset()
+        else:
+            self._terms = expressions.polynomial("initial", value, tabulated)
+            self.inputs = input_names(value)
 
-    def _map(self, what: str, shape: tuple[int, ...]) -> sparse.csr_array:
-        if len(shape) != 1 or shape[0] not in self._maps:
-            mesh = self._system.mesh
-            raise InputError(
-                f"{what} must be a number, or one head for each of the {len(mesh.points):,} points or the "
-                f"{len(mesh.cells):,} cells, got shape {shape}."
+    def _map(self, what: str, shape: tuple[int, ...], *kinds: str) -> sparse.csr_array:
+        """The map from the first of these kinds of array that has this shape."""
+        for kind in kinds:
+            if shape == self._maps[kind].shape[1:]:
+                return self._maps[kind]
+        mesh = self._system.mesh
+        raise InputError(
+            f"{what} must be a number, or one head for each of the {len(mesh.points):,} points or the "
+            f"{len(mesh.cells):,} cells, got shape {shape}."
+        )
+
+    def _array_map(self, values: Array) -> sparse.csr_array:
+        result = self._map("initial", values.shape, "unknowns", "points", "cells")
+        self.warn_if_ambiguous("initial", values, "by point, not by cell")
+        return result
+
+    def _input_map(self, name: str, inputs: Values) -> sparse.csr_array:
+        """A random field has one value a cell, so that reading comes first."""
+        return self._map(f"The input {name!r}", inputs[name].shape[1:], "cells", "unknowns", "points")
+
+    def warn_if_ambiguous(self, what: str, values: Array, reading: str) -> None:
+        """Say how heads along the last axis are read, if the cells are not alone in having their number."""
+        cells = len(self._system.mesh.cells)
+        others = [kind for kind in ("points", "unknowns") if self._maps[kind].shape[1] == cells]
+        if others and values.shape[-1:] == (cells,) and np.ptp(values, axis=-1).any():
+            warn(
+                f"{what} has {cells:,} heads, and there are as many cells as {others[0]}. They are read "
+                f"{reading}. To be explicit, give initial= a solution or a function of points; "
+                "for heads by cell, that is lambda p: heads[mesh.locate(p)]."
             )
-        return self._maps[shape[0]]
 
     def _at_unknowns(self, inputs: Values) -> Values:
         fields = (name for name in self.inputs if inputs[name].ndim > 1)
         return {
             **inputs,
-            **{
-                name: (self._map(f"The input {name!r}", inputs[name].shape[1:]) @ inputs[name].T).T
-                for name in fields
-            },
+            **{name: (self._input_map(name, inputs) @ inputs[name].T).T for name in fields},
         }
 
     def __call__(self, inputs: Values) -> Array:
@@ -78,7 +125,7 @@ class InitialHead:
         expressions.pull_back(self._terms, self._at_unknowns(inputs), weights.T, own)
         for name, gradient in own.items():
             if gradient.ndim > 1:
-                gradient = gradient @ self._maps[inputs[name].shape[1]]
+                gradient = gradient @ self._input_map(name, inputs)
             expressions.add_gradient(gradients, name, gradient)
 
 

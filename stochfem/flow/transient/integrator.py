@@ -7,7 +7,6 @@ from contextlib import ExitStack, closing
 
 from stochfem._types import Array
 from stochfem.flow.adjoint.observer import SteadyAdjoint
-from stochfem.flow.discrete.forcing import by_part
 from stochfem.flow.solving.steady import Solved, solve_steady
 from stochfem.flow.transient.linear import LinearPlan, LinearRun
 from stochfem.flow.transient.problem import Block, Problem
@@ -20,7 +19,7 @@ class Integrator:
     """What is planned once for some rising times."""
 
     def __init__(self, problem: Problem, times: Array) -> None:
-        self.times = times
+        self.times = times = problem.schedule.snapped(times)
         self.periods = problem.schedule.period_of(times)
         self.plan = LinearPlan(problem, times) if problem.system.is_linear else None
         self.factors = len(self.plan.responses.shifts) if self.plan and self.plan.segments else 1
@@ -70,10 +69,7 @@ class Run:
                 solving = solve_steady(block.before, self._solver, block.faults, once=not self._keep)
                 self._steady = (self._open if self._keep else stack).enter_context(solving)
                 return self._steady.state.total
-        if problem.initial is None:
-            return block.before.block()
-        datum = by_part(block.before.datum, problem.system.pattern.part)
-        return block.before.block(problem.initial(block.inputs) - datum)
+        return block.before.block() if problem.initial is None else block.given_heads()
 
     def retrace(self, pullback: Pullback, by_heads: Callable[[int], Array | None]) -> None:
         """Complete the gradient of a scalar, given its derivative by the heads at each time, if any."""
@@ -91,4 +87,4 @@ class Run:
             SteadyAdjoint(block.before, self._steady, ~block.sound()).add(by_start, None, pullback.adjoint(0))
         elif block.problem.initial is not None:
             block.problem.initial.pull_back(block.inputs, by_start, pullback.gradients)
-        pullback.flush()
+        pullback.finish()

@@ -19,12 +19,13 @@ from stochfem.fem.parameter import Value
 from stochfem.flow.darcy import Darcy
 from stochfem.flow.problem.arguments import picklable_value, snapshot
 from stochfem.flow.problem.coefficients import Coefficient, many_coefficients, one_coefficient
-from stochfem.flow.problem.inputs import check_names, many_samples, one_sample
-from stochfem.flow.solution import Solution, internals
+from stochfem.flow.problem.inputs import check_names, is_by_cell, many_samples, one_sample
+from stochfem.flow.solution import Solution
+from stochfem.flow.transient.changes import Changes, checked_changes, warn_of_first_values
+from stochfem.flow.transient.initial import Restart
 from stochfem.flow.transient.pipeline import TransientSolver
 from stochfem.flow.transient.problem import Problem
-from stochfem.flow.transient.schedule import Changes, checked_changes
-from stochfem.flow.transient.solution import TransientSolution, TransientSolutions, last_unknowns
+from stochfem.flow.transient.solution import TransientSolution, TransientSolutions, restart_from
 from stochfem.mesh import Mesh
 
 _LEAST_TOLERANCE = 1e-10  # Round-off in the solves is not far below this.
@@ -35,7 +36,7 @@ class _Values(NamedTuple):
 
     storage: Value
     specific_yield: Value | None
-    initial: Value | None
+    initial: Value | Restart | None
     schedule: Changes
 
 
@@ -58,7 +59,8 @@ class Transient(Frozen, BatchModel):
         By default it is the steady flow under the values just before 0.
     schedule : mapping, optional
         A parameter's name -> time -> its value from then on. The first value also holds before its time,
-        so ``{-1: 0, 0: -788}`` starts a well at 0. A result at the time of a change precedes the change.
+        so ``{-1: 0, 0: -788}`` starts a well at 0. A Series serves too, also times a Parameter.
+        A result at the time of a change precedes the change.
     specific_yield : value, optional
         The water that drains per unit of area and of fall. A flow with a ``bottom`` needs it.
     tolerance : float, default 1e-3
@@ -111,12 +113,12 @@ class Transient(Frozen, BatchModel):
             raise InputError(
                 f"tolerance must be at least {_LEAST_TOLERANCE:g} and below 1, got {tolerance:g}."
             )
-        if isinstance(initial, Solution | TransientSolution):
-            initial = _heads_of(initial, flow)
-        self._given = _Values._make(
-            map(snapshot, (storage, specific_yield, initial, checked_changes(schedule)))
-        )
+        start = _restart(initial, flow) if isinstance(initial, Solution | TransientSolution) else initial
+        given = _Values(storage, specific_yield, start, checked_changes(schedule))
+        self._given = _Values._make(map(snapshot, given))
         self._problem = Problem(flow, *self._given, self.times, self.tolerance)
+        conditions = self._problem.system.conditions
+        warn_of_first_values(self._given.schedule, conditions, self._problem.starts_steady, self.times[-1])
 
     @property
     def storage(self) -> Value:
@@ -131,7 +133,8 @@ class Transient(Frozen, BatchModel):
     @property
     def initial(self) -> Value | None:
         """The initial head, as given; of a solution, its heads."""
-        return snapshot(self._given.initial)
+        given = self._given.initial
+        return snapshot(given.heads_for(self.flow.element)[1] if isinstance(given, Restart) else given)
 
     @property
     def schedule(self) -> Changes:
@@ -196,6 +199,7 @@ class Transient(Frozen, BatchModel):
         """
         self._check_names(inputs)
         batch = {"k": one_coefficient(self.mesh, k)[None].copy(), **one_sample(self.mesh, inputs)}
+        self._warn_of_initial_inputs(batch, inputs)
         return TransientSolutions(self._problem, self._plain_solver.series(batch, None), batch)[0]
 
     def solve_many(
@@ -209,7 +213,7 @@ class Transient(Frozen, BatchModel):
             A coefficient for each sample, such as ``field.sample(n)``.
         **inputs
             The values of each :class:`Parameter` that the schedule does not set: ``(samples,)``,
-            ``(samples, cells)``, or one for all.
+            ``(samples, cells)``, or one for all, as for :meth:`Darcy.solve_many`.
 
         Returns
         -------
@@ -228,8 +232,9 @@ class Transient(Frozen, BatchModel):
         (3, (2, 5))
         """
         rows = many_coefficients(self.mesh, ks)
-        batch = {"k": rows.copy(), **many_samples(self.mesh, inputs, len(rows))}
+        batch = {"k": rows.copy(), **many_samples(self.mesh, inputs, len(rows), self._problem.lengths)}
         self._check_names(inputs)
+        self._warn_of_initial_inputs(batch, inputs)
         if not len(rows):
             return ()
         solver = next((solver for solver in self._last_solver if solver.suits(rows[0])), None)
@@ -242,9 +247,15 @@ class Transient(Frozen, BatchModel):
         for name in sorted(set(inputs) & self._problem.schedule.names - self._problem.inputs):
             raise InputError(
                 f"{name!r} is set by the schedule, so it takes no input. To scale it, put another Parameter "
-                "among its values, as in {0: sf.Parameter('pump'), 0.6: 0}."
+                "among its values, as in {-1: 0, 0: sf.Parameter('pump'), 0.6: 0}."
             )
         check_names(self._problem.inputs, inputs, warn_unused=True)
+
+    def _warn_of_initial_inputs(self, batch: Values, given: Mapping[str, Value]) -> None:
+        if (initial := self._problem.initial) is not None:
+            for name in initial.inputs & batch.keys():
+                if batch[name].ndim == 2 and not is_by_cell(given[name]):
+                    initial.warn_if_ambiguous(f"The input {name!r}", batch[name], "by cell")
 
     def __repr__(self) -> str:
         scheduled = f", scheduled: {' and '.join(self.schedule)}" if 0 < len(self.schedule) < 6 else ""
@@ -259,6 +270,7 @@ class Transient(Frozen, BatchModel):
         return self._problem.description
 
     def _batch_solver(self, typical: Values) -> BatchSolver:
+        self._warn_of_initial_inputs(typical, typical)
         return TransientSolver(self._problem, typical)
 
     @cached_property
@@ -285,8 +297,7 @@ def _checked_times(value: ArrayLike) -> Array:
     return times
 
 
-def _heads_of(solution: Solution | TransientSolution, flow: Darcy) -> Array:
-    """All the unknowns of a solution if its element is the flow's, or else its heads."""
+def _restart(solution: Solution | TransientSolution, flow: Darcy) -> Restart:
     same = (
         np.array_equal(getattr(solution.mesh, name), getattr(flow.mesh, name)) for name in ("points", "cells")
     )
@@ -294,8 +305,4 @@ def _heads_of(solution: Solution | TransientSolution, flow: Darcy) -> Array:
         raise InputError(
             "initial is a solution on another mesh. Pass its heads at this mesh's points instead."
         )
-    if isinstance(solution, Solution):
-        system, fields, _ = internals(solution)
-        return fields.unknowns if system.conditions.element == flow.element else solution.head
-    system, unknowns = last_unknowns(solution)
-    return unknowns if system.conditions.element == flow.element else solution.head[-1]
+    return restart_from(solution)

@@ -15,7 +15,7 @@ from stochfem._model import Probe, Values
 from stochfem._types import Array
 from stochfem.fem.input_map import Gradients
 from stochfem.flow.adjoint.outputs import OutputAdjoint
-from stochfem.flow.adjoint.probes import Readout
+from stochfem.flow.adjoint.probes import Readout, wells_at
 from stochfem.flow.problem.faults import Faults
 from stochfem.flow.problem.inputs import in_given_shapes, padded, usable, working_inputs
 from stochfem.flow.transient.integrator import Integrator, Run
@@ -23,8 +23,7 @@ from stochfem.flow.transient.problem import Block, Problem
 from stochfem.flow.transient.pullback import Pullback
 from stochfem.solvers.interface import Solver
 
-_ROUND_OFF = 1e-12  # A time may pass the end of the run by this share.
-_AT_A_WELL = 1e-6  # How near a point must be to a well to name it, as a share of the mesh's extent.
+_ROUND_OFF = 2**-23  # A time may pass the end of the run by this share, as one in single precision does.
 
 
 class _Data(NamedTuple):
@@ -38,6 +37,7 @@ class _Data(NamedTuple):
 class _Moment(NamedTuple):
     """The ``data`` of one time are these ``rows`` of the readout."""
 
+    time: float
     rows: Array
     data: Array
 
@@ -57,7 +57,7 @@ class TransientObserver:
         rows = np.concatenate([part.rows + offset for part, offset in zip(parts, offsets, strict=False)])
         times, numbers = np.unique(np.concatenate([part.times for part in parts]), return_inverse=True)
         groups = np.split(np.argsort(numbers, kind="stable"), np.cumsum(np.bincount(numbers))[:-1])
-        self._moments = [_Moment(rows[data], data) for data in groups]
+        self._moments = [_Moment(time, rows[data], data) for time, data in zip(times, groups, strict=True)]
         self._integrator = Integrator(problem, times)
 
     @contextmanager
@@ -71,7 +71,7 @@ class TransientObserver:
         _checks.fits_in_memory(
             f"The adjoint of {samples} samples at {len(self._moments):,} times",
             16 * samples * len(self._moments) * problem.system.pattern.count,
-            "Observe at fewer different times, or use method='es-mda'.",
+            "Observe at fewer different times, or coarsen the mesh.",
         )
         faults = Faults(samples=samples)
         with ExitStack() as stack:
@@ -97,8 +97,8 @@ class TransientLinearisation:
         count = len(given["k"])
         self.predicted = np.empty((count, sum(len(moment.data) for moment in moments)))
         for number, period, x in run:
-            rows, data = moments[number]
-            state = block.state(period, x)
+            time, rows, data = moments[number]
+            state = block.state(period, time, x)
             self._states.append((period, state))
             self.predicted[:, data] = readout.read(block.equations(period), state)[rows, :count].T
         self._failed = block.faults.failed[:count]
@@ -120,7 +120,7 @@ class TransientLinearisation:
 
     def _by_heads(self, pullback: Pullback, weights: Array, number: int) -> Array | None:
         """The derivative by all heads at one time, unless its data have no weight."""
-        rows, data = self._moments[number]
+        _, rows, data = self._moments[number]
         if not weights[data].any():
             return None
         period, state = self._states[number]
@@ -128,6 +128,7 @@ class TransientLinearisation:
         np.add.at(by_rows, rows, weights[data])
         outputs = OutputAdjoint(pullback.adjoint(period), state)
         self._readout.pull_back(by_rows, outputs)
+        pullback.by_pumping += outputs.by_pumping
         if outputs.by_reactions is None and outputs.by_release is None:
             return outputs.by_x
         # A reaction is a row of the residual, and the release is minus one.
@@ -154,8 +155,8 @@ def _data(problem: Problem, probe: Probe) -> _Data:
     times = probe.times
     if len(outside := times[(times < 0) | (times > problem.times[-1] * (1 + _ROUND_OFF))]):
         raise InputError(
-            f"{quantity!r} is observed at time {outside[0]:g}, which is outside the run, from 0 to "
-            f"{problem.times[-1]:g}. Check the unit of time, or extend the times of the Transient."
+            f"{quantity!r} is observed at time {outside[0]:.8g}, which is outside the run, from 0 to "
+            f"{problem.times[-1]:.8g}. Check the unit of time, or extend the times of the Transient."
         )
     if probe.points is None:
         if len(times) % size or np.ptp(times.reshape(-1, size), axis=1).any():
@@ -163,19 +164,13 @@ def _data(problem: Problem, probe: Probe) -> _Data:
                 f"{quantity!r} has {size:,} values at each time. Give at= the point of each observed one."
             )
         return _Data(whole, np.arange(len(times)) % size, times)
-    points = np.broadcast_to(probe.points, (len(times), system.mesh.dim))
+    if len(probe.points) not in (1, len(times)):
+        raise InputError(
+            f"{quantity!r} is observed at {len(probe.points):,} points and {len(times):,} times. "
+            "Give one point for all times, or one for each."
+        )
+    points = np.broadcast_to(probe.points, (len(times), probe.points.shape[1]))
     if quantity == "well_heads":
-        return _Data(whole, _wells_at(problem, points), times)
+        return _Data(whole, wells_at(system, points), times)
     places, rows = np.unique(points, axis=0, return_inverse=True)
     return _Data(Probe(quantity, places), rows.ravel(), times)
-
-
-def _wells_at(problem: Problem, points: Array) -> Array:
-    system = problem.system
-    distances = np.linalg.norm(points[:, None] - system.conditions.wells.well_points, axis=2)
-    is_far = distances.min(axis=1) > _AT_A_WELL * np.linalg.norm(np.ptp(system.mesh.points, axis=0))
-    if is_far.any():
-        raise InputError(
-            f"'well_heads' is observed at {_checks.point_text(points[is_far][0])}, where there is no well."
-        )
-    return distances.argmin(axis=1)

@@ -10,10 +10,10 @@ import numpy as np
 
 from stochfem import _checks
 from stochfem._model import Batch, Observer, Probe, Values
-from stochfem._types import Array
 from stochfem.flow.pipeline import FlowSolver
 from stochfem.flow.problem.faults import Faults
 from stochfem.flow.problem.inputs import check_values, padded, working_inputs
+from stochfem.flow.solving.equations import Equations, State
 from stochfem.flow.solving.outputs import outflows, read_heads, well_heads, write_unknowns
 from stochfem.flow.transient.integrator import Integrator, Run
 from stochfem.flow.transient.observer import TransientObserver
@@ -32,6 +32,7 @@ class TransientSolver(FlowSolver):
     def __init__(self, problem: Problem, typical: Values | None) -> None:
         if typical is not None:
             typical = problem.schedule.values(0, working_inputs(problem.system.mesh, typical, problem.inputs))
+            _warn_of_storage(problem, typical)
         super().__init__(problem.system, typical)
         self._problem = problem
 
@@ -40,6 +41,7 @@ class TransientSolver(FlowSolver):
         problem = self._problem
         working = working_inputs(problem.system.mesh, inputs, problem.inputs)
         check_values(problem.system.mesh, working, first)
+        _warn_of_storage(problem, working)
         solver = self.back_end()
         count = len(working["k"])
         by_time = _empty_series(problem, count + -count % solver.lanes)
@@ -49,7 +51,9 @@ class TransientSolver(FlowSolver):
             samples = slice(start, start + block.before.samples)
             with Run(self._integrator, block, solver) as run, np.errstate(all="ignore"):
                 for number, period, x in run:
-                    _write(block, period, x, Series(*(array[number, samples] for array in by_time)))
+                    state = block.state(period, problem.times[number], x)
+                    rows = Series(*(array[number, samples] for array in by_time))
+                    _write(block.equations(period), state, rows)
         return Series(*(array.swapaxes(0, 1)[:count] for array in by_time))
 
     def __call__(self, inputs: Values, first: int) -> Batch:
@@ -84,6 +88,12 @@ class TransientSolver(FlowSolver):
         )
 
 
+def _warn_of_storage(problem: Problem, inputs: Values) -> None:
+    """Constants were checked with the model. An observer's trial values are not the user's."""
+    if problem.storage.inputs or problem.system.conditions.stiffness_inputs:
+        problem.storage.warn_of_shares(inputs)
+
+
 def _empty_series(problem: Problem, samples: int) -> Series:
     """Room for some samples, with the axis over times first, so that a block's rows lie together."""
     system = problem.system
@@ -103,11 +113,9 @@ def _empty_series(problem: Problem, samples: int) -> Series:
     )
 
 
-def _write(block: Block, period: int, x: Array, out: Series) -> None:
+def _write(equations: Equations, state: State, out: Series) -> None:
     """Fill one time's rows."""
-    equations = block.equations(period)
     system = equations.system
-    state = block.state(period, x)
     write_unknowns(equations, state, out.unknowns)
     if system.heads.is_mixed:
         out.head[:] = read_heads(equations, state, system.heads.whole).T

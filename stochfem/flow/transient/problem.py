@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
 
 from stochfem import _checks
@@ -10,10 +12,13 @@ from stochfem._model import Description, Values
 from stochfem._types import Array
 from stochfem.fem.parameter import Value
 from stochfem.flow.darcy import Darcy, flow_system
+from stochfem.flow.discrete.forcing import by_part
 from stochfem.flow.problem.faults import Faults
 from stochfem.flow.solving.equations import Equations, State
-from stochfem.flow.transient.initial import InitialHead
-from stochfem.flow.transient.schedule import Changes, Schedule
+from stochfem.flow.transient.changes import Changes
+from stochfem.flow.transient.initial import InitialHead, Restart
+from stochfem.flow.transient.pumping import PumpingHistory
+from stochfem.flow.transient.schedule import Schedule
 from stochfem.flow.transient.storage import (
     ConfinedStorage,
     Storage,
@@ -37,7 +42,7 @@ class Problem:
         flow: Darcy,
         storage: Value,
         specific_yield: Value | None,
-        initial: Value | None,
+        initial: Value | Restart | None,
         changes: Changes,
         times: Array,
         tolerance: float,
@@ -78,6 +83,7 @@ class Problem:
         with np.errstate(invalid="ignore"):
             storage = self.storage.checked(self.storage.storage, unknown, Faults())
             storage = storage + self.storage.checked(self.storage.specific_yield, unknown, Faults())
+            self.storage.warn_of_shares(unknown)
             check_stores(self.system, self.closed, self.storage.lumping @ storage, Faults())
             self.check_start(self.system.forcing(self.schedule.values(0, unknown), Faults()).load, Faults())
 
@@ -86,6 +92,14 @@ class Problem:
         if self.initial is None and len(self.closed):
             is_plain = self.system.is_linear and len(self.closed) == self.system.pattern.parts
             faults.report((np.abs(load) > 0) | (not is_plain), lambda *_: _NO_STEADY_STATE)
+
+    @property
+    def lengths(self) -> dict[str, set[int]]:
+        """Input name -> the lengths, beside the number of cells, that it may have in one sample."""
+        result = self.system.conditions.region_lengths
+        if self.initial is not None:
+            result |= dict.fromkeys(self.initial.inputs, self.initial.lengths)
+        return result
 
     @property
     def starts_steady(self) -> bool:
@@ -135,6 +149,20 @@ class Block:
         result[self.free :] = 0
         return result
 
+    def given_heads(self) -> Array:
+        """A new block of the heads that ``initial`` gives."""
+        assert self.problem.initial is not None
+        datum = by_part(self.before.datum, self.problem.system.pattern.part)
+        return self.before.block(self.problem.initial(self.inputs) - datum)
+
+    @cached_property
+    def pumping(self) -> PumpingHistory:
+        """The wells' rates at all times."""
+        problem = self.problem
+        start = None if problem.initial is None else self.given_heads()
+        past = None if problem.initial is None else problem.initial.past
+        return PumpingHistory(self.before, problem.schedule, problem.storage, self.inputs, start, past)
+
     def sound(self) -> Array:
         """The samples that have no fault so far."""
         failed = self.faults.failed
@@ -146,8 +174,9 @@ class Block:
         result[self.free :] = 0
         return result
 
-    def state(self, period: int, x: Array) -> State:
+    def state(self, period: int, time: Array | float, x: Array) -> State:
         """The flows at some heads. Only the mixed element's heads depend on the release."""
-        is_needed = self.problem.system.heads.is_mixed
-        release = self.release(period, x) if is_needed else np.broadcast_to(0.0, x.shape)
-        return self.equations(period).state(x, release)
+        system = self.problem.system
+        release = self.release(period, x) if system.heads.is_mixed else np.broadcast_to(0.0, x.shape)
+        state = self.equations(period).state(x, release)
+        return state._replace(pumping=self.pumping.at(period, time)) if system.wells.has_radii else state

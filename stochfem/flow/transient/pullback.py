@@ -7,6 +7,7 @@ import numpy as np
 from stochfem._types import Array
 from stochfem.fem.input_map import Gradients
 from stochfem.flow.adjoint.residual import Adjoint
+from stochfem.flow.solving.cones import ConeSlopes
 from stochfem.flow.solving.jacobian import Jacobian
 from stochfem.flow.transient.problem import Block
 
@@ -18,16 +19,24 @@ class Pullback:
         self._block = block
         self._open: tuple[int, Adjoint] | None = None
         self.gradients: Gradients = {name: np.zeros(values.shape) for name, values in block.inputs.items()}
-        """By each input. They are complete after :meth:`flush`."""
+        """By each input. They are complete after :meth:`finish`."""
+        self.by_pumping: list[ConeSlopes] = []
+        """By the history of the rates, at each time at which a bore's head is read."""
 
     def adjoint(self, period: int) -> Adjoint:
         """What collects the derivatives by the equations of one period."""
         if self._open is None or self._open[0] != period:
-            self.flush()
+            self._flush()
             self._open = (period, Adjoint(self._block.equations(period)))
         return self._open[1]
 
-    def flush(self) -> None:
+    def finish(self) -> None:
+        """Complete ``gradients``."""
+        self._flush()
+        if self.by_pumping:
+            self._block.pumping.pull_back(self.by_pumping, self.gradients)
+
+    def _flush(self) -> None:
         """Add the open period to ``gradients``."""
         if self._open is not None:
             period, adjoint = self._open

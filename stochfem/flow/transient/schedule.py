@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-import reprlib
-from collections.abc import Collection, Mapping
-from typing import NamedTuple, TypeAlias
+from collections.abc import Collection
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import qr
 
-from stochfem import _checks
 from stochfem._errors import InputError
 from stochfem._model import Values
 from stochfem._types import Array
@@ -17,10 +15,9 @@ from stochfem.fem.input_map import Gradients
 from stochfem.fem.parameter import Value, input_names
 from stochfem.flow.discrete.system import System
 from stochfem.flow.transient import expressions
+from stochfem.flow.transient.changes import Changes
 from stochfem.flow.transient.expressions import Polynomial
 from stochfem.mesh import Mesh
-
-Changes: TypeAlias = Mapping[str, Mapping[float, Value]]
 
 _SAME_TIME = 1e-12  # Times this near, relatively, differ by round-off, as 6 * 0.1 and 0.6 do.
 _RANK_CUTOFF = 1e-12  # A period this near to a combination of others, relatively, is taken as that.
@@ -67,9 +64,19 @@ class Schedule:
     def __len__(self) -> int:
         return len(self.starts)
 
+    def snapped(self, times: Array) -> Array:
+        """The times, where one that single precision has rounded up from a change is the change's own."""
+        last = self.starts[np.searchsorted(self.starts, times) - 1]
+        with np.errstate(over="ignore"):
+            return np.where(times == last.astype(np.float32), last, times)
+
     def period_of(self, times: Array) -> Array:
         """The period that each time lies in, or ends."""
-        return np.searchsorted(self.starts, times * (1 - _SAME_TIME)) - 1
+        return np.searchsorted(self.starts, self.snapped(times) * (1 - _SAME_TIME)) - 1
+
+    def periods_of_change(self, names: Collection[str]) -> Array:
+        """The first period after time 0, and each later one in which one of these parameters changes."""
+        return np.array([p for p in range(1, len(self)) if p == 1 or self.differs(names, p, p - 1)], int)
 
     def values(self, period: int, inputs: Values) -> Values:
         """``inputs``, with the values that the scheduled parameters have in a period."""
@@ -126,30 +133,6 @@ class Schedule:
         weights = np.empty((rank, len(self)))
         weights[:, order] = np.linalg.solve(triangle[:rank, :rank], triangle[:rank])
         return Combination(base, order[:rank].tolist(), weights)
-
-
-def checked_changes(schedule: Changes | None) -> dict[str, dict[float, Value]]:
-    """The user's schedule, with its times as rising numbers."""
-    if schedule is None:
-        return {}
-    if not isinstance(schedule, Mapping):
-        raise InputError(
-            "schedule must map the names of Parameters to their values from each time on, "
-            f"like {{'rate': {{0: -788, 0.6: 0}}}}, got {reprlib.repr(schedule)}."
-        )
-    result = {}
-    for name, entries in schedule.items():
-        what = f"schedule[{name!r}]"
-        if not hasattr(entries, "items") or not len(entries):  # A pandas Series serves as a mapping.
-            raise InputError(
-                f"{what} must map times to values, like {{0: -788, 0.6: 0}}, got {reprlib.repr(entries)}. "
-                "For two arrays, write dict(zip(times, values))."
-            )
-        changes = {_checks.number(f"A time in {what}", time): value for time, value in entries.items()}
-        if len(changes) < len(entries):
-            raise InputError(f"{what} lists a time twice.")
-        result[name] = {time: changes[time] for time in sorted(changes)}
-    return result
 
 
 def _polynomial(what: str, value: Value, mesh: Mesh) -> Polynomial:

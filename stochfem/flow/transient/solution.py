@@ -16,13 +16,13 @@ from stochfem._frozen import Frozen, read_only
 from stochfem._model import Description, Values
 from stochfem._types import Array, PathLike
 from stochfem.flow.discrete.forcing import by_part
-from stochfem.flow.discrete.system import System
-from stochfem.flow.discrete.water_balance import in_and_out
 from stochfem.flow.problem.faults import Faults
 from stochfem.flow.problem.inputs import working_inputs
-from stochfem.flow.solution import Solution, Solutions, named_budget, named_outflows
+from stochfem.flow.solution import Solution, Solutions, budget_of, internals, named_budget, named_outflows
 from stochfem.flow.solving.outputs import empty_fields, write_fields
+from stochfem.flow.transient.initial import Restart
 from stochfem.flow.transient.problem import Block, Problem
+from stochfem.flow.transient.pumping import Past
 from stochfem.io.vtk.writing import write_series
 from stochfem.mesh import Mesh
 
@@ -90,10 +90,8 @@ class TransientSolution(Frozen):
 
         Water enters from ``"storage"`` where heads fall, and leaves into it where they rise.
         """
-        budgets = [
-            {**moment.budget, "storage": in_and_out(release)[:, 0]} for moment, release in self._moments()
-        ]
-        rates = {name: read_only(np.array([budget[name] for budget in budgets]).T) for name in budgets[0]}
+        budgets = [budget_of(moment, release) for moment, release in self._moments()]
+        rates = {name: read_only(np.hstack([budget[name] for budget in budgets])) for name in budgets[0]}
         return named_budget(
             {name: (into, out) for name, (into, out) in rates.items()}, (self._zeros, self._zeros)
         )
@@ -190,19 +188,22 @@ class TransientSolution(Frozen):
     def _zeros(self) -> Array:
         return np.broadcast_to(0.0, len(self.times))
 
+    def _block(self) -> Block:
+        batch = {name: np.asarray(value)[None] for name, value in self._inputs.items()}
+        return Block(self._problem, working_inputs(self.mesh, batch, self._problem.inputs), Faults())
+
     def _moments(self, numbers: Sequence[int] | None = None) -> Iterator[tuple[Solution, Array]]:
         """The flow at some times, or at all, with the water that storage releases. No equation is solved."""
         problem = self._problem
         system = problem.system
-        batch = {name: np.asarray(value)[None] for name, value in self._inputs.items()}
-        block = Block(problem, working_inputs(self.mesh, batch, problem.inputs), Faults())
+        block = self._block()
         datum = by_part(block.before.datum, system.pattern.part)
         periods = problem.schedule.period_of(self.times)
         for number in range(len(periods)) if numbers is None else numbers:
             period = periods[number]
             x = self._series.unknowns[number, system.pattern.order, None] - datum
             fields = empty_fields(system, 1)
-            write_fields(block.equations(period), block.state(period, x), fields)
+            write_fields(block.equations(period), block.state(period, self.times[number], x), fields)
             yield Solutions(system, fields, block.equations(period).inputs)[0], block.release(period, x)
 
     def _stacked(self, name: str) -> Array:
@@ -215,10 +216,19 @@ class TransientSolution(Frozen):
         )
 
 
-def last_unknowns(solution: TransientSolution) -> tuple[System, Array]:
-    """A solution's problem, and the head at each unknown of its space at the last time."""
+def restart_from(solution: Solution | TransientSolution) -> Restart:
+    """What a later run needs of a solution, of which the last time counts."""
+    if isinstance(solution, Solution):
+        system, fields, inputs = internals(solution)
+        wells = system.conditions.wells
+        past = Past(wells.well_points, wells.rates(inputs)[None], np.zeros(0))
+        return Restart(system.conditions.element, fields.unknowns, solution.head, past)
     system = solution._problem.system
-    return system, solution._series.unknowns[-1, : system.space.count]
+    end = solution.times[-1]
+    pumping = solution._block().pumping.at(solution._problem.schedule.period_of(solution.times)[-1], end)
+    past = Past(system.conditions.wells.well_points, pumping.rates, pumping.ages)
+    unknowns = solution._series.unknowns[-1, : system.space.count]
+    return Restart(system.conditions.element, unknowns.copy(), solution.head[-1].copy(), past)
 
 
 def description_of(solution: TransientSolution) -> Description:

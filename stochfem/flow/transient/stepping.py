@@ -99,7 +99,7 @@ class SteppedRun:
                     self._history.append(step._replace(solved=taken))
                 free = np.where(taken, step.stages[-1][: block.free], free)
                 done += taken * length
-                self._check_wet(step, taken, stop)
+                self._check_wet(step, taken, now + done, stop)
             self._propose(length, error, running)
             running = running & ~(taken & (steps_left == 1))
             is_lost = self._proposal < _SHORTEST * np.maximum(done, _SHORTEST * span)
@@ -133,11 +133,11 @@ class SteppedRun:
         is_no_test = (growth == _MOST_GROWTH) & (proposal < self._proposal)
         np.copyto(self._proposal, proposal, where=running & ~is_no_test)
 
-    def _check_wet(self, step: Step, samples: Array, stop: float) -> None:
+    def _check_wet(self, step: Step, samples: Array, times: Array, stop: float) -> None:
         block = self._block
         if block.before.table is None:
             return
-        state = block.state(step.period, step.stages[-1])
+        state = block.state(step.period, times, step.stages[-1])
         try:
             check_wet(block.equations(step.period), state, block.faults, samples)
         except DryError as error:

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from stochfem import _checks
-from stochfem._errors import InputError
+from stochfem._errors import InputError, warn
 from stochfem._model import Values
 from stochfem._types import Array
 from stochfem.fem.input_map import Gradients, InputMap, Sites, tabulate
@@ -42,13 +42,10 @@ class StorageMaps:
         )
         self.inputs = self.storage.names | self.specific_yield.names
         self._parent = parent
+        self._thickness = conditions.thickness
 
-        # Quadratic tetrahedra have negative row sums at their corners.
-        weights = np.maximum(space.integrals, 0)
-        weights *= (space.integrals.sum(axis=1) / weights.sum(axis=1))[:, None]
-        self.lumping = scatter(system.stiffness.cell_dofs, system.pattern.count, weights)[
-            : system.pattern.free
-        ]
+        lumping = scatter(system.stiffness.cell_dofs, system.pattern.count, space.lumped_mass())
+        self.lumping = lumping[: system.pattern.free]
         """``(free, cells)``: the row sums of each cell's mass matrix."""
         touching = scatter(system.stiffness.cell_dofs, system.pattern.count, space.mesh.volumes[:, None])
         touching = touching[: system.pattern.free]
@@ -68,6 +65,16 @@ class StorageMaps:
             ),
         )
         return values
+
+    def warn_of_shares(self, inputs: Values) -> None:
+        """No rock gives more water than its own volume."""
+        if (self.specific_yield(inputs) > 1).any():
+            warn("specific_yield is a share of a volume, but is above 1. For 20%, give 0.2.")
+        if self._thickness is not None and (self.storage(inputs) * self._thickness(inputs) > 1).any():
+            warn(
+                "storage times thickness, which is the storativity, is above 1. With a thickness, storage is "
+                "the specific storage, per unit of length: divide a storativity by the thickness."
+            )
 
 
 class ConfinedStorage:

@@ -55,7 +55,7 @@ def case(kind):
             3 + 0.15 * MESH.centroids[:, 0] * (MESH.centroids[:, 1] < 10) + RANDOM.random((2, 24))
         )
         transient["initial"] = 10.0
-    well = sf.Well((30, 20), P("rate"), radius=None if kind in ("P2", "mixed") else 0.2)
+    well = sf.Well((30, 20), P("rate"), radius=0.2)
     flow = sf.Darcy(MESH, head={"xmin": P("stage")}, source=P("rain"), wells=[well], **arguments)
     return sf.Transient(
         flow, storage=P("elastic"), times=[3.0], schedule=schedule, tolerance=1e-2, **transient

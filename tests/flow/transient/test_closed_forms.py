@@ -140,7 +140,7 @@ def test_a_water_table_stores_by_its_yield_until_it_meets_the_top():
 
 def test_a_drain_stops_once_the_head_has_fallen_to_it():
     """One well-mixed store: S h' = -c max(h - 1, 0) - q."""
-    mesh = sf.box_mesh(1.0, 2).with_regions(field=[0, 1])
+    mesh = sf.box_mesh(1.0, 2).with_regions(field=[True, True])
     flow = sf.Darcy(mesh, leakage={"field": (0.5, 1.0, 1.0)}, source=-0.1)
     times = np.array([0.2, 0.4, 1.0, 2.0])
     solution = sf.Transient(flow, storage=0.1, times=times, initial=3.0, tolerance=1e-4).solve(1.0)
@@ -154,7 +154,7 @@ def test_a_drain_stops_once_the_head_has_fallen_to_it():
 def test_heads_do_not_undershoot_at_early_times(geometry):
     """A consistent mass matrix would dip by a quarter of the step."""
     flow = sf.Darcy(sf.box_mesh((10.0, 2.0), (10, 2), simplex=True), head={"xmin": 1.0}, **geometry)
-    yields = {"specific_yield": 10.0} if geometry else {}
+    yields = {"specific_yield": 1.0} if geometry else {}
     head = (
         sf.Transient(flow, storage=1.0, times=np.geomspace(1e-6, 1e-2, 5), initial=0.0, **yields)
         .solve(1.0)

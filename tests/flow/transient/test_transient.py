@@ -92,7 +92,7 @@ def test_the_start_is_steady_under_the_values_before_time_zero(kind):
     assert solution.head[0] == pytest.approx(steady.head, abs=1e-6)
     assert solution.well_heads[0] == pytest.approx(steady.well_heads, abs=1e-6)
     assert model.replace(initial=steady).solve(KS[0]).head == pytest.approx(solution.head, abs=2e-3)
-    still = model.replace(schedule={"rate": {0: -3.0, 5: 0.0}, "stage": {0: 10.0}}).solve(KS[0]).head
+    still = model.replace(schedule={"rate": {-1: -3.0, 5: 0.0}, "stage": {0: 10.0}}).solve(KS[0]).head
     assert still[1] == pytest.approx(model.flow.solve(KS[0], rate=-3.0, stage=10.0).head, abs=1e-6)
 
 
@@ -260,7 +260,7 @@ def test_bad_models_and_inputs_are_refused():
 def test_heads_that_cannot_fit_in_memory_are_refused():
     flow = sf.Darcy(sf.box_mesh(1.0, 100_000), head={"xmin": 0})
     with pytest.raises(sf.InputError, match="fewer times"):
-        sf.Transient(flow, storage=1.0, times=np.arange(1, 10**6)).solve(1.0)
+        sf.Transient(flow, storage=1.0, times=np.arange(1, 10**6), initial=0.0).solve(1.0)
 
 
 def test_a_screen_starts_at_the_head_around_it():

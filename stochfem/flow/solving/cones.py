@@ -1,0 +1,150 @@
+"""The part of each well's cone that is too narrow for the cells, and its derivatives.
+
+With the leakance ``c``, the storativity ``S`` and the transmissivity ``T`` at a well, a mode of its
+resistance loses the share ``c / (T pole + c)`` of its amplitude in steady flow. It follows a change of
+rate at the pace ``(T pole + c) / S``. Arrays are ``(poles, wells, samples)``, or a part of that.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from stochfem._errors import warn
+from stochfem._types import Array
+from stochfem.flow.discrete.well_index import RadialFlow
+from stochfem.flow.discrete.well_terms import Amplitudes
+from stochfem.flow.solving.equations import Equations, State
+
+_COARSE = 0.5  # A cell's area over the square of the leakage factor. Below this, a floor costs under 1%.
+_SETTLED = 36.0  # After so many of its own times, what is left of a mode is below round-off.
+
+
+class ConeSlopes(NamedTuple):
+    """The derivatives of a scalar by what the cones are made from."""
+
+    rates: Array
+    """``(changes + 1, wells, samples)``."""
+    resistance: Array
+    amplitudes: dict[Amplitudes, Array]
+    conductivity: Array
+    thickness: Array
+    leakance: Array
+    storativity: Array
+    specific_yield: Array
+
+
+class Cones:
+    """Under a water table, ``thickness`` is the saturated one at each well, which ``drains`` or is full."""
+
+    def __init__(
+        self, equations: Equations, state: State, thickness: Array | float = 1.0, drains: Array | bool = False
+    ) -> None:
+        system = equations.system
+        wells = system.wells
+        ks = equations.coefficient
+        self._pumping = pumping = state.pumping
+        self._rates = equations.forcing.rates[None] if pumping is None else pumping.rates
+        self._thickness = thickness
+        self._drains = drains
+        self._conductivity = wells.weighted_sum @ wells.radial_conductivity(ks)
+        self._resistance = wells.resistance(ks)
+        self.drops = self._resistance * self._rates[-1] / self._conductivity
+        """How far each bore's head, or its potential under a water table, lies above the computed one."""
+
+        self.is_leaky = np.diff(system.well_leakance.indptr) > 0
+        self.is_thiem = pumping is None and not self.is_leaky.any()
+        """Whether the cones are logarithmic, so that the resistance is all that counts."""
+        if self.is_thiem:
+            return
+        self._transmissivity = self._conductivity * thickness
+        self._leakance = system.well_leakance @ equations.leak_slopes(state.x) / self._transmissivity
+        self._totals = wells.poles + self._leakance
+        self._leaked = self._leakance / self._totals
+        is_transient = np.full(len(self.is_leaky), pumping is not None)
+        self._instant_amplitudes = wells.amplitudes(
+            RadialFlow.instant_amplitudes, ks, self.is_leaky & is_transient
+        )
+        self._leakage_amplitudes = wells.amplitudes(RadialFlow.leakage_amplitudes, ks, self.is_leaky)
+        self._storage_amplitudes = wells.amplitudes(RadialFlow.storage_amplitudes, ks, is_transient)
+        self._decay()
+        self._followed = self._rates[-1] - self._pending
+        self._leaking = self._leakage_amplitudes * self._followed + self._instant_amplitudes * self._pending
+        modes = self._leaking * self._leaked + self._storage_amplitudes * self._pending
+        self.drops = self.drops - modes.sum(axis=0) / self._conductivity
+
+    def warn_of_floors(self, equations: Equations, x: Array) -> None:
+        """A cone that meets a floor near the equivalent radius is neither Thiem's nor De Glee's."""
+        system = equations.system
+        forcing = equations.forcing
+        assert forcing.floor is not None
+        leakance = system.well_leakance @ forcing.conductance / self._transmissivity
+        fall = np.abs(self._rates[-1]) / (2 * np.pi * self._transmissivity)
+        wells, sites = system.well_leakance.nonzero()
+        is_near = np.abs(system.leak_heads[sites] @ x - forcing.floor[sites]) < fall[wells]
+        is_coarse = leakance * system.wells.widths**2 > _COARSE
+        for well in np.unique(wells[(is_near & is_coarse[wells]).any(axis=1)]):
+            warn(
+                f"The cone of {system.conditions.wells.labels[well]} meets the floor of a leakage within its "
+                "cell, so the head in its bore may be a tenth off. Refine the mesh there, to less than half "
+                "the root of the transmissivity over the conductance."
+            )
+
+    def _decay(self) -> None:
+        """Find how much of the changes of rate each mode has yet to follow."""
+        self._steps = np.diff(self._rates, axis=0)[:, None]
+        self._exponents = np.zeros((0, *self._totals.shape))
+        self._storativity = np.ones((1, 1))
+        if (pumping := self._pumping) is not None:
+            storativity = pumping.storativity * self._thickness + pumping.specific_yield * self._drains
+            stores = storativity > 0
+            self._storativity = np.where(stores, storativity, 1.0)
+            paces = self._totals * np.where(stores, self._transmissivity / self._storativity, np.inf)
+            first = np.sum(~(pumping.ages * paces[0] < _SETTLED).any(axis=(1, 2)))
+            self._steps = self._steps[first:]
+            self._exponents = np.minimum(pumping.ages[first:, None] * paces, _SETTLED)
+        self._left = np.where(self._exponents < _SETTLED, np.exp(-self._exponents), 0.0)
+        self._pending = np.sum(self._steps * self._left, axis=0)
+
+    def slopes(self, weights: Array) -> ConeSlopes:
+        """The derivatives of ``sum(weights * drops)``."""
+        by_sum = weights / self._conductivity
+        by_rates = np.zeros((len(self._rates), *weights.shape))
+        by_rates[-1] = by_sum * self._resistance
+        by_resistance = by_sum * self._rates[-1]
+        by_conductivity = -by_sum * self.drops
+        nothing = np.zeros(weights.shape)
+        if self.is_thiem:
+            return ConeSlopes(by_rates, by_resistance, {}, by_conductivity, *[nothing] * 4)
+
+        by_leaking = -by_sum * self._leaked
+        by_followed = by_leaking * self._leakage_amplitudes
+        by_rates[-1] += by_followed.sum(axis=0)
+        by_pending = by_leaking * self._instant_amplitudes - by_sum * self._storage_amplitudes - by_followed
+        by_steps = np.sum(by_pending * self._left, axis=1)
+        first = len(by_rates) - len(by_steps)
+        by_rates[first:] += by_steps
+        by_rates[first - 1 : -1] -= by_steps
+
+        by_log_paces = -by_pending * np.sum(self._steps * self._left * self._exponents, axis=0)
+        by_leaked = -by_sum * self._leaking
+        by_leakance = np.sum((by_log_paces + by_leaked * (1 - self._leaked)) / self._totals, axis=0)
+        by_log_pace = by_log_paces.sum(axis=0)
+        by_storativity = -by_log_pace / self._storativity
+        by_transmissivity = (by_log_pace - by_leakance * self._leakance) / self._transmissivity
+        elastic = 0.0 if self._pumping is None else self._pumping.storativity
+        return ConeSlopes(
+            rates=by_rates,
+            resistance=by_resistance,
+            amplitudes={
+                RadialFlow.leakage_amplitudes: by_leaking * self._followed,
+                RadialFlow.instant_amplitudes: by_leaking * self._pending,
+                RadialFlow.storage_amplitudes: -by_sum * self._pending,
+            },
+            conductivity=by_conductivity + by_transmissivity * self._thickness,
+            thickness=by_transmissivity * self._conductivity + by_storativity * elastic,
+            leakance=by_leakance / self._transmissivity,
+            storativity=by_storativity * self._thickness,
+            specific_yield=by_storativity * self._drains,
+        )

@@ -1,0 +1,109 @@
+"""The history of the wells' rates, on which the head in a bore depends until its cone has left the cell."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from stochfem._model import Values
+from stochfem._types import Array
+from stochfem.fem.input_map import Gradients, InputMap
+from stochfem.fem.sparse_maps import summed
+from stochfem.flow.solving.cones import ConeSlopes
+from stochfem.flow.solving.equations import Equations, Pumping
+from stochfem.flow.transient.schedule import Schedule
+from stochfem.flow.transient.storage import StorageMaps
+
+_STEADY = 1e-6  # Given heads hold a well's cone if they balance its nodes to this share of its rate.
+
+
+class Past(NamedTuple):
+    """How some wells have pumped up to time 0, as :class:`Pumping` says it for one sample."""
+
+    points: Array
+    rates: Array
+    ages: Array
+
+
+class PumpingHistory:
+    """The rates of one block. Any given heads at time 0 are ``start``, and any ``past`` is what made them."""
+
+    def __init__(
+        self,
+        before: Equations,
+        schedule: Schedule,
+        storage: StorageMaps,
+        inputs: Values,
+        start: Array | None,
+        past: Past | None,
+    ) -> None:
+        system = before.system
+        self._before = before
+        self._schedule = schedule
+        self._storage = storage
+        self._inputs = inputs
+        self._rate_map = system.conditions.wells.rates
+        self._periods = schedule.periods_of_change(self._rate_map.names)
+
+        self._is_steady = np.ones(before.forcing.rates.shape, bool)
+        if past is not None:
+            self._is_steady[:] = False
+        elif start is not None:
+            imbalance = abs(system.wells.heads) @ np.abs(before.residual(start))
+            self._is_steady = imbalance <= _STEADY * np.abs(before.forcing.rates)
+        earlier = [before.forcing.rates * self._is_steady]
+        ages = np.zeros(0)
+        if past is not None:
+            is_same = (system.conditions.wells.well_points[:, None] == past.points).all(axis=2)
+            earlier = list(is_same @ past.rates)
+            ages = past.ages.ravel()
+        later = [self._rate_map(schedule.values(period, inputs)) for period in self._periods]
+        self._earlier = len(earlier)
+        self._starts = np.concatenate([-ages, schedule.starts[self._periods]])
+        self._rates = np.array(np.broadcast_arrays(*earlier, *later))
+
+        thickness = before.forcing.thickness if before.table is None else None
+        self._thickness = 1.0 if thickness is None else thickness
+        self._specific_storage = storage.storage(inputs)
+        self._storativity = self._at_wells(self._specific_storage * self._thickness)
+        self._specific_yield = self._at_wells(storage.specific_yield(inputs))
+
+    def _at_wells(self, values: Array) -> Array:
+        system = self._before.system
+        return system.wells.weighted_sum @ values[system.conditions.wells.cells]
+
+    def at(self, period: int, time: Array | float) -> Pumping:
+        """The history up to a time in a period, which may differ from sample to sample."""
+        count = self._earlier + np.searchsorted(self._periods, period, side="right")
+        ages = time - self._starts[: count - 1, None, None]
+        return Pumping(self._rates[:count], ages, self._storativity, self._specific_yield)
+
+    def pull_back(self, slopes: list[ConeSlopes], gradients: Gradients) -> None:
+        """Add the gradient by the inputs, from the derivatives by some results of :meth:`at`."""
+        by_rates = np.zeros((len(self._rates), *slopes[0].storativity.shape))
+        for own in slopes:
+            by_rates[: len(own.rates)] += own.rates
+        by_period = zip(self._periods, by_rates[self._earlier :], strict=True)
+        for period, weights in [(0, by_rates[0] * self._is_steady), *by_period]:
+            by_values: Gradients = {}
+            self._rate_map.pullback(self._schedule.values(period, self._inputs), weights, by_values)
+            self._schedule.pull_back(period, self._inputs, by_values, gradients)
+
+        by_storativity = self._to_cells([own.storativity for own in slopes])
+        by_yield = self._to_cells([own.specific_yield for own in slopes])
+        parts: list[tuple[InputMap | None, Array]] = [
+            (self._storage.storage, by_storativity * self._thickness),
+            (self._storage.specific_yield, by_yield),
+        ]
+        if self._before.table is None:
+            parts.append((self._before.system.conditions.thickness, by_storativity * self._specific_storage))
+        for values, weights in parts:
+            if values is not None:
+                values.pullback(self._inputs, weights, gradients)
+
+    def _to_cells(self, weights: list[Array]) -> Array:
+        """The transpose of :meth:`_at_wells`, for the sum of some weights."""
+        system = self._before.system
+        by_intake = system.wells.weighted_sum.T @ np.sum(weights, axis=0)
+        return summed(system.conditions.wells.cells, by_intake, len(self._specific_storage))
