@@ -9,10 +9,11 @@ from scipy.spatial.transform import Rotation
 from stochfem._errors import InputError
 from stochfem._types import Array
 from stochfem.fem.parameter import Parameter
-from stochfem.flow.modflow.model import Model
+from stochfem.flow.modflow.model import Model, flopy_errors
 from stochfem.flow.modflow.sizes import check_active_cells
 from stochfem.flow.problem.wells import SpreadWell
 from stochfem.io.readers.flopy_grid import grid_mesh
+from stochfem.io.source import reading
 
 # From a centre towards the centroids around it. On squares, the centre then has the head of the radial
 # solution at a fifth of the width of MODFLOW's cell, as that cell has (Peaceman's radius).
@@ -30,11 +31,23 @@ class Aquifer:
         self._npf = model.packages_of("npf")[0]
         self.grid = model.grid
         check_active_cells(self.grid)
-        self.mesh, self.centres = grid_mesh(self.grid, split=True)
+        dis = model.packages_of("dis", "disv")[0]
+        for name in ("delr", "delc"):
+            if (widths := dis.get(name)) is not None and np.min(widths) <= 0:
+                raise InputError(
+                    f"{name.upper()} in {dis.filename} must be positive, got {np.min(widths):g}."
+                )
+        with reading(dis.filename), flopy_errors():
+            self.mesh, self.centres = grid_mesh(self.grid, split=True)
         """``centres`` is the mesh's point in each node, or -1 if the node is inactive."""
         self.nodes = self.mesh.cell_data["node"].astype(np.int64)
         """The node that each cell of the mesh lies in."""
         self.heights = self.mesh.cell_data["top"] - self.mesh.cell_data["bottom"]
+        if self.heights.min() <= 0:
+            cell = self.cell_text(self.nodes[self.heights.argmin()])
+            raise InputError(
+                f"BOTM in {dis.filename} is not below TOP in {cell}. Lower it, or set IDOMAIN to 0 there."
+            )
         self.is_convertible = self._is_convertible()
 
     def _is_convertible(self) -> bool:
@@ -42,7 +55,8 @@ class Aquifer:
         if convertible.any() and self.mesh.dim == 3:
             raise InputError(
                 f"{self._npf.label} has convertible cells (ICELLTYPE is not 0) in a model of "
-                f"{self.grid.nlay} layers. stochfem reads one convertible layer, or only confined ones."
+                f"{self.grid.nlay} layers. stochfem reads one convertible layer, or only confined ones. "
+                "Set ICELLTYPE and ICONVERT to 0 to read it as confined."
             )
         if convertible.any() and not convertible.all():
             raise InputError(

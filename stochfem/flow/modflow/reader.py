@@ -12,7 +12,7 @@ from stochfem._types import Array, PathLike
 from stochfem.fem.parameter import Parameter
 from stochfem.flow.darcy import Darcy, darcy_on_points
 from stochfem.flow.modflow.aquifer import Aquifer
-from stochfem.flow.modflow.model import Model, Package, flopy_errors
+from stochfem.flow.modflow.model import Model, Package
 from stochfem.flow.modflow.periods import Periods, Stresses, stresses
 from stochfem.flow.modflow.simulation import flow_model
 from stochfem.flow.modflow.sizes import check_table
@@ -85,14 +85,13 @@ def read_modflow(path: PathLike | MFSimulation) -> tuple[Darcy | Transient, Arra
 
 
 def _converted(model: Model) -> tuple[Darcy | Transient, Array]:
-    with flopy_errors():
-        periods = Periods(model)
-        aquifer = Aquifer(model)
-        k = aquifer.conductivity()
-        conditions = _Conditions(model, aquifer, periods)
-        is_steady = periods.is_steady.all()
-        storage, specific_yield = (0.0, None) if is_steady else aquifer.storage()
-        initial = None if periods.is_steady[0] else aquifer.initial_heads()
+    periods = Periods(model)
+    aquifer = Aquifer(model)
+    k = aquifer.conductivity()
+    conditions = _Conditions(model, aquifer, periods)
+    is_steady = periods.is_steady.all()
+    storage, specific_yield = (0.0, None) if is_steady else aquifer.storage()
+    initial = None if periods.is_steady[0] else aquifer.initial_heads()
     flow = darcy_on_points(
         aquifer.mesh,
         points=conditions.points,
@@ -209,7 +208,7 @@ class _Conditions:
         weights = weights[points]
         heads = np.hstack([table.values[0] for table in tables.values()])
         package = np.repeat(np.arange(len(tables)), [len(table.nodes) for table in tables.values()])
-        owner = package[weights.argmax(axis=1)]
+        owner = package[np.ravel(weights.argmax(axis=1))]
         for number, name in enumerate(tables):
             self.points[name] = points[owner == number]
             self.head[name] = self._value(f"{name}_head", (weights[owner == number] @ heads.T).T)

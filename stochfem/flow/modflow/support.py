@@ -38,13 +38,16 @@ def check_kinds(kinds: Iterable[str]) -> None:
     kinds = set(kinds)
     if others := kinds - PACKAGES - _OUTPUT_PACKAGES:
         raise InputError(
-            f"The MODFLOW model uses {' and '.join(sorted(others)).upper()}, which stochfem does not model. "
-            "It reads DIS, DISV, NPF, IC, STO, CHD, WEL, RCH, GHB, RIV and DRN. To do without another "
-            "package, load the simulation with FloPy, call remove_package on its model, and pass that."
+            f"The MODFLOW model uses {' and '.join(sorted(map(str.upper, others)))}, which stochfem does not "
+            "model. It reads DIS, DISV, NPF, IC, STO, CHD, WEL, RCH, GHB, RIV and DRN. To do without another "
+            "package, take its line out of the model's name file. Or load the simulation with FloPy, call "
+            "remove_package on its model, and pass that."
         )
     for needed in (("dis", "disv"), ("npf",)):
         if kinds.isdisjoint(needed):
-            raise InputError(f"The MODFLOW model has no {' or '.join(needed).upper()} package. Add one.")
+            raise InputError(
+                f"The MODFLOW model has no {' or '.join(map(str.upper, needed))} package. Add one."
+            )
 
 
 def check_options(package: MFPackage, filename: str) -> None:
@@ -55,10 +58,11 @@ def check_options(package: MFPackage, filename: str) -> None:
         if name in APPLIED_OPTIONS or _HARMLESS_OPTIONS.fullmatch(name):
             continue
         if option.has_data() and option.get_data() is not False:
+            series = ", and give numbers in place of its series" if name.startswith(("ts_", "tas_")) else ""
             raise InputError(
                 f"{label(package.package_type, filename)} has the option "
                 f"{_OPTION_NAMES.get(name, name.upper())}, which changes the flow in a way that stochfem "
-                "does not model. Remove it to read the model without it."
+                f"does not model. Remove it to read the model without it{series}."
             )
 
 

@@ -60,6 +60,8 @@ class Line(NamedTuple):
         value = float(self.real(index, what))
         if not value.is_integer():
             raise self.error(f"{what.upper()} must be a whole number, got {self.words[index][:40]!r}.")
+        if abs(value) >= 2**31:
+            raise self.error(f"{what.upper()} is {value:g}, which is too large for MODFLOW's integers.")
         return int(value)
 
     def warn_of_decimal_comma(self) -> None:
