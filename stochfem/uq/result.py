@@ -18,7 +18,7 @@ from stochfem.io.vtk.writing import checked_suffix, write_series, write_vtk
 from stochfem.mesh import Mesh, pyvista_grid
 from stochfem.mesh.vtk_arrays import Componentwise
 from stochfem.uq import storage
-from stochfem.uq.layout import Layout, layout_state, stored_layout
+from stochfem.uq.layout import Layout, layout_state, stored_layout, warn_of_doubts
 from stochfem.uq.statistics import Statistics, range_text
 from stochfem.uq.storage import State
 
@@ -40,7 +40,8 @@ class Result(Frozen, Mapping[str, Any]):
     seed : int or None
         The seed that repeats the study, or ``None`` if it drew nothing at random.
     failed : list of int
-        The numbers of the samples that ``on_failure="skip"`` left out.
+        The numbers of the samples that ``on_failure="skip"`` left out. In ``multilevel``, sample ``i``
+        of level ``l`` has the number ``i * len(levels) + l``.
     times : array or None
         For a ``Transient``: the times along the first axis of its quantities.
 
@@ -219,6 +220,7 @@ class Result(Frozen, Mapping[str, Any]):
         self, step: int | slice | None
     ) -> tuple[Mesh, dict[Location, dict[str, Array | Componentwise]]]:
         """The mesh, and the maps at its points and cells: at one step of any times, or at a slice of them."""
+        warn_of_doubts(self._layout, self)
         if self.mesh is None or not self._layout.locations:
             raise InputError(
                 f"None of the quantities ({', '.join(self)}) has a value for each point or cell of the "
@@ -252,7 +254,8 @@ def locations_of(result: Result) -> Mapping[str, Location]:
 
 
 def times_of(result: Result, name: str) -> Array | None:
-    """The times along the first axis of a quantity, if it has such an axis."""
+    """The times along the first axis of a quantity, if it has such an axis. It warns if that is a guess."""
+    warn_of_doubts(result_layout(result), [name])
     return result.times if name in result_layout(result).timed else None
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from stochfem import _checks
-from stochfem._errors import InputError
+from stochfem._errors import InputError, warn
 from stochfem._frozen import Frozen
 from stochfem._types import Array
 from stochfem.uq.storage import State
@@ -17,7 +17,7 @@ from stochfem.uq.storage import State
 Statistic: TypeAlias = Any
 """A float for a quantity that is a number, and otherwise an array of its shape."""
 
-_ROUND_OFF = 1e-11  # The relative accuracy of a solve.
+ROUND_OFF = 1e-11  # The relative accuracy of a solve.
 
 
 class NotOffered(InputError, AttributeError):
@@ -83,6 +83,7 @@ class Statistics(Frozen):
         threshold : float or array
             An array of the quantity's own shape gives one threshold for each of its values.
             Any other array is several thresholds, which make the first axis of the answer.
+            A list as long as the quantity could mean either, so it gives the former with a warning.
 
         Returns
         -------
@@ -101,6 +102,12 @@ class Statistics(Frozen):
         """
         thresholds = _checks.finite("threshold", threshold)
         if thresholds.shape == self._shape:
+            if isinstance(threshold, list | tuple) and thresholds.ndim == 1 and self._size > 1:
+                warn(
+                    f"The {self._size} thresholds are taken as one for each of the quantity's {self._size} "
+                    "values. To say so, give np.array(thresholds). To try each on all the values, use "
+                    "[statistics.exceedance(t) for t in thresholds]."
+                )
             return self._shaped(self._exceedance(thresholds.reshape(1, -1)))
         count = thresholds.size
         _checks.fits_in_memory(
@@ -145,7 +152,7 @@ def share_above(rows: Array, thresholds: Array) -> Array:
 def varies_beyond_round_off(least: Array, most: Array, one_scale: bool) -> Array:
     """Which values truly vary, given their extremes. The values of a model's field share one scale."""
     scale = np.maximum(-least, most)
-    return most - least > _ROUND_OFF * (scale.max() if one_scale else scale)
+    return most - least > ROUND_OFF * (scale.max() if one_scale else scale)
 
 
 def range_text(values: Statistic, digits: int = 5) -> str:

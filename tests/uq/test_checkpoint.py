@@ -120,7 +120,7 @@ def test_resuming_after_a_disaster(assert_same, path, disaster):
     assert_same(result, sf.monte_carlo(lambda k: k, field, samples=60, seed=1))
 
 
-def study(length=1.0, variance=1.0, head=1.0, names=("xmin", "xmax"), **options):
+def study(length=1.0, variance=0.1, head=1.0, names=("xmin", "xmax"), **options):
     mesh = sf.box_mesh(length, 6)
     field = sf.LogNormal(sf.LU(mesh, sf.Exponential(variance=variance)), median=1e-18)
     flow = sf.Darcy(mesh, head=dict(zip(names, (head, 0.0), strict=False)))
@@ -132,7 +132,7 @@ def study(length=1.0, variance=1.0, head=1.0, names=("xmin", "xmax"), **options)
     ("change", "message"),
     [
         ({"length": 1.000001}, "its mesh differs"),
-        ({"variance": 1.000001}, "its field gives other realisations"),
+        ({"variance": 0.1000001}, "its field gives other realisations"),
         ({"head": 1.000001}, "its model gave another 'head'"),
         ({"names": ["xmin"]}, "its quantities are"),
         ({"quantities": {"more": lambda s: 1.0}}, "its quantities are"),

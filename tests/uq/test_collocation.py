@@ -46,6 +46,7 @@ def test_polynomials_are_recovered(normals, design, dimension, degree):
     np.testing.assert_allclose(result.predict(xi)["value"], chaos_matrix(xi, exponents) @ exact, rtol=1e-7)
 
 
+@pytest.mark.filterwarnings("ignore:The surrogate's error")
 @pytest.mark.parametrize(("dimension", "degree"), [(1, 3), (2, 2), (3, 1), (3, 2), (3, 3), (4, 2), (3, 4)])
 def test_points_are_those_of_comeaus_literal_rule(normals, dimension, degree):
     roots = hermite_e.hermegauss(degree + 1)[0]
@@ -61,7 +62,8 @@ def test_points_are_those_of_comeaus_literal_rule(normals, dimension, degree):
 
     seen = []
     result = sf.collocation(lambda k: seen.append(k) or np.exp(k.sum()), normals(dimension), degree=degree)
-    assert result.solves == len(seen) == math.comb(dimension + degree, degree)
+    assert result.solves == math.comb(dimension + degree, degree) >= len(seen) - 8
+    del seen[result.solves :]  # Any others check the fit.
     assert set(map(tuple, np.round(seen, 9))) == set(map(tuple, np.round(kept, 9)))
     np.testing.assert_allclose(result.predict(seen)["value"], np.exp(np.sum(seen, axis=1)), atol=1e-10)
     assert result.seed is None
@@ -75,6 +77,7 @@ def test_sparse_grid_count_needs_no_grid(dimension, degree):
     assert len(np.unique(points.round(9), axis=0)) == len(points)
 
 
+@pytest.mark.filterwarnings("ignore:The surrogate's error")
 def test_sparse_grid_integrates_twice_its_degree(normals):
     result = sf.collocation(
         lambda k: k[0] ** 4 + k[1] ** 2 * k[2] ** 2 + k[3] ** 5, normals(6), design="sparse-grid"
@@ -179,6 +182,45 @@ def test_a_large_error_warns(normals, design):
         sf.collocation(
             lambda k: np.sin(4 * k.sum()), normals(3), design=design, seed=1, validation=validation
         )
+
+
+@pytest.mark.parametrize("design", ["pcm", "sparse-grid"])
+@pytest.mark.parametrize(
+    "model",
+    [
+        lambda k: np.exp(k.sum()),  # The variance is 47, and degree 2 can hold 30 at most.
+        lambda k: 1.0 * (k[0] > 0.5),
+        lambda k: k[0] ** 3,  # It is a straight line at the grid's points.
+        lambda k: max(k.sum() - 3.5, 0.0),  # It is constant there.
+    ],
+)
+def test_a_grid_warns_of_too_low_a_degree_without_validation(normals, design, model):
+    with pytest.warns(UserWarning, match="error is large.*Raise the degree, or"):
+        sf.collocation(model, normals(2), design=design)
+
+
+def test_a_grid_warns_of_an_event_that_its_points_miss(normals):
+    with pytest.warns(UserWarning, match="an event or a count"):
+        sf.collocation(lambda k: {"flow": k[0], "flood": k[0] > 3.5}, normals(1))
+
+
+def test_a_grid_whose_terms_die_away_is_not_checked(normals):
+    seen = []
+    assert sf.collocation(lambda k: seen.append(k) or np.exp(k[0] / 5), normals(2)).solves == len(seen)
+
+
+def test_a_model_that_knows_only_the_grid_is_not_failed_by_the_check(normals):
+    table = {0.0: 0.0, 1.732: 3.0, -1.732: 3.0}
+    assert sf.collocation(lambda k: table[k[0].round(3)], normals(1))["value"].mean == pytest.approx(1)
+
+
+@pytest.mark.parametrize(("dimension", "degree"), [(1, 4), (2, 5), (4, 3)])
+def test_the_entries_of_a_grid_are_counted_without_it(dimension, degree):
+    exponents = all_exponents(dimension, degree)
+    sizes = (exponents + 1).prod(axis=1)
+    assert grids.map_entries(dimension, degree, projects=False) == sizes.sum()
+    weighted = exponents.sum(axis=1) > degree - dimension
+    assert grids.map_entries(dimension, degree, projects=True) == (sizes[weighted] ** 2).sum()
 
 
 def test_an_unmeasured_error_says_how_to_get_it(normals):

@@ -112,6 +112,16 @@ def test_an_input_that_nothing_uses_warns(strip):
         sf.monte_carlo(strip[0], inputs, samples=4, quantities={"n": lambda s: s.inputs["porosity"]})
 
 
+def test_an_ensemble_may_keep_the_inputs_that_k_was_derived_from(strip):
+    flow, _ = strip
+    inputs = sf.Inputs(**INPUTS | {"log_k": stats.norm(), "k": lambda log_k: np.exp(log_k)})
+    members = sf.Ensemble(MESH, inputs.sample(8, seed=1))
+    for quantities in (None, {"top": lambda s: s.head.max()}):
+        assert sf.monte_carlo(flow, members, quantities=quantities).solves == 8
+    with pytest.warns(UserWarning, match="Nothing uses the input 'log_k'"):
+        sf.monte_carlo(flow, sf.Inputs(**INPUTS | {"k": members, "log_k": members}))
+
+
 def test_a_bad_value_names_its_sample():
     flow = sf.Darcy(MESH, head={"xmin": 1.0}, leakage={"xmax": (sf.Parameter("bed"), 0.0)})
     inputs = sf.Inputs(k=1.0, bed=stats.norm(2, 1))

@@ -219,7 +219,6 @@ def test_progress_shows_only_when_watched_or_asked(normals, capsys):
         ({"model": lambda k: 1j}, "must be a real number"),
         ({"model": lambda k: {1: 2}}, "needs names as keys"),
         ({"model": lambda k: k[k > -1]}, "same names and shapes"),
-        ({"model": lambda k: k, "tolerance": 0.1}, "tolerance applies to scalar quantities"),
         ({"field": np.ones(3)}, "field must be a random field"),
     ],
 )

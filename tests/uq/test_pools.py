@@ -13,6 +13,7 @@ from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPool
 import numpy as np
 import pytest
 import threadpoolctl
+from scipy import stats
 
 import stochfem as sf
 from stochfem.uq.sampling.accumulator import SampleAccumulator
@@ -54,6 +55,23 @@ def test_darcy_gives_the_same_anywhere(darcy_study, assert_same, request, where)
         assert_same(
             driver(*darcy_study, seed=1, **study, **options), driver(*darcy_study, seed=1, **study, workers=1)
         )
+
+
+def test_a_study_inside_a_dask_worker_may_ask_for_workers(client):
+    def study(workers):
+        inputs = sf.Inputs(x=stats.norm(3))
+        model = lambda x: x["x"]  # noqa: E731
+        options = {"seed": 1, "workers": workers}
+        return multiprocessing.current_process().daemon, [
+            sf.monte_carlo(model, inputs, samples=8, **options)["value"].mean,
+            sf.sensitivity(model, inputs, samples=8, **options)["value"].mean,
+            sf.collocation(model, inputs, **options)["value"].mean,
+            sf.multilevel([(model, inputs)] * 2, tolerance=0.1, **options)["value"].mean,
+            sf.rare_event(model, inputs, "value", above=5.0, tolerance=0.5, **options).probability,
+            sf.infer(model, inputs, sf.Observed("value", 3.0, std=1.0), samples=16, **options).xi.mean(),
+        ]
+
+    assert client.submit(study, 2).result() == (True, study(1)[1])
 
 
 def test_a_script_needs_no_main_guard_and_may_use_lambdas(tmp_path):

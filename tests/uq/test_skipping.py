@@ -82,6 +82,93 @@ def test_a_model_that_always_fails_is_not_skipped(normals, samples, message):
         sf.monte_carlo(lambda k: 1 // 0, normals(1), samples=samples, on_failure="skip")
 
 
+PAIR = sf.Inputs(a=stats.norm(), b=stats.norm())
+
+
+def brittle(x):
+    return 10 + x["a"] + 2 * x["b"] if x["a"] + x["b"] < 1.2 else np.nan
+
+
+@pytest.mark.parametrize("seed", [1, 9])
+def test_indices_leave_out_each_base_sample_with_a_failed_solve(assert_same, tmp_path, seed):
+    drawn = PAIR.sample(120, seed=seed)
+    sources = [(0, 0), (1, 1), (1, 0), (0, 1)]
+    solves = np.array(
+        [
+            [brittle({"a": drawn["a"][i + a], "b": drawn["b"][i + b]}) for a, b in sources]
+            for i in range(0, 120, 2)
+        ]
+    )
+    options = {"seed": seed, "checkpoint": tmp_path / "run.h5"}
+    with pytest.raises(sf.SolverError):
+        sf.sensitivity(brittle, PAIR, samples=60, **options)
+    sf.sensitivity(brittle, PAIR, samples=25, on_failure="skip", **options)
+    with pytest.warns(UserWarning, match=f"{np.isnan(solves).sum()} of 240 samples failed.*biased"):
+        result = sf.sensitivity(brittle, PAIR, samples=60, on_failure="skip", **options)
+    assert result.failed == np.flatnonzero(np.isnan(solves)).tolist()
+    assert result.solves == np.isfinite(solves).sum()
+    np.testing.assert_array_equal(result["value"].samples, solves[:, :2][np.isfinite(solves[:, :2])])
+    whole = solves[np.isfinite(solves).all(axis=1)]
+    total = np.mean((whole[:, 3] - whole[:, 0]) ** 2) / 2 / whole[:, :2].var(ddof=1)
+    assert result["value"].total_sobol()["b"] == pytest.approx(total, rel=1e-10)
+
+    result.save(tmp_path / "result.h5")
+    assert_same(sf.load(tmp_path / "result.h5"), result)
+    assert sf.load(tmp_path / "result.h5").failed == result.failed
+    with pytest.raises(sf.InputError, match="needs on_failure='skip'"):
+        sf.sensitivity(brittle, PAIR, samples=70, **options)
+
+
+def test_levels_leave_out_a_sample_that_fails_on_either_mesh(tmp_path):
+    """Both fail above 0, where the mean of a normal is -sqrt(2 / pi); the coarse one also far below."""
+    inputs = sf.Inputs(x=stats.norm())
+    levels = [(lambda x, low=low: 5 + x["x"] if low < x["x"] < 0 else np.nan, inputs) for low in (-4, -9)]
+    options = {"seed": 1, "checkpoint": tmp_path / "run.h5"}
+    with pytest.raises(sf.SolverError):
+        sf.multilevel(levels, tolerance=0.01, **options)
+    first = sf.multilevel(levels, tolerance=0.02, on_failure="skip", **options)
+    with pytest.warns(UserWarning, match="samples failed.*biased.*By level"):
+        result = sf.multilevel(levels, tolerance=0.004, on_failure="skip", **options)
+    found = result["value"]
+    assert abs(found.mean - 5 + np.sqrt(2 / np.pi)) < 3.3 * found.error <= 3.3 * 0.004 * found.mean
+    assert set(first.failed) < set(result.failed) and result.levels.samples[1] >= 32
+    on_first = [number // 2 for number in result.failed if number % 2 == 0]
+    xs = inputs.sample(result.levels.samples[0] + len(on_first), seed=1)["x"]
+    assert on_first == np.flatnonzero((xs >= 0) | (xs <= -4)).tolist()
+
+    result.save(tmp_path / "result.h5")
+    assert sf.load(tmp_path / "result.h5").failed == result.failed
+    with pytest.raises(sf.InputError, match="needs on_failure='skip'"):
+        sf.multilevel([(lambda x: 5 - abs(x["x"]), inputs)] * 2, tolerance=0.004, **options)
+
+
+def test_a_well_that_falls_dry_is_skipped_by_each_driver_that_samples():
+    well = sf.Well((0, 0), -300.0, radius=0.1)
+    meshes = [sf.box_mesh((400, 400), (n, n), origin=-200) for n in (4, 8)]
+    inputs = sf.Inputs(k=stats.lognorm(0.4, scale=11.0))
+    levels = [(sf.Darcy(mesh, bottom=0.0, head={"all": 10.0}, wells=[well]), inputs) for mesh in meshes]
+    for driver, study, options in [
+        (sf.monte_carlo, levels[0], {"samples": 40}),
+        (sf.sensitivity, levels[0], {"samples": 20}),
+        (sf.multilevel, [levels], {"tolerance": 0.2}),
+    ]:
+        with pytest.raises(sf.InputError, match=r"pumped dry.*on_failure='skip'"):
+            driver(*study, seed=1, **options)
+        assert driver(*study, seed=1, on_failure="skip", **options).failed
+        with pytest.raises(sf.InputError, match="on_failure must be one of 'stop', 'skip'"):
+            driver(*study, seed=1, on_failure="ignore", **options)
+    with pytest.raises(sf.InputError, match="Collocation needs every solve") as caught:
+        sf.collocation(*levels[0], degree=4)
+    assert "on_failure" not in str(caught.value)
+
+
+def test_a_model_that_always_fails_stops_the_other_drivers_too():
+    with pytest.raises(sf.SolverError, match="Only 0 of 5 base samples"):
+        sf.sensitivity(lambda x: np.nan, PAIR, samples=5, on_failure="skip")
+    with pytest.raises(sf.SolverError, match=r"level 1\. The next 63 samples failed too"):
+        sf.multilevel([(len, PAIR), (lambda x: np.nan, PAIR)], tolerance=0.1, on_failure="skip")
+
+
 def test_changing_shapes_are_not_skipped(normals):
     with pytest.raises(sf.InputError, match="same names and shapes"):
         sf.monte_carlo(lambda k: k[k > -3], normals(3), samples=5000, seed=1, on_failure="skip")

@@ -3,16 +3,16 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from stochfem import _checks
-from stochfem._errors import warn
 from stochfem._protocols import RandomField, input_rows
 from stochfem._types import Array, PathLike
-from stochfem.fields.inputs import Inputs, discrete_inputs, uniform_columns
+from stochfem.fields.inputs import Inputs, uniform_columns
+from stochfem.uq.chaos import diagnostics
 from stochfem.uq.chaos.designs import Design
 from stochfem.uq.chaos.expansion import ChaosStatistics
 from stochfem.uq.chaos.hermite import Basis
@@ -25,9 +25,9 @@ from stochfem.uq.sampling.sketch import column_blocks
 from stochfem.uq.statistics import varies_beyond_round_off
 from stochfem.uq.storage import State
 
-_LARGE_ERROR = 0.1  # A squared error of this share of the variance earns a warning.
 _VALUES_AT_ONCE = 2**18  # Fitted together: 2 MB stay in the cache.
 _LEAST_COLUMNS = 64  # A narrower block would spend its time in Python.
+_NO_SKIPPING = " Collocation needs every solve: to go on without some, use monte_carlo, which can skip them."
 
 
 def collocation(
@@ -67,7 +67,8 @@ def collocation(
         Fixes the random points. By default one is drawn, and recorded in the result.
     validation : int
         The number of further solves, at random points, that measure each quantity's ``error``.
-        Without them ``"regression"`` and ``"lars"`` cross-validate, and the grids give no error.
+        Without them ``"regression"`` and ``"lars"`` cross-validate, and the grids give no error. A grid
+        whose terms do not die away is then checked at 2 or 8 more points, which ``result.solves`` leaves out.
     quantities, workers, executor, checkpoint, progress
         As for ``monte_carlo``.
 
@@ -102,23 +103,32 @@ def collocation(
     solves = Solves(points)
 
     with Scheduler(
-        study, solves, settings, points.total, typical=np.zeros((1, dimension)), design=inputs
+        study,
+        solves,
+        settings,
+        points.total,
+        typical=np.zeros((1, dimension)),
+        design=inputs,
+        remedy=_NO_SKIPPING,
     ) as scheduler:
         scheduler.run(points.total)
-    groups = input_columns(field)
-    statistics = {}
-    error_shares = {}
-    for name in scheduler.shapes:
-        solved = solves.values.pop(name)
-        varies = varies_beyond_round_off(
-            solved.min(axis=0).ravel(), solved.max(axis=0).ravel(), name in study.description.locations
-        )
-        coefficients, error = _fit(points, solved)
-        statistics[name] = ChaosStatistics(points.basis, groups, coefficients, varies, error)
-        error_shares[name] = _error_share(error, np.ravel(statistics[name].variance), varies)
-    _warn_of_large_errors(error_shares)
-    if points.grid is not None and not validation:
-        _warn_of_steps(discrete_inputs(field))
+        scheduler.save()  # Fitting overwrites the solves.
+        groups = input_columns(field)
+        statistics = {}
+        fits = {}
+        error_shares = {}
+        for name in scheduler.shapes:
+            solved = solves.values.pop(name)
+            varies = varies_beyond_round_off(
+                solved.min(axis=0).ravel(), solved.max(axis=0).ravel(), name in study.description.locations
+            )
+            coefficients, error = _fit(points, solved)
+            statistics[name] = ChaosStatistics(points.basis, groups, coefficients, varies, error)
+            fits[name] = diagnostics.Fit(points.basis, coefficients.reshape(points.terms, -1), varies)
+            error_shares[name] = fits[name].error_share(error)
+        if points.grid is not None and not validation:
+            error_shares = diagnostics.check_grid(scheduler, fits)
+    diagnostics.warn_of_large_errors(error_shares, points.grid is not None)
     at_random = seed is not None or points.grid is None or validation > 0
     layout = study.layout(scheduler.shapes)
     seed = study.seed if at_random else None
@@ -232,27 +242,3 @@ def _fit(design: Design, solved: Array) -> tuple[Array, Array | None]:
         coefficients = coefficients.copy()  # Frees the rest.
     coefficients[0] += reference
     return coefficients.reshape(-1, *solved.shape[1:]), np.concatenate(errors) if errors else None
-
-
-def _error_share(error: Array | None, variance: Array, varies: Array) -> float:
-    """The squared error as a share of the variance, over the values that vary."""
-    missed = 0.0 if error is None else np.sum(error[varies] ** 2)
-    total = np.sum(variance[varies])
-    return missed / total if total else math.inf if missed else 0.0
-
-
-def _warn_of_steps(discrete: Collection[str]) -> None:
-    if discrete:
-        warn(
-            f"Polynomials follow the steps of a discrete input ({', '.join(map(repr, discrete))}) poorly, so "
-            "the statistics may be far off. Measure the error with validation=50, or use monte_carlo."
-        )
-
-
-def _warn_of_large_errors(shares: Mapping[str, float]) -> None:
-    large = [f"{math.sqrt(share):.0%} for {name!r}" for name, share in shares.items() if share > _LARGE_ERROR]
-    if large:
-        warn(
-            f"The surrogate's error is large beside its standard deviation: {', '.join(large)}. "
-            "Raise the degree or the samples, fit a logarithm through quantities=, or use monte_carlo."
-        )

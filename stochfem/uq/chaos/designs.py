@@ -22,7 +22,8 @@ _MOST_TERMS = 1_000_000  # Listing them takes seconds.
 _HIGHEST_DEGREE = 30  # Beyond it, the outer roots are so improbable that round-off swamps a fit.
 _OVERSAMPLING = 3  # Points for each term, which keeps least squares well conditioned.
 _LEAST_FOR_LARS = 10  # Points: two for each fold of its cross-validation.
-_SMALLER = "Lower the degree, keep fewer terms in the field, or use design='lars' or monte_carlo."
+_BYTES_PER_ENTRY = 300  # Of a grid's maps, while they are lists of Python's numbers.
+_SMALLER = "Lower the degree, keep fewer terms in the field, or use monte_carlo."
 
 
 class Design:
@@ -47,6 +48,9 @@ class Design:
         self.terms = term_count(dimension, self.degree)
         self.count = self._count(samples)
         self.total = self.count + _checks.integer("validation", validation, least=0)
+        for argument, count in {"samples": samples or 0, "validation": validation}.items():
+            if count > _MOST_SOLVES:
+                raise InputError(f"{argument} must be at most {_MOST_SOLVES:,}. For more, use monte_carlo.")
         self._check_size()
         self.basis = Basis(dimension, self.degree, uniform)
         self.grid = _GRIDS[name](self.basis) if name in _GRIDS else None
@@ -68,7 +72,8 @@ class Design:
             if samples is not None:
                 raise InputError(
                     f"design={self.name!r} fixes its own points, so it takes no samples, got {samples!r}. "
-                    "Use design='regression', or validation= for fresh points that measure the error."
+                    "Leave it out, and use validation= for fresh points that measure the error; "
+                    "or use design='regression'."
                 )
             return self.terms if self.name == "pcm" else grids.sparse_grid_count(self.dimension, self.degree)
         if self.name == "lars":
@@ -91,7 +96,14 @@ class Design:
             raise InputError(
                 f"{what} has {self.terms:,} terms and needs {self.total:,} solves; "
                 f"the limit for each is {_MOST_SOLVES:,}. {_SMALLER}"
+                + " design='lars' needs fewer solves."
+                * (self.terms <= _MOST_TERMS and self.name != "lars")
             )
         if self.name in _FITS:
             what += f", with {self.terms:,} terms and {self.count:,} solves,"
             _checks.fits_in_memory(what, 32 * self.count * self.terms, _SMALLER)
+        else:
+            entries = grids.map_entries(self.dimension, self.degree, projects=self.name == "sparse-grid")
+            _checks.fits_in_memory(what, _BYTES_PER_ENTRY * entries, _SMALLER)
+        fresh = self.total - self.count
+        _checks.fits_in_memory(f"validation={fresh:,}", 16 * fresh * self.terms, "Ask for fewer.")

@@ -151,6 +151,19 @@ def sparse_grid_count(dimension: int, degree: int) -> int:
     return count
 
 
+def map_entries(dimension: int, degree: int, projects: bool) -> int:
+    """The entries in the maps of :func:`sparse_grid`, or else of the most probable points."""
+    if not projects:
+        return math.comb(2 * dimension + degree, degree)
+
+    def of_total(level: int) -> int:
+        """The sum over rules of their squared sizes: a coefficient of ``(1 + x)^N / (1 - x)^(3 N)``."""
+        rest = 3 * dimension - 1
+        return sum(math.comb(dimension, k) * math.comb(rest + level - k, rest) for k in range(level + 1))
+
+    return sum(map(of_total, range(max(degree - dimension + 1, 0), degree + 1)))
+
+
 def _projection(family: Family, roots: Array) -> Array:
     """From values at all roots of one polynomial, in any order, to the coefficients of their interpolant."""
     table = family.table(roots, len(roots) - 1)

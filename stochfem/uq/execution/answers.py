@@ -3,14 +3,13 @@
 import traceback
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Self, TypeAlias
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from stochfem._errors import InputError
 from stochfem._types import Array
-
-Shapes: TypeAlias = dict[str, tuple[int, ...]]
+from stochfem.uq.layout import Shapes
 
 
 class ChangedShapes(InputError):
@@ -55,6 +54,8 @@ class Answer(NamedTuple):
     """For each quantity, a row for each sample that did not fail, or a driver's summary of those rows.
     It is empty if they all failed."""
     failures: tuple[Failure, ...] = ()
+    integers: frozenset[str] = frozenset()
+    """The quantities that were given as booleans or integers, as an event or a count is."""
 
     @property
     def solved(self) -> Array:
@@ -76,7 +77,10 @@ class Answer(NamedTuple):
 
 
 class Rows:
-    """Quantities gathered a sample at a time. They are copied, as a model may reuse its arrays."""
+    """Quantities gathered a sample at a time. They are copied, as a model may reuse its arrays.
+
+    A quantity is held in integers until some sample of it is a float.
+    """
 
     def __init__(self, capacity: int) -> None:
         self.capacity = capacity
@@ -88,10 +92,15 @@ class Rows:
         shapes = {name: value.shape for name, value in values.items()}
         if not self.count:
             self.shapes = shapes
-            self.arrays = {name: np.empty((self.capacity, *shape)) for name, shape in shapes.items()}
+            self.arrays = {
+                name: np.empty((self.capacity, *value.shape), int if np.can_cast(value.dtype, int) else float)
+                for name, value in values.items()
+            }
         elif shapes != self.shapes:
             raise ChangedShapes.between(shapes, self.shapes)
         for name, value in values.items():
+            if self.arrays[name].dtype.kind == "i" and not np.can_cast(value.dtype, int):
+                self.arrays[name] = self.arrays[name].astype(float)
             self.arrays[name][self.count] = value
         self.count += 1
 

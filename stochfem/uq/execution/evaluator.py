@@ -93,7 +93,12 @@ class Evaluator:
         if last is not None:
             earlier = answer.before(last)
             answer = Answer(range(samples.start, last.sample + 1), earlier.values, (*earlier.failures, last))
-        return answer._replace(values={}) if len(answer.failures) == len(answer.samples) else answer
+        if len(answer.failures) == len(answer.samples):
+            return answer._replace(values={})
+        integers = {
+            name: rows.astype(float) for name, rows in answer.values.items() if rows.dtype.kind == "i"
+        }
+        return answer._replace(values=answer.values | integers, integers=frozenset(integers))
 
     def _attempt(self, samples: range, xi: Array | None) -> Answer:
         """Drawing and solving together fail as a whole, and are then repeated a sample at a time."""
@@ -186,6 +191,7 @@ def _numbers(name: str, value: object) -> Array:
     if array.dtype.kind not in "biuf" or not array.size:
         raise InputError(
             f"The quantity {name!r} must be a real number or an array of them, got {reprlib.repr(value)}. "
-            "Return those from the model, or take them from its output with quantities={name: function}."
+            "Return those from the model, or take them from its output with quantities={name: function}. "
+            f"If the model reports it beside others, leave it out with quantities={{{name!r}: None}}."
         )
     return array

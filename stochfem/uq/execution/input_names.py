@@ -5,7 +5,8 @@ from collections.abc import Collection, Mapping
 from stochfem import _checks
 from stochfem._errors import InputError, warn
 from stochfem._protocols import RandomField
-from stochfem.fields.inputs import Inputs
+from stochfem.fields.ensemble import Ensemble
+from stochfem.fields.inputs import Inputs, inputs_behind
 from stochfem.uq.execution.realisations import Realisations, named
 
 
@@ -21,12 +22,24 @@ def refuse_missing(needed: Collection[str], realisation: Realisations) -> None:
         raise InputError(f"The model needs the input {name!r}, which is not given.{remedy}")
 
 
+def unused(field: RandomField, names: Collection[str], read: Collection[str]) -> list[str]:
+    """Those of ``names`` that are neither read nor the source of an input that is.
+
+    An ensemble holds values and no functions, so any of its inputs may be the source of another.
+    """
+    used = inputs_behind(field, read)
+    if isinstance(field, Ensemble) and used.intersection(names):
+        return []
+    return [name for name in names if name not in used]
+
+
 def warn_of_unused(names: Collection[str]) -> None:
     if names:
         listed = ", ".join(map(repr, names))
         warn(
             f"Nothing uses the input{'s' * (len(names) > 1)} {listed}, so the results do not depend on "
-            f"{'them' if len(names) > 1 else 'it'}. Put Parameter({next(iter(names))!r}) in the model."
+            f"{'them' if len(names) > 1 else 'it'}. Leave {'them' if len(names) > 1 else 'it'} out, "
+            f"or put Parameter({next(iter(names))!r}) in the model; a form reads w.{next(iter(names))}."
         )
 
 

@@ -3,6 +3,7 @@
 Large objects are shared once with each worker. A task then carries only their handles.
 """
 
+import multiprocessing
 import os
 import threading
 import time
@@ -91,7 +92,8 @@ class ThreadPool(Pool):
                 yield oldest()
         except BrokenExecutor as error:
             raise WorkerDied(
-                "A worker died. The model may have crashed or run out of memory: try workers=1."
+                "A worker died. The model may have crashed or run out of memory: "
+                "try workers=1, with no executor."
             ) from error
         finally:
             for _, future in flying:
@@ -178,7 +180,9 @@ def own_threads(workers: int) -> Pool:
 
 def own_processes(workers: int) -> Pool:
     """A pool for a Python function. Unlike the standard library's, loky's needs no ``__main__`` guard."""
-    if workers == 1:
+    # A daemon, such as a worker of Dask or multiprocessing, may start no process.
+    # Threads are no substitute, since the function may keep state or change the working folder.
+    if workers == 1 or multiprocessing.current_process().daemon:
         return Pool()
     import loky
 

@@ -10,21 +10,21 @@ import numpy as np
 
 from stochfem._errors import InputError, SolverError
 from stochfem._types import Array
-from stochfem.uq.execution.answers import Answer, ChangedShapes, Failure, Shapes
+from stochfem.uq.execution.answers import Answer, ChangedShapes, Failure
 from stochfem.uq.execution.batches import check_interval
 from stochfem.uq.execution.checkpoint import agree
 from stochfem.uq.execution.evaluator import Design, Evaluator
+from stochfem.uq.execution.failures import MOST_FAILURES_AT_START, NEEDS_SKIP, SKIP_REMEDY
 from stochfem.uq.execution.input_names import warn_of_unused
 from stochfem.uq.execution.pools import WorkerDied
 from stochfem.uq.execution.study import Study
-from stochfem.uq.layout import layout_state
+from stochfem.uq.layout import Shapes, layout_state
 from stochfem.uq.storage import State
 
 Reducer: TypeAlias = Callable[[Iterable[Answer]], list[Answer]]
 """Runs on a worker, and shrinks the answers of consecutive batches."""
 
 _PROBE_AMONG = 32  # The latest of these samples identifies the model. In a grid the first says little.
-_MOST_FAILURES_AT_START = 64  # If all of these fail, the fault is the model's and skipping is no remedy.
 _OUTPUTS_PER_INPUT = 3  # Until a sample is in: a head and a flux are about so many values for each cell.
 _SECONDS_PER_LONG_TASK = 8.0  # Taking in a merged answer costs the calling process about 0.2% of this.
 _LONGEST_TASK = 2**15  # Samples. Its histogram counts then fit in 16 bits.
@@ -53,6 +53,7 @@ class Scheduler:
         design: The inputs of each sample, if they are not the field's own stream.
         checked: Whether a tolerance is checked.
         skip: Whether to go on after a failed sample.
+        remedy: What to advise when a failed sample stops the study.
     """
 
     def __init__(
@@ -66,6 +67,7 @@ class Scheduler:
         design: Design | None = None,
         checked: bool = False,
         skip: bool = False,
+        remedy: str = SKIP_REMEDY,
     ) -> None:
         self.study = study
         self.accumulator = accumulator
@@ -74,9 +76,12 @@ class Scheduler:
         self.design = design
         self.checked = checked
         self.skip = skip
+        self.remedy = remedy
         self.checkpoint = study.open_checkpoint(settings)
         self.first_failure: Failure | None = None
         self.shapes: Shapes = {}
+        self.integers: frozenset[str] = frozenset()
+        """The quantities that every sample so far gave as booleans or integers."""
         self._probe: State = {}
         self._unsaved = False
         self._seconds_per_sample = math.inf
@@ -88,7 +93,7 @@ class Scheduler:
             self._check_inputs_are_used()
             self._resume()
             self._bar = stack.enter_context(self.study.progress_bar(self.total, self.accumulator.count))
-            stack.callback(self._save)
+            stack.callback(self.save)
             self._stack = stack.pop_all()
         return self
 
@@ -115,7 +120,7 @@ class Scheduler:
         except WorkerDied as error:
             raise SolverError(
                 f"A worker died while solving sample {self.accumulator.count} or one soon after it. The "
-                f"model may have crashed or run out of memory: try workers=1.{self._kept()}"
+                f"model may have crashed or run out of memory: try workers=1, with no executor.{self._kept()}"
             ) from error.__cause__
 
     def preview(self, samples: list[int]) -> list[Answer]:
@@ -123,6 +128,10 @@ class Scheduler:
         tasks = [range(sample, sample + 1) for sample in samples]
         answers = self._pool.map(Evaluator.__call__, tasks, self._handle)
         return [answer for answer in answers if answer.shapes == self.shapes]
+
+    def solve_at(self, xi: Array) -> list[Answer]:
+        """An answer for each row of inputs. They are not accumulated, and may be failures."""
+        return list(self._pool.map(Evaluator.at, xi[:, None], self._handle))
 
     @contextmanager
     def changing_accumulator(self) -> Iterator[None]:
@@ -134,11 +143,12 @@ class Scheduler:
     def error(self, failure: Failure, remark: str = "") -> Exception:
         """The exception that names a failed sample."""
         xi = self.design(failure.sample, failure.sample + 1) if self.design else None
-        return self.study.error(failure, xi, remark + self._kept())
+        remedy = self.remedy if failure.skippable and not self.skip else ""
+        return self.study.error(failure, xi, remark + self._kept(), remedy=remedy)
 
     def _share_evaluator(self) -> None:
         """If samples may fail, the solver is tuned to the first that does not."""
-        for sample in range(min(self.total, _MOST_FAILURES_AT_START) if self.skip else 0):
+        for sample in range(min(self.total, MOST_FAILURES_AT_START) if self.skip else 0):
             with suppress(Exception):
                 self._share(self.study.evaluator(sample, design=self.design, skip=True))
                 if not self.study.batched or self._solves_typical():
@@ -186,12 +196,13 @@ class Scheduler:
             self.first_failure = self.first_failure or answer.failures[0]
             if not (self.skip and answer.failures[-1].skippable):
                 fatal = answer.failures[-1]  # An answer ends at such a failure.
-                answer = Answer(answer.samples[:-1], answer.values, answer.failures[:-1])
+                answer = answer._replace(samples=answer.samples[:-1], failures=answer.failures[:-1])
         solved = answer.solved
         if len(solved):
             if self.shapes and answer.shapes != self.shapes:
                 changed = ChangedShapes.between(answer.shapes, self.shapes)
-                raise self.error(Failure(int(solved[0]), str(changed), bad_input=True))
+                raise self.error(Failure(int(solved[0]), str(changed), bad_input=True, skippable=False))
+            self.integers = self.integers & answer.integers if self.shapes else answer.integers
             self.shapes = self.shapes or answer.shapes
         with self.changing_accumulator():
             self.accumulator.add(answer)
@@ -201,10 +212,10 @@ class Scheduler:
         self._bar.update(len(answer.samples))
         if fatal:
             raise self.error(fatal)
-        if self.first_failure and not self.shapes and answer.samples.stop >= _MOST_FAILURES_AT_START:
+        if self.first_failure and not self.shapes and answer.samples.stop >= MOST_FAILURES_AT_START:
             raise self.error(self.first_failure, f" The next {answer.samples.stop - 1} samples failed too.")
         if self.checkpoint.due():
-            self._save()
+            self.save()
 
     def _resume(self) -> None:
         progress = self.checkpoint.progress
@@ -231,17 +242,19 @@ class Scheduler:
                     "so the conditions or the model have changed, or the model is not repeatable"
                 )
         if "failed" in progress and not self.skip:
-            self.checkpoint.refuse("it has skipped failed samples, so it needs on_failure='skip'")
+            self.checkpoint.refuse(NEEDS_SKIP)
         if progress["count"] > self.total:
             raise InputError(
                 f"The checkpoint holds {progress['count']:,} samples, more than the {self.total:,} "
-                "asked for. Ask for at least as many, or give another path."
+                "asked for. Ask for at least as many as the call that wrote it, or give another path."
             )
         self.shapes = {name: value.shape for name, value in stored.items()}
+        self.integers = answer.integers
         self.accumulator.restore(progress)
         self.checkpoint.progress = None  # So that it is in memory only once.
 
-    def _save(self) -> None:
+    def save(self) -> None:
+        """Write the checkpoint, if it has one and there is anything new."""
         if self._probe and self._unsaved:
             self._unsaved = False  # So that a full disk is reported once.
             layout = layout_state(self.study.layout(self.shapes))

@@ -1,5 +1,6 @@
 """The checked setting of a study, whichever driver runs it."""
 
+import math
 import os
 import reprlib
 import sys
@@ -15,18 +16,19 @@ from stochfem._errors import InputError, SolverError, warn
 from stochfem._model import BatchModel, Description, describe
 from stochfem._protocols import RandomField, drift
 from stochfem._types import Array, PathLike
-from stochfem.fields.inputs import discrete_inputs, input_names, inputs_behind
+from stochfem.fields.inputs import discrete_inputs, input_names
 from stochfem.mesh import Mesh, same_mesh
 from stochfem.solvers.blocks import LANES
 from stochfem.uq.execution import pools
-from stochfem.uq.execution.answers import Failure, Shapes
+from stochfem.uq.execution.answers import Failure
 from stochfem.uq.execution.batches import batches
 from stochfem.uq.execution.checkpoint import Checkpoint, mesh_digest
 from stochfem.uq.execution.evaluator import Design, Evaluator, Model, Quantities
-from stochfem.uq.execution.input_names import refuse_missing, warn_of_unused
+from stochfem.uq.execution.input_names import refuse_missing, unused, warn_of_unused
 from stochfem.uq.execution.realisations import draw, named, realize
-from stochfem.uq.layout import Layout, layout_of
+from stochfem.uq.layout import Layout, Shapes, layout_of
 from stochfem.uq.storage import State
+from stochfem.uq.tolerance import LONGEST_SHORT
 
 _THREAD_BYTES_PER_CELL = (
     2000  # What a thread's eight-sample solve may need, so many cores do not fill memory.
@@ -99,8 +101,8 @@ class Study:
 
     def unused_inputs(self, names: Collection[str], also_read: Collection[str] = ()) -> list[str]:
         """Those that the model does not need. What a function reads cannot be known."""
-        used = inputs_behind(self.field, self.description.inputs.union(self.description.optional, also_read))
-        return [name for name in names if self.batched and name not in used]
+        read = self.description.inputs.union(self.description.optional, also_read)
+        return unused(self.field, names, read) if self.batched else []
 
     def field_values(self) -> int:
         """How many values one sample of the model's fields holds, before it is solved. It may be more."""
@@ -124,9 +126,10 @@ class Study:
         fields = {name: None for name in self.description.locations if name not in self.quantities}
         what = f"Keeping statistics of {' and '.join(fields)}"
         what += "" if times is None else f" at {len(times):,} times"
+        example = "s.u_at(points)" if "u" in fields else "s.head_at(points)"
         remedy = (
             f"{'Leave' if times is None else 'Ask for fewer times, or leave'} out fields and keep what you "
-            f"need, as in quantities={{{str(fields)[1:-1]}, 'well': lambda s: s.head_at(points)}}."
+            f"need, as in quantities={{{str(fields)[1:-1]}, 'well': lambda s: {example}}}."
         )
         try:
             _checks.fits_in_memory(what, needed, remedy)
@@ -201,7 +204,24 @@ class Study:
 
     def layout(self, shapes: Shapes) -> Layout:
         """Where and when quantities of these shapes live."""
-        return layout_of(self.mesh, self.description, shapes, self.quantities)
+        return layout_of(self.description, self.quantities, (self.mesh, shapes))
+
+    def fields(self, shapes: Shapes) -> set[str]:
+        """The quantities that a tolerance leaves alone while any other varies.
+
+        They are the model's own fields, and long arrays on the mesh or in a function's output.
+        The heads of a hundred wells are none.
+        """
+        layout = self.layout(shapes)
+
+        def is_field(name: str) -> bool:
+            is_added = name in self.quantities
+            if self.batched and not is_added:
+                return name in layout.locations
+            is_long = math.prod(shapes[name][name in layout.timed :]) > LONGEST_SHORT
+            return is_long and (name in layout.locations or not is_added)
+
+        return set(filter(is_field, shapes))
 
     def recipe(self, sample: int, xi: Array | None) -> str:
         """How a user draws a sample again."""
@@ -212,10 +232,12 @@ class Study:
             return f"field.realize(np.array({xi.tolist()})){row}"
         return f"field.realize(error.xi){row}, where error is this exception (seed={self.seed})"
 
-    def error(self, failure: Failure, xi: Array | None = None, remark: str = "") -> Exception:
+    def error(
+        self, failure: Failure, xi: Array | None = None, remark: str = "", *, remedy: str = ""
+    ) -> Exception:
         """The exception that names a failed sample, with its inputs ``xi`` unless it is from the stream."""
         error = (InputError if failure.bad_input else SolverError)(
-            f"The model failed on sample {failure.sample}: {failure.reason.rstrip('.')}. "
+            f"The model failed on sample {failure.sample}: {failure.reason.rstrip('.')}.{remedy} "
             f"Its input is {self.recipe(failure.sample, xi)}.{remark}"
         )
         vars(error).update(sample=failure.sample, xi=xi)

@@ -6,18 +6,20 @@ from typing import NamedTuple
 import numpy as np
 
 from stochfem._types import Array
+from stochfem.uq.statistics import ROUND_OFF
+from stochfem.uq.tolerance import ZERO_WITHIN
 
 # Between the slowest convergence that rough coefficients give and the order of linear elements.
 _SLOWEST_ORDER = 0.5
 _FASTEST_ORDER = 2.0
 _ORDER_OF_TWO_LEVELS = 1.0  # One difference shows no decay.
 _FITTED_LEVELS = 3  # Coarser levels are often not yet in the asymptotic range.
-_ZERO_WITHIN = 3.0  # Standard errors. A mean this near zero cannot have a relative error.
 _MARGIN = 1.05  # On the number of samples, so that a slightly larger variance costs no further round.
+_LEAST_GOAL = 1e-50  # Of the error. The square of less could underflow.
 
 
 class Summary(NamedTuple):
-    """One quantity over the levels so far. An array counts by the root mean square of its entries."""
+    """One value over the levels so far, or a field by the root mean square of its values."""
 
     samples: Array
     means: Array
@@ -27,20 +29,36 @@ class Summary(NamedTuple):
     """Of the mean on the finest level."""
     error: float
     bias: float
+    what: str = ""
+    """Its name in a message."""
+    floor: float = 0.0
+    """The least size that an error is compared with."""
+    peak: float = 0.0
+    """The largest size in its series of times, with which a bias is compared."""
 
     @property
     def is_zero(self) -> bool:
         """Whether the mean cannot be told from zero."""
-        return bool(self.size < _ZERO_WITHIN * self.error)
+        return bool(max(self.size, self.floor) < ZERO_WITHIN * self.error)
 
     @property
     def scale(self) -> float:
         """What a tolerance is relative to: the mean, or the deviation while the mean may be zero."""
-        return max(self.size, float(np.sqrt(self.variances.max()))) if self.is_zero else self.size
+        return max(self.size, self.floor, self.deviation if self.is_zero else 0.0)
+
+    @property
+    def deviation(self) -> float:
+        """That of the level that varies most."""
+        return float(np.sqrt(self.variances.max()))
+
+    @property
+    def varies(self) -> bool:
+        """Whether it varies by more than round-off."""
+        return self.deviation > ROUND_OFF * self.size
 
     def needed_samples(self, costs: Array, tolerance: float) -> Array:
         """The cheapest counts for this relative error: in proportion to ``sqrt(variance / cost)``."""
-        goal = tolerance * self.scale
+        goal = max(tolerance * self.scale, _LEAST_GOAL * self.error)
         if self.error <= goal:
             return self.samples
         effort = np.sum(np.sqrt(self.variances * costs))

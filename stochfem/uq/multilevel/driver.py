@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from stochfem import _checks, _streams
@@ -13,10 +12,12 @@ from stochfem._protocols import RandomField
 from stochfem._types import Array, PathLike
 from stochfem.uq.execution import ExecutorLike, Model, Quantities, Study
 from stochfem.uq.execution.checkpoint import agree
-from stochfem.uq.multilevel import hierarchy
+from stochfem.uq.execution.failures import NEEDS_SKIP, skips, warn_of_skipped
+from stochfem.uq.multilevel import hierarchy, summaries
 from stochfem.uq.multilevel.coupling import check_shared_inputs
 from stochfem.uq.multilevel.estimation import Estimation
 from stochfem.uq.multilevel.result import Levels, MultilevelResult
+from stochfem.uq.tolerance import LARGEST_COUNT
 
 _SETTINGS = {"driver": "multilevel"}
 
@@ -28,6 +29,7 @@ def multilevel(
     seed: int | None = None,
     costs: ArrayLike | None = None,
     budget: int = 100_000_000,
+    on_failure: str = "stop",
     quantities: Quantities | None = None,
     workers: int | None = None,
     executor: ExecutorLike | None = None,
@@ -37,36 +39,40 @@ def multilevel(
     """Means and deviations on a fine mesh, from many coarse samples and a few fine corrections.
 
     ``E[Q_L] = E[Q_0] + sum_l E[Q_l - Q_(l-1)]``, where each difference solves one realisation on two
-    meshes. Level ``l`` gets samples in proportion to ``sqrt(variance_l / cost_l)``. Finer levels are
-    added while the estimated bias exceeds a third of the tolerance.
+    meshes. Level ``l`` gets samples in proportion to ``sqrt(variance_l / cost_l)``. Every level is
+    solved, at least 32 times, since only a fine mesh shows what the coarse ones miss.
 
     Parameters
     ----------
     levels : list of (model, field)
         From coarse to fine. The fields share their inputs, as ``field.averaged(mesh)`` does with ``field``.
     tolerance : float
-        Stop once ``error <= tolerance * abs(mean)`` for every scalar quantity. If there is none, it applies
-        to arrays, by the root mean square of their entries.
+        Stop once ``error <= tolerance * abs(mean)`` for every number, and every value of a short array or
+        a series. If none of those varies, it applies to the fields, by their root mean square.
     seed : int, optional
         Repeats the study. By default one is drawn, and recorded in the result.
     costs : (levels,) array, optional
         The cost of one solve on each level, in any unit. By default it follows from the meshes' sizes.
     budget : int
         No further round is begun after this many solves.
+    on_failure : {"stop", "skip"}
+        As for ``monte_carlo``. A sample that fails on either mesh of its level is left out on both.
+        ``result.failed`` lists sample ``i`` of level ``l`` as ``i * len(levels) + l``.
     quantities, workers, executor, checkpoint, progress
         As for ``monte_carlo``. A call with a smaller ``tolerance`` or further levels extends a checkpoint.
 
     Returns
     -------
     Result
-        On the finest mesh used. ``result[name]`` has ``mean``, ``std``, ``variance``, the standard
+        On the finest mesh. ``result[name]`` has ``mean``, ``std``, ``variance``, the standard
         ``error`` and the ``bias``. ``result.levels`` is the table of ``cells``, ``samples``, ``costs``,
         ``means`` and ``variances``.
 
     Raises
     ------
     InputError
-        If the levels are out of order, or their fields do not share their inputs.
+        If the levels are out of order, their fields do not share their inputs, or the tolerance is
+        out of reach.
 
     Warns
     -----
@@ -87,7 +93,8 @@ def multilevel(
     """
     pairs = hierarchy.checked_pairs(levels)
     tolerance = _checks.positive("tolerance", tolerance)
-    budget = _checks.integer("budget", budget)
+    budget = min(_checks.integer("budget", budget), LARGEST_COUNT)
+    skip = skips(on_failure)
     first = Study(*pairs[0], seed, quantities, workers, executor, checkpoint, progress)
     studies = [first] + [
         Study(*pair, _streams.child_seed(first.seed, number), quantities, workers, executor)
@@ -99,8 +106,9 @@ def multilevel(
 
     # The finest level says how many threads fit in memory, unless a level needs processes.
     with next((study for study in studies if not study.batched), studies[-1]).pool() as pool:
-        estimation = Estimation(studies, solve_costs, hierarchy.cell_sizes(studies, cells), pool)
+        estimation = Estimation(studies, solve_costs, hierarchy.cell_sizes(studies, cells), pool, skip)
         _estimate(estimation, first, tolerance, budget)
+    _warn_of_failures(estimation)
     _warn_of_misses(estimation, tolerance, budget)
     return _result(estimation, cells, first.seed)
 
@@ -108,12 +116,16 @@ def multilevel(
 def _estimate(estimation: Estimation, study: Study, tolerance: float, budget: int) -> None:
     checkpoint = study.open_checkpoint(_SETTINGS)
     stored = checkpoint.progress
-    if stored is not None and len(stored["targets"]) > len(estimation.studies):
-        checkpoint.refuse(f"it has {len(stored['targets'])} levels")
-    estimation.begin(stored)
+    if stored is not None:
+        if len(stored["targets"]) > len(estimation.studies):
+            checkpoint.refuse(f"it has {len(stored['targets'])} levels")
+        if "failed" in stored and not estimation.skip:
+            checkpoint.refuse(NEEDS_SKIP)
+        probes = estimation.state()["probes"]
+        if not agree(stored["probes"], {number: probes[number] for number in stored["probes"]}):
+            checkpoint.refuse("its levels give other values")
+        estimation.restore(stored)
     finished = estimation.state()
-    if stored is not None and not agree(stored["probes"], finished["probes"]):
-        checkpoint.refuse("its levels give other values")
     with study.progress_bar(None, estimation.solves()) as bar:
         try:
             for solves in estimation.run(tolerance, budget):
@@ -126,44 +138,47 @@ def _estimate(estimation: Estimation, study: Study, tolerance: float, budget: in
             checkpoint.save(finished)
 
 
+def _warn_of_failures(estimation: Estimation) -> None:
+    failed = [len(samples) for samples in estimation.failed]
+    remark = f" By level, they number {failed}."
+    if estimation.first_failure:
+        number, (failure, on_coarse) = estimation.first_failure
+        remark += f" Sample {failure.sample}, on level {number - on_coarse}: {failure.reason}"
+    warn_of_skipped(sum(failed), int(estimation.tried().sum()), None, remark)
+
+
 def _warn_of_misses(estimation: Estimation, tolerance: float, budget: int) -> None:
-    summaries = {name: estimation.summary(name) for name in estimation.steering()}
-    has_varied = any(summary.error for summary in summaries.values())
-    for name, summary in summaries.items():
-        allowed = tolerance * summary.scale
-        if summary.error > allowed:
-            is_spent = estimation.members is None or estimation.solves() >= budget
-            limit = f"budget={budget:,}" if is_spent else f"The ensemble of {estimation.members:,} members"
+    limit, remedy = f"budget={budget:,}", "Raise the budget."
+    if estimation.members is not None and estimation.spent() < budget:
+        limit, remedy = f"The ensemble of {estimation.members:,} members", "Give it more members."
+    steering = estimation.steering()
+    has_varied = any(each.varies for values in steering.values() for each in values)
+    probe = estimation.probes[-1]
+    for name, values in steering.items():
+        summaries.warn_of_misses(values, tolerance, limit, remedy)
+        is_meant = name in probe.integers or name in estimation.studies[-1].quantities
+        is_zero = not any(each.size for each in values)
+        is_constant = name in estimation.events and not any(each.varies for each in values)
+        if is_constant and (not has_varied or (is_meant and is_zero)):
             warn(
-                f"{limit} ended before tolerance={tolerance:g} was reached: the relative standard "
-                f"error of {name!r} is {summary.error / summary.scale:.2g}. "
-                + ("Raise the budget." if is_spent else "Give it more members.")
-            )
-        elif summary.is_zero:
-            warn(f"The mean of {name!r} is zero within its error, so tolerance was applied to its deviation.")
-        elif not has_varied and summary.size in (0, 1):
-            warn(
-                f"{name!r} never changed in {summary.samples[0]:,} samples, so its error of zero says "
-                "little. For a small probability, use rare_event."
-            )
-        if summary.bias > allowed > 0:
-            warn(
-                f"The bias of {name!r} on the finest level is about {summary.bias / summary.scale:.2g} of "
-                f"its mean, above tolerance={tolerance:g}, and is not part of its error. Add a finer level."
+                f"{name!r} never changed in {estimation.counts()[0]:,} samples, so its error of zero says "
+                "little. For a small probability, give rare_event the quantity behind it."
             )
 
 
 def _result(estimation: Estimation, cells: Array, seed: int) -> MultilevelResult:
-    used = len(estimation.levels)
-    shapes = estimation.probes[-1].shapes
-    summaries = {name: estimation.summary(name) for name in estimation.steering()}
+    wholes = {name: estimation.summary(name) for name in estimation.steering()}
     table = Levels(
-        cells[:used],
+        cells,
         estimation.counts(),
-        np.array(estimation.costs[:used]),
-        {name: summary.means for name, summary in summaries.items()},
-        {name: summary.variances for name, summary in summaries.items()},
+        estimation.costs,
+        {name: summary.means for name, summary in wholes.items()},
+        {name: summary.variances for name, summary in wholes.items()},
     )
-    statistics = {name: estimation.statistics(name) for name in shapes}
-    layout = estimation.studies[used - 1].layout(shapes)
-    return MultilevelResult(statistics, table, layout, _SETTINGS, estimation.solves(), seed)
+    statistics = {name: estimation.statistics(name) for name in estimation.probes[-1].shapes}
+    failed = sorted(
+        sample * len(cells) + level for level, samples in enumerate(estimation.failed) for sample in samples
+    )
+    return MultilevelResult(
+        statistics, table, estimation.layout, _SETTINGS, estimation.solves(), seed, failed
+    )

@@ -46,24 +46,36 @@ The first level has only a difference, from zero.
 
 def merged(level: Level, batch: Level) -> Level:
     """A level with one more batch."""
-    if not level:
-        return batch
+    if not (level and batch):
+        return level or batch
     return {
         name: {role: moments.merged(batch[name][role]) for role, moments in roles.items()}
         for name, roles in level.items()
     }
 
 
-def difference_variances(levels: Sequence[Level], name: str) -> list[Array]:
+def difference_variances(levels: Sequence[Level], name: str, is_event: bool) -> list[Array]:
     """The variance of each level's difference.
 
-    A scalar that is 0 or 1 seldom differs between two meshes, and a few samples may show no case at all.
-    So each difference counts one case more than it has seen.
+    An event, which is 0 or 1, seldom differs between two meshes, and a few samples may show no case at all.
+    So once it has varied on any level, each difference counts one case more than it has seen.
     """
-    differences = [level[name]["difference"] for level in levels]
-    samples, mean, scatter = differences[0]
-    is_event = not np.ndim(mean) and scatter > 0 and np.isclose(scatter, samples * mean * (1 - mean), 1e-9, 0)
-    return [differences[0].variance] + [each.variance + is_event / each.samples for each in differences[1:]]
+    first, *others = (level[name]["difference"] for level in levels)
+    if not is_event:
+        return [each.variance for each in (first, *others)]
+    has_varied = np.any([each.scatter > 0 for each in (first, *others)], axis=0)
+    own = np.where(first.scatter > 0, first.variance, has_varied / first.samples)
+    return [own] + [each.variance + has_varied / each.samples for each in others]
+
+
+def events_by_variance(first: Level) -> set[str]:
+    """The numbers whose variance is that of an event, for a checkpoint that does not list its events."""
+    moments = {name: roles["difference"] for name, roles in first.items()}
+    return {
+        name
+        for name, (samples, mean, scatter) in moments.items()
+        if not np.ndim(mean) and np.isclose(scatter, samples * mean * (1 - mean), 1e-9, 0)
+    }
 
 
 def sample_count(level: Level) -> int:

@@ -11,14 +11,14 @@ from stochfem._types import Array
 from stochfem.uq.layout import Layout
 from stochfem.uq.multilevel import allocation
 from stochfem.uq.multilevel.differences import Differences
-from stochfem.uq.multilevel.moments import Level, difference_variances
+from stochfem.uq.multilevel.moments import Level
 from stochfem.uq.result import Result, stored_arguments, table_lines
 from stochfem.uq.statistics import Statistic, Statistics
 from stochfem.uq.storage import State
 
 
 class MultilevelStatistics(Statistics):
-    """Moments on the finest mesh used. Differences between levels give no quantiles.
+    """Moments on the finest mesh. Differences between levels give no quantiles.
 
     Attributes
     ----------
@@ -38,7 +38,7 @@ class MultilevelStatistics(Statistics):
 
 
 class Levels(Frozen):
-    """The table of the levels that were used, coarse to fine. ``len`` counts them.
+    """The table of the levels, coarse to fine. ``len`` counts them.
 
     Attributes
     ----------
@@ -46,7 +46,7 @@ class Levels(Frozen):
         Each mesh's size, its number of samples, and the cost of one of them with its coarse partner.
     means, variances : mapping of (levels,) arrays
         For each quantity that the tolerance applies to, those of its difference from the level below.
-        Level 0 has its own.
+        Level 0 has its own. An array counts by the root mean square of its values.
     """
 
     def __init__(
@@ -90,8 +90,9 @@ class MultilevelResult(Result):
         settings: State,
         solves: int,
         seed: int | None,
+        failed: Sequence[int],
     ) -> None:
-        super().__init__(statistics, layout, settings, solves, seed)
+        super().__init__(statistics, layout, settings, solves, seed, failed)
         self.levels = levels
 
     def _title(self) -> str:
@@ -107,25 +108,31 @@ def restore(state: State) -> MultilevelResult:
         name: MultilevelStatistics(item["mean"], item["variance"], item["error"], item["bias"])
         for name, item in state["quantities"].items()
     }
-    return MultilevelResult(statistics, Levels(**state["levels"]), *stored_arguments(state))
+    failed = np.asarray(state.get("failed", ())).tolist()
+    return MultilevelResult(statistics, Levels(**state["levels"]), *stored_arguments(state), failed)
 
 
 def telescoped(
-    name: str, levels: Sequence[Level], jobs: Sequence[Differences], spacings: Array, shared: bool
+    name: str,
+    levels: Sequence[Level],
+    jobs: Sequence[Differences],
+    variances: Sequence[Array],
+    spacings: Array,
+    shared: bool,
 ) -> MultilevelStatistics:
     """One quantity's statistics: those of level 0, plus each level's correction, carried to the last mesh.
 
     A level's variance is carried by the same map whether it serves as fine or as coarse, so the sum of the
     variances telescopes as that of the means does. If the levels have ``shared`` samples, the error allows
-    for the largest correlation that those can have.
+    for the largest correlation that those can have. ``variances`` are those of the differences.
     """
     first = levels[0][name]["difference"]
     mean = first.mean
     variance = first.variance
-    sampling = first.variance / first.samples
+    sampling = variances[0] / first.samples
     corrections: list[Array] = []
-    below = [(np.sqrt(first.variance), first.samples)] if shared else []
-    for level, job, own in zip(levels[1:], jobs[1:], difference_variances(levels, name)[1:], strict=False):
+    below = [(np.sqrt(variances[0]), first.samples)] if shared else []
+    for level, job, own in zip(levels[1:], jobs[1:], variances[1:], strict=True):
         difference = level[name]["difference"]
         mean = job.prolonged(name, mean) + difference.mean
         variance = (
@@ -139,5 +146,5 @@ def telescoped(
             below.append((np.sqrt(own), difference.samples))
         corrections = [job.prolonged(name, size) for size in corrections]
         corrections.append(np.sqrt(difference.mean**2 + difference.variance / difference.samples))
-    bias = allocation.bias(corrections, spacings[: len(levels)])
+    bias = allocation.bias(corrections, spacings)
     return MultilevelStatistics(mean, np.maximum(variance, 0), np.sqrt(sampling), bias)

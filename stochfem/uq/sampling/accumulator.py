@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from stochfem import _checks
+from stochfem._errors import InputError
 from stochfem._types import Array
 from stochfem.uq.execution.answers import Answer
 from stochfem.uq.execution.study import Study
@@ -13,8 +14,8 @@ from stochfem.uq.sampling import sketch
 from stochfem.uq.sampling.streaming import Stream
 from stochfem.uq.sampling.summary import Summary, summarise
 from stochfem.uq.storage import State
+from stochfem.uq.tolerance import LONGEST_SHORT, MOST_SOLVES
 
-LONGEST_SHORT = 64  # Values. The samples of such a quantity are kept however many they are.
 KEPT_BYTES = 256_000_000  # The budget for the samples of each longer quantity that is no field of the model.
 
 _SMALLEST_REDUCED = 8  # A summary of fewer samples is hardly smaller than they are.
@@ -76,15 +77,10 @@ class SampleAccumulator:
         anchors = {name: stream.anchors for name, stream in self.streams.items() if stream.summary}
         return Reducer(anchors, self.replicates)
 
-    def relative_errors(self) -> dict[str, float]:
-        """Standard error over the size of the mean, for each scalar that has varied."""
-        moments = {name: stream.moments() for name, stream in self.streams.items() if not stream.shape}
-        with np.errstate(divide="ignore"):
-            return {
-                name: float(error[0] / abs(mean[0])) if error[0] else 0.0
-                for name, (mean, variance, error) in moments.items()
-                if variance[0]
-            }
+    def lasting_bytes(self) -> int:
+        """The memory that each further sample takes, however many there are."""
+        kept = [stream.size for name, stream in self.streams.items() if self.is_kept(name)]
+        return 16 * sum(size for size in kept if size <= LONGEST_SHORT)
 
     def state(self) -> State:
         streams = {
@@ -113,6 +109,8 @@ class SampleAccumulator:
             streamed * bytes_per_value(streamed, self.expected, self.replicates),
             "Report fewer: quantities={name: None} leaves a quantity out.",
         )
+        if self.expected > MOST_SOLVES:
+            raise InputError(f"{self.expected:,} samples would never finish. Ask for fewer.")
 
 
 def bytes_per_value(size: int, samples: int, replicates: int) -> int:
@@ -164,4 +162,5 @@ def _joined(run: list[Answer]) -> Answer:
         for name, first in run[0].values.items()
     }
     failures = tuple(failure for part in run for failure in part.failures)
-    return Answer(range(run[0].samples.start, run[-1].samples.stop), values, failures)
+    integers = frozenset.intersection(*(part.integers for part in run))
+    return Answer(range(run[0].samples.start, run[-1].samples.stop), values, failures, integers)

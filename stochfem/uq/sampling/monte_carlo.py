@@ -2,27 +2,31 @@
 
 from __future__ import annotations
 
+from functools import cache
+
 import numpy as np
 
 from stochfem import _checks
-from stochfem._errors import InputError, warn
+from stochfem._errors import InputError
 from stochfem._protocols import RandomField, sample_limit
 from stochfem._types import PathLike
 from stochfem.fields.ensemble import Ensemble
 from stochfem.uq.execution import ExecutorLike, Model, Quantities, Study, input_count
 from stochfem.uq.execution.batches import check_interval
+from stochfem.uq.execution.failures import skips, warn_of_skipped
 from stochfem.uq.execution.scheduler import Scheduler
 from stochfem.uq.layout import stored_layout
 from stochfem.uq.result import Result, stored_arguments
-from stochfem.uq.sampling.accumulator import LONGEST_SHORT, SampleAccumulator, bytes_per_value
+from stochfem.uq.sampling import assumptions
+from stochfem.uq.sampling.accumulator import SampleAccumulator, bytes_per_value
 from stochfem.uq.sampling.pilot import spread_members
 from stochfem.uq.sampling.sample_statistics import SampledStatistics
 from stochfem.uq.sampling.sketch import PILOT
 from stochfem.uq.sampling.sobol_points import REPLICATES, SobolPoints
+from stochfem.uq.sampling.stopping import Stop
 from stochfem.uq.sampling.streaming import Stream
 from stochfem.uq.storage import State
-
-_LEAST_FOR_TOLERANCE = 64  # An error estimated from fewer samples is too often small by chance.
+from stochfem.uq.tolerance import LARGEST_COUNT, LONGEST_SHORT
 
 
 def monte_carlo(
@@ -59,7 +63,8 @@ def monte_carlo(
     sampler : {"random", "sobol"}
         ``"sobol"`` takes 32 independently scrambled Sobol sequences.
     tolerance : float, optional
-        Stop once ``error <= tolerance * abs(mean)`` for every quantity that is a number.
+        Stop once ``error <= tolerance * abs(mean)`` for every number, and every value of a short array or
+        a series. If none of those varies, it applies to the fields.
     on_failure : {"stop", "skip"}
         What to do when a sample raises, or gives NaN or infinity. ``"skip"`` leaves it out, lists it in
         ``result.failed``, and warns that the statistics may be biased.
@@ -84,8 +89,8 @@ def monte_carlo(
     Raises
     ------
     InputError
-        If the model and the field do not go together, the statistics would not fit in memory, or the
-        checkpoint is of another study.
+        If the model and the field do not go together, the statistics would not fit in memory, the
+        tolerance is out of reach, or the checkpoint is of another study.
     SolverError
         If a sample fails. The message names it, and says how to draw it again.
 
@@ -101,7 +106,7 @@ def monte_carlo(
     study = Study(model, field, seed, quantities, workers, executor, checkpoint, progress)
     samples = _sample_count(samples, field)
     sobol = _checks.choice("sampler", sampler, ("random", "sobol")) == "sobol"
-    skip = _checks.choice("on_failure", on_failure, ("stop", "skip")) == "skip"
+    skip = skips(on_failure)
     tolerance = None if tolerance is None else _checks.positive("tolerance", tolerance)
     design = SobolPoints(input_count(field, "Sobol sampling"), study.seed) if sobol else None
     settings = {"driver": "monte_carlo", "sampler": sampler}
@@ -111,10 +116,13 @@ def monte_carlo(
     with Scheduler(
         study, accumulator, settings, samples, design=design, checked=bool(tolerance), skip=skip
     ) as scheduler:
-        _sample(scheduler, accumulator, tolerance)
+        stop = Stop(tolerance, scheduler, accumulator) if tolerance else None
+        _sample(scheduler, accumulator, stop)
     _report_failures(scheduler, accumulator)
-    if tolerance:
-        _warn_unless_reached(accumulator, tolerance)
+    if stop:
+        stop.warn_of_misses()
+    assumptions.warn_of_alike_neighbours(accumulator)
+    assumptions.warn_of_heavy_tails(accumulator)
     statistics = {
         name: SampledStatistics(stream, accumulator.is_kept(name))
         for name, stream in accumulator.streams.items()
@@ -163,39 +171,31 @@ def _sample_count(samples: int | None, field: RandomField) -> int:
             f"samples is {count:,}, but the ensemble holds only {available:,} realisations. "
             "Leave samples out to solve them all."
         )
-    return count
+    return min(count, LARGEST_COUNT)
 
 
-def _sample(scheduler: Scheduler, accumulator: SampleAccumulator, tolerance: float | None) -> None:
+def _sample(scheduler: Scheduler, accumulator: SampleAccumulator, stop: Stop | None) -> None:
     """Solve the pilot samples, which come back whole, and then the rest, which the workers reduce."""
 
+    study = scheduler.study
+    is_ensemble = sample_limit(study.field) is not None
+    spread = cache(lambda: spread_members(study.field, scheduler.total, study.seed))
+
     def enough() -> bool:
-        if tolerance is None or not scheduler.shapes:
+        if stop is None or accumulator.count % check_interval(accumulator.count) or not stop.is_due():
             return False
-        if all(scheduler.shapes.values()):
-            raise InputError(
-                f"tolerance applies to scalar quantities, but the shapes are {scheduler.shapes}. "
-                "Add one with quantities={name: function}."
-            )
-        return accumulator.count % check_interval(accumulator.count) == 0 and _reached(accumulator, tolerance)
+        # The first members of an ensemble that is in some order do not stand for the rest.
+        return not (is_ensemble and (spread() or assumptions.has_alike_neighbours(accumulator)))
 
     while accumulator.solved < PILOT and accumulator.count < scheduler.total:
         scheduler.run(min(PILOT + len(accumulator.failed), scheduler.total), enough=enough)
     if accumulator.count < scheduler.total and not enough():
-        study = scheduler.study
         needs_bins = any(map(accumulator.awaits_sketch, accumulator.streams))
-        members = spread_members(study.field, scheduler.total, study.seed) if needs_bins else []
+        members = spread() if needs_bins else []
         pilot = scheduler.preview(members) if members else []
         with scheduler.changing_accumulator():
             reducer = accumulator.start_sketches(pilot)
         scheduler.run(scheduler.total, reducer, enough)
-
-
-def _reached(accumulator: SampleAccumulator, tolerance: float) -> bool:
-    if accumulator.solved < _LEAST_FOR_TOLERANCE:
-        return False
-    # While nothing has varied, an event of probability up to 3 / count may merely not have happened yet.
-    return max(accumulator.relative_errors().values(), default=3 / accumulator.solved) <= tolerance
 
 
 def _report_failures(scheduler: Scheduler, accumulator: SampleAccumulator) -> None:
@@ -203,19 +203,4 @@ def _report_failures(scheduler: Scheduler, accumulator: SampleAccumulator) -> No
     example = scheduler.first_failure
     if example and accumulator.solved < 2:
         raise scheduler.error(example, f" In all, {failed:,} of {accumulator.count:,} samples failed.")
-    if failed:
-        warn(
-            f"{failed:,} of {accumulator.count:,} samples failed and were skipped; result.failed lists them. "
-            "Failures seldom come at random, so the statistics may be biased by more than their errors show."
-            + (f" Sample {example.sample}: {example.reason}" if example else "")
-        )
-
-
-def _warn_unless_reached(accumulator: SampleAccumulator, tolerance: float) -> None:
-    errors = accumulator.relative_errors()
-    worst = max(errors, key=errors.__getitem__, default=None)
-    if worst is not None and errors[worst] > tolerance:
-        warn(
-            f"tolerance={tolerance:g} was not reached in {accumulator.solved:,} samples: the relative "
-            f"standard error of {worst!r} is {errors[worst]:.2g}. Allow more, unless its mean is zero."
-        )
+    warn_of_skipped(failed, accumulator.count, example)

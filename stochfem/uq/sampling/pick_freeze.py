@@ -10,16 +10,18 @@ Both are ratios of means, so the delta method gives their errors from the covari
 """
 
 from collections.abc import Mapping
+from itertools import combinations
 from typing import Any, Self
 
 import numpy as np
 
 from stochfem import _streams
-from stochfem._errors import InputError
+from stochfem._errors import InputError, warn
 from stochfem._protocols import RandomField, sample_limit
 from stochfem._types import Array
 from stochfem.fields.inputs import Inputs, completed, input_names, random_inputs
 from stochfem.uq.execution import draw, named
+from stochfem.uq.sampling.assumptions import correlation, ranks
 from stochfem.uq.sampling.sketch import column_blocks
 from stochfem.uq.storage import State
 
@@ -31,6 +33,7 @@ _PAIRS = sorted(
     {(x, y) for terms in (_FIRST_ORDER_TERMS, _TOTAL_TERMS) for x in terms for y in terms if x <= y}
 )
 _VALUES_AT_ONCE = 2**14  # Of each term: all five then stay in the second cache.
+_COMPARED_MEMBERS = 256  # They show a correlation of 0.3 between two ensembles.
 
 BYTES_PER_INPUT = 8 * (
     13 + 4 + 1
@@ -73,6 +76,26 @@ class PickFreeze(RandomField):
             return completed(self.field, mixed, n, start)
         return mixed if isinstance(drawn, Mapping) else mixed["k"]
 
+    def warn_of_dependence(self, seed: int) -> None:
+        """Warn of ensembles that go together, as the columns of a table do, unless both are sorted."""
+        if len(self._ensembles) < 2:
+            return
+        members = range(min(sample_limit(self.field) or 0, _COMPARED_MEMBERS))
+        sources = random_inputs(self.field)
+        orders = {}
+        for name in self._ensembles:
+            drawn = (named(draw(sources[name], range(i, i + 1), seed)) for i in members)
+            orders[name] = ranks(np.array([one[name if name in one else "k"].mean() for one in drawn]))
+        is_sorted = {name: (np.diff(order) >= 0).all() for name, order in orders.items()}
+        for first, second in combinations(orders, 2):
+            found = correlation(orders[first], orders[second])
+            if found and not (is_sorted[first] and is_sorted[second]):
+                warn(
+                    f"The members of {first!r} and {second!r} have a rank correlation of {found:.2f}. Sobol "
+                    "indices need independent inputs, so the members are paired at random, and all the "
+                    "statistics are those of independent inputs. To keep the pairs, use monte_carlo."
+                )
+
     def _order(self, name: str, seed: int | None) -> Array:
         """The members that an ensemble gives, in turn."""
         if (name, seed) not in self._orders:
@@ -104,7 +127,9 @@ def _independent_inputs(field: RandomField) -> list[str]:
             "Give each its own source, as in Inputs(k=ensemble, stage=scipy.stats.norm(12, 0.3))."
         )
     if not sources:
-        raise InputError("None of the inputs is random, so nothing has a share in the variance.")
+        raise InputError(
+            "None of the inputs is random, so nothing has a share in the variance. Give one a distribution."
+        )
     return list(sources if isinstance(field, Inputs) else input_names(field) or sources)
 
 

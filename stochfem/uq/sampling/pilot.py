@@ -15,7 +15,7 @@ def spread_members(field: RandomField, samples: int, seed: int) -> list[int]:
     """Members from all over an ensemble that is sorted, or joined from several runs. Otherwise none."""
     if sample_limit(field) is None or samples < 2 * PILOT:
         return []
-    members = ((np.arange(PILOT) + 0.5) * samples / PILOT).astype(int).tolist()
+    members = _evenly_spaced(samples)
     try:
         first = np.array([_traits(field, member, seed) for member in range(PILOT)])
         spread = np.array([_traits(field, member, seed) for member in members])
@@ -23,6 +23,19 @@ def spread_members(field: RandomField, samples: int, seed: int) -> list[int]:
         return []
     distances = scipy.stats.ks_2samp(first, spread, method="asymp").statistic
     return members if distances.max() > _UNLIKE else []
+
+
+def is_sorted(field: RandomField, samples: int, seed: int) -> bool:
+    """Whether some input rises or falls all through the first members of an ensemble."""
+    try:
+        steps = np.diff([_traits(field, member, seed) for member in _evenly_spaced(samples)], axis=0)
+    except Exception:  # The study has skipped that member.
+        return False
+    return bool(((steps > 0).any(axis=0) != (steps < 0).any(axis=0)).any())
+
+
+def _evenly_spaced(samples: int) -> list[int]:
+    return ((np.arange(PILOT) + 0.5) * samples / PILOT).astype(int).tolist()
 
 
 def _traits(field: RandomField, member: int, seed: int) -> Array:

@@ -10,10 +10,11 @@ from stochfem._errors import InputError, warn
 from stochfem._frozen import read_only
 from stochfem._types import Array
 from stochfem.uq.sampling import sketch
-from stochfem.uq.sampling.accumulator import KEPT_BYTES, LONGEST_SHORT
+from stochfem.uq.sampling.accumulator import KEPT_BYTES
 from stochfem.uq.sampling.streaming import Stream, moments_of
 from stochfem.uq.statistics import NotOffered, Statistic, Statistics, share_above
 from stochfem.uq.storage import State
+from stochfem.uq.tolerance import LONGEST_SHORT
 
 _HISTORY_POINTS = 60  # Enough for a smooth curve.
 _MISPLACED = 0.05  # Of the histograms. Fewer may be of values that vary by round-off alone.

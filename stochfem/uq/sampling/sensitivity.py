@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from bisect import bisect_left
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,15 +12,18 @@ from stochfem import _checks
 from stochfem._errors import InputError
 from stochfem._protocols import RandomField, sample_limit
 from stochfem._types import Array, PathLike
-from stochfem.uq.execution import Answer, Evaluator, ExecutorLike, Model, Quantities, Study
+from stochfem.uq.execution import Answer, Evaluator, ExecutorLike, Failure, Model, Quantities, Study
+from stochfem.uq.execution.failures import skips, warn_of_skipped
 from stochfem.uq.execution.scheduler import Scheduler
 from stochfem.uq.result import Result, stored_arguments
 from stochfem.uq.sampling.accumulator import SampleAccumulator, bytes_per_value
+from stochfem.uq.sampling.assumptions import warn_of_heavy_tails
 from stochfem.uq.sampling.pick_freeze import BYTES_PER_INPUT, IndexSums, PickFreeze
 from stochfem.uq.sampling.sensitivity_statistics import KINDS, SensitivityResult, SensitivityStatistics
 from stochfem.uq.sampling.streaming import Stream
 from stochfem.uq.statistics import varies_beyond_round_off
 from stochfem.uq.storage import State
+from stochfem.uq.tolerance import MOST_SOLVES
 
 
 def sensitivity(
@@ -27,6 +32,7 @@ def sensitivity(
     *,
     samples: int | None = None,
     seed: int | None = None,
+    on_failure: str = "stop",
     quantities: Quantities | None = None,
     workers: int | None = None,
     executor: ExecutorLike | None = None,
@@ -50,6 +56,9 @@ def sensitivity(
         index is about ``1 / sqrt(samples)``. With an ``Ensemble``, by default half of its members.
     seed : int, optional
         Fixes the realisations. By default one is drawn, and recorded in the result.
+    on_failure : {"stop", "skip"}
+        As for ``monte_carlo``. ``result.failed`` has the numbers of the failed solves, which count m + 2 to
+        a base sample. The indices leave out each base sample that has one.
     quantities, workers, executor, checkpoint, progress
         As for ``monte_carlo``.
 
@@ -77,14 +86,19 @@ def sensitivity(
     """
     study = _MixingStudy(model, inputs, seed, quantities, workers, executor, checkpoint, progress)
     samples = _base_samples(samples, inputs)
+    skip = skips(on_failure)
+    study.mixed.warn_of_dependence(study.seed)
     names = study.mixed.names
     study.make_room(bytes_per_value(study.field_values(), 2 * samples, 0) + BYTES_PER_INPUT * len(names))
     settings = {"driver": "sensitivity", "inputs": ", ".join(names)}
     accumulator = _IndexAccumulator(study, samples)
     total = samples * study.mixed.block
 
-    with Scheduler(study, accumulator, settings, total) as scheduler:
+    with Scheduler(study, accumulator, settings, total, skip=skip) as scheduler:
         scheduler.run(total)
+    failed = accumulator.failed
+    _report_failures(scheduler, failed, study.mixed.block)
+    warn_of_heavy_tails(accumulator.independent)
     statistics = {}
     for name, stream in accumulator.independent.streams.items():
         varies = varies_beyond_round_off(*stream.extremes(), name in study.description.locations)
@@ -92,30 +106,55 @@ def sensitivity(
         statistics[name] = SensitivityStatistics(
             stream, accumulator.independent.is_kept(name), names, indices
         )
-    return SensitivityResult(statistics, study.layout(scheduler.shapes), settings, total, study.seed)
+    layout = study.layout(scheduler.shapes)
+    return SensitivityResult(statistics, layout, settings, total - len(failed), study.seed, failed)
 
 
 def restore(state: State) -> Result:
     """The result in a stored file."""
     names = sorted(state["inputs"], key=state["inputs"].get)
-    independent = 2 * state["solves"] // (len(names) + 2)
+    block = len(names) + 2
+    failed = np.asarray(state.get("failed", ())).tolist()
+    skipped = _among_independent(failed, block)
+    independent = 2 * (state["solves"] + len(failed)) // block - len(skipped)
     statistics = {}
     for name, item in state["quantities"].items():
         indices = {kind: np.array([item[f"{kind}_{each}"] for each in names]) for kind in KINDS}
-        stream = Stream.restored(item, 0, independent)
+        stream = Stream.restored(item, 0, independent, skipped)
         statistics[name] = SensitivityStatistics(stream, bool(item["kept"]), names, indices)
-    return SensitivityResult(statistics, *stored_arguments(state))
+    return SensitivityResult(statistics, *stored_arguments(state), failed)
+
+
+def _among_independent(solves: Sequence[int], block: int) -> list[int]:
+    """The numbers that these solves have among the A and B of all blocks, if they are such."""
+    return [2 * (solve // block) + solve % block for solve in solves if solve % block < 2]
+
+
+def _report_failures(scheduler: Scheduler, failed: Sequence[int], block: int) -> None:
+    samples = scheduler.total // block
+    whole = samples - len({solve // block for solve in failed})
+    example = scheduler.first_failure
+    if whole < 2:
+        remark = f" Only {whole} of {samples:,} base samples had no failed solve, and the indices need 2."
+        raise scheduler.error(example or Failure(failed[0], "it failed before the checkpoint"), remark)
+    remark = f" The indices rest on the {whole:,} of {samples:,} base samples in which no solve failed."
+    warn_of_skipped(len(failed), scheduler.total, example, remark)
 
 
 def _base_samples(samples: int | None, inputs: RandomField) -> int:
     available = sample_limit(inputs)
     if samples is None and available is None:
         raise InputError("Give samples=, such as 1000. The error of an index is about 1 / sqrt(samples).")
+    if available is not None and available < 4:
+        raise InputError(f"The ensemble holds {available} realisations, and indices need at least 4.")
     count = _checks.integer("samples", (available or 0) // 2 if samples is None else samples, least=2)
     if available is not None and 2 * count > available:
         raise InputError(
-            f"samples={count:,} needs {2 * count:,} realisations, but the ensemble holds only {available:,}."
+            f"samples={count:,} needs {2 * count:,} realisations, but the ensemble holds only {available:,}. "
+            "Leave samples out to use them all."
         )
+    if count > MOST_SOLVES:
+        raise InputError(f"samples is over {MOST_SOLVES:.0e}, which would never finish. Ask for fewer.")
     return count
 
 
@@ -144,25 +183,38 @@ class _IndexAccumulator:
         self.independent = SampleAccumulator(study, 0, 2 * samples)
         self.sums: dict[str, IndexSums] = {}
         self.waiting: dict[str, Array] = {}
+        """The solves of the unfinished block that did not fail."""
+        self.failed: list[int] = []
 
     def add(self, answer: Answer) -> None:
+        start = self.count - self.count % self.block
         self.count += len(answer.samples)
+        stop = self.count - self.count % self.block
+        self.failed += [failure.sample for failure in answer.failures]
+        failed = self.failed[bisect_left(self.failed, start) : bisect_left(self.failed, stop)]
+        solved = np.ones(((stop - start) // self.block, self.block), bool)
+        solved.flat[np.array(failed, int) - start] = False
+        is_independent = np.broadcast_to(np.arange(self.block) < 2, solved.shape)[solved]
+        is_whole = np.broadcast_to(solved.all(axis=1, keepdims=True), solved.shape)[solved]
         pairs = {}
-        for name, rows in answer.values.items():
-            rows = np.concatenate([self.waiting.get(name, rows[:0]), rows], dtype=np.float64)
-            whole = len(rows) - len(rows) % self.block
-            self.waiting[name] = rows[whole:].copy()
-            if whole:
-                blocks = rows[:whole].reshape(-1, self.block, *rows.shape[1:])
-                pairs[name] = blocks[:, :2].reshape(-1, *rows.shape[1:])
+        for name in answer.values or self.waiting:
+            parts = [source[name] for source in (self.waiting, answer.values) if name in source]
+            rows, waiting = np.split(np.concatenate(parts, dtype=np.float64), [solved.sum()])
+            self.waiting[name] = waiting.copy()
+            if is_independent.any():
+                pairs[name] = rows[is_independent]
+            if is_whole.any():
+                blocks = (rows[is_whole] if failed else rows).reshape(-1, self.block, rows[0].size)
                 if name not in self.sums:
-                    self.sums[name] = IndexSums(rows[0].flatten())
-                self.sums[name].add(blocks.reshape(len(blocks), self.block, -1))
-        self.independent.add(Answer(range(self.independent.count, 2 * (self.count // self.block)), pairs))
+                    self.sums[name] = IndexSums(blocks[0, 0].copy())
+                self.sums[name].add(blocks)
+        skipped = tuple(Failure(number, "") for number in _among_independent(failed, self.block))
+        self.independent.add(Answer(range(self.independent.count, 2 * stop // self.block), pairs, skipped))
 
     def state(self) -> State:
         return {
             "count": self.count,
+            "failed": np.array(self.failed) if self.failed else None,
             "independent": self.independent.state(),
             "sums": {name: sums.state() for name, sums in self.sums.items()},
             "waiting": self.waiting,
@@ -170,6 +222,7 @@ class _IndexAccumulator:
 
     def restore(self, state: State) -> None:
         self.count = state["count"]
+        self.failed = np.asarray(state.get("failed", ())).tolist()
         self.independent.restore(state["independent"])
         self.sums = {name: IndexSums.restored(sums) for name, sums in state["sums"].items()}
         self.waiting = state["waiting"]

@@ -11,6 +11,8 @@ from stochfem.uq.sampling import sketch
 from stochfem.uq.sampling.summary import ReplicateSums, Summary, summarise, sums_by_replicate
 from stochfem.uq.storage import State
 
+_TIE = 1e-6  # Of a deviation. Sums that differ by less differ by round-off.
+
 
 class Stream:
     """The samples of a quantity so far: kept as they are, until :meth:`start_sketch` is called.
@@ -156,4 +158,6 @@ def _standard_error(variance: Array, shift: Array, sums: ReplicateSums, sizes: A
     if len(sums) < 2:
         return np.sqrt(variance / count)
     scatter = sum((sums[replicate] - sizes[replicate] * shift) ** 2 for replicate in sorted(sums))
-    return np.sqrt(scatter * len(sums) / (len(sums) - 1)) / count
+    error = np.sqrt(scatter * len(sums) / (len(sums) - 1)) / count
+    # Replicates of an event may all count the same number of cases. The error is then that of one case more.
+    return np.where(error > _TIE * np.sqrt(variance) / count, error, 2 * np.sqrt(variance) / count)

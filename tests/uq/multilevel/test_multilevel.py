@@ -43,14 +43,86 @@ def test_errors_cover_the_harmonic_mean_over_a_hundred_seeds():
     assert abs(scores.std() - 1) < 3.3 / np.sqrt(200)
 
 
-def test_levels_and_samples_follow_the_tolerance():
+def test_samples_follow_the_tolerance():
     levels = column(2, 4, 8, 32, 128)
     rough, fine = (sf.multilevel(levels, tolerance=t, seed=1, quantities=QUANTITIES) for t in (0.2, 0.008))
-    assert len(rough.levels) == 3 < len(fine.levels)
-    assert rough.mesh is levels[2][0].mesh
+    assert rough.levels.samples.tolist() == [128, 32, 32, 32, 32]
+    assert rough.mesh is levels[-1][0].mesh
     assert abs(fine["resistance"].mean - RESISTANCE) < 3.3 * fine["resistance"].error
     assert fine.solves == 2 * fine.levels.samples.sum() - fine.levels.samples[0]
     assert fine.levels.samples[0] > 10 * fine.levels.samples[2]
+
+
+def test_a_layer_that_only_the_finest_mesh_holds_is_found(tmp_path):
+    """One cell in 81 conducts a fiftieth as well, so the flow is 81 / (80 + 50) of that without it."""
+    levels = []
+    for cells in (2, 4, 10, 20, 81):
+        mesh = sf.box_mesh(1.0, cells)
+        layer = np.where(np.abs(mesh.centroids[:, 0] - 0.5) < 0.005, 0.02, 1.0)
+        inputs = sf.Inputs(sand=stats.uniform(1, 2), k=lambda sand, layer=layer: sand * layer)
+        levels.append((sf.Darcy(mesh, head=HEADS), inputs))
+    options = {"tolerance": 0.02, "seed": 1, "checkpoint": tmp_path / "run.h5"}
+    sf.multilevel(levels[:3], **options)
+    with pytest.warns(UserWarning, match="bias of 'outflow.*corrections grow"):
+        flow = sf.multilevel(levels, **options)["outflow:xmax"]
+    assert abs(flow.mean - 2 * 81 / 130) < 3.3 * flow.error and flow.bias > 0.1
+
+
+def test_the_variance_telescopes_and_is_not_that_of_the_finest_samples():
+    """Level 0 has thousands of samples and the finest 32, whose own variance is good to only 25%."""
+    inputs = sf.Inputs(x=stats.norm(np.zeros(40)))
+    levels = [(lambda x, gain=gain: 10 + gain * x["x"], inputs) for gain in (0.98, 0.999, 1.0)]
+    result = sf.multilevel(levels, tolerance=0.0015, seed=1, costs=[1, 100, 10_000])
+    first, second, _ = result.levels.samples
+    assert second <= 64 and first > 4000
+    error = np.sqrt(2 / first + 2 * (1 - 0.98**2) ** 2 / second)
+    assert np.abs(result["value"].variance - 1).max() < 4 * error
+
+
+def test_a_tolerance_holds_each_value_of_a_short_array():
+    inputs = sf.Inputs(x=stats.norm())
+    levels = [(lambda x: {"total": 100 + x["x"], "wells": [50 + x["x"], 1 + x["x"]]}, inputs)] * 2
+    wells = sf.multilevel(levels, tolerance=0.03, seed=1)["wells"]
+    assert (wells.error <= 0.03 * wells.mean).all() and abs(wells.mean[1] - 1) < 3.3 * wells.error[1]
+
+
+def test_a_flux_that_is_round_off_is_neither_waited_for_nor_called_biased():
+    inputs = sf.Inputs(k=stats.lognorm(0.2))
+    levels = [(sf.Darcy(sf.box_mesh((1, 1), (n, n)), head=HEADS), inputs) for n in (3, 5, 7)]
+    result = sf.multilevel(levels, tolerance=0.05, seed=1, quantities={"corner": lambda s: s.flux[0]})
+    assert result.levels.samples.tolist() == [128, 32, 32]
+
+
+def test_a_constant_outflow_leaves_the_tolerance_to_the_heads():
+    """Rain of 1 on a unit strip all leaves at one end, and lifts the other by 1 / (2 K)."""
+    inputs = sf.Inputs(k=stats.lognorm(1.0))
+    levels = [(sf.Darcy(sf.box_mesh(1.0, n), head={"xmin": 0}, source=1.0), inputs) for n in (16, 32, 64)]
+    head = sf.multilevel(levels, tolerance=0.03, seed=1, quantities={"flux": None})["head"]
+    assert abs(head.mean[-1] - np.exp(0.5) / 2) < 3.3 * head.error[-1] <= 3.3 * 0.03 * head.mean[-1]
+
+
+def test_an_event_that_the_coarsest_level_never_shows_counts_a_case_more():
+    inputs = sf.Inputs(x=stats.norm())
+    levels = [(lambda x, bar=bar: [x["x"] < bar], inputs) for bar in (9.0, 1.0, 1.0)]
+    table = sf.multilevel(levels, tolerance=0.2, seed=1).levels
+    assert table.variances["value"][2] == 1 / table.samples[2]
+
+
+def test_the_other_levels_tell_cells_from_points():
+    """The middle mesh has 12 points and 12 cells."""
+    meshes = [sf.box_mesh((3, 2), cells, simplex=True) for cells in ((1, 1), (3, 2), (6, 4))]
+    field = sf.LU(meshes[-1], sf.Exponential(variance=1e-4, length=30), mean=5.0)
+    for used in (meshes, meshes[:2]):
+        result = sf.multilevel([(lambda y: y, field.averaged(mesh)) for mesh in used], tolerance=0.1, seed=1)
+        assert "value_mean" in result.to_pyvista().cell_data
+
+
+def test_levels_without_meshes_that_come_finest_first_warn():
+    inputs = sf.Inputs(x=stats.norm(1, 0.1))
+    levels = [(lambda x, step=step: x["x"] + step, inputs) for step in (0.01, 0.04, 0.16)]
+    with pytest.warns(UserWarning, match="from coarse to fine"):
+        sf.multilevel(levels, tolerance=0.02, seed=1)
+    assert sf.multilevel(levels[::-1], tolerance=0.02, seed=1)["value"].bias == pytest.approx(0.01)
 
 
 def test_samples_are_in_proportion_to_the_root_of_variance_over_cost():
@@ -191,7 +263,7 @@ def test_a_mean_of_zero_and_a_spent_budget_warn():
     assert "budget=1,000" in str(caught[0].message)
 
 
-def test_without_scalars_the_tolerance_applies_to_arrays_or_else_to_fields():
+def test_the_tolerance_applies_to_short_arrays_or_else_to_fields():
     fields = [field for _, field in column(8, 16, 32)]
     result = sf.multilevel(
         [(lambda k: {"r": [resistance(k)], "k": k}, f) for f in fields], tolerance=0.05, seed=1
