@@ -9,6 +9,7 @@ from typing import NoReturn, TextIO
 from stochfem._errors import InputError, SolverError
 from stochfem._version import __version__
 from stochfem.cli import demo, generate, info
+from stochfem.cli.options import as_options
 
 
 class _Parser(argparse.ArgumentParser):
@@ -35,7 +36,8 @@ def main(argv: Sequence[str] | None = None) -> int:
             for line in arguments.run(arguments):
                 _print(line, sys.stdout)
     except (InputError, SolverError, OSError, MemoryError) as error:
-        _print(f"stochfem: error: {' '.join(str(error).splitlines()) or 'out of memory.'}", sys.stderr)
+        message = " ".join(str(error).splitlines()) or "out of memory."
+        _print(f"stochfem: error: {as_options(message)}", sys.stderr)
         return 1
     except KeyboardInterrupt:
         _print("stochfem: interrupted.", sys.stderr)
@@ -44,7 +46,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
-    _print(f"stochfem: warning: {message}", sys.stderr)
+    _print(f"stochfem: warning: {as_options(str(message))}", sys.stderr)
 
 
 def _print(line: str, stream: TextIO) -> None:

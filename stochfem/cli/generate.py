@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from stochfem import _checks
-from stochfem._errors import InputError, SolverError
+from stochfem._errors import InputError, SolverError, warn
 from stochfem.fields.gaussian.base import GaussianField
 from stochfem.fields.gaussian.cholesky.lu import LU
 from stochfem.fields.gaussian.circulant import Circulant
@@ -24,6 +24,7 @@ from stochfem.mesh import Mesh, box_mesh
 
 SUMMARY = "write the Gaussian fields that an entra.in file asks for"
 _TERMS = 200  # Of a Karhunen-Loeve expansion, unless --terms says otherwise.
+_NU = 1.5
 _BYTES_A_VALUE = 20  # A number with all its digits, as text.
 
 
@@ -36,7 +37,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="the provider (default: labtran for a fractal field, otherwise the best exact one)",
     )
     parser.add_argument("--terms", type=int, help=f"terms of --method kl (default: up to {_TERMS})")
-    parser.add_argument("--nu", type=float, default=1.5, help="smoothness of a Matern field (default: 1.5)")
+    parser.add_argument("--nu", type=float, help=f"smoothness of a Matern field (default: {_NU})")
     parser.add_argument("--vtk", action="store_true", help="also write <prefix>series.pvd for ParaView")
     parser.add_argument("--force", action="store_true", help="replace files that exist")
 
@@ -97,6 +98,10 @@ def _provider(mesh: Mesh, request: Request, arguments: argparse.Namespace) -> Ga
     method = arguments.method or ("labtran" if fractal else None)
     if arguments.terms is not None and method != "kl":
         raise InputError("--terms goes with --method kl. Add that, or leave it out.")
+    if arguments.nu is not None and KINDS[request.kind] != "matern":
+        warn(
+            f"--nu is ignored for {KINDS[request.kind]} fields. For Matern ones, give the kind 4 in the file."
+        )
     if method == "labtran":
         if not fractal:
             raise InputError(
@@ -104,7 +109,7 @@ def _provider(mesh: Mesh, request: Request, arguments: argparse.Namespace) -> Ga
                 "Choose circulant, lu or kl."
             )
         return Labtran(mesh, beta=request.parameter, variance=request.variance)
-    kernel = _kernel(request, arguments.nu)
+    kernel = _kernel(request, _NU if arguments.nu is None else arguments.nu)
     if method == "kl":
         terms = min(_TERMS, len(mesh.cells)) if arguments.terms is None else arguments.terms
         return KarhunenLoeve(mesh, kernel, terms=terms)

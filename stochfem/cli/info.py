@@ -4,6 +4,7 @@ import argparse
 import warnings
 from collections.abc import Iterator
 
+from stochfem.cli.options import as_options
 from stochfem.io.readers import read_mesh
 from stochfem.io.repair.flatten import PLANES
 from stochfem.io.repair.report import counted
@@ -38,7 +39,7 @@ def run(arguments: argparse.Namespace) -> Iterator[str]:
         "boundaries": [f"{name} ({counted(len(held), 'facet')})" for name, held in mesh.boundaries.items()],
         "regions": [f"{name} ({counted(len(held), 'cell')})" for name, held in mesh.regions.items()],
         "cell data": list(mesh.cell_data),
-        "repairs": list(parts_of(mesh).repairs),
+        "repairs": [as_options(note) for note in parts_of(mesh).repairs],
     }
     yield arguments.mesh
     for heading, lines in sections.items():

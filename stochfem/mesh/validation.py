@@ -53,7 +53,8 @@ def checked_cells(value: ArrayLike, points: Array) -> Array:
         forms = " or ".join(f"(n, {size}) for {s.plural}" for (d, size), s in SHAPES.items() if d == dim)
         raise InputError(
             f"With {dim}D points, cells must have shape {forms}, with n at least 1, got shape {cells.shape}. "
-            "A flat mesh takes one coordinate for each of its own dimensions; as_mesh finds its plane."
+            "A flat mesh takes one coordinate for each of its own dimensions. To have its plane found, call "
+            "as_mesh(meshio.Mesh(points, [('triangle', cells)])), or with 'line' or 'quad'."
         )
     volumes = signed_volumes(points, cells)
     if len(flat := flat_cells(points, cells, volumes)):
@@ -76,9 +77,11 @@ def _refuse_collapsed(points: Array, cells: Array) -> None:
         if repeats.any():
             cell = part.start + repeats.argmax()
             place = _checks.point_text(points[cells[cell]].mean(axis=0))
+            kind = "quad" if points.shape[1] == 2 else "hexahedron"
             raise InputError(
                 f"Cell {cell} at {place} lists a vertex twice. "
-                "Pass the mesh through as_mesh or read_mesh, which cut collapsed cells into simplices."
+                "To cut such cells into simplices, call "
+                f"as_mesh(meshio.Mesh(points, [({kind!r}, cells)]))."
             )
 
 

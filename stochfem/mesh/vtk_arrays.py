@@ -154,6 +154,10 @@ def _shape_message(label: str, shape: tuple[int, ...], rows: int, series: bool) 
     message = f"{label} must have shape {wanted}, got {shape}."
     if rows not in shape:
         return f"{message} point_data has one row for each point, and cell_data one for each cell."
+    if series and shape[0] == rows and len(shape) > 1:
+        return f"{message} If its second axis is the step, swap the two; for one step, use write_vtk."
+    if not series and shape[-1] == rows:
+        message += " If its first axis holds components, transpose it."
     return f"{message} write_vtk writes one realisation, and write_series several."
 
 

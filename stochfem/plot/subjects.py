@@ -10,6 +10,7 @@ from stochfem._errors import InputError, warn
 from stochfem._protocols import RandomField, sample_limit
 from stochfem._types import Array
 from stochfem.fields.gaussian.base import GaussianField
+from stochfem.fields.inputs import random_inputs
 from stochfem.fields.lognormal import LogNormal
 from stochfem.flow import Solution
 from stochfem.flow.transient import TransientSolution
@@ -106,19 +107,31 @@ def _data_panels(mesh: Mesh, name: object) -> list[Panel]:
 
 def _field_panels(field: RandomField, name: str | None) -> list[Panel]:
     """Realisations of a field, or of one of several inputs; or a statistic of a Gaussian field."""
+    if getattr(field, "mesh", None) is None:
+        raise _nothing_to_map(field)
     mesh = checked_mesh(field.mesh)
     count = 4 if mesh.dim == 1 else 2
     samples = field.sample(min(count, sample_limit(field) or count), seed=_SEED)
     if isinstance(samples, Mapping):
         fields = [key for key, rows in samples.items() if rows.shape[1:2] == (len(mesh.cells),)]
-        name = _chosen(
-            name or ("k" if "k" in fields or not fields else fields[0]), fields, type(field).__name__
-        )
+        if not fields:
+            raise _nothing_to_map(field)
+        # A vector of numbers may be as long as the mesh has cells, so an input that has a mesh comes first.
+        meshed = [key for key, one in random_inputs(field).items() if getattr(one, "mesh", None) is not None]
+        usual = next(key for key in ("k", *meshed, *fields) if key in fields)
+        name = _checks.choice("name", name or usual, fields)
         return _realisation_panels(mesh, samples[name].astype(float), None, f"{name}, ")
     if name is not None:
         return [_statistic_panel(field, name)]
     log = True if isinstance(field, LogNormal) else False if isinstance(field, GaussianField) else None
     return _realisation_panels(mesh, samples, log, "")
+
+
+def _nothing_to_map(field: RandomField) -> InputError:
+    return InputError(
+        f"This {type(field).__name__} has no values on the cells of a mesh, so there is no map to draw. "
+        "Its sample(n) gives the numbers, for a histogram of your own."
+    )
 
 
 def _realisation_panels(mesh: Mesh, samples: Array, log: bool | None, prefix: str) -> list[Panel]:

@@ -138,3 +138,26 @@ def test_a_warning_is_one_line(generate, capsys):
     assert generate(data=[[0.3, 0.6, 1], [0.31, 0.61, 2]]) == 0
     errors = capsys.readouterr().err
     assert errors.startswith("stochfem: warning:") and errors.count("\n") == 1
+
+
+def test_remedies_name_options_and_these_work(tmp_path, capsys):
+    hill = sf.box_mesh(1, (2, 2)).to_pyvista()
+    hill.points[4, 2] = 0.3
+    hill.save(tmp_path / "hill.vtu")
+    assert main(["info", str(tmp_path / "hill.vtu")]) == 1
+    assert "pass --plane xy" in capsys.readouterr().err
+    assert main(["info", str(tmp_path / "hill.vtu"), "--plane", "xy"]) == 0
+
+    slit = sf.box_mesh(2, (2, 2)).with_boundaries(wall=lambda p: p[:, 0] == 1).cut("wall")
+    sf.write_vtk(tmp_path / "slit.vtu", slit)
+    main(["info", str(tmp_path / "slit.vtu")])
+    assert "read it with --merge" in capsys.readouterr().out
+    main(["info", str(tmp_path / "slit.vtu"), "--merge"])
+    assert "Nothing flows" not in capsys.readouterr().out
+
+
+def test_a_smoothness_that_the_kind_lacks_is_not_ignored_in_silence(generate, capsys):
+    assert generate("--nu", "2.5", kind=1, numbers="0 0") == 0
+    assert "--nu is ignored" in capsys.readouterr().err
+    assert generate("--nu", "2.5", "--force", kind=4, numbers="0 0") == 0
+    assert not capsys.readouterr().err

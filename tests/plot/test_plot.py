@@ -235,6 +235,11 @@ def test_as_many_realisations_as_cells_are_not_drawn_as_components_in_silence():
     plot(sf.box_mesh(1, (2, 1)), np.ones((2, 2)))  # A vector in each cell.
 
 
+def test_a_field_is_drawn_before_a_vector_as_long_as_the_cells():
+    inputs = sf.Inputs(rates=[1.0, 2.0, 3.0], rain=Ramp(sf.box_mesh(1, 3)))
+    assert titles(plot(inputs))[0].startswith("rain")
+
+
 def test_bad_requests_name_the_remedy(tmp_path):
     mesh = sf.box_mesh(1, 4)
     solution = sf.Darcy(mesh, head={"xmin": 1}).solve(1)

@@ -69,7 +69,7 @@ def _variables(data: bytes) -> Iterator[Variables]:
     try:
         import netCDF4
     except ImportError:
-        raise InputError("this form of Exodus needs netCDF4: pip install 'stochfem[exodus]'.") from None
+        raise InputError('this form of Exodus needs netCDF4: pip install "stochfem[exodus]".') from None
     with netCDF4.Dataset("mesh", memory=data) as file:
         file.set_auto_maskandscale(False)
         file.set_auto_chartostring(False)

@@ -68,7 +68,7 @@ def assemble(raw: RawMesh, plane: str | None, merge: bool | None) -> tuple[Mesh,
             f"The cells ({kinds}) were split into {len(source):,} {cell_shape(mesh).plural}; "
             "cell_data['original_cell'] tells which each came from."
         )
-    inspect(mesh, report)
+    inspect(mesh, report, is_merged=reach is not None)
     if pieces:
         _name_pieces(raw, draft, pieces, frame)
     mesh = with_names(mesh, raw, Origins(source, draft.twins, draft.node_of), report)

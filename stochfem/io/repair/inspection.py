@@ -13,7 +13,7 @@ from stochfem.mesh.topology import components
 _TOUCHING = 1e-6  # Of the length of the edges nearby.
 
 
-def inspect(mesh: Mesh, report: Report) -> None:
+def inspect(mesh: Mesh, report: Report, is_merged: bool) -> None:
     """Warn of each kind of fault once, with a place to look."""
     outer, folds = outer_and_folded(mesh)
     if len(folds):
@@ -27,7 +27,7 @@ def inspect(mesh: Mesh, report: Report) -> None:
     if not cell_shape(mesh).is_simplex:
         _check_corners(mesh, report)
     if not len(folds):  # A folded boundary lies upon itself, and would look like a seam.
-        _check_seams(mesh, outer, report)
+        _check_seams(mesh, outer, report, "remesh there" if is_merged else "read it with merge=True")
 
 
 def _check_corners(mesh: Mesh, report: Report) -> None:
@@ -41,7 +41,7 @@ def _check_corners(mesh: Mesh, report: Report) -> None:
         )
 
 
-def _check_seams(mesh: Mesh, facets: Array, report: Report) -> None:
+def _check_seams(mesh: Mesh, facets: Array, report: Report, remedy: str) -> None:
     """Where cells touch without sharing nodes, both sides are among the outer ``facets``."""
     from scipy.spatial import KDTree
 
@@ -57,7 +57,7 @@ def _check_seams(mesh: Mesh, facets: Array, report: Report) -> None:
     np.minimum.at(sizes, edges.ravel(), np.repeat(lengths, 2))
     distances, nearest = tree.query(points, k=2)
     if len(pairs := nodes[nearest[distances[:, 1] <= _TOUCHING * sizes + noise]]):
-        _report_coincident(mesh, pairs, report)
+        _report_coincident(mesh, pairs, report, remedy)
 
     # A node within an edge is nearer to its middle than its ends are.
     middles = points[edges].mean(axis=1)
@@ -71,7 +71,7 @@ def _check_seams(mesh: Mesh, facets: Array, report: Report) -> None:
         report.add(
             f"Cells touch without being connected at {counted(len(hanging), 'hanging node')}, the first at "
             f"{_checks.point_text(points[hanging[0]])}. Nothing flows through the facets there. "
-            "Read it with merge=True to make it conform.",
+            f"To make it conform, {remedy}.",
             warn=True,
         )
 
@@ -86,7 +86,7 @@ def _edges(facets: Array) -> Array:
     return np.column_stack(np.divmod(keys[np.diff(keys, prepend=-1) > 0], count))
 
 
-def _report_coincident(mesh: Mesh, pairs: Array, report: Report) -> None:
+def _report_coincident(mesh: Mesh, pairs: Array, report: Report, remedy: str) -> None:
     neighbours = topology_of(mesh).facet_cells
     part_of_cell = components(neighbours[neighbours[:, 1] >= 0], len(mesh.cells))
     parts = part_of_cell.max() + 1
@@ -97,6 +97,6 @@ def _report_coincident(mesh: Mesh, pairs: Array, report: Report) -> None:
     effect = f"leave {parts:,} parts unconnected" if apart.any() else "form a slit"
     report.add(
         f"{len(pairs):,} nodes are coincident with another, as at {place}, and {effect}. "
-        "Nothing flows across there. Unless that is meant, read it with merge=True.",
+        f"Nothing flows across there. Unless that is meant, {remedy}.",
         warn=True,
     )

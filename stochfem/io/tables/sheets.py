@@ -17,7 +17,7 @@ def sheet_lines(path: Path, sheet: str | int | None) -> list[str]:
         import python_calamine  # noqa: F401
     except ImportError:
         raise InputError(
-            "it is a spreadsheet, which needs python-calamine: pip install 'stochfem[excel]'. "
+            'it is a spreadsheet, which needs python-calamine: pip install "stochfem[excel]". '
             "Or save the sheet as CSV."
         ) from None
     try:

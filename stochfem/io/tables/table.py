@@ -197,9 +197,8 @@ def _fitted(row: Row, width: int, separator: str) -> Row:
             f"{' '.join(fields)[:80]!r}. Complete the row, or pass missing='skip'."
         )
     if any(map(holds_number if separator == " " else bool, fields[width:])):
-        hint = (
-            "Put decimal commas within quotes" if separator == "," else "Put names with blanks within quotes"
-        )
+        split_up = {",": "decimal commas, and text with commas,", " ": "names with blanks"}
+        hint = f"Put {split_up.get(separator, f'text that holds {separator!r}')} within quotes"
         raise InputError(
             f"line {line} has {len(_trimmed(fields))} columns, not {width}. {hint}, or name every column."
         )
