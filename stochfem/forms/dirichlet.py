@@ -46,8 +46,6 @@ class Dirichlet:
         self.names = frozenset(name for own in self._coefficients for name in own.names)
         self.is_by_cell = np.array_equal(basis.dofs.element_dofs, [np.arange(basis.mesh.nelements)])
         """Whether the unknowns are the cells."""
-        if not len(listed) and (self.names or not np.array_equal(values, 0)):  # type: ignore[arg-type]
-            warn("values changes nothing, since no unknown is fixed. Say where it holds, as in fixed='all'.")
         for own in self._coefficients:
             if not own.names:
                 self._defined(own.of_numbers)

@@ -109,7 +109,7 @@ def many_samples(mesh: Mesh, inputs: Mapping[str, Input]) -> dict[str, Array]:
         samples == len(mesh.cells) > 1
         and leading == "k"
         and is_array_like(inputs["k"])
-        and arrays["k"].shape[1:2] != (samples,)
+        and arrays["k"].shape[1:2] not in ((samples,), (1,))
     ):
         raise InputError(
             f"ks has shape {arrays['k'].shape}, which is one coefficient. Use solve(k), or pass k[None]. "

@@ -81,7 +81,9 @@ class FixedUnknowns:
     def interpolated(self, function: Callable[[Array], Array]) -> Array:
         """The unknowns of a function that gives ``(n, components)`` at points ``(n, dim)``."""
         result = np.zeros(len(self.points))
-        rows = np.flatnonzero(self.is_value)
+        placeless = self.is_flux & np.isnan(self.points).any(axis=1)
+        result[placeless] = np.nan
+        rows = np.flatnonzero(self.is_value & ~placeless)
         if len(rows):
             result[rows] = function(self.points[rows])[np.arange(len(rows)), self.component[rows]]
         spread = np.ptp(result[rows]) if len(rows) else 0.0
@@ -101,12 +103,16 @@ class FixedUnknowns:
         values = function(points.reshape(-1, points.shape[2]))[:, self._local_components[local]]
         return points, values.reshape(points.shape[:2])
 
-    def _shape_function(self, local: int, cells: Array, reference: Array, order: int = 0) -> Array:
-        """The one component that a local function has, or its gradient, as ``(..., cells, n)``."""
-        fields = fresh(self._basis.elem).gbasis(self._basis.mapping, reference, local, tind=cells)
+    def _shapes(self, functions: list[int], cells: Array, reference: Array, order: int = 0) -> Array:
+        """The one component that each local function has, or its gradient: ``(functions, ..., cells, n)``."""
+        element = fresh(self._basis.elem)
         own = (self._basis.mesh.dim(),) * order + (len(cells), reference.shape[1])
-        parts = [field.get(order).reshape(-1, *own) for field in fields if field.grad is not None]
-        return np.concatenate(parts).sum(axis=0)
+        result = []
+        for local in functions:
+            fields = element.gbasis(self._basis.mapping, reference, local, tind=cells)
+            parts = [field.get(order).reshape(-1, *own) for field in fields if field.grad is not None]
+            result.append(np.concatenate(parts).sum(axis=0))
+        return np.array(result)
 
     def _mode(self, local: int, cells: Array, function: Callable[[Array], Array]) -> Array:
         """By least squares on the mode's own edge or cell, since a function may hold only on the boundary."""
@@ -119,7 +125,7 @@ class FixedUnknowns:
             )
         values = self._sampled(local, cells, reference, function)[1]
         peers = np.flatnonzero(self._local_components == self._local_components[local]).tolist()
-        shapes = np.array([self._shape_function(peer, cells[:1], reference)[0] for peer in peers])
+        shapes = self._shapes(peers, cells[:1], reference)[:, 0]
         return (values - values[:, :1]) @ np.linalg.pinv(shapes, 1e-10)[:, peers.index(local)]
 
     def _derivative(
@@ -153,7 +159,7 @@ class FixedUnknowns:
         if self._axes[local] != "n":
             return along(self._axes[local])
         # The gradient of the unknown's own function is the normal, with the element's choice of sign.
-        normal = self._shape_function(local, cells, place, order=1)[..., 0]
+        normal = self._shapes([local], cells, place, order=1)[0, ..., 0]
         return np.einsum("dc,dc->c", normal, [along(axis) for axis in "xyz"[:dim]])
 
 

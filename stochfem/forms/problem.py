@@ -102,6 +102,8 @@ class LinearProblem(Frozen, BatchModel):
             raise InputError("bilinear must hold at least one form on some cells or facets.")
         terms += listed_terms("linear", linear, basis)
         dirichlet = Dirichlet(basis, _unknowns(mesh, basis, fixed), values)
+        if fixed is None and np.asarray(values, object).astype(bool).any():
+            warn("values changes nothing, since no unknown is fixed. Say where it holds, as in fixed='all'.")
         self._system = System(Readout(mesh, basis), terms, dirichlet)
 
     @property

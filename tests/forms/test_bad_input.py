@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pytest
 import skfem
@@ -129,3 +131,22 @@ def test_a_free_constant_is_found_among_many_unknowns_under_a_point_load(advecti
     )
     with pytest.raises(sf.SolverError, match="left free"):
         problem.solve(np.random.default_rng(0).lognormal(size=50_000))
+
+
+def test_the_remedies_for_a_batch_and_for_a_mesh_work(kit, heat):
+    mesh, _, problem = heat
+    k = np.arange(1.0, len(mesh.cells) + 1)
+    with pytest.raises(sf.InputError, match=r"k\[None\].*list\(ks\)"):
+        problem.solve_many(k, q=1)
+    assert problem.solve_many(k[None], q=1)[0].u == pytest.approx(problem.solve(k, q=1).u)
+    assert problem.solve_many(list(k), q=1)[3].u == pytest.approx(problem.solve(4, q=1).u)
+    assert problem.solve_many(k[:, None], q=1)[3].u == pytest.approx(problem.solve(4, q=1).u)
+
+    twice = skfem.MeshTri(
+        np.array([[0.0, 1, 0, 1], [0, 0, 1, 1]]), np.array([[0, 1, 1], [1, 2, 2], [2, 3, 3]])
+    )
+    with warnings.catch_warnings(action="ignore"):
+        with pytest.raises(sf.InputError, match=r"sf.as_mesh\(mesh\).to_skfem\(\)"):
+            sf.LinearProblem(skfem.Basis(twice, skfem.ElementTriP1()), kit.film, None)
+        repaired = skfem.Basis(sf.as_mesh(twice).to_skfem(), skfem.ElementTriP1())
+    assert sf.LinearProblem(repaired, kit.film, lambda v, w: 6.0 * v).solve(h=2).u == pytest.approx(3)
