@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Callable, Collection, Mapping
+from contextlib import suppress
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,11 +18,13 @@ from stochfem._types import Array
 
 _STEP = 6e-6  # Relative. The cube root of round-off balances the two errors of a central difference.
 _LEAST_SCALE = 1e-2  # Of the typical size, for an argument that passes through zero.
+_SPREADS = 100  # The scale of an argument far from zero, as a map coordinate is, in its own spreads.
+_OFFSET = 1e-4  # The least share of its value for that scale, so that round-off stays small.
 _SHORT = 16  # An argument of so few numbers is differenced number by number without further thought.
 _JACOBIAN_KEPT = 2**22  # Numbers in one sample's full Jacobian, above which it is never stored.
 _LEAK = 1e-6  # Of a cell's response, above which it is taken to feel other cells.
-_HALVINGS = 30  # They shrink a smooth change a billion times, and leave a jump as it was.
-_JUMP = 1e-4  # Of the change along a whole segment, if that much is left after those halvings.
+_HALVINGS = 46  # They shrink even the change of a square root ten million times, and leave a jump as it was.
+_JUMP = 1e-6  # Of the change along a whole segment. Rounding that is any coarser spoils a difference.
 
 Arguments = Mapping[str, Array]
 Transpose = Callable[[Array], Array]
@@ -66,11 +69,16 @@ class Derived:
 
     def jumps(self, values: Arguments, count: int) -> bool:
         """Whether the function is discontinuous on a straight way from one realisation to the next."""
-        return any(
-            self._jumps_between(self._row(values, row - 1), self._row(values, row)) for row in range(count)
-        )
+        for row in range(count):
+            # A user's function may fail between realisations, at values that no study meets.
+            with suppress(Exception), np.errstate(all="ignore"):
+                if self._jumps_between(self._row(values, row - 1), self._row(values, row)):
+                    return True
+        return False
 
     def _jumps_between(self, start: Arguments, end: Arguments) -> bool:
+        """Follow the half that is less straight. Beside a jump, a smooth change is soon a line."""
+
         def at(share: float) -> Array:
             between = {
                 name: value + share * (end[name] - value) if value.dtype.kind == "f" else value
@@ -78,27 +86,32 @@ class Derived:
             }
             return self.one(between).astype(float)
 
-        shares = [0.0, 1.0]
-        results = [at(0.0), at(1.0)]
-        whole = max(np.abs(results[1] - results[0]).max(), np.abs(at(0.5) - results[0]).max())
+        low = 0.0
+        width = 1.0
+        results = [at(0.0), at(0.5), at(1.0)]
+        whole = np.ptp(results, axis=0).max()
         for _ in range(_HALVINGS):
-            share = sum(shares) / 2
-            middle = at(share)
-            calmer = int(np.abs(middle - results[0]).max() > np.abs(middle - results[1]).max())
-            shares[calmer] = share
-            results[calmer] = middle
-        round_off = 1e-12 * np.abs(results[0]).max()
-        return bool(np.abs(results[1] - results[0]).max() > _JUMP * whole + round_off)
+            width /= 2
+            halves = [[results[side], at(low + (side + 0.5) * width), results[side + 1]] for side in (0, 1)]
+            side = int(np.argmax([np.abs(np.diff(half, 2, axis=0)).max() for half in halves]))
+            low += side * width
+            results = halves[side]
+            round_off = 1e-12 * np.abs(results[0]).max()
+            if np.ptp(results, axis=0).max() <= _JUMP * whole + round_off:
+                return False
+        return bool(np.isfinite(results).all() and np.isfinite(whole))
 
     def transposes(self, values: Arguments, argument: str, typical: Array) -> list[Transpose]:
         """For each sample, the map from weights on the result to weights on one argument.
 
         ``typical`` holds a few realisations of that argument, which set the size of a step.
         """
+        spread = _SPREADS * np.ptp(typical, axis=0)
         floor = _LEAST_SCALE * np.abs(typical).mean(axis=0) * (typical.min() <= 0 <= typical.max())
         maps = []
         for row, value in enumerate(values[argument]):
-            scale = np.maximum(np.abs(value), floor)
+            size = np.abs(value)
+            scale = np.maximum(np.where(spread > 0, np.clip(spread, _OFFSET * size, size), size), floor)
             steps = _STEP * np.where(scale > 0, scale, 1.0)
             maps.append(self._transpose(self._row(values, row), argument, steps))
         return maps
@@ -145,6 +158,10 @@ def _cell_by_cell(response: Callable[[Array], Array], shape: tuple[int, ...], re
     wrong = np.abs(error) > _LEAK * size + 1e-13 * np.abs(result).reshape(count, -1)
     # A kink, as of a clipped value, lies within a step of a few cells, and spoils the prediction there alone.
     kinks = wrong.sum() <= count // 1000 and np.all(np.abs(error[wrong]) <= size[wrong])
+    if kinks and wrong.any():  # Unlike a kink, a cell that reads another responds when it is held still.
+        held = wrong.any(axis=1)
+        direction[held] = 0.0
+        kinks = not response(direction.reshape(shape)).reshape(count, -1)[held].any()
     return blocks if kinks else None
 
 

@@ -10,7 +10,7 @@ import numpy as np
 import scipy
 from numpy.typing import ArrayLike
 
-from stochfem._arrays import as_array
+from stochfem._arrays import aligned, as_array
 from stochfem._errors import InputError
 from stochfem._protocols import input_rows
 from stochfem._types import Array
@@ -41,7 +41,7 @@ class Quantiles(Differentiable):
 
     def __init__(self, name: str, distribution: SciPyDistribution) -> None:
         self._name = name
-        self._law = distribution
+        self._law = _with_aligned_parameters(name, distribution)
         self._classic = hasattr(distribution, "ppf")
         for parameter in (*getattr(distribution, "args", ()), *getattr(distribution, "kwds", {}).values()):
             as_array(
@@ -142,3 +142,16 @@ class Quantiles(Differentiable):
         law = self._law
         kind = getattr(getattr(law, "dist", law), "name", None) or type(law).__name__
         return f"{kind} distribution" + (f" of shape {self.shape}" if self.shape else "")
+
+
+def _with_aligned_parameters(name: str, law: SciPyDistribution) -> SciPyDistribution:
+    """A frozen distribution whose labelled parameters follow the first. SciPy pairs them by position."""
+    given = (*getattr(law, "args", ()), *getattr(law, "kwds", {}).values())
+    labelled = [parameter for parameter in given if hasattr(parameter, "iloc")]
+    if len(labelled) < 2:
+        return law
+    what = f"a parameter of the distribution of {name!r}"
+    return law.dist(
+        *(aligned(what, value, labelled[0]) for value in law.args),
+        **{key: aligned(what, value, labelled[0]) for key, value in law.kwds.items()},
+    )

@@ -12,8 +12,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from stochfem import _checks
-from stochfem._arrays import as_array
-from stochfem._errors import InputError
+from stochfem._arrays import aligned, as_array
+from stochfem._errors import InputError, warn
 from stochfem._frozen import Frozen, read_only
 from stochfem._protocols import RandomField, sample_arguments
 from stochfem._types import Array
@@ -60,13 +60,29 @@ class Ensemble(Frozen, RandomField):
     """
 
     def __init__(self, mesh: Mesh | None, values: ArrayLike | Mapping[str, ArrayLike]) -> None:
+        self._hold(mesh, values)
+        if type(self) is Ensemble and self.mesh is not None and "k" in self._stores:
+            cells = len(self.mesh.cells)
+            has_cells = any(store.shape[1:2] in ((cells,), (1,)) for store in self._stores.values())
+            if self._size == cells > 1 and not has_cells:
+                warn(
+                    f"values['k'] is read as {cells:,} members that are each the same in all cells, but "
+                    "there are as many cells. To be explicit, give it the shape (members, cells, ...): "
+                    "k[None] is one member."
+                )
+
+    def _hold(self, mesh: Mesh | None, values: ArrayLike | Mapping[str, ArrayLike]) -> None:
         self.mesh = None if mesh is None else checked_mesh(mesh)
         self.dimension = None
         self._named = isinstance(values, Mapping)
         given = values if isinstance(values, Mapping) else {"k": values}
         if not given or not all(isinstance(name, str) for name in given):
             raise InputError(f"values must map one or more names to arrays, got the keys {list(given)}.")
-        self._stores = {name: _store(self._label(name), array) for name, array in given.items()}
+        first = next((array for array in given.values() if hasattr(array, "iloc")), None)
+        self._stores = {
+            name: _store(self._label(name), aligned(self._label(name), array, first))
+            for name, array in given.items()
+        }
         lengths = {name: store.shape[0] for name, store in self._stores.items()}
         if len(set(lengths.values())) > 1:
             raise InputError(f"values must all have as many members, along the first axis, got {lengths}.")
@@ -138,7 +154,7 @@ class Ensemble(Frozen, RandomField):
                 values[name] = np.concatenate(
                     [means(weights, part, geometric=geometric) for part in parts(name)]
                 )
-        return Ensemble(pieces.coarse, values if self._named else values["k"])
+        return ensemble_of(pieces.coarse, values if self._named else values["k"])
 
     def _label(self, name: str) -> str:
         return f"values[{name!r}]" if self._named else "values"
@@ -150,6 +166,13 @@ class Ensemble(Frozen, RandomField):
         names = f" of {', '.join(self._stores)}" if self._named else ""
         cells = "" if self.mesh is None else f", {len(self.mesh.cells):,} cells"
         return f"{type(self).__name__}({self._size:,} realisations{names}{cells})"
+
+
+def ensemble_of(mesh: Mesh | None, values: Array | Mapping[str, Array]) -> Ensemble:
+    """An ensemble of realisations that were drawn here, whose first axis is beyond doubt."""
+    result = Ensemble.__new__(Ensemble)
+    result._hold(mesh, values)
+    return result
 
 
 def ensemble_values(ensemble: Ensemble) -> Array | Mapping[str, Array]:
@@ -212,5 +235,6 @@ def _check_cells(name: str, shape: tuple[int, ...], cells: int, may_be_uniform: 
     uniform = shape[1:] in ((), (1,), (2,), (3,), (1, 1), (2, 2), (3, 3))  # A number, a diagonal or a tensor.
     if shape[1:2] == (cells,) or (may_be_uniform and uniform):
         return
-    remedy = "Transpose it." if shape[0] == cells and len(shape) > 1 else "Give one realisation a row."
+    swap = "Transpose it." if len(shape) == 2 else "Swap its first two axes, or add one with values[None]."
+    remedy = swap if shape[0] == cells and len(shape) > 1 else "Give one realisation a row."
     raise InputError(f"{name} must have shape (members, {cells}, ...) on this mesh, got {shape}. {remedy}")

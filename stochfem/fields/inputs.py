@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import graphlib
+import itertools
 import reprlib
 from collections.abc import Callable, Collection, Iterable, Mapping
+from contextlib import suppress
 from functools import cache, cached_property, partial
 from types import MappingProxyType
 from typing import TypeAlias
@@ -15,7 +17,7 @@ from scipy import sparse
 
 from stochfem import _checks, _streams
 from stochfem._arrays import as_array
-from stochfem._errors import InputError
+from stochfem._errors import InputError, warn
 from stochfem._frozen import Frozen
 from stochfem._protocols import RandomField, drift, input_rows, sample_arguments, sample_limit
 from stochfem._types import Array
@@ -42,6 +44,7 @@ _Source: TypeAlias = RandomField | Derived | Array
 
 _INPUTS_AT_ONCE = 2**24  # Normal numbers drawn at a time: 128 MB.
 _TYPICAL_SAMPLES = 6  # On which derived inputs are tested for jumps, and their arguments sized.
+_TAIL = 4.0  # Deviations, to which distributions are taken in further samples.
 
 
 class Inputs(Frozen, Differentiable):
@@ -86,7 +89,9 @@ class Inputs(Frozen, Differentiable):
         if not inputs:
             raise InputError("Inputs needs at least one input by name, as in Inputs(k=conductivity).")
         sources = {name: _source(name, value, inputs) for name, value in inputs.items()}
+        _warn_of_labels(inputs)
         self._sources = sources
+        self._off_mesh: frozenset[str] = frozenset()  # Those that averaging has shown not to be by cell.
         self._random = {name: one for name, one in sources.items() if isinstance(one, RandomField)}
         self._derived = _in_order_of_use(sources)
         self.mesh = _common_mesh(self._random)
@@ -264,12 +269,24 @@ class Inputs(Frozen, Differentiable):
 
     @cached_property
     def _typical(self) -> dict[str, Array]:
+        """Some realisations, and then some with the distributions far out, where few samples fall."""
         xi = _streams.normals(0, 0, _TYPICAL_SAMPLES, self._columns)
-        return self._completed(self._from_columns(xi), len(xi))
+        near = self._completed(self._from_columns(xi), len(xi))
+        parts = [near]
+        for row, side in zip(xi[:2], (1, -1), strict=True):
+            for name, columns in self._slices.items():
+                if isinstance(self._random[name], Quantiles):
+                    row[columns] = side * _TAIL
+            # A user's function may hold only for the values that a study will meet.
+            with suppress(Exception), np.errstate(all="ignore"):
+                far = self._completed(self._from_columns(row[None]), 1)
+                if all(np.isfinite(values).all() for values in far.values()):
+                    parts += [far, {name: values[:1] for name, values in near.items()}]
+        return {name: np.concatenate([part[name] for part in parts]) for name in near}
 
     @cached_property
     def _jumps(self) -> Callable[[str], bool]:
-        return cache(lambda name: self._derived[name].jumps(self._typical, _TYPICAL_SAMPLES))
+        return cache(lambda name: self._derived[name].jumps(self._typical, len(self._typical[name])))
 
     def _obstacle(self, names: Iterable[str] | None) -> str | None:
         for name in self._random.keys() - self._slices.keys():
@@ -313,27 +330,51 @@ class Inputs(Frozen, Differentiable):
         coarse, fine = weights.shape
         mean_of = partial(_mean_of_cells, weights)
         sources = dict(self._sources)
+        by_cell = set()
         for name, source in self._sources.items():
-            if isinstance(source, np.ndarray) and source.shape[:1] == (fine,):
+            fits = name not in self._off_mesh and getattr(source, "shape", ())[:1] == (fine,)
+            if isinstance(source, np.ndarray) and fits:
                 sources[name] = mean_of(source)
-            elif isinstance(source, Quantiles) and source.shape[:1] == (fine,):
+            elif isinstance(source, Quantiles) and fits:
                 sources[name] = Averaged(source, pieces, geometric=False)
             elif isinstance(source, RandomField) and isinstance(getattr(source, "mesh", None), Mesh):
                 sources[name] = averaged(source, pieces)
+            else:
+                continue
+            by_cell.add(name)
+        by_length = {name for name in by_cell if hasattr(self._sources[name], "shape")}
         # One realisation shows which functions hold arrays of the fine mesh.
         given = {name: source for name, source in sources.items() if name not in self._derived}
         values = Inputs(**given).sample(1, seed=0)
+        by_cell = {name for name in by_cell if values[name].shape[1:2] == (coarse,)}
+        # If the meshes have as many cells, only a trial with one more tells such an array from the result.
+        count = coarse + (coarse == fine and not same_mesh(pieces.fine, pieces.coarse))
+        for name in by_cell:
+            values[name] = values[name].take(np.arange(count), axis=1, mode="clip")
         for name, derived in self._derived.items():
             try:
-                shape = derived.rows(values, 1).shape
+                values[name] = derived.rows(values, 1)
             except (ValueError, IndexError) as error:
                 raise InputError(
                     f"The derived input {name!r} fails on the coarse mesh: {error}. If it uses an array over "
                     "the cells, make that array an input, so that it is averaged too."
                 ) from error
-            sources[name] = derived = derived.then(mean_of) if shape[1:2] == (fine,) != (coarse,) else derived
-            values[name] = derived.rows(values, 1)
-        return Inputs(**sources)
+            length = values[name].shape[1:2]
+            if length == (count,) and (count == fine or by_cell.intersection(derived.arguments)):
+                by_cell.add(name)
+            elif length == (fine,) and name not in self._off_mesh:
+                sources[name] = derived.then(mean_of)
+                values[name] = mean_of(values[name][0])[None].take(np.arange(count), axis=1, mode="clip")
+                by_cell.add(name)
+            elif (read := by_cell.intersection(derived.arguments)) and read <= by_length and coarse != fine:
+                warn(
+                    f"The input {min(read)!r} is averaged, since it is as long as the mesh's {fine:,} cells, "
+                    f"but {name!r} is derived from it and is not by cell. To keep it whole, give it the "
+                    f"shape (1, {fine}). If it is by cell, compute {name!r} outside the Inputs."
+                )
+        result = Inputs(**sources)
+        result._off_mesh = frozenset(sources.keys() - by_cell)
+        return result
 
     def _sample_limit(self) -> int | None:
         return sample_limit(*self._random.values())
@@ -417,6 +458,17 @@ def field_mesh(name: str, field: RandomField) -> Mesh:
 def _mean_of_cells(weights: sparse.csr_array, values: Array) -> Array:
     """Integers and booleans are labels, so a coarse cell takes that of the cell that fills most of it."""
     return means(weights, values[None])[0] if values.dtype.kind == "f" else values[weights.argmax(axis=1)]
+
+
+def _warn_of_labels(inputs: Mapping[str, Input]) -> None:
+    """Constants become arrays, each in its own order, so a derived input would pair them by position."""
+    labels = {name: list(value.index) for name, value in inputs.items() if hasattr(value, "iloc")}  # type: ignore[union-attr,arg-type]
+    for first, second in itertools.combinations(labels, 2):
+        if labels[first] != labels[second] and set(labels[first]) == set(labels[second]):
+            warn(
+                f"The inputs {first!r} and {second!r} have the same labels in other orders, and pair by "
+                f"position. Give {second}.loc[{first}.index], or say that position is meant with .to_numpy()."
+            )
 
 
 def _source(name: str, value: Input, known: Collection[str]) -> _Source:

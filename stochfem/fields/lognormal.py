@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from stochfem import _checks
-from stochfem._errors import InputError
+from stochfem._errors import InputError, warn
 from stochfem._frozen import Frozen
 from stochfem._protocols import RandomField, input_rows, sample_limit
 from stochfem._types import Array
@@ -25,7 +25,7 @@ from stochfem.fields.derivatives import (
     why_no_pullback,
 )
 from stochfem.fields.ensemble import Ensemble
-from stochfem.fields.gaussian.base import AveragedGaussian, GaussianField, conditioned, factor_of
+from stochfem.fields.gaussian.base import AveragedGaussian, GaussianField, conditioned, factor_of, has_data
 from stochfem.fields.gaussian.kriging import Data, located
 from stochfem.fields.inputs import field_mesh
 from stochfem.fields.overlap import Overlap
@@ -125,6 +125,11 @@ class LogNormal(Frozen, Differentiable):
                 f"gaussian has no variance in cell {np.argmin(variance)}, so K cannot have a given std "
                 "there. Call from_moments on the unconditioned field, then condition the result."
             )
+        if has_data(gaussian):
+            warn(
+                "from_moments gives K this mean and std in every cell, which undoes the data of gaussian. "
+                "Call it on the unconditioned field, then condition the result."
+            )
         log_variance = np.log1p((std / mean) ** 2)
         strength = np.sqrt(log_variance / variance)
         median = mean * np.exp(-log_variance / 2 - strength * gaussian.mean)
@@ -177,7 +182,7 @@ class LogNormal(Frozen, Differentiable):
             conditioned(gaussian, data),
             median=self.median,
             strength=self.strength,
-            anisotropy=self.anisotropy,
+            anisotropy=_explicit(self.mesh, self.anisotropy),
         )
 
     def realize(self, xi: ArrayLike) -> Array:
@@ -245,11 +250,12 @@ class LogNormal(Frozen, Differentiable):
                 else means(weights, np.array([value]), geometric=geometric)[0]
             )
 
+        tensor = None if self.anisotropy is None else np.asarray(mean_of(self.anisotropy, geometric=True))
         return LogNormal(
             self._averaged_logs(pieces),
             median=mean_of(self.median, geometric=True),
             strength=mean_of(self.strength, geometric=False),
-            anisotropy=None if self.anisotropy is None else mean_of(self.anisotropy, geometric=True),
+            anisotropy=_explicit(pieces.coarse, tensor),
         )
 
     def _averaged_logs(self, pieces: Overlap) -> RandomField:
@@ -293,11 +299,23 @@ def _tensor(mesh: Mesh, anisotropy: PerCell) -> Array:
         tensor = per_cell(mesh, "anisotropy", anisotropy)
     else:
         tensor = _checks.finite("anisotropy", anisotropy)
-    if tensor.shape == (dim,):
+    if tensor.shape == (dim,) and not callable(anisotropy):
         tensor = np.diag(tensor)
     elif tensor.shape == (count, dim) and (count != dim or callable(anisotropy)):
         tensor = tensor[:, :, None] * np.eye(dim)
+    elif tensor.shape == (count, dim) and count > 1 and tensor.min() > 0:
+        warn(
+            "anisotropy is read as one tensor, but could be a diagonal for each cell. "
+            f"To be explicit, give a tensor for each cell, as {(count, dim, dim)}."
+        )
     return checked_tensor("anisotropy", tensor, dim, count)
+
+
+def _explicit(mesh: Mesh, tensor: Array | None) -> Array | None:
+    """A checked anisotropy in a shape that has only one reading on this mesh."""
+    if tensor is None or len(mesh.cells) != mesh.dim:
+        return tensor
+    return np.broadcast_to(tensor, (mesh.dim,) * 3)
 
 
 def _full(name: str, value: ArrayLike, dim: int) -> Array:

@@ -61,7 +61,7 @@ def _from_scikit_learn(kernel: ForeignModel) -> Covariance:
     if combination is None:
         raise InputError(
             f"The scikit-learn kernel {kernel!r} holds a WhiteKernel other than in a sum or a product. "
-            "Leave it out, and add sf.Nugget(variance) to the rest."
+            "Leave it out, and use sf.Nugget(variance) + the rest, in that order."
         )
     return combination([_from_scikit_learn(kernel.k1), _from_scikit_learn(kernel.k2)])
 

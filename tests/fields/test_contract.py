@@ -56,7 +56,7 @@ PRIORS = {
     "sparse LU of a sum": lambda: sf.LU(MESH, KERNEL + sf.Matern(length=30) + sf.Nugget(0.2), neighbors=25),
     "LU of a lambda": lambda: sf.LU(MESH, lambda x, y: np.outer(trend(x), trend(y)) + KERNEL(x, y)),
     "Labtran": lambda: sf.Labtran(MESH, beta=0.5, variance=2.0, mean=trend),
-    "Circulant": lambda: sf.Circulant(MESH, KERNEL, mean=np.arange(CELLS)),
+    "Circulant": lambda: sf.Circulant(MESH, KERNEL, mean=np.arange(CELLS) / CELLS),
     "Galerkin KL": lambda: sf.KarhunenLoeve(MESH, KERNEL, terms=8, mean=trend),
     "analytic KL": lambda: sf.KarhunenLoeve(
         MESH, sf.SeparableExponential(length=50), terms=8, method="analytic"

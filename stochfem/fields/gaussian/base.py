@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from stochfem import _checks
 from stochfem._arrays import as_array, is_mask, selection
-from stochfem._errors import InputError
+from stochfem._errors import InputError, warn
 from stochfem._frozen import Frozen, read_only
 from stochfem._protocols import input_rows
 from stochfem._types import Array
@@ -44,6 +44,8 @@ class GaussianField(Frozen, Differentiable):
 
     mean: Array
     _factor: Factor
+    _has_data = False
+    _dropped = 0.0  # The variance of a point that a truncated expansion leaves out, on average.
 
     def __init__(self, mesh: Mesh, mean: PerCell) -> None:
         if type(self) is GaussianField:
@@ -169,6 +171,11 @@ def factor_of(field: GaussianField) -> Factor:
     return field._factor
 
 
+def has_data(field: GaussianField) -> bool:
+    """Whether the field, or the one that it averages, is conditioned."""
+    return field._has_data
+
+
 def conditioned(field: GaussianField, data: Data) -> GaussianField:
     """The field given checked data, of which there may be none."""
     return field._conditioned(data) if len(data.cells) else field
@@ -177,6 +184,8 @@ def conditioned(field: GaussianField, data: Data) -> GaussianField:
 class Conditioned(GaussianField):
     """``Y + W (data - Y[obs] - e)``: a prior field ``Y``, kriged onto data with errors ``e``."""
 
+    _has_data = True
+
     def __init__(self, prior: GaussianField, data: Data) -> None:
         self._prior = prior
         self._data = data
@@ -184,6 +193,13 @@ class Conditioned(GaussianField):
         kriging = Kriging(data, prior.mean, factor.covariance, factor.combine)
         super().__init__(prior.mesh, kriging.mean)
         self._set_factor(KrigedFactor(factor, kriging))
+        # An averaged expansion has no kernel to krige with, so the data use up its modes.
+        count = len(kriging.data.cells)
+        if prior._dropped and 2 * count >= prior.dimension and self.variance.mean() < prior._dropped:
+            warn(
+                f"{count:,} cells with data pin down the {prior.dimension:,} terms of this averaged "
+                "expansion, so the variance between the data is far too small. Give more terms, or use LU."
+            )
 
     def _conditioned(self, data: Data) -> GaussianField:
         return Conditioned(self._prior, self._data.joined(data))
@@ -198,6 +214,8 @@ class AveragedGaussian(GaussianField):
     def __init__(self, fine: GaussianField, pieces: Overlap, factor: Factor) -> None:
         super().__init__(pieces.coarse, pieces.weights() @ fine.mean)
         self._set_factor(factor)
+        self._has_data = fine._has_data
+        self._dropped = fine._dropped
         self._fine_text = repr(fine)  # The fine field itself may be far larger than this one.
 
     def __repr__(self) -> str:

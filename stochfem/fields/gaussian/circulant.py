@@ -12,13 +12,14 @@ from stochfem._types import Array
 from stochfem.fields.arguments import PerCell
 from stochfem.fields.gaussian.base import GaussianField
 from stochfem.fields.gaussian.embedding import embed, multiplicity
-from stochfem.fields.gaussian.factor import Factor
+from stochfem.fields.gaussian.factor import Factor, blocks
 from stochfem.fields.gaussian.resolution import checked_covariance, warn_of_long_cells
 from stochfem.kernels import Covariance, KernelLike
 from stochfem.mesh import Mesh, lattice
 from stochfem.mesh.uniform_grid import Lattice
 
 _INPUTS_AT_ONCE = 2**16  # So many stay in cache through the transform.
+_CLUSTER = 16  # Neighbouring cells among which a function is tested for stationarity.
 
 
 class Circulant(GaussianField):
@@ -138,13 +139,22 @@ class _Waves(Factor):
 
 
 def _check_stationary(kernel: Covariance, points: Array) -> None:
-    """Refuse a function whose values, on a sample of pairs, do not follow from their separation."""
+    """Refuse a function whose values do not follow from the separation: around any cell, or far apart."""
     if kernel.stationary:
         return
     chosen = np.random.default_rng(0).permutation(len(points))[:200]
     sample = points[np.r_[chosen, (chosen + 1) % len(points)]]
-    actual = kernel.matrix(sample, sample)
-    if np.abs(actual - kernel.at_lags(sample[:, None] - sample)).max() > 1e-6 * np.abs(actual).max():
+    # A k-d tree lists neighbours together. Clusters overlap, so that none ends where a zone does.
+    order = scipy.spatial.KDTree(points).indices
+    starts = np.arange(0, len(points), _CLUSTER - 4)
+    clusters = points[order.take(starts[:, None] + np.arange(_CLUSTER), mode="wrap")]
+
+    def varies(sets: Array) -> bool:
+        actual = kernel.blocks(sets)
+        by_lag = kernel.at_lags(sets[:, :, None] - sets[:, None])
+        return bool(np.abs(actual - by_lag).max() > 1e-6 * np.abs(actual).max())
+
+    if varies(sample[None]) or any(varies(clusters[part]) for part in blocks(len(clusters), 8 * _CLUSTER**2)):
         raise InputError(
             f"Circulant needs a stationary kernel, but {kernel!r} does not depend on x - y alone. "
             "Use LU or KarhunenLoeve."

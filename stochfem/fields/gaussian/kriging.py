@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from scipy.linalg import solve_triangular
 
 from stochfem import _checks
+from stochfem._arrays import aligned
 from stochfem._errors import InputError, warn
 from stochfem._types import Array
 from stochfem.fields.gaussian.factor import Factor, blocks
@@ -17,6 +18,7 @@ from stochfem.mesh import Mesh, cells_holding
 
 # A datum whose variance, given the others, is below this share of its own is fixed by them.
 _REDUNDANT = 1e-12
+_FAR = 6  # Deviations from the prior's mean. One datum in 500 million lies so far by chance.
 _NUMBERS_KEPT = 2**25  # The largest gain matrix that is stored: 256 MB.
 
 
@@ -33,7 +35,9 @@ class Data(NamedTuple):
 
 
 def located(mesh: Mesh, points: ArrayLike, values: ArrayLike, noise: ArrayLike) -> Data:
-    """The checked arguments of ``condition``."""
+    """The checked arguments of ``condition``. Labelled ones are paired by label."""
+    values = aligned("values", values, points)
+    noise = aligned("noise", noise, points if hasattr(points, "iloc") else values)
     where = _checks.points("points", points, mesh.dim)
     measured = np.atleast_1d(_checks.finite("values", values))
     variances = _checks.finite("noise", noise)
@@ -105,6 +109,7 @@ class Kriging:
         self._combine = None if stored else combine
         self._gain = self._whitener @ cross if stored else np.empty(0)
         self.mean = self._kriged(mean, np.sqrt(among.diagonal().max()))
+        _warn_if_far(data, mean[data.cells], among.diagonal())
 
     def fluctuation(self, prior: Array, errors: Array) -> Array:
         """``Z - W (Z[obs] + e)`` for zero-mean rows ``Z``, with ``e`` from one N(0, 1) per noisy datum."""
@@ -162,7 +167,8 @@ class Kriging:
             warn(
                 "The covariance is too smooth for these data. Exact data are kept in their own cells, "
                 f"but the field jumps by up to {misfit:.3g} there and strays by up to "
-                f"{np.abs(shift).max():.3g} elsewhere. Give noise, add a Nugget, or use a rougher kernel."
+                f"{np.abs(shift).max():.3g} elsewhere. Give noise, use a rougher kernel, or add a nugget, "
+                "as in sf.Nugget(0.01) + kernel."
             )
         result = mean + shift
         result[self.exact] = values[noise == 0]
@@ -200,6 +206,20 @@ class KrigedFactor(Factor):
         variance = np.maximum(self._prior.variance() - self._kriging.explained_variance(), 0.0)
         variance[self._kriging.exact] = 0.0
         return variance
+
+
+def _warn_if_far(data: Data, mean: Array, variance: Array) -> None:
+    """Simple kriging takes the mean as known, and returns to it between the data however far off it is."""
+    deviation = np.sqrt(np.maximum(variance + data.noise, 0.0))
+    gaps = np.abs(data.values - mean)
+    far = (gaps > _FAR * deviation) & (deviation > 0)
+    if 2 * far.sum() > len(far):
+        warn(
+            f"{far.sum():,} of {len(far):,} data lie about {np.median(gaps[far] / deviation[far]):.2g} "
+            "deviations from the field's mean, to which it returns between them. Give the field the mean (of "
+            "a LogNormal, the median) and the variance of the data. A Gaussian field takes ln K, and its "
+            "LogNormal takes K."
+        )
 
 
 def _whitener(covariance: Array) -> Array:

@@ -81,6 +81,7 @@ class MaxEntDiffusion(Frozen, RandomField):
         self._function = Portable(gradient)
         self._takes_points = _takes_points(gradient)
         self._initial = _initial_state(initial, len(self.mesh.cells), self.size)
+        _check_runs_are_apart(self._gradient, self._initial)
         self._plan = make_plan(
             self._gradient,
             self._initial,
@@ -172,6 +173,22 @@ class MaxEntDiffusion(Frozen, RandomField):
         return (
             f"MaxEntDiffusion(size={self.size}, damping={self.damping:.3g}, step={self.step:.3g}, "
             f"steps={self.steps}, cells={len(self.mesh.cells):,})"
+        )
+
+
+def _check_runs_are_apart(gradient: Callable[[Array], Array], initial: Array) -> None:
+    """Refuse a function in which one realisation feels another, as through a norm without an axis."""
+    chains = Chains(gradient, initial, 3)
+    near = chains.position + np.random.default_rng(0).uniform(0, 1e-3, chains.position.shape)
+    moved = near.copy()
+    moved[[0, 2]] += near[1] - initial
+    with np.errstate(all="ignore"):
+        before = chains.gradient(near)[1].copy()
+        change = np.abs(chains.gradient(moved)[1] - before)
+    if change.max() > 1e-10 * np.abs(before).max():
+        raise InputError(
+            "gradient mixes the realisations along the first axis of its (n, cells, size) argument. "
+            "Take sums and norms over the components alone, with axis=-1 and keepdims=True."
         )
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from stochfem._errors import InputError, warn
 from stochfem._types import Array
-from stochfem.fields.gaussian.base import GaussianField, factor_of
+from stochfem.fields.gaussian.base import GaussianField, factor_of, has_data
 from stochfem.mesh import same_mesh
 
 Germ: TypeAlias = GaussianField | Sequence[GaussianField]
@@ -60,6 +60,11 @@ class Germs:
             warn(
                 f"germ has no variance in {self.silent.size:,} cells (the first is {self.silent[0]}), as at "
                 f"exact data, so {if_silent}. Germs are standardised: the values of data have no effect."
+            )
+        elif any(map(has_data, self.fields)):
+            warn(
+                "germ is conditioned, but germs are standardised in every cell: the values of data have no "
+                "effect. Give a germ without data."
             )
 
     def realize(self, xi: Array) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from stochfem import _checks
-from stochfem._errors import InputError
+from stochfem._errors import InputError, warn
 from stochfem._frozen import Frozen, read_only
 from stochfem._protocols import drift, input_rows
 from stochfem._types import Array
@@ -235,7 +235,7 @@ def _means(mesh: Mesh, mean: PerCell) -> Array:
     cells = len(mesh.cells)
     if given in ((), (cells,)):
         values = values[..., None, None] * np.eye(mesh.dim)
-    if values.shape[-2:] not in ((2, 2), (3, 3)):
+    if values.shape[-2:] not in ((2, 2), (3, 3)) or (_is_field(mean) and values.ndim != 3):
         raise InputError(
             f"mean must be a 2 x 2 or 3 x 3 tensor, or one for each of the {cells:,} cells, "
             f"got shape {given}. For a scalar coefficient, use LogNormal."
@@ -257,4 +257,9 @@ def _taus(mesh: Mesh, tau: PerCell, dim: int) -> Array:
         raise InputError(f"tau must be zero or positive, got {values.min():g}.")
     if values.shape == (cells,) and (_is_field(tau) or cells != dim):
         values = values[:, None]
+    elif values.shape == (cells,) and np.ptp(values):
+        warn(
+            "tau is read as one value for each eigenvalue of the mean, but there are as many cells. "
+            f"To be explicit, give it the shape {(cells, dim)}, a cell a row."
+        )
     return _compact(np.atleast_2d(values * np.ones(dim)))

@@ -313,7 +313,7 @@ class TestRealisations:
             assert np.array_equal(copy.condition([0.2], [0.3]).mean, each.condition([0.2], [0.3]).mean)
 
 
-@pytest.mark.filterwarnings("ignore:There are more data")
+@pytest.mark.filterwarnings("ignore:There are more data", "ignore:The data use up")
 class TestConditioning:
     mesh = jittered((9, 9), True)
     cells = np.arange(5, 162, 14)

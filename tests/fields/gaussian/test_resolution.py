@@ -46,7 +46,8 @@ def test_cells_that_resolve_the_kernel_do_not(mesh, kernel):
 def test_more_data_than_terms_warn():
     field = sf.KarhunenLoeve(BOX, sf.Exponential(length=30), terms=3)
     points = BOX.centroids[[5, 50, 110, 190]]
-    three = field.condition(points[:3], [0.1, 0.2, 0.3])
+    with pytest.warns(UserWarning, match="The data use up the terms: 3 cells with data"):
+        three = field.condition(points[:3], [0.1, 0.2, 0.3])
     with pytest.warns(UserWarning, match="more data than terms: 4 cells with data, and 3 terms"):
         three.condition(points[3], 0.0)
 

@@ -160,8 +160,8 @@ def test_potential_that_does_not_settle_is_an_error(gradient, message, monkeypat
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"gradient": lambda u: u.sum(axis=-1)}, r"must return the shape.*\(128, 8, 2\).*\(128, 8\)"),
-        ({"gradient": lambda u: np.eye(2) @ u}, r"called with shape.*\(128, 8, 2\), failed"),
+        ({"gradient": lambda u: u.sum(axis=-1)}, r"must return the shape.*\(3, 8, 2\).*\(3, 8\)"),
+        ({"gradient": lambda u: np.eye(2) @ u}, r"called with shape.*\(3, 8, 2\), failed"),
         ({"gradient": lambda u: None}, "real numbers"),
         ({"gradient": lambda u: 1 / u}, "not finite at the initial state"),
         ({"gradient": 3.0}, "must be a function"),

@@ -24,6 +24,7 @@ from stochfem.kernels import Covariance, KernelLike
 from stochfem.mesh import Mesh, cells_holding
 
 _DRIFT = 1e-4  # Eigensolvers that each stop at a residual of 1e-6 give fields up to some 1e-5 apart.
+_KEPT = 0.6  # Of the prior's energy. With less, deviations are a quarter further from the kernel's.
 _MOST_POINTS_A_CELL = 0.7  # Below it, as on triangles, modes at the points save more than they cost.
 
 
@@ -106,6 +107,7 @@ class KarhunenLoeve(GaussianField):
             )
         warn_of_long_cells(mesh, covariance)
         self.energy = _share(self.eigenvalues.sum(), total)
+        self._dropped = (1 - self.energy) * total / mesh.volumes.sum()
         self._large = problem.large
         self._basis = problem.basis(len(self.eigenvalues))
         if (
@@ -189,6 +191,7 @@ class ConditionedKarhunenLoeve(KarhunenLoeve):
     """
 
     _factor: Modes
+    _has_data = True
 
     def __init__(self, prior: KarhunenLoeve, full: CellCovariance, modes: Modes, data: Data) -> None:
         self._prior = prior
@@ -197,10 +200,16 @@ class ConditionedKarhunenLoeve(KarhunenLoeve):
         GaussianField.__init__(self, prior.mesh, kriging.mean)
         self.eigenvalues, rotated = diagonalised(self.mesh, kriged_modes(modes.modes, kriging))
         self._set_factor(Modes(rotated))
-        self.energy = _share(self.eigenvalues.sum(), full.integrated_variance(kriging))
-        if len(kriging.data.cells) > prior.dimension:
+        left = full.integrated_variance(kriging)
+        self.energy = _share(self.eigenvalues.sum(), left)
+        self._dropped = (1 - self.energy) * left / self.mesh.volumes.sum()
+        count = len(kriging.data.cells)
+        if count > prior.dimension or self.energy < _KEPT * prior.energy:
+            cause = (
+                "There are more data than terms" if count > prior.dimension else "The data use up the terms"
+            )
             warn(
-                f"There are more data than terms: {len(kriging.data.cells):,} cells with data, and "
+                f"{cause}: {count:,} cells with data, and "
                 f"{prior.dimension:,} terms, which keep {self.energy:.0%} of the variance they leave. "
                 "The rest of the uncertainty between the data is lost. Give more terms, or use LU."
             )
