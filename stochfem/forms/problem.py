@@ -176,7 +176,7 @@ class LinearProblem(Frozen, BatchModel):
         Examples
         --------
         >>> import skfem
-        >>> basis = skfem.Basis(sf.box_mesh(1.0, 2).to_skfem(), skfem.ElementLineP1())
+        >>> basis = skfem.Basis(sf.box_mesh(1.0, 4).to_skfem(), skfem.ElementLineP1())
         >>> problem = sf.LinearProblem(basis, lambda u, v, w: w.k * u * v, lambda v, w: w.f * v)
         >>> [float(s.u[0].round(6)) for s in problem.solve_many([1.0, 2.0], f=[3.0, 5.0])]
         [3.0, 2.5]

@@ -130,6 +130,16 @@ def test_as_many_samples_as_cells(cells):
     assert last(q=lambda p: p[:, 0], c=ones) == pytest.approx(x[-1])
 
 
+def test_as_many_vectors_as_cells():
+    basis = skfem.Basis(sf.box_mesh((1, 1), (2, 2)).to_skfem(), skfem.ElementVector(skfem.ElementQuad0()))
+    problem = sf.LinearProblem(basis, lambda u, v, w: dot(u, v), lambda v, w: dot(w.f, v))
+    f = np.arange(8.0).reshape(4, 2)
+    with pytest.warns(UserWarning, match=r"a list of samples, or the shape \(4, 4, 2\)"):
+        problem.solve_many(f=f)
+    assert problem.solve_many(f=list(f))[1].u == pytest.approx([2, 3] * 4)
+    assert problem.solve_many(f=np.tile(f, (4, 1, 1)))[1].u == pytest.approx(f.ravel())
+
+
 def test_a_column_stays_a_vector_for_a_form_that_needs_one():
     problem = rod(lambda u, v, w: dot(w.b, grad(u)) * div(v), lambda v, w: w.q * v)
     solutions = problem.solve_many(b=[[1.0], [2.0]], q=[[8.0], [4.0]])
