@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -17,12 +16,11 @@ from stochfem.flow.modflow.periods import Periods, Stresses, stresses
 from stochfem.flow.modflow.simulation import flow_model
 from stochfem.flow.modflow.sizes import check_table
 from stochfem.flow.transient import Transient
+from stochfem.flow.transient.initial import Restart
+from stochfem.flow.transient.model import transient_as_meant
 
 if TYPE_CHECKING:
     from flopy.mf6 import MFSimulation
-
-# A Transient's doubts about what its author meant. MODFLOW's first period is meant to have always held.
-_SETTLED_BY_MODFLOW = r"schedule\[.*first value|Nothing changes|initial has .* as many cells"
 
 
 def read_modflow(path: PathLike | MFSimulation) -> tuple[Darcy | Transient, Array]:
@@ -91,7 +89,7 @@ def _converted(model: Model) -> tuple[Darcy | Transient, Array]:
     conditions = _Conditions(model, aquifer, periods)
     is_steady = periods.is_steady.all()
     storage, specific_yield = (0.0, None) if is_steady else aquifer.storage()
-    initial = None if periods.is_steady[0] else aquifer.initial_heads()
+    heads = None if periods.is_steady[0] else aquifer.initial_heads()
     flow = darcy_on_points(
         aquifer.mesh,
         points=conditions.points,
@@ -103,16 +101,14 @@ def _converted(model: Model) -> tuple[Darcy | Transient, Array]:
     )
     if is_steady:
         return flow, k
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", _SETTLED_BY_MODFLOW)
-        transient = Transient(
-            flow,
-            storage=storage,
-            times=periods.times,
-            initial=initial,
-            schedule=conditions.schedule,
-            specific_yield=specific_yield,
-        )
+    transient = transient_as_meant(
+        flow=flow,
+        storage=storage,
+        times=periods.times,
+        initial=None if heads is None else Restart(flow.element, heads, heads),
+        schedule=conditions.schedule,
+        specific_yield=specific_yield,
+    )
     return transient, k
 
 

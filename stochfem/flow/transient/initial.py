@@ -20,12 +20,12 @@ from stochfem.flow.transient.pumping import Past
 
 
 class Restart(NamedTuple):
-    """The heads of an earlier solution, and the pumping that led to them."""
+    """The heads of an earlier solution, and any pumping that is known to have led to them."""
 
     element: str
     unknowns: Array
     head: Array
-    past: Past
+    past: Past | None = None
 
     def heads_for(self, element: str) -> tuple[str, Array]:
         """All the unknowns for the same element, and else the heads, after the name of their kind."""

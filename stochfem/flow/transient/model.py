@@ -28,6 +28,7 @@ from stochfem.flow.transient.problem import Problem
 from stochfem.flow.transient.solution import TransientSolution, TransientSolutions, restart_from
 from stochfem.mesh import Mesh
 
+_TOLERANCE = 1e-3
 _LEAST_TOLERANCE = 1e-10  # Round-off in the solves is not far below this.
 
 
@@ -101,7 +102,20 @@ class Transient(Frozen, BatchModel):
         initial: Value | Solution | TransientSolution | None = None,
         schedule: Changes | None = None,
         specific_yield: Value | None = None,
-        tolerance: float = 1e-3,
+        tolerance: float = _TOLERANCE,
+    ) -> None:
+        self._build(flow, storage, times, initial, schedule, specific_yield, tolerance)
+        self._warn_of_first_values()
+
+    def _build(
+        self,
+        flow: Darcy,
+        storage: Value,
+        times: ArrayLike,
+        initial: Value | Solution | TransientSolution | Restart | None,
+        schedule: Changes | None,
+        specific_yield: Value | None,
+        tolerance: float = _TOLERANCE,
     ) -> None:
         if not isinstance(flow, Darcy):
             raise InputError(f"flow must be a Darcy, got {type(flow).__name__}.")
@@ -117,6 +131,8 @@ class Transient(Frozen, BatchModel):
         given = _Values(storage, specific_yield, start, checked_changes(schedule))
         self._given = _Values._make(map(snapshot, given))
         self._problem = Problem(flow, *self._given, self.times, self.tolerance)
+
+    def _warn_of_first_values(self) -> None:
         conditions = self._problem.system.conditions
         warn_of_first_values(self._given.schedule, conditions, self._problem.starts_steady, self.times[-1])
 
@@ -167,7 +183,10 @@ class Transient(Frozen, BatchModel):
         }
         for name in changes:
             _checks.choice("An argument of replace", name, arguments)
-        return Transient(**arguments | changes)
+        result = transient_as_meant(**arguments | changes)
+        if changes.keys() & {"schedule", "initial"}:
+            result._warn_of_first_values()
+        return result
 
     def solve(self, k: Coefficient, **inputs: Value) -> TransientSolution:
         """Solve for one coefficient. No compiler is involved.
@@ -281,6 +300,13 @@ class Transient(Frozen, BatchModel):
     def _last_solver(self) -> list[TransientSolver]:
         """Holds the solver of the last ``solve_many``, so that a loop of calls sets up only once."""
         return []
+
+
+def transient_as_meant(**arguments: Any) -> Transient:
+    """A problem whose schedule needs no second look, since it is another model's."""
+    model = Transient.__new__(Transient)
+    model._build(**arguments)
+    return model
 
 
 def _checked_times(value: ArrayLike) -> Array:
