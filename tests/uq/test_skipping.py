@@ -142,6 +142,13 @@ def test_levels_leave_out_a_sample_that_fails_on_either_mesh(tmp_path):
         sf.multilevel([(lambda x: 5 - abs(x["x"]), inputs)] * 2, tolerance=0.004, **options)
 
 
+def test_levels_skip_a_derived_input_that_is_not_finite():
+    """A normal that is above 0 has the mean sqrt(2 / pi)."""
+    inputs = sf.Inputs(x=stats.norm(), y=lambda x: x if x > 0 else np.nan)
+    found = sf.multilevel([(lambda x: x["y"], inputs)] * 2, tolerance=0.1, seed=1, on_failure="skip")["value"]
+    assert abs(found.mean - np.sqrt(2 / np.pi)) < 3.3 * found.error
+
+
 def test_a_well_that_falls_dry_is_skipped_by_each_driver_that_samples():
     well = sf.Well((0, 0), -300.0, radius=0.1)
     meshes = [sf.box_mesh((400, 400), (n, n), origin=-200) for n in (4, 8)]

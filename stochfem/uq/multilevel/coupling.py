@@ -17,12 +17,18 @@ _DRAWN_AT_ONCE = 8
 _LEAST_CORRELATION = 0.7  # Below it, a difference has most of the variance of the quantity itself.
 
 
-def check_shared_inputs(fields: Sequence[RandomField], meshes: Sequence[Mesh | None], seed: int) -> None:
+def check_shared_inputs(
+    fields: Sequence[RandomField], meshes: Sequence[Mesh | None], seed: int, skip: bool
+) -> None:
     """Refuse levels whose realisations for one seed are not alike, input by input."""
     count = min(_SAMPLES, sample_limit(*fields) or _SAMPLES)
     if count < 2:
         raise InputError("An ensemble needs at least two members for a study, got one.")
-    draws = [_drawn(field, count, seed) for field in fields]
+    if skip:
+        batches = [range(i, i + 1) for i in range(count) if _can_draw(fields, i, seed)]
+    else:
+        batches = [range(count)[i : i + _DRAWN_AT_ONCE] for i in range(0, count, _DRAWN_AT_ONCE)]
+    draws = [_drawn(field, batches, seed) for field in fields if batches]
     for number, (coarse, fine) in enumerate(pairwise(draws)):
         for name in coarse.keys() & fine.keys():
             views = _on_coarse_cells(coarse[name], fine[name], meshes[number], meshes[number + 1])
@@ -31,14 +37,23 @@ def check_shared_inputs(fields: Sequence[RandomField], meshes: Sequence[Mesh | N
                 raise InputError(
                     f"The fields of levels {number} and {number + 1} do not share their inputs: for one "
                     f"seed, the correlation of {name!r} between them is {correlation:.2f}. Build one field "
-                    "on the finest mesh, and give each coarser level field.averaged(mesh)."
+                    "on the finest mesh, and give each coarser level field.averaged(mesh). Without a mesh, "
+                    "give every level the same Inputs."
                 )
 
 
-def _drawn(field: RandomField, count: int, seed: int) -> dict[str, Array]:
+def _can_draw(fields: Sequence[RandomField], sample: int, seed: int) -> bool:
+    try:
+        for field in fields:
+            field.sample(1, seed=seed, start=sample)
+    except Exception:  # The study skips that sample when it comes to it.
+        return False
+    return True
+
+
+def _drawn(field: RandomField, batches: Sequence[range], seed: int) -> dict[str, Array]:
     """Each input's departures from its mean. Positive ones are taken as logarithms, to tame their tails."""
-    starts = range(0, count, _DRAWN_AT_ONCE)
-    parts = [field.sample(min(_DRAWN_AT_ONCE, count - i), seed=seed, start=i) for i in starts]
+    parts = [field.sample(len(batch), seed=seed, start=batch.start) for batch in batches]
     named = [part if isinstance(part, Mapping) else {"k": part} for part in parts]
     result = {}
     for name in named[0]:

@@ -102,7 +102,9 @@ def multilevel(
     ]
     cells = hierarchy.cell_counts(studies)
     solve_costs = hierarchy.solve_costs(studies, cells, costs)
-    check_shared_inputs([study.field for study in studies], [study.mesh for study in studies], first.seed)
+    check_shared_inputs(
+        [study.field for study in studies], [study.mesh for study in studies], first.seed, skip
+    )
 
     # The finest level says how many threads fit in memory, unless a level needs processes.
     with next((study for study in studies if not study.batched), studies[-1]).pool() as pool:
