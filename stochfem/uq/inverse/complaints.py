@@ -10,8 +10,8 @@ import numpy as np
 from stochfem._protocols import RandomField
 from stochfem._types import Array
 from stochfem.uq.execution import named, realize
+from stochfem.uq.inverse.data import Data
 from stochfem.uq.inverse.mixing import LEAST_ESS, R_HAT_LIMIT, nearly_independent
-from stochfem.uq.inverse.observed import Data
 
 _FAR = 5.0  # In standard deviations.
 _LEAST_DRAWS = 8  # Fewer show no range.

@@ -13,9 +13,10 @@ from stochfem._types import Array, PathLike
 from stochfem.fields.ensemble import Ensemble
 from stochfem.mesh import Mesh
 from stochfem.uq.execution import ExecutorLike, Model, Quantities, Realisations, Study, draw, named, realize
-from stochfem.uq.inverse import assumptions, complaints, es_mda, mcmc, rml
+from stochfem.uq.inverse import assumptions, complaints, es_mda, labels, mcmc, rml
+from stochfem.uq.inverse.data import Data
 from stochfem.uq.inverse.forward import ForwardMap
-from stochfem.uq.inverse.observed import Data, Observed
+from stochfem.uq.inverse.observed import Observed
 from stochfem.uq.inverse.posterior import Posterior, Record
 from stochfem.uq.inverse.roughness import FEW_INPUTS, stepping_inputs
 from stochfem.uq.inverse.session import Session
@@ -107,6 +108,7 @@ def infer(
             f"infer needs a prior that is a function of a fixed number of N(0, 1) inputs, but this "
             f"{type(prior).__name__} has no dimension. To add to a posterior, give its prior all the data."
         )
+    model, quantities = labels.in_order_of(measurements.labelled(), model, quantities)
     study = Study(
         model,
         prior,
@@ -117,7 +119,7 @@ def infer(
         checkpoint=checkpoint,
         progress=progress,
     )
-    forward = ForwardMap(study, measurements.requests(study.mesh, study.description.times))
+    forward = ForwardMap(study, measurements.requests(study))
     steps = stepping_inputs(prior, forward.read)
     stored = study.checkpoint.stored.get("settings", {}).get("method")
     method = _checked(

@@ -64,7 +64,8 @@ class ForwardMap:
             assert self.evaluator.solver is not None
             self.observer = self.evaluator.solver.observer([term.probe for term in observed])
             for term, size in zip(observed, self.observer.sizes, strict=True):
-                check_shape(term, observed_shape(study, term.probe, size))
+                shape = observed_shape(study, term.probe, size)
+                check_shape(term, shape, has_times=study.description.times is not None)
         self.obstacle = self._obstacle()
 
     def predict(self, xi: Array) -> Prediction:

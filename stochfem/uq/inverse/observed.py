@@ -2,23 +2,19 @@
 
 from __future__ import annotations
 
-import reprlib
 from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from stochfem import _checks
-from stochfem._errors import InputError, warn
+from stochfem._errors import InputError
 from stochfem._frozen import Frozen
 from stochfem._types import Array
-from stochfem.mesh import Mesh, cells_holding
 from stochfem.uq.inverse import tables
-from stochfem.uq.inverse.requests import Request, summed_names
-from stochfem.uq.storage import State
+from stochfem.uq.inverse.requests import summed_names
 
 _ASYMMETRY = 1e-8  # In correlations. A matrix that was computed or printed is symmetric to about this.
-_SAME_TIME = 1e-6  # Relative. It allows for single precision.
 _HEADS = ("head", "drawdown", "well_heads")  # One number at a point, so a table of them is one in time.
 
 
@@ -91,7 +87,7 @@ class Observed(Frozen):
         is_table = given.times is not None and measured.ndim == 2
         self.values = measured[present]
         self._shape = shape if kept.all() else self.values.shape
-        self._index = tables.time_index(given.values) if given.times is None else None
+        self._table = given.values.copy() if at is None and tables.is_labelled(given.values) else None
 
         moments = None
         if given.times is not None:
@@ -119,93 +115,6 @@ class Observed(Frozen):
         return f"Observed({self.quantity!r}, {count:,} value{'s' * (count > 1)}, std {std})"
 
 
-class Data:
-    """All the measurements of a study, end to end, and the map ``W`` that makes their errors N(0, I)."""
-
-    def __init__(self, data: Observed | Sequence[Observed]) -> None:
-        parts = [data] if isinstance(data, Observed) else data
-        if not (isinstance(parts, Sequence) and parts and all(isinstance(one, Observed) for one in parts)):
-            raise InputError(f"data must be an Observed or a list of them, got {reprlib.repr(data)}.")
-        self.parts = tuple(parts)
-        self.sizes = [len(part.values) for part in parts]
-        self.values = np.concatenate([part.values for part in parts])
-        self.std = np.concatenate([part.std for part in parts])
-        ends = np.cumsum(self.sizes).tolist()
-        self.columns = [slice(end - size, end) for end, size in zip(ends, self.sizes, strict=True)]
-        self.factors = []
-        for part, columns in zip(parts, self.columns, strict=True):
-            if part.covariance is not None:
-                factor = np.linalg.cholesky(_correlation(part.covariance))
-                self.factors.append((columns, factor, np.linalg.inv(factor)))
-
-    def __len__(self) -> int:
-        return len(self.values)
-
-    def requests(self, mesh: Mesh | None, times: Array | None) -> list[Request]:
-        """What a model must report, whose own ``times`` serve the values that have none."""
-        for part in self.parts:
-            _check_index(part, times)
-        return [Request(part._names, _points(part, mesh), part.times, part._shape) for part in self.parts]
-
-    def has_square_table(self) -> bool:
-        """Whether some values would have had the right shape even if they were transposed."""
-        return any(len(part._shape) == 2 and part._shape[0] == part._shape[1] > 1 for part in self.parts)
-
-    def state(self) -> State:
-        """What :meth:`restored` reads."""
-        return {str(number): _state(part) for number, part in enumerate(self.parts)}
-
-    @classmethod
-    def restored(cls, state: State) -> Data:
-        return cls([_restored(state[str(number)]) for number in range(len(state))])
-
-    def residuals(self, simulated: Array) -> Array:
-        """``W (simulated - values)``, row by row."""
-        scaled = (simulated - self.values) / self.std
-        for columns, _, inverse in self.factors:
-            scaled[:, columns] = scaled[:, columns] @ inverse.T
-        return scaled
-
-    def weights(self, by_residual: Array) -> Array:
-        """``W'`` times each row: weights of the residuals as weights of the simulated values."""
-        weights = np.array(by_residual)
-        for columns, _, inverse in self.factors:
-            weights[:, columns] = weights[:, columns] @ inverse
-        return weights / self.std
-
-    def simulated(self, residuals: Array) -> Array:
-        """The inverse of :meth:`residuals`."""
-        scaled = np.array(residuals)
-        for columns, factor, _ in self.factors:
-            scaled[:, columns] = scaled[:, columns] @ factor.T
-        return self.values + self.std * scaled
-
-    def label(self, column: int) -> str:
-        """One datum, for a message."""
-        number = next(number for number, columns in enumerate(self.columns) if column < columns.stop)
-        index = column - self.columns[number].start
-        return f"value {index} of {self.parts[number].quantity!r} in data[{number}]"
-
-
-def _state(part: Observed) -> State:
-    values: Array = part.values
-    if part.at is not None and part.at.ndim and len(values) > len(part.at) and not len(values) % len(part.at):
-        values = values.reshape(len(part.at), -1)  # A vector at each point.
-    terms = {str(number): name for number, name in enumerate(part._names)} if len(part._names) > 1 else None
-    errors = {"std": part.std} if part.covariance is None else {"covariance": part.covariance}
-    where = {"at": part.at, "times": part.times}
-    return {"quantity": part.quantity, "terms": terms, "values": values} | where | errors
-
-
-def _restored(state: State) -> Observed:
-    arguments = dict(state)
-    if terms := arguments.pop("terms", None):
-        arguments["quantity"] = list(terms.values())
-    if "times" in state:  # A series is stored with a row for each coordinate of its point, but is no table.
-        arguments["values"] = state["values"].ravel()
-    return Observed(**arguments)
-
-
 def _measured(quantity: str, values: ArrayLike, gaps: bool) -> Array:
     measured = _checks.floats("values", values, masked="nan")
     if not measured.size or (gaps and np.isnan(measured).all()):
@@ -230,18 +139,6 @@ def _without_gaps(points: Array, kept: Array) -> Array:
     return points[kept]
 
 
-def _check_index(part: Observed, times: Array | None) -> None:
-    index = part._index
-    if index is None or times is None or part.at is not None or len(index) != len(times):
-        return
-    if index.dtype.kind in "iuf" and not np.allclose(index, times, rtol=_SAME_TIME, atol=0):
-        warn(
-            f"The values of {part.quantity!r} are paired with the model's times, in order, but their index "
-            "holds other numbers. If those are the times, give times=values.index. If not, give "
-            "values.to_numpy()."
-        )
-
-
 def _deviations(std: Array) -> Array:
     deviations = _checks.finite("std", std)
     if deviations.min() <= 0:
@@ -252,18 +149,7 @@ def _deviations(std: Array) -> Array:
     return deviations
 
 
-def _points(part: Observed, mesh: Mesh | None) -> Array | None:
-    if part.at is None or mesh is None:
-        return part.at
-    points = _checks.points("at", part.at, mesh.dim)
-    count = len(part.values)
-    cells_holding(mesh, "at", points)
-    if len(points) == 1 and part.times is not None:
-        return np.repeat(points, count, axis=0)
-    return points
-
-
-def _correlation(covariance: Array) -> Array:
+def correlation_of(covariance: Array) -> Array:
     std = np.sqrt(np.diag(covariance))
     return covariance / std / std[:, None]
 
@@ -281,7 +167,7 @@ def _covariance(covariance: ArrayLike, kept: Array) -> Array:
         raise InputError(
             f"covariance must be positive definite, but its diagonal has {np.diag(matrix).min():g}."
         )
-    correlation = _correlation(matrix)
+    correlation = correlation_of(matrix)
     if np.abs(correlation - correlation.T).max() > _ASYMMETRY:
         raise InputError("covariance must be symmetric.")
     try:

@@ -17,8 +17,9 @@ from stochfem.mesh import Mesh, mesh_from_state, mesh_state, pyvista_grid
 from stochfem.mesh.vtk_arrays import Componentwise
 from stochfem.uq import storage
 from stochfem.uq.execution import Realisations, named
+from stochfem.uq.inverse.data import Data
 from stochfem.uq.inverse.mcmc import by_chain
-from stochfem.uq.inverse.observed import Data, Observed
+from stochfem.uq.inverse.observed import Observed
 from stochfem.uq.storage import State
 
 _LONGEST_LISTED = 4  # Values of an input that the summary shows one by one.

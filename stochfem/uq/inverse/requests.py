@@ -74,7 +74,7 @@ def terms(study: Study, request: Request) -> list[Term]:
     return found
 
 
-def check_shape(term: Term, reported: tuple[int, ...]) -> None:
+def check_shape(term: Term, reported: tuple[int, ...], *, has_times: bool = False) -> None:
     """Refuse values that are not the ``reported`` ones, row by row. Axes may be merged, but not swapped."""
     probe = term.probe
     expected = term.request
@@ -82,7 +82,11 @@ def check_shape(term: Term, reported: tuple[int, ...]) -> None:
     found = math.prod(reported)
     if found != expected.size:
         hint = "If it is a field, or has a value for each well, say where with at=."
-        if probe.points is not None:
+        if has_times and probe.times is None:
+            hint = f"Say when each was measured with times=. {hint}"
+        if probe.points is not None and probe.times is None and found > len(probe.points) == expected.size:
+            hint = "It has several at each point. Pick one by a function in quantities, and leave out at=."
+        elif probe.points is not None:
             hint = f"The lengths differ: at has length {len(probe.points):,}. Give one point for each value."
         raise InputError(
             f"The model gives {found:,} values of {name!r}, but {expected.size:,} are expected. {hint}"

@@ -15,8 +15,8 @@ from stochfem import _streams
 from stochfem._types import Array
 from stochfem.solvers.blocks import LANES
 from stochfem.uq.execution import Failure
+from stochfem.uq.inverse.data import Data
 from stochfem.uq.inverse.forward import ForwardMap, Linearisation
-from stochfem.uq.inverse.observed import Data
 
 # In prior deviations. It leaves four digits, and is far above the noise of an iterative solver.
 _DIFFERENCE = 1e-4

@@ -15,9 +15,9 @@ from stochfem.solvers.blocks import LANES
 from stochfem.uq.execution import Study
 from stochfem.uq.execution.blas import single_threaded_blas
 from stochfem.uq.inverse import complaints
+from stochfem.uq.inverse.data import Data
 from stochfem.uq.inverse.forward import ForwardMap
 from stochfem.uq.inverse.gauss_newton import Mode, find_mode
-from stochfem.uq.inverse.observed import Data
 from stochfem.uq.inverse.residuals import Residuals, Tally
 from stochfem.uq.inverse.steps import Gram
 from stochfem.uq.storage import State

@@ -8,7 +8,7 @@ import numpy as np
 
 from stochfem import _checks
 from stochfem._arrays import aligned
-from stochfem._errors import InputError, warn
+from stochfem._errors import InputError
 from stochfem._types import Array
 
 
@@ -27,13 +27,18 @@ def by_label(given: Given, is_head: bool) -> Given:
     values, at, times, std, covariance = given
     at = coordinates_in_order(at)
     is_table = _is_frame(values) and (times is not None or is_head)
-    if is_table and _names(values.index, at) and min(values.shape) > 1 and not _names(values.columns, at):
+    if (
+        is_table
+        and min(values.shape) > 1
+        and _is_upright(values.T, at, times)
+        and not _is_upright(values, at, times)
+    ):
         values = values.T
         std = std.T if _is_frame(std) else std
     if (times is None and is_head and _is_by_time(values, at)) or _is_reordered(times, time_index(values)):
         times = values.index
 
-    labelled = [one for one in (values, at, times, std, covariance) if _is_labelled(one)]
+    labelled = [one for one in (values, at, times, std, covariance) if is_labelled(one)]
     rows = columns = next(iter(labelled), None)
     if is_table and (values.shape[1] > 1 or _names(values.columns, at)):
         columns = values.T
@@ -51,7 +56,7 @@ def by_label(given: Given, is_head: bool) -> Given:
 
 def time_index(values: Any) -> Any:
     """The index of a pandas object, if it may hold times: it is of numbers or dates, and no mere count."""
-    if not _is_labelled(values) or values.index.dtype.kind not in "iufmM":
+    if not is_labelled(values) or values.index.dtype.kind not in "iufmM":
         return None
     return None if _is_count(values.index) else values.index
 
@@ -129,21 +134,26 @@ def _squeezed(shape: tuple[int, ...]) -> list[int]:
     return [length for length in shape if length != 1]
 
 
-def _is_labelled(value: object) -> bool:
+def is_labelled(value: object) -> bool:
     return hasattr(value, "iloc")
 
 
 def _is_frame(value: object) -> bool:
-    return _is_labelled(value) and hasattr(value, "columns")
+    return is_labelled(value) and hasattr(value, "columns")
 
 
 def _is_count(labels: Any) -> bool:
-    return list(labels) == list(range(len(labels)))
+    return labels.name is None and labels.dtype.kind in "iu" and list(labels) == list(range(len(labels)))
 
 
 def _names(labels: Any, at: Any) -> bool:
     """Whether these are labels of the points."""
-    return _is_labelled(at) and not _is_count(at.index) and set(labels) <= set(at.index)
+    return is_labelled(at) and not _is_count(at.index) and set(labels) <= set(at.index)
+
+
+def _is_upright(table: Any, at: Any, times: Any) -> bool:
+    """Whether labels show that the columns are the points, or the rows the times."""
+    return _names(table.columns, at) or _is_reordered(times, time_index(table))
 
 
 def _is_by_time(values: Any, at: Any) -> bool:
@@ -158,22 +168,15 @@ def _is_by_time(values: Any, at: Any) -> bool:
 
 def _is_reordered(times: Any, index: Any) -> bool:
     """Whether plain times are those of an index, in whatever order."""
-    if index is None or times is None or _is_labelled(times) or np.shape(times) != index.shape:
+    if index is None or times is None or is_labelled(times) or np.shape(times) != index.shape:
         return False
     return index.dtype.kind in "iuf" and np.array_equal(np.sort(times), np.sort(index))
 
 
 def coordinates_in_order(at: Any) -> Any:
     """Points whose coordinates are named after the axes, in the order of those."""
-    if not _is_labelled(at):
+    if not is_labelled(at):
         return at
     given = list(at.columns if _is_frame(at) else at.index)
     axes = [str(label).lower() for label in given]
-    if not set(axes) <= {"x", "y", "z"} or axes == sorted(axes):
-        return at
-    ordered = sorted(given, key=str.lower)
-    warn(
-        f"at has the coordinates {given}, which are read by their names. To say so, give at[{ordered}]. "
-        "If they are meant in the order given, give at.to_numpy()."
-    )
-    return at[ordered]
+    return at[sorted(given, key=str.lower)] if sorted(axes) == list("xyz"[: len(axes)]) else at

@@ -165,7 +165,9 @@ class _Searcher:
         if np.isinf(distance):
             return self._uphill(_USUAL_DISTANCE * direction)
         uphill = self._uphill(distance * direction)
-        return self._uphill(_BEFORE_EDGE * distance * direction) if uphill is None else uphill
+        if uphill is None:
+            return _unit(self.limit.towards_failure(_BEFORE_EDGE * distance * direction))
+        return uphill
 
     def _normal(self, seed: int, direction: Array, distance: float) -> Array | None:
         """The direction in which the failing samples lie, among those around a point of the surface."""
@@ -190,12 +192,16 @@ class _Searcher:
 
     def _distance(self, direction: Array) -> float:
         """How far along a direction failure begins, to about 0.1, or infinity."""
-        fails = self._margins(np.outer(_RAY[1:], direction)) > 0
-        if not fails.any():
+        coarse = self._margins(np.outer(_RAY[1:], direction))
+        # Failure may also begin just before the inputs at which the model breaks down.
+        ends = coarse > 0 if (coarse > 0).any() else np.isnan(coarse)
+        if not ends.any():
             return np.inf
-        first = int(fails.argmax())
+        first = int(ends.argmax())
         finer = np.linspace(_RAY[first], _RAY[first + 1], len(_RAY))
         margins = self._margins(np.outer(finer[1:], direction))
+        if not (margins > 0).any():
+            return np.inf
         first = int(np.argmax(margins > 0))
         if first == 0 or not np.isfinite(margins[first - 1 : first + 1]).all():
             return float(finer[first + 1])

@@ -134,7 +134,8 @@ def rare_event(
         _estimate(estimation, settings | {"method": method or "default"}, tolerance)
     except ModelFailed as failed:
         failure, inputs = failed.args
-        remark = " To count such samples as the event, give on_failure='fails'." if failure.skippable else ""
+        can_count = failure.skippable and on_failure == "stop"
+        remark = " To count such samples as the event, give on_failure='fails'." if can_count else ""
         raise study.error(failure, inputs, remark) from failure.cause
 
     tally = estimation.tally

@@ -13,7 +13,7 @@ from stochfem._types import Array
 from stochfem.uq.execution import Pool, Study
 from stochfem.uq.rare import importance, subset
 from stochfem.uq.rare.design_points import MOST_DIFFERENCED, MOST_WAYS, Search, find_design_points
-from stochfem.uq.rare.limit_state import LimitState
+from stochfem.uq.rare.limit_state import LimitState, ModelFailed
 from stochfem.uq.rare.tally import Tally
 from stochfem.uq.storage import State
 
@@ -131,8 +131,8 @@ class Estimation:
         points = search.points
         if search.is_incomplete:
             self.doubt = (
-                "Widely drawn samples also fail in a way that no gradient shows, as where another well falls "
-                "dry, so the probability may be too low. Study that failure by a quantity of its own, or "
+                "Widely drawn samples also fail in a way that no gradient shows, "
+                "so the probability may be too low. Study that failure by a quantity of its own, or "
                 f"use a field of at most {MOST_DIFFERENCED} inputs."
             )
         if self.asked_method is None:
@@ -226,6 +226,8 @@ def _pilot(limit: LimitState, seed: int) -> tuple[Array, int, str]:
     limit = limit.counting()
     xi = _streams.normals(seed, 0, _PILOT, limit.dimension)
     margins = limit.margins(xi)
+    if limit.skipped == len(xi) and (failure := limit.failure(xi[0])):
+        raise ModelFailed(failure, xi[:1])
     failure = limit.failure(xi[margins.argmax()]) if np.isposinf(margins).any() else None
     unsolved = f"Some cannot be solved: {failure.reason.rstrip('.')}. " if failure else ""
     return margins, limit.solves, unsolved

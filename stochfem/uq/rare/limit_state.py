@@ -49,6 +49,7 @@ class LimitState:
         is_plain = request.points is None and request.times is None and len(request.names) == 1
         self.forward = None if is_plain and not is_own(study, self.name) else ForwardMap(study, [request])
         self.has_adjoint = self.forward is not None and self.forward.obstacle is None
+        self.wells = _well_heads(study, request) if self.on_failure == "fails" else None
         size = self.dimension + (0 if study.mesh is None else 4 * len(study.mesh.cells))
         self.batch_size = int(np.clip(_VALUES_AT_ONCE // size // 8 * 8, _LEAST_BATCH, _LARGEST_BATCH))
         self.solves = 0
@@ -103,6 +104,18 @@ class LimitState:
             moved.append(self._solved_margins(point + _STEP * np.eye(count, self.dimension, start)))
         return (np.concatenate(moved) - here) / _STEP
 
+    def towards_failure(self, point: Array) -> Array:
+        """At a point just short of those that cannot be solved, a gradient that leads to them.
+
+        The well that falls dry need not be the one whose head is asked for. It is the one that falls fastest.
+        """
+        if self.wells is None:
+            return self.gradient(point)
+        self.solves += 1
+        with self.wells.linearise(point[None]) as solved:
+            falls = np.vstack([solved.pullback(-row[None]) for row in np.eye(solved.values.shape[1])])
+        return falls[np.argmax(falls @ point)]
+
     def _passes_on_the_way(self, xi: Array) -> Array:
         """Whether the quantity passes its threshold before the aquifer falls dry, coming from the median.
 
@@ -141,6 +154,18 @@ class LimitState:
                 )
             values[answer.solved] = rows.ravel()
         return values
+
+
+def _well_heads(study: Study, request: Request) -> ForwardMap | None:
+    """The heads of several wells, at the request's time or else the last, if they have an adjoint."""
+    description = study.description
+    if description.wells is None or len(description.wells) < 2:
+        return None
+    count = len(description.wells)
+    times = description.times if request.times is None else request.times
+    heads = Request(("well_heads",), None, None if times is None else np.full(count, times[-1]), (count,))
+    forward = ForwardMap(study, [heads])
+    return None if forward.obstacle else forward
 
 
 def _has_no_solution(failure: Failure | None) -> bool:
