@@ -24,7 +24,7 @@ from stochfem.forms.solution import LinearSolution
 from stochfem.forms.system import System
 from stochfem.forms.terms import Forms, listed_terms
 from stochfem.io.readers import as_mesh
-from stochfem.mesh import Mesh, boundary_facets
+from stochfem.mesh import Mesh, boundary_facets, wall_among
 
 if TYPE_CHECKING:
     import skfem
@@ -243,7 +243,12 @@ def _unknowns(mesh: Mesh, basis: skfem.CellBasis, fixed: Unknowns) -> Array:
     if fixed is None:
         return np.zeros(0, np.int64)
     if isinstance(fixed, str):
-        fixed = basis.get_dofs(boundary_facets(mesh, fixed, "fixed"))
+        facets = boundary_facets(mesh, fixed, "fixed")
+        if fixed == "all" and fixed not in mesh.boundaries and (wall := wall_among(mesh, facets)):
+            warn(
+                f"fixed='all' also applies to {wall.text}. To leave it free, list the other boundaries instead."
+            )
+        fixed = basis.get_dofs(facets)
     if isinstance(fixed, DofsView):
         if not np.array_equal(fixed.obj.element_dofs, basis.dofs.element_dofs):
             raise InputError("fixed comes from get_dofs of a basis with another mesh or element.")

@@ -10,6 +10,7 @@ from stochfem.mesh.naming import boundary_facets, cells_holding, region_cells
 from stochfem.mesh.refining import simplices
 from stochfem.mesh.scikit_fem import skfem_mesh
 from stochfem.mesh.state import mesh_from_state, mesh_state, same_mesh
+from stochfem.mesh.wall_faces import wall_among
 
 __all__ = [
     "Mesh",
@@ -34,5 +35,6 @@ __all__ = [
     "simplices",
     "skfem_mesh",
     "topology_of",
+    "wall_among",
     "with_parts",
 ]

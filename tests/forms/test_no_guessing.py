@@ -167,3 +167,13 @@ def test_a_tensor_with_as_many_rows_as_cells():
     with pytest.warns(UserWarning, match=r"one vector or tensor.*\(2, 2, 2\)"):
         problem.solve(tensor)
     assert problem.solve([tensor, tensor]).u == pytest.approx([1, 0.25, 1, 0.25])
+
+
+def test_all_on_a_wall_is_warned_of():
+    mesh = sf.box_mesh((4, 4), (4, 4)).with_boundaries(pile=lambda p: (p[:, 0] == 2) & (abs(p[:, 1] - 2) < 1))
+    basis = skfem.Basis(mesh.cut("pile").to_skfem(), skfem.ElementQuad1())
+    forms = (lambda u, v, w: dot(grad(u), grad(v)), lambda v, w: 1.0 * v)
+    with pytest.warns(UserWarning, match="4 faces of a wall"):
+        assert sf.LinearProblem(basis, *forms, fixed="all").solve().u_at([(2, 2)]) == pytest.approx([0])
+    free = sf.LinearProblem(basis, *forms, fixed=["xmin", "xmax", "ymin", "ymax"])
+    assert free.solve().u_at([(2, 2)]) > 1

@@ -14,8 +14,7 @@ from stochfem._types import Array
 from stochfem.fem.input_map import Sites
 from stochfem.fem.spaces import Hybrid, Lagrange, Rule
 from stochfem.fem.sparse_maps import gather
-from stochfem.mesh import Mesh, boundary_facets, region_cells, topology_of
-from stochfem.mesh.wall_faces import wall_among
+from stochfem.mesh import Mesh, boundary_facets, region_cells, topology_of, wall_among
 
 
 class Domain(NamedTuple):
