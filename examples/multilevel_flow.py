@@ -17,7 +17,7 @@ def main(output: Path = Path("output"), finest: int = 128, tolerance: float = 0.
 
     flow = result["outflow:xmax"]
     print(result.levels)
-    print(f"The mean flow is {flow.mean:.4f} +- {flow.error:.4f}, with a bias of about {flow.bias:.4f}.")
+    print(f"The mean flow is {flow.mean:.4f} +- {flow.error:.4f}, with a bias of about {flow.bias:.1g}.")
     return result
 
 
