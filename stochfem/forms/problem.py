@@ -245,9 +245,7 @@ def _unknowns(mesh: Mesh, basis: skfem.CellBasis, fixed: Unknowns) -> Array:
     if isinstance(fixed, str):
         facets = boundary_facets(mesh, fixed, "fixed")
         if fixed == "all" and fixed not in mesh.boundaries and (wall := wall_among(mesh, facets)):
-            warn(
-                f"fixed='all' also applies to {wall.text}. To leave it free, list the other boundaries instead."
-            )
+            warn(f"fixed='all' also applies to {wall.text}. To leave it free, list the other boundaries.")
         fixed = basis.get_dofs(facets)
     if isinstance(fixed, DofsView):
         if not np.array_equal(fixed.obj.element_dofs, basis.dofs.element_dofs):

@@ -16,7 +16,8 @@ def ishigami(x):
 @pytest.mark.parametrize("design", ["pcm", "sparse-grid", "regression"])
 def test_collocation_gives_the_indices_of_ishigami(design):
     angle = stats.uniform(-np.pi, 2 * np.pi)
-    inputs = sf.Inputs(a=angle, b=angle, c=stats.Uniform(a=-np.pi, b=np.pi))
+    newer = stats.Uniform(a=-np.pi, b=np.pi) if hasattr(stats, "Uniform") else angle  # From SciPy 1.15 on.
+    inputs = sf.Inputs(a=angle, b=angle, c=newer)
     value = sf.collocation(ishigami, inputs, degree=10, design=design, seed=1)["value"]
     assert value.mean == pytest.approx(3.5, abs=0.005)
     assert value.variance == pytest.approx(13.8446, rel=0.005)
