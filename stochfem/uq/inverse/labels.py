@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -13,7 +14,8 @@ from stochfem._types import Array
 from stochfem.uq.execution import Model, Quantities, Study
 
 
-class _InOrder(NamedTuple):
+@dataclass(frozen=True)
+class _InOrder:
     """A user's function, whose labelled output is put in the order of the measurements."""
 
     function: Callable[[Any], Any]
@@ -28,7 +30,7 @@ class _InOrder(NamedTuple):
         return self._ordered(self.name, output)
 
     def _ordered(self, name: str, value: Any) -> Any:
-        table = self.tables.get(name)
+        table: Any = self.tables.get(name)
         value = aligned(f"the model's {name!r}", value, table)
         if hasattr(value, "columns") and hasattr(table, "columns"):
             value = aligned(f"the model's {name!r}.T", value.T, table.T).T

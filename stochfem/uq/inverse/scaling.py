@@ -27,7 +27,7 @@ _SHORT = 8  # A distribution with more entries is a field.
 def fields_and_numbers(prior: RandomField) -> tuple[dict[str, slice], dict[int, str]]:
     """The columns of each field; and each of the first few other columns, with the name of its input."""
     fields = {}
-    numbers = {}
+    numbers: dict[int, str] = {}
     for name, own in (prior.slices if isinstance(prior, Inputs) else {}).items():
         count = own.stop - own.start
         if count > _SHORT or (count > 1 and getattr(random_inputs(prior)[name], "mesh", None) is not None):

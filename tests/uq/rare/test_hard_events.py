@@ -66,7 +66,7 @@ def test_a_crash_beyond_the_threshold_is_not_guessed_to_be_the_event(tmp_path):
 
 
 def test_a_drawdown_and_a_sum_at_a_time():
-    """Behind a ditch that is lowered by s, the drawdown is s erfc(x / sqrt(4 t)), and its inflow s / sqrt(pi t)."""
+    """A ditch that is lowered by s draws down s erfc(x / sqrt(4 t)), and takes s / sqrt(pi t)."""
     flow = sf.Darcy(sf.box_mesh(12.0, 240), head={"xmin": 5 - sf.Parameter("s"), "xmax": 5})
     model = sf.Transient(flow, storage=1.0, times=[1.0, 4.0], initial=5.0)
     inputs = sf.Inputs(k=1.0, s=stats.lognorm(1.0))
