@@ -138,7 +138,9 @@ def _check_index(part: Observed, times: Array) -> None:
 def _points(part: Observed, mesh: Mesh | None) -> Array | None:
     if part.at is None or mesh is None:
         return part.at
-    points = _checks.points("at", part.at, mesh.dim)
+    # Beside a table with as many columns as coordinates, one bare point was repeated like points in 1D.
+    is_bare = mesh.dim > 1 and part.at.ndim == 1 and part._shape[1:] == (mesh.dim,) and part.times is not None
+    points = _checks.points("at", part.at[: mesh.dim] if is_bare else part.at, mesh.dim)
     count = len(part.values)
     cells_holding(mesh, "at", points)
     if len(points) == 1 and part.times is not None:

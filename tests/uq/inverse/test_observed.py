@@ -143,6 +143,12 @@ def requested(model, prior, observed, **options):
     return ForwardMap(study, Data(observed).requests(study)).predict(np.zeros((1, prior.dimension))).values[0]
 
 
+def test_two_loggers_in_one_piezometer(pumping):
+    data = sf.Observed("drawdown", np.ones((4, 2)), at=POINTS[1], times=np.repeat(TIMES, 2), std=1)
+    drawdown, *_ = by_full_solves(*pumping, [0.0, 0.0])
+    assert requested(*pumping, data) == pytest.approx(np.repeat(drawdown[:, 1], 2), rel=1e-3)
+
+
 def test_a_function_named_drawdown_keeps_its_meaning(pumping):
     own = {"drawdown": lambda solution: 7.0}
     assert requested(*pumping, sf.Observed("drawdown", 1.0, std=1), quantities=own) == [7.0]
