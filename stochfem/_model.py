@@ -30,6 +30,8 @@ class Description(NamedTuple):
     """``(wells, dim)``: where the head is singular. Pictures mark these points."""
     optional: frozenset[str] = frozenset()
     """The inputs that it reads only if they are given."""
+    has_cones: bool = False
+    """Whether leakage or storage acts on the head in a bore."""
 
 
 class Batch(NamedTuple):

@@ -1,10 +1,13 @@
+import shutil
 import signal
 import subprocess
 import sys
+from pathlib import Path
 
 import h5py
 import numpy as np
 import pytest
+from scipy import stats
 
 import stochfem as sf
 from stochfem.uq.sampling import summary
@@ -208,3 +211,28 @@ def test_an_older_study_allows_for_the_drift_of_its_field(normals, path):
     assert resume(1e-6).solves == 10
     with pytest.raises(sf.InputError, match="other realisations"):
         resume(1e-2)
+
+
+def pumping_study(samples, path, rate=-100.0):
+    """The cone has not left the well's cell by the first time."""
+    mesh = sf.box_mesh((400, 400), (2, 2), origin=-200)
+    flow = sf.Darcy(mesh, head={"all": 0.0}, thickness=10.0, wells=[sf.Well((0, 0), rate, radius=0.1)])
+    test = sf.Transient(flow, storage=1e-4, times=[1e-3, 10], initial=0.0)
+    inputs = sf.Inputs(k=stats.lognorm(0.3, scale=10.0))
+    return sf.monte_carlo(test, inputs, samples=samples, seed=1, checkpoint=path)
+
+
+def test_a_checkpoint_with_thiems_heads_in_its_bores_resumes_with_a_warning(tmp_path, path):
+    older = shutil.copy(Path(__file__).parent / "data" / "bore_checkpoint_v2.h5", tmp_path)
+    with pytest.raises(sf.InputError, match="another 'head'"):
+        pumping_study(8, older, rate=-90.0)
+    fresh = pumping_study(12, path)
+    for samples in (8, 12):
+        with pytest.warns(UserWarning, match="head in a bore"):
+            resumed = pumping_study(samples, older)
+    assert resumed["head"].mean == pytest.approx(fresh["head"].mean)
+    assert resumed["well_heads"].samples[4:] == pytest.approx(fresh["well_heads"].samples[4:])
+    with h5py.File(path, "r+") as file:
+        file["probe/values/well_heads"][...] *= 1.1
+    with pytest.raises(sf.InputError, match="another 'well_heads'"):
+        pumping_study(16, path)

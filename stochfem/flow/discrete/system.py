@@ -87,7 +87,8 @@ class System:
         if conditions.bottom is not None:
             locations |= {"saturated_thickness": "cells", "dry": "cells"}
         wells = conditions.wells.well_points if len(conditions.wells) else None
-        return Description(conditions.inputs | {"k"}, locations, wells=wells)
+        has_cones = self.well_leakance.nnz > 0
+        return Description(conditions.inputs | {"k"}, locations, wells=wells, has_cones=has_cones)
 
 
 def _pattern(conditions: Conditions, pin: bool) -> Pattern:

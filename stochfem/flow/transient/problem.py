@@ -110,7 +110,12 @@ class Problem:
     def description(self) -> Description:
         """What the problem reads and reports."""
         steady = self.system.description
-        return Description(self.inputs | {"k"}, {"head": steady.locations["head"]}, self.times, steady.wells)
+        return steady._replace(
+            inputs=self.inputs | {"k"},
+            locations={"head": steady.locations["head"]},
+            times=self.times,
+            has_cones=self.system.wells.has_radii,
+        )
 
 
 class Block:

@@ -199,8 +199,13 @@ class Study:
                 arrays if isinstance(first, Mapping) else arrays["k"],
                 (evidence or {}) | laws,
                 drift(self.field),
+                self.description.has_cones,
             )
         return self.checkpoint
+
+    def may_read_bores(self, name: str) -> bool:
+        """Whether a quantity may depend on the head in a bore."""
+        return name == "well_heads" or name in self.quantities
 
     def layout(self, shapes: Shapes) -> Layout:
         """Where and when quantities of these shapes live."""

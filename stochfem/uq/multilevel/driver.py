@@ -11,7 +11,6 @@ from stochfem._errors import warn
 from stochfem._protocols import RandomField
 from stochfem._types import Array, PathLike
 from stochfem.uq.execution import ExecutorLike, Model, Quantities, Study
-from stochfem.uq.execution.checkpoint import agree
 from stochfem.uq.execution.failures import NEEDS_SKIP, skips, warn_of_skipped
 from stochfem.uq.multilevel import hierarchy, summaries
 from stochfem.uq.multilevel.coupling import check_shared_inputs
@@ -124,8 +123,13 @@ def _estimate(estimation: Estimation, study: Study, tolerance: float, budget: in
         if "failed" in stored and not estimation.skip:
             checkpoint.refuse(NEEDS_SKIP)
         probes = estimation.state()["probes"]
-        if not agree(stored["probes"], {number: probes[number] for number in stored["probes"]}):
-            checkpoint.refuse("its levels give other values")
+        for number, values in stored["probes"].items():
+            fresh = probes[number]
+            if values.keys() != fresh.keys() or not all(
+                checkpoint.accepts(values[name], fresh[name], may_read_bores=study.may_read_bores(name))
+                for name in values
+            ):
+                checkpoint.refuse("its levels give other values")
         estimation.restore(stored)
     finished = estimation.state()
     with study.progress_bar(None, estimation.solves()) as bar:

@@ -9,7 +9,7 @@ import numpy as np
 from stochfem._errors import InputError
 from stochfem._frozen import Frozen
 from stochfem._types import Array, PathLike
-from stochfem.fields.ensemble import Ensemble, ensemble_values
+from stochfem.fields.ensemble import Ensemble, ensemble_of, ensemble_values
 from stochfem.io.vtk.writing import write_vtk
 from stochfem.mesh import mesh_from_state, mesh_state
 from stochfem.uq import storage
@@ -130,7 +130,7 @@ def restore(state: State) -> RareEvent:
     """The event in a stored file."""
     mesh = mesh_from_state(state["mesh"]) if "mesh" in state else None
     return RareEvent(
-        state["settings"], state["history"], Ensemble(mesh, state["examples"]), int(state["seed"])
+        state["settings"], state["history"], ensemble_of(mesh, state["examples"]), int(state["seed"])
     )
 
 
