@@ -7,6 +7,7 @@ import os
 from collections.abc import Iterator, Mapping
 from functools import cached_property
 from types import MappingProxyType
+from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -23,6 +24,9 @@ from stochfem.fields.overlap import Overlap
 from stochfem.mesh import Mesh, checked_mesh
 
 _VALUES_AT_ONCE = 2**22  # Read from a file at a time: 32 MB.
+
+Derivations: TypeAlias = Mapping[str, tuple[str, ...]] | None
+"""Each derived input, with those that it was made from, and after them. ``None`` if that is not known."""
 
 
 class Ensemble(Frozen, RandomField):
@@ -60,8 +64,8 @@ class Ensemble(Frozen, RandomField):
     """
 
     def __init__(self, mesh: Mesh | None, values: ArrayLike | Mapping[str, ArrayLike]) -> None:
-        self._hold(mesh, values)
-        if type(self) is Ensemble and self.mesh is not None and "k" in self._stores:
+        self._hold(mesh, values, {})
+        if self.mesh is not None and "k" in self._stores:
             cells = len(self.mesh.cells)
             has_cells = any(store.shape[1:2] in ((cells,), (1,)) for store in self._stores.values())
             if self._size == cells > 1 and not has_cells:
@@ -71,7 +75,10 @@ class Ensemble(Frozen, RandomField):
                     "k[None] is one member."
                 )
 
-    def _hold(self, mesh: Mesh | None, values: ArrayLike | Mapping[str, ArrayLike]) -> None:
+    def _hold(
+        self, mesh: Mesh | None, values: ArrayLike | Mapping[str, ArrayLike], derivations: Derivations
+    ) -> None:
+        self._derivations = derivations
         self.mesh = None if mesh is None else checked_mesh(mesh)
         self.dimension = None
         self._named = isinstance(values, Mapping)
@@ -154,7 +161,7 @@ class Ensemble(Frozen, RandomField):
                 values[name] = np.concatenate(
                     [means(weights, part, geometric=geometric) for part in parts(name)]
                 )
-        return ensemble_of(pieces.coarse, values if self._named else values["k"])
+        return ensemble_of(pieces.coarse, values if self._named else values["k"], self._derivations)
 
     def _label(self, name: str) -> str:
         return f"values[{name!r}]" if self._named else "values"
@@ -168,11 +175,18 @@ class Ensemble(Frozen, RandomField):
         return f"{type(self).__name__}({self._size:,} realisations{names}{cells})"
 
 
-def ensemble_of(mesh: Mesh | None, values: Array | Mapping[str, Array]) -> Ensemble:
+def ensemble_of(
+    mesh: Mesh | None, values: Array | Mapping[str, Array], derivations: Derivations = None
+) -> Ensemble:
     """An ensemble of realisations that were drawn here, whose first axis is beyond doubt."""
     result = Ensemble.__new__(Ensemble)
-    result._hold(mesh, values)
+    result._hold(mesh, values, derivations)
     return result
+
+
+def derivations_of(ensemble: Ensemble) -> Derivations:
+    """How the members' inputs came from one another."""
+    return ensemble._derivations
 
 
 def ensemble_values(ensemble: Ensemble) -> Array | Mapping[str, Array]:

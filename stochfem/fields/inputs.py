@@ -34,7 +34,7 @@ from stochfem.fields.derivatives import (
 )
 from stochfem.fields.derived import Derived, Transpose, argument_names
 from stochfem.fields.distributions import Quantiles, SciPyDistribution, is_distribution
-from stochfem.fields.ensemble import Ensemble, ensemble_values
+from stochfem.fields.ensemble import Ensemble, derivations_of, ensemble_values
 from stochfem.fields.overlap import Overlap
 from stochfem.kernels import Kernel
 from stochfem.mesh import Mesh, same_mesh
@@ -403,10 +403,12 @@ def input_names(field: RandomField) -> tuple[str, ...] | None:
 def inputs_behind(field: RandomField, names: Iterable[str]) -> set[str]:
     """``names``, and every input from which one of them is derived, however indirectly."""
     found = set(names)
-    if isinstance(field, Inputs):
-        for name, derived in reversed(field._derived.items()):
-            if name in found:
-                found.update(derived.arguments)
+    derivations = derivations_of(field) if isinstance(field, Ensemble) else derived_arguments(field)
+    if derivations is None:  # Any of the ensemble's inputs may be the source of another.
+        return found.union(input_names(field) or ())
+    for name, arguments in reversed(list(derivations.items())):
+        if name in found:
+            found.update(arguments)
     return found
 
 

@@ -112,14 +112,19 @@ def test_an_input_that_nothing_uses_warns(strip):
         sf.monte_carlo(strip[0], inputs, samples=4, quantities={"n": lambda s: s.inputs["porosity"]})
 
 
-def test_an_ensemble_may_keep_the_inputs_that_k_was_derived_from(strip):
-    flow, _ = strip
-    inputs = sf.Inputs(**INPUTS | {"log_k": stats.norm(), "k": lambda log_k: np.exp(log_k)})
-    members = sf.Ensemble(MESH, inputs.sample(8, seed=1))
-    for quantities in (None, {"top": lambda s: s.head.max()}):
-        assert sf.monte_carlo(flow, members, quantities=quantities).solves == 8
-    with pytest.warns(UserWarning, match="Nothing uses the input 'log_k'"):
-        sf.monte_carlo(flow, sf.Inputs(**INPUTS | {"k": members, "log_k": members}))
+def test_a_posterior_knows_which_inputs_k_was_derived_from(tmp_path):
+    flow = sf.Darcy(MESH, head={"xmin": sf.Parameter("stage"), "xmax": 0.0})
+    prior = sf.Inputs(
+        k=lambda log_k: np.exp(log_k), log_k=lambda z: z / 2, z=stats.norm(), stage=stats.norm(1, 0.1)
+    )
+    posterior = sf.infer(flow, prior, sf.Observed("outflow:xmax", 0.1, std=1.0), samples=8, seed=1)
+    posterior.save(tmp_path / "posterior.h5")
+    for members in (posterior, sf.load(tmp_path / "posterior.h5"), posterior.averaged(MESH)):
+        assert sf.monte_carlo(flow, members).solves == 8
+        with pytest.warns(UserWarning, match="Nothing uses the input 'stage',"):
+            sf.monte_carlo(flow.replace(head={"xmin": 1.0}), members)
+    with pytest.warns(UserWarning, match="Nothing uses the input 'rain'"):
+        sf.monte_carlo(flow, sf.Ensemble(MESH, {"k": [1.0, 2.0], "stage": [1.0, 2.0], "rain": [1.0, 2.0]}))
 
 
 def test_a_bad_value_names_its_sample():

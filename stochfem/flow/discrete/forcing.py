@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from stochfem import _checks
+from stochfem._errors import SolverError
 from stochfem._model import Values
 from stochfem._types import Array
 from stochfem.fem.input_map import InputMap
@@ -73,6 +74,9 @@ class ForcingMaps:
         _, self._first_sites, self._site_nodes = np.unique(fixed, return_index=True, return_inverse=True)
         conducts = joined((robin.conductance.support() for robin in conditions.robin), bool)
         self._varies_in_contact = any(robin.conductance.names for robin in conditions.robin)
+        only_leaky = np.setdiff1d(leak_parts[conducts], self._fixed_parts)
+        self._contact = scatter(leak_parts, pattern.parts)[only_leaky]
+        """From the sites of leakage to each part that has no other level."""
         parts = np.concatenate([self._fixed_parts, np.where(conducts, leak_parts, -1)])
         self._imposed = np.argsort(parts, kind="stable")[(parts < 0).sum() :]
         self._imposed_parts, self._part_starts = np.unique(parts[self._imposed], return_index=True)
@@ -100,6 +104,18 @@ class ForcingMaps:
         """Refuse what is wrong whatever the inputs. Those are NaN here, and so fail no comparison."""
         with np.errstate(invalid="ignore"):
             self(dict.fromkeys(self._conditions.inputs, np.full(1, np.nan)), Faults())
+
+    def check_contact(self, forcing: Forcing, faults: Faults) -> None:
+        """Refuse a steady sample in which zero conductances cut a part off from every level."""
+        if self._varies_in_contact:
+            faults.report(
+                self._contact @ forcing.conductance == 0,
+                lambda *_: (
+                    "Every conductance is zero{in} where no head is fixed, so nothing sets the level and the "
+                    "steady equations are singular. Make one positive, or give a Transient initial=."
+                ),
+                SolverError,
+            )
 
     def __call__(self, inputs: Values, faults: Faults, datum: Array | None = None) -> Forcing:
         """The values for these inputs. A ``datum`` is used in place of the one that they would give."""

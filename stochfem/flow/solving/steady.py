@@ -38,6 +38,7 @@ class Solved(NamedTuple):
 @contextmanager
 def solve_steady(equations: Equations, solver: Solver, faults: Faults, once: bool = True) -> Iterator[Solved]:
     """Solve, and keep the factor, or room for one, until the end. ``once`` says that it will not be used."""
+    equations.system.forcing.check_contact(equations.forcing, faults)
     if equations.is_linear:
         x = equations.rest()
         with solver.factor(equations.matrices(x), once=once) as factor:
@@ -98,8 +99,7 @@ def _report_singular(bad: Array, faults: Faults) -> None:
         bad[None],
         lambda *_: (
             "The flow equations{of} are singular in double precision. The usual cause is a contrast "
-            "in conductivity or conductance beyond about 1e12: bound the extreme values. With no fixed "
-            "head and every conductance zero there is no steady flow, and a Transient needs initial=."
+            "in conductivity or conductance beyond about 1e12: bound the extreme values."
         ),
         SolverError,
     )

@@ -5,8 +5,7 @@ from collections.abc import Collection, Mapping
 from stochfem import _checks
 from stochfem._errors import InputError, warn
 from stochfem._protocols import RandomField
-from stochfem.fields.ensemble import Ensemble
-from stochfem.fields.inputs import Inputs, inputs_behind
+from stochfem.fields.inputs import Inputs
 from stochfem.uq.execution.realisations import Realisations, named
 
 
@@ -20,17 +19,6 @@ def refuse_missing(needed: Collection[str], realisation: Realisations) -> None:
         else:
             remedy = f" Give Inputs(k=field, {name}=...) in place of the field."
         raise InputError(f"The model needs the input {name!r}, which is not given.{remedy}")
-
-
-def unused(field: RandomField, names: Collection[str], read: Collection[str]) -> list[str]:
-    """Those of ``names`` that are neither read nor the source of an input that is.
-
-    An ensemble holds values and no functions, so any of its inputs may be the source of another.
-    """
-    used = inputs_behind(field, read)
-    if isinstance(field, Ensemble) and used.intersection(names):
-        return []
-    return [name for name in names if name not in used]
 
 
 def warn_of_unused(names: Collection[str]) -> None:

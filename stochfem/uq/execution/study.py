@@ -16,7 +16,7 @@ from stochfem._errors import InputError, SolverError, warn
 from stochfem._model import BatchModel, Description, describe
 from stochfem._protocols import RandomField, drift
 from stochfem._types import Array, PathLike
-from stochfem.fields.inputs import discrete_inputs, input_names
+from stochfem.fields.inputs import discrete_inputs, input_names, inputs_behind
 from stochfem.mesh import Mesh, same_mesh
 from stochfem.solvers.blocks import LANES
 from stochfem.uq.execution import pools
@@ -24,7 +24,7 @@ from stochfem.uq.execution.answers import Failure
 from stochfem.uq.execution.batches import batches
 from stochfem.uq.execution.checkpoint import Checkpoint, mesh_digest
 from stochfem.uq.execution.evaluator import Design, Evaluator, Model, Quantities
-from stochfem.uq.execution.input_names import refuse_missing, unused, warn_of_unused
+from stochfem.uq.execution.input_names import refuse_missing, warn_of_unused
 from stochfem.uq.execution.realisations import draw, named, realize
 from stochfem.uq.layout import Layout, Shapes, layout_of
 from stochfem.uq.storage import State
@@ -101,8 +101,8 @@ class Study:
 
     def unused_inputs(self, names: Collection[str], also_read: Collection[str] = ()) -> list[str]:
         """Those that the model does not need. What a function reads cannot be known."""
-        read = self.description.inputs.union(self.description.optional, also_read)
-        return unused(self.field, names, read) if self.batched else []
+        used = inputs_behind(self.field, self.description.inputs.union(self.description.optional, also_read))
+        return [name for name in names if self.batched and name not in used]
 
     def field_values(self) -> int:
         """How many values one sample of the model's fields holds, before it is solved. It may be more."""

@@ -11,6 +11,7 @@ from stochfem._errors import InputError
 from stochfem._protocols import RandomField
 from stochfem._types import Array, PathLike
 from stochfem.fields.ensemble import Ensemble
+from stochfem.fields.inputs import derived_arguments
 from stochfem.mesh import Mesh
 from stochfem.uq.execution import ExecutorLike, Model, Quantities, Realisations, Study, draw, named, realize
 from stochfem.uq.inverse import assumptions, complaints, es_mda, labels, mcmc, rml
@@ -150,6 +151,7 @@ def infer(
             data=measurements,
             diagnostics=members.diagnostics,
             warnings=tuple(session.warnings),
+            derivations=derived_arguments(prior),
         )
         return Posterior(mesh, _realised(prior, members.xi), record)
 

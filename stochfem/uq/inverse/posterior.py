@@ -11,7 +11,7 @@ import numpy as np
 from stochfem._errors import InputError
 from stochfem._frozen import read_only
 from stochfem._types import Array, PathLike
-from stochfem.fields.ensemble import Ensemble, ensemble_values
+from stochfem.fields.ensemble import Derivations, Ensemble, ensemble_values
 from stochfem.io.vtk.writing import write_vtk
 from stochfem.mesh import Mesh, mesh_from_state, mesh_state, pyvista_grid
 from stochfem.mesh.vtk_arrays import Componentwise
@@ -37,6 +37,7 @@ class Record(NamedTuple):
     data: Data
     diagnostics: State
     warnings: tuple[str, ...]
+    derivations: Derivations
 
 
 class Posterior(Ensemble):
@@ -76,7 +77,7 @@ class Posterior(Ensemble):
     """
 
     def __init__(self, mesh: Mesh | None, values: Realisations, record: Record) -> None:
-        super().__init__(mesh, values)
+        self._hold(mesh, values, record.derivations)
         self._record = record
         self.method = record.method
         self.seed = record.seed
@@ -182,6 +183,7 @@ class Posterior(Ensemble):
             "data": record.data.state(),
             "diagnostics": record.diagnostics,
             "warnings": {str(number): text for number, text in enumerate(record.warnings)},
+            "derived": _stored_derivations(record.derivations),
         }
         storage.write(path, "result", state)
 
@@ -260,8 +262,15 @@ def restore(state: State) -> Posterior:
         data=Data.restored(state["data"]),
         diagnostics=state["diagnostics"],
         warnings=tuple(_in_order(state["warnings"])),
+        derivations={name: tuple(own) for name, own in state["derived"].items()}
+        if "derived" in state
+        else None,
     )
     return Posterior(mesh_from_state(state["mesh"]) if "mesh" in state else None, state["members"], record)
+
+
+def _stored_derivations(derivations: Derivations) -> State | None:
+    return None if derivations is None else {name: dict.fromkeys(own, 1) for name, own in derivations.items()}
 
 
 def _in_order(numbered: State) -> list[Any]:

@@ -13,6 +13,7 @@ from stochfem._errors import InputError, warn
 from stochfem._protocols import RandomField
 from stochfem._types import Array, PathLike
 from stochfem.fields.ensemble import ensemble_of
+from stochfem.fields.inputs import derived_arguments
 from stochfem.uq.execution import ExecutorLike, Model, Quantities, Study, realize
 from stochfem.uq.inverse.requests import Request, is_own, summed_names
 from stochfem.uq.inverse.tables import coordinates_in_order
@@ -156,7 +157,7 @@ def rare_event(
             f"{tally.error / tally.probability:.2g}, from {tally.estimates:,} independent estimates, and may "
             "itself be too small. Raise the budget, or the tolerance."
         )
-    examples = ensemble_of(study.mesh, realize(field, estimation.examples()))
+    examples = ensemble_of(study.mesh, realize(field, estimation.examples()), derived_arguments(field))
     return RareEvent(settings | {"method": estimation.method}, estimation.history, examples, study.seed)
 
 
