@@ -5,6 +5,7 @@ NumPy's own conversion drops masks and units in silence, so no argument goes to 
 
 import datetime
 import reprlib
+from collections.abc import Mapping
 from typing import Any, Literal, NoReturn
 
 import numpy as np
@@ -16,6 +17,7 @@ Masked = Literal["refuse", "nan"]
 
 _PLAIN_NUMBERS = frozenset({float, int, bool, np.float64, np.float32, np.int64, np.int32})
 _TIME_TYPES = (datetime.timedelta, datetime.date, np.timedelta64, np.datetime64)
+_AXES = {"x": 0, "easting": 0, "y": 1, "northing": 1, "z": 2, "elevation": 2}
 _DEEPEST = 32  # No array has more axes, and a list that holds itself has no end.
 
 
@@ -69,6 +71,24 @@ def aligned(name: str, value: Any, like: Any) -> Any:
             "or say that position is meant with .to_numpy()."
         )
     return value
+
+
+def by_label(first: Any, others: Mapping[str, Any]) -> dict[str, Any]:
+    """``others``, each :func:`aligned` with the first pandas object of its length, counting ``first``."""
+    tables = {len(one): one for one in reversed([first, *others.values()]) if hasattr(one, "iloc")}
+    return {
+        name: aligned(name, value, tables[len(value)]) if hasattr(value, "iloc") else value
+        for name, value in others.items()
+    }
+
+
+def by_axis(points: Any) -> Any:
+    """A table of points, or one row of it, in the order of the axes if its coordinates are named so."""
+    if not hasattr(points, "iloc"):
+        return points
+    labels = list(points.axes[-1])
+    axes = [_AXES.get(str(label).lower(), -1) for label in labels]
+    return points[[labels[i] for i in np.argsort(axes)]] if sorted(axes) == list(range(len(axes))) else points
 
 
 def selection(name: str, value: object, count: int) -> Array:

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from stochfem._arrays import Masked, as_array
+from stochfem._arrays import Masked, as_array, by_axis
 from stochfem._errors import InputError
 from stochfem._memory import least_limit
 from stochfem._types import Array
@@ -65,14 +65,8 @@ def finite(name: str, value: object) -> Array:
 
 
 def points(name: str, value: object, dim: int) -> Array:
-    """Points as ``(n, dim)``. Accepts ``(n,)`` in 1D, and one bare point in any dimension.
-
-    A table whose columns are named x, y and z is read by those names.
-    """
-    columns = {str(column).lower(): column for column in getattr(value, "columns", ())}
-    if sorted(columns) == list("xyz"[:dim]):
-        value = value[[columns[axis] for axis in sorted(columns)]]  # type: ignore[index]
-    array = finite(name, value)
+    """Points as ``(n, dim)``. Accepts ``(n,)`` in 1D, and one bare point in any dimension."""
+    array = finite(name, by_axis(value))
     if array.ndim < 2 and (dim == 1 or array.size in (0, dim)):
         array = array.reshape(-1, dim)
     if array.ndim != 2 or array.shape[1] != dim:

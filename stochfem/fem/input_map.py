@@ -15,7 +15,7 @@ from stochfem._errors import InputError
 from stochfem._model import Values
 from stochfem._types import Array
 from stochfem.fem.parameter import Factor, Value, Within, terms_of
-from stochfem.mesh import Mesh, region_cells, scalar_per_cell
+from stochfem.mesh import Mesh, region_cells, scalar_per_cell, values_of
 
 Gradients: TypeAlias = dict[str, Array]
 """Input name -> a gradient in that input's shape, samples first."""
@@ -183,7 +183,7 @@ def _at(what: str, factor: Factor, sites: Sites) -> Array:
 
 def function_values(what: str, function: Callable[[Array], ArrayLike], points: Array) -> Array:
     """The finite values of a user's function at ``(n, dim)`` points."""
-    result = _checks.floats(f"The result of {what}", _checks.called(what, function, points.copy()))
+    result = _checks.floats(f"The result of {what}", values_of(what, function, points))
     if result.shape not in ((), (len(points),), (len(points), 1)):
         raise InputError(
             f"{what} must return one value for each row of its {points.shape} points, "

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from stochfem import _checks
+from stochfem._arrays import by_label
 from stochfem._errors import InputError
 from stochfem._frozen import Frozen
 from stochfem._model import BatchModel, BatchSolver, Description, Values
@@ -236,7 +237,7 @@ class Darcy(Frozen, BatchModel):
         """
         rows = many_coefficients(self.mesh, ks)
         lengths = self._system.conditions.region_lengths
-        batch = {"k": _own(rows), **many_samples(self.mesh, inputs, len(rows), lengths)}
+        batch = {"k": _own(rows), **many_samples(self.mesh, by_label(ks, inputs), len(rows), lengths)}
         check_names(self._system.conditions.inputs, inputs, warn_unused=True)
         if not len(rows):
             return ()

@@ -7,7 +7,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from stochfem._errors import SolverError, UnknownNameError
+from stochfem._errors import SolverError, UnknownNameError, warn
 from stochfem._frozen import Frozen
 from stochfem._types import Array
 from stochfem.fem.pattern import Pattern
@@ -15,7 +15,7 @@ from stochfem.fem.refinement import refine
 from stochfem.fem.spaces import Lagrange
 from stochfem.fem.stiffness import Stiffness
 from stochfem.flow.problem.coefficients import Coefficient, check_physical, one_coefficient
-from stochfem.mesh import Mesh, checked_mesh, topology_of
+from stochfem.mesh import Mesh, checked_mesh, topology_of, wall_among
 from stochfem.solvers.matrices import Matrices
 from stochfem.solvers.scipy_backend import SciPySolver
 
@@ -88,6 +88,11 @@ def apparent_permeability(mesh: Mesh, k: Coefficient) -> ApparentPermeability:
     mesh = checked_mesh(mesh)
     ks = one_coefficient(mesh, k)[None]
     check_physical(mesh, ks, None)
+    if wall := wall_among(mesh, topology_of(mesh).outer):
+        warn(
+            f"The boundary includes {wall.text}, so it is not closed here, and lowers neither tensor. "
+            "Leave the mesh uncut, and give the cells along the wall a low k."
+        )
     clamped, floating, load = _problems(mesh)
     linear = (mesh.points - mesh.centroids[0])[clamped.pattern.order]
     linear[: clamped.pattern.free] = 0

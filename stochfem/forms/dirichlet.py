@@ -18,6 +18,7 @@ from stochfem._types import Array
 from stochfem.fem.input_map import InputMap, function_values
 from stochfem.fem.parameter import Factor, Value, terms_of
 from stochfem.forms.interpolation import AS_UNKNOWNS, FixedUnknowns
+from stochfem.mesh import values_of
 
 if TYPE_CHECKING:
     import skfem
@@ -155,7 +156,7 @@ def _product(functions: Sequence[Callable[[Array], ArrayLike]], components: int,
     """``(n, components)``. A function gives one value a point for all components, or a row of them."""
     result = np.ones((len(points), components))
     for function in functions:
-        given = _checks.floats("The result of values", _checks.called("values", function, points.copy()))
+        given = _checks.floats("The result of values", values_of("values", function, points))
         if given.shape in ((), (len(points),), (len(points), 1)) or components == 1:
             result *= function_values("values", lambda _, given=given: given, points)[:, None]  # type: ignore[misc]
         elif given.shape in ((components,), result.shape):

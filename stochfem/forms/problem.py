@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from stochfem._arrays import selection
+from stochfem._arrays import by_label, selection
 from stochfem._errors import InputError, warn
 from stochfem._frozen import Frozen
 from stochfem._model import BatchModel, BatchSolver, Description, Values
@@ -183,6 +183,7 @@ class LinearProblem(Frozen, BatchModel):
         """
         if isinstance(ks, Mapping) or (ks is not None and "k" in inputs):
             raise InputError("ks must hold k for each sample, and only once. Pass other inputs by name.")
+        inputs = by_label(ks, inputs)
         given = inputs if ks is None else {"k": ks, **inputs}
         # The items of an iterator are needed twice.
         given = {name: list(own) if isinstance(own, Iterator) else own for name, own in given.items()}
@@ -244,8 +245,10 @@ def _unknowns(mesh: Mesh, basis: skfem.CellBasis, fixed: Unknowns) -> Array:
         return np.zeros(0, np.int64)
     if isinstance(fixed, str):
         facets = boundary_facets(mesh, fixed, "fixed")
-        if fixed == "all" and fixed not in mesh.boundaries and (wall := wall_among(mesh, facets)):
-            warn(f"fixed='all' also applies to {wall.text}. To leave it free, list the other boundaries.")
+        if wall := wall_among(mesh, facets):
+            warn(
+                f"fixed={fixed!r} also applies to {wall.text}. To leave it free, list boundaries without it."
+            )
         fixed = basis.get_dofs(facets)
     if isinstance(fixed, DofsView):
         if not np.array_equal(fixed.obj.element_dofs, basis.dofs.element_dofs):

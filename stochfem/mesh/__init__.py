@@ -3,6 +3,7 @@
 from stochfem.mesh.base import cell_shape, frame_of, lattice, parts_of, topology_of, with_parts
 from stochfem.mesh.box import box_mesh
 from stochfem.mesh.cell_values import per_cell, scalar_per_cell
+from stochfem.mesh.closeness import values_of
 from stochfem.mesh.core import Mesh, checked_mesh
 from stochfem.mesh.exporting import pyvista_grid, pyvista_lines
 from stochfem.mesh.interpolation import local_coordinates, shape_values
@@ -35,6 +36,7 @@ __all__ = [
     "simplices",
     "skfem_mesh",
     "topology_of",
+    "values_of",
     "wall_among",
     "with_parts",
 ]

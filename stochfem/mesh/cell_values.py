@@ -8,6 +8,7 @@ from stochfem import _checks
 from stochfem._errors import InputError
 from stochfem._types import Array
 from stochfem.mesh.base import MeshBase
+from stochfem.mesh.closeness import values_of
 from stochfem.mesh.naming import region_cells
 
 
@@ -16,7 +17,7 @@ def per_cell(mesh: MeshBase, what: str, value: object, *, default: object = None
     count = len(mesh.cells)
     if isinstance(value, Mapping):
         return _by_region(mesh, what, value, default)
-    array = _checks.finite(what, _checks.called(what, value, mesh.centroids) if callable(value) else value)
+    array = _checks.finite(what, values_of(what, value, mesh.centroids) if callable(value) else value)
     if array.ndim == 0:
         return np.full(count, array)
     if len(array) != count:

@@ -1,4 +1,4 @@
-"""Noticing a predicate whose ``np.isclose`` reaches across cells.
+"""Noticing a function of points whose ``np.isclose`` reaches across cells.
 
 Its tolerance is 1e-5 of the value, which is 58 m at a northing of 5.8e6. The selection alone cannot tell that
 from a band that is meant. So the predicate gets points that report the call, and can answer it more strictly.
@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from stochfem import _checks
+from stochfem._errors import warn
 from stochfem._types import Array
 from stochfem.mesh.base import MeshBase
 from stochfem.mesh.geometry import bounds, corners_of
@@ -20,6 +21,8 @@ IsClose: TypeAlias = Callable[..., Any]
 
 _RTOL = 1e-5  # NumPy's defaults.
 _ATOL = 1e-8
+_FAR = 10  # Extents from the origin. Nearer to it, the tolerance is under 1e-4 of the extent.
+_TYPED = 2e-7  # Of a coordinate: what single precision, or rounding to metres, may leave.
 _SHARE = 0.1  # Of a cell's width. The nearest other midpoint or centroid is a third of it away, or more.
 
 
@@ -61,6 +64,25 @@ def asked(what: str, predicate: Predicate, isclose: IsClose, points: Array) -> A
     reporting = points.view(_Points)
     reporting.isclose = isclose
     return _checks.called(what, predicate, reporting)
+
+
+def values_of(what: str, function: Callable[[Array], ArrayLike], points: Array) -> ArrayLike:
+    """What a function gives at a copy of ``points``. It warns of a band that only their origin makes."""
+    extent = np.ptp(points, axis=0).max() if len(points) else 0.0
+    if not 0 < _FAR * extent < np.abs(points).max(initial=0):
+        return _checks.called(what, function, points.copy())
+
+    def isclose(a: Any, b: Any, rtol: Any = _RTOL, atol: Any = _ATOL, equal_nan: bool = False) -> Any:
+        given = _isclose(a, b, rtol, atol, equal_nan)
+        narrow = _isclose(a, b, _TYPED, atol + _RTOL * extent, equal_nan)
+        if np.all(rtol == _RTOL) and np.any(given & ~narrow):
+            warn(
+                f"{what} uses np.isclose, whose tolerance is {_RTOL * np.abs(np.asarray(b)).max():.3g} at "
+                "these coordinates. Give a distance: np.isclose(a, b, rtol=0, atol=d), or abs(a - b) <= d."
+            )
+        return given
+
+    return asked(what, function, isclose, points.copy())
 
 
 def watched(

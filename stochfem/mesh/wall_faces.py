@@ -1,4 +1,4 @@
-"""Finding the faces of a cut among outer facets, which ``"all"`` includes."""
+"""Finding the faces of a cut among the facets of a boundary, such as ``"all"``."""
 
 from typing import NamedTuple
 
@@ -17,11 +17,11 @@ class Wall(NamedTuple):
 
 
 def wall_among(mesh: MeshBase, facets: Array) -> Wall | None:
-    """The wall whose two faces lie on one another among these facets, if there is one."""
+    """The wall whose two faces lie on one another among these facets, unless they are all of them."""
     middles = np.sort(mesh.points[mesh.facets[facets]], axis=1).mean(axis=1)
     _, place, counts = np.unique(middles, axis=0, return_inverse=True, return_counts=True)
     is_face = counts[place.ravel()] > 1
-    if not is_face.any():
+    if is_face.all() or not is_face.any():
         return None
     names = (
         repr(name)

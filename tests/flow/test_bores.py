@@ -108,8 +108,35 @@ def test_a_floor_that_the_cone_meets_within_its_cell_is_warned_of():
     flow = aquifer(rate=-150.0, leakage={"cover": (0.01, 0.0, P("bed"))})
     de_glee = -150 * special.k0(RADIUS / 100) / (2 * np.pi * T)
     assert flow.solve(K, bed=-2.0).well_heads == pytest.approx([de_glee], rel=5e-4)
-    with pytest.warns(UserWarning, match="meets the floor"):
+    with pytest.warns(UserWarning, match="meets a floor"):
         flow.solve(K, bed=-0.2)
+
+
+def test_a_leaky_top_over_coarse_cells_is_warned_of():
+    block = sf.box_mesh((2000, 2000, THICKNESS), (10, 10, 1), origin=(-1000, -1000, 0))
+    well = sf.Well((100, 100), RATE, radius=RADIUS, screen=(0, THICKNESS))
+    flow = sf.Darcy(block, leakage={"zmax": (P("c"), 0)}, wells=[well])
+    de_glee = RATE * special.k0(RADIUS / 300) / (2 * np.pi * T)
+    assert flow.solve(K, c=T / 300**2).well_heads == pytest.approx([de_glee], rel=0.02)
+    with pytest.warns(UserWarning, match="leaky top"):
+        flow.solve(K, c=T / 100**2)
+
+
+def test_a_screen_that_is_short_beside_its_cells_is_warned_of_unless_layers_confine_it():
+    block = sf.box_mesh((600, 600, 40), (6, 6, 4), origin=(-300, -300, 0))
+    flow = sf.Darcy(block, head={"xmin": 0}, wells=[sf.Well((0, 0), RATE, radius=RADIUS, screen=(30, 40))])
+    with pytest.warns(UserWarning, match="beyond its screen"):
+        flow.solve(K)
+    flow.solve(np.diag([K, K, K / 100]))
+    flow.solve(lambda p: np.where(p[:, 2] > 30, K, K / 100))
+
+
+def test_a_young_cone_that_drains_a_confined_aquifer_is_warned_of():
+    flow = aquifer(rate=P("q"), bottom=-THICKNESS - 2)
+    model = sf.Transient(flow, storage=1e-5, specific_yield=0.2, times=[0.003], initial=0.0)
+    model.solve(K, q=-100)
+    with pytest.warns(UserWarning, match="below the aquifer's top"):
+        model.solve(K, q=-600)
 
 
 @pytest.mark.parametrize(

@@ -75,7 +75,26 @@ def test_an_array_of_initial_heads_that_fits_points_and_cells_is_warned_of():
 
 def test_points_in_a_table_are_read_by_the_names_of_its_columns():
     solution = sf.Darcy(TWELVE, head={"xmin": 0, "xmax": 3}).solve(1.0)
-    assert solution.head_at(pd.DataFrame({"Y": [0.5], "X": [1.5]})) == pytest.approx([1.5])
+    for names in (["Y", "X"], ["northing", "easting"]):
+        sites = pd.DataFrame([(0.5, 1.5)], columns=names)
+        assert solution.head_at(sites) == solution.head_at(sites.iloc[0]) == pytest.approx([1.5])
+        assert sf.Well(sites.iloc[0], 1.0).point.tolist() == [1.5, 0.5]
+
+
+def test_samples_in_series_are_paired_by_label():
+    table = pd.DataFrame({"k": [1.0, 2.0, 3.0], "stage": [10.0, 20.0, 30.0]}, index=list("abc"))
+    flow = sf.Darcy(STRIP, head={"xmin": P("stage"), "xmax": 0})
+    assert outflows(flow.solve_many(table.k, stage=table.stage[::-1])) == pytest.approx([10, 40, 90])
+
+
+def test_isclose_in_a_value_at_map_coordinates_is_warned_of():
+    flow = sf.Darcy(sf.box_mesh((500, 1000), (1, 20), origin=(6e5, 5.8e6)), head={"ymin": 1, "ymax": 0})
+    with pytest.warns(UserWarning, match="k uses np.isclose, whose tolerance is 58"):
+        flow.solve(lambda p: np.where(np.isclose(p[:, 1], 5800525), 0.01, 1))
+    with pytest.warns(UserWarning, match="source uses np.isclose"):
+        flow.replace(source=lambda p: 1.0 * np.isclose(p[:, 1], 5800525))
+    seam = flow.solve(lambda p: np.where(np.isclose(p[:, 1], 5800525, rtol=0, atol=1), 0.01, 1))
+    assert seam.outflow["ymax"] == pytest.approx(500 / (950 + 50 / 0.01))
 
 
 def test_a_velocity_of_one_number_a_point_is_not_taken_for_one_vector():
@@ -102,7 +121,11 @@ def test_all_on_a_wall_is_warned_of_and_the_wall_can_be_closed():
     mesh = sf.box_mesh((4, 4), (4, 4)).with_boundaries(pile=lambda p: (p[:, 0] == 2) & (abs(p[:, 1] - 2) < 1))
     mesh = mesh.cut("pile")
     well = [((1, 2), -1.0)]
-    for given in ({"head": {"all": 0}}, {"leakage": {"all": (1, 0)}}):
+    mesh = mesh.with_boundaries(east=lambda p: p[:, 0] > 1)
+    sf.Darcy(mesh, head={"pile": 0})
+    with pytest.warns(UserWarning, match=r"4 faces of a wall"):
+        sf.apparent_permeability(mesh, 1.0)
+    for given in ({"head": {"all": 0}}, {"leakage": {"all": (1, 0)}}, {"head": {"east": 0}}):
         with pytest.warns(UserWarning, match=r"4 faces of a wall"):
             sf.Darcy(mesh, **given)
     sides = sf.Darcy(mesh, head=dict.fromkeys(["xmin", "xmax", "ymin", "ymax"], 0), wells=well)
@@ -149,6 +172,9 @@ STILL = {"q": {0: 0}, "stage": {0: 0}, "rain": {0: 0}}
     [
         (0.0, {"q": {1: -5, 5: 0}}, r"schedule\['q'\] begins at time 1"),
         (0.0, {"stage": {1: 2, 5: 0}}, r"schedule\['stage'\] begins at time 1"),
+        (1.0, {"stage": {1: 0}}, r"schedule\['stage'\] begins at time 1"),
+        (1.0, {"q": {1: 0}}, r"schedule\['q'\] begins at time 1"),
+        (PUMPED.solve(1.0, stage=0, rain=0, q=-5), {"q": {1: 0, 2: -5}}, "begins at time 1"),
         (None, {"q": {0: -5, 5: 0}}, "in the steady state at the start"),
         (None, {"rain": {0: P("storm"), 5: 0}}, "in the steady state at the start"),
         (None, {"stage": {0: 2}}, "Nothing changes"),

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from stochfem import _checks
+from stochfem._arrays import by_axis
 from stochfem._types import Array
 from stochfem.fem.input_map import InputMap
 from stochfem.fem.sparse_maps import gather, joined, scatter
@@ -112,8 +113,7 @@ class HeadMaps:
 
     def interpolation(self, what: str, points: ArrayLike) -> Interpolation:
         """How to read the head at some points. Those that were asked for lately are not located again."""
-        is_table = hasattr(points, "columns")
-        points = _checks.points(what, points, self._mesh.dim) if is_table else _checks.floats(what, points)
+        points = _checks.floats(what, by_axis(points))
         key = points.shape, points.tobytes()
         if (found := self._remembered.get(key)) is None:
             points = _checks.points(what, points, self._mesh.dim)

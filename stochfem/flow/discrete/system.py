@@ -60,6 +60,8 @@ class System:
         self.wells = WellTerms(conditions.wells, self.stiffness)
         self.well_leakance = self.wells.weighted_sum @ _intake_leakance(conditions)
         """From the conductance at each site of leakage to that per area at each well with a radius."""
+        self.screen_leakance = _screen_leakance(conditions, self.wells.widths)
+        """The same for leaky facets above or below a screen, for which its resistance does not allow."""
         self.forcing = ForcingMaps(conditions, pattern, self.wells.loads, leak_parts)
         self.balance = WaterBalance(conditions, pattern, self.leak_heads)
 
@@ -136,6 +138,20 @@ def _intake_leakance(conditions: Conditions) -> sparse.csr_array:
             item = np.argmax(place.items == wells.cells[intake])
             site = np.linalg.norm(rule.points[item] - wells.points[intake], axis=1).argmin()
             part[intake, item * rule.weights.shape[1] + site] = 1 / rule.weights[item, site]
+        parts.append(part.tocsr())
+    return sparse.hstack(parts, format="csr")
+
+
+def _screen_leakance(conditions: Conditions, widths: Array) -> sparse.csr_array:
+    wells = conditions.wells
+    parts = [sparse.csr_array((len(wells), 0))]
+    for place, rule, *_ in conditions.robin:
+        part = sparse.lil_array((len(wells), rule.weights.size))
+        for well in np.flatnonzero(wells.screened & (wells.radii > 0) & (place.on == "facets")):
+            offsets = (rule.points - wells.well_points[well]).reshape(-1, 3)
+            distances = np.linalg.norm(offsets[:, :2], axis=1)
+            if distances[site := distances.argmin()] < widths[well, 0] / 2:
+                part[well, site] = 1 / rule.weights.flat[site]
         parts.append(part.tocsr())
     return sparse.hstack(parts, format="csr")
 

@@ -16,6 +16,7 @@ from stochfem.flow.discrete.well_index import POLES, RadialFlow
 from stochfem.flow.problem.intakes import Intakes
 
 _LEAST_RESISTANCE = 1e-5  # Of a screen. The aquifer's own is near one, so its heads differ by this share.
+_JUST_BEYOND = 0.02  # Of half a screen. One that stops so short of a boundary or a layer reaches it.
 _DIFFERENCE = 1e-4  # The step of the central difference by an anisotropy, relative to its least axis.
 
 Amplitudes: TypeAlias = Callable[[RadialFlow, Array | None], Array]
@@ -44,6 +45,11 @@ class WellTerms:
         """From the rates to the load."""
 
         self._calibrate(stiffness)
+        self.beyond_screens = np.full((len(wells), 2), -1)
+        """The cells just below and above each screen that has a radius, or -1."""
+        for number in np.flatnonzero(wells.screened & (wells.radii > 0)):
+            reach = np.outer([-1, 1], [0, 0, (1 + _JUST_BEYOND) * wells.half_screens[number]])
+            self.beyond_screens[number] = stiffness.space.mesh.locate(wells.well_points[number] + reach)
         self.index = (on_screen * wells.weights / self._within)[:, None]
         """The conductance between each intake and its bore, at unit conductivity."""
         linked = np.column_stack([dofs, bores[wells.well]])[on_screen]

@@ -14,7 +14,7 @@ from stochfem._arrays import is_array_like
 from stochfem._errors import InputError
 from stochfem._types import Array
 from stochfem.fem.linear_map import flat_rows
-from stochfem.mesh import Mesh, frame_of, per_cell
+from stochfem.mesh import Mesh, frame_of, per_cell, values_of
 
 Coefficient: TypeAlias = "ArrayLike | Mapping[str, ArrayLike] | Callable[[Array], ArrayLike]"
 
@@ -38,7 +38,7 @@ def one_coefficient(mesh: Mesh, k: Coefficient, what: str = "k") -> Array:
         raise InputError(
             f"{what} is a random field. Pass values drawn with its sample(n), or use monte_carlo."
         )
-    array = _checks.floats(what, _checks.called(what, k, mesh.centroids.copy()) if callable(k) else k)
+    array = _checks.floats(what, values_of(what, k, mesh.centroids) if callable(k) else k)
     return per_cell_rows(mesh, array[None], what)[0]
 
 

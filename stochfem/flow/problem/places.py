@@ -98,15 +98,20 @@ def find_places(
         if not len(place.items):
             raise InputError(f"{key[0]}[{key[1]!r}] has no facets left to apply to. Drop it.")
         places[key] = place
-        if yields and key[1] == "all":
-            _warn_of_walls(domain.space.mesh, key[0], place.items)
+        if place.on == "facets":
+            _warn_of_walls(domain.space.mesh, key[0], place, gives_way=yields and key == ("head", "all"))
     return places
 
 
-def _warn_of_walls(mesh: Mesh, kind: str, facets: Array) -> None:
-    if (wall := wall_among(mesh, facets)) is not None:
-        closing = f"add inflow={{{wall.name}: 0}}" if kind == "head" else "name the other boundaries instead"
-        warn(f"{kind}['all'] also applies to {wall.text}, which is then not closed. To close it, {closing}.")
+def _warn_of_walls(mesh: Mesh, kind: str, place: Place, gives_way: bool) -> None:
+    if (wall := wall_among(mesh, place.items)) is not None:
+        closing = (
+            f"add inflow={{{wall.name}: 0}}" if gives_way else "use boundaries that were named before the cut"
+        )
+        warn(
+            f"{kind}[{place.name!r}] also applies to {wall.text}, which is then not closed. "
+            f"To close it, {closing}."
+        )
 
 
 def _compete(kind: str, place: Place, other_kind: str, other: Place) -> bool:

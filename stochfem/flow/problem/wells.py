@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from stochfem import _checks
-from stochfem._arrays import as_array, is_array_like
+from stochfem._arrays import as_array, by_axis, is_array_like
 from stochfem._errors import InputError
 from stochfem._frozen import Frozen
 from stochfem._types import Array
@@ -78,7 +78,7 @@ class Well(Frozen):
             raise InputError(f"The name of a well must be a string, got {name!r}.")
         what = "a well" if name is None else f"the well {name!r}"
         self.name = name
-        self.point = _checks.finite(f"The point of {what}", point).flatten()
+        self.point = _checks.finite(f"The point of {what}", by_axis(point)).flatten()
         self.rate = _rate(what, rate)
         self.radius = None if radius is None else _checks.positive(f"The radius of {what}", radius)
         self.screen = None if screen is None else _screen(what, screen)
@@ -149,7 +149,7 @@ def checked_wells(wells: Iterable[Well | tuple], dim: int) -> tuple[Well, ...]:
     for number, well in enumerate(listed_wells(wells)):
         if not isinstance(well, Well):
             what = f"wells[{number}]"
-            well = Well(_checks.finite(f"The point of {what}", well[0]), _rate(what, well[1]))
+            well = Well(_checks.finite(f"The point of {what}", by_axis(well[0])), _rate(what, well[1]))
         _check_dimension(well, well_label(well, number), dim)
         result.append(well)
     names = Counter(well.name for well in result if well.name is not None)

@@ -11,13 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stochfem._errors import warn
 from stochfem._types import Array
 from stochfem.flow.discrete.well_index import RadialFlow
 from stochfem.flow.discrete.well_terms import Amplitudes
 from stochfem.flow.solving.equations import Equations, State
 
-_COARSE = 0.5  # A cell's area over the square of the leakage factor. Below this, a floor costs under 1%.
 _SETTLED = 36.0  # After so many of its own times, what is left of a mode is below round-off.
 
 
@@ -49,6 +47,7 @@ class Cones:
         self._thickness = thickness
         self._drains = drains
         self._conductivity = wells.weighted_sum @ wells.radial_conductivity(ks)
+        self._transmissivity = self._conductivity * thickness
         self._resistance = wells.resistance(ks)
         self.drops = self._resistance * self._rates[-1] / self._conductivity
         """How far each bore's head, or its potential under a water table, lies above the computed one."""
@@ -58,7 +57,6 @@ class Cones:
         """Whether the cones are logarithmic, so that the resistance is all that counts."""
         if self.is_thiem:
             return
-        self._transmissivity = self._conductivity * thickness
         self._leakance = system.well_leakance @ equations.leak_slopes(state.x) / self._transmissivity
         self._totals = wells.poles + self._leakance
         self._leaked = self._leakance / self._totals
@@ -73,23 +71,6 @@ class Cones:
         self._leaking = self._leakage_amplitudes * self._followed + self._instant_amplitudes * self._pending
         modes = self._leaking * self._leaked + self._storage_amplitudes * self._pending
         self.drops = self.drops - modes.sum(axis=0) / self._conductivity
-
-    def warn_of_floors(self, equations: Equations, x: Array) -> None:
-        """A cone that meets a floor near the equivalent radius is neither Thiem's nor De Glee's."""
-        system = equations.system
-        forcing = equations.forcing
-        assert forcing.floor is not None
-        leakance = system.well_leakance @ forcing.conductance / self._transmissivity
-        fall = np.abs(self._rates[-1]) / (2 * np.pi * self._transmissivity)
-        wells, sites = system.well_leakance.nonzero()
-        is_near = np.abs(system.leak_heads[sites] @ x - forcing.floor[sites]) < fall[wells]
-        is_coarse = leakance * system.wells.widths**2 > _COARSE
-        for well in np.unique(wells[(is_near & is_coarse[wells]).any(axis=1)]):
-            warn(
-                f"The cone of {system.conditions.wells.labels[well]} meets the floor of a leakage within its "
-                "cell, so the head in its bore may be a tenth off. Refine the mesh there, to less than half "
-                "the root of the transmissivity over the conductance."
-            )
 
     def _decay(self) -> None:
         """Find how much of the changes of rate each mode has yet to follow."""

@@ -14,6 +14,7 @@ from stochfem.fem.stiffness import times
 from stochfem.flow.discrete.forcing import by_part
 from stochfem.flow.discrete.head_maps import HeadMap
 from stochfem.flow.discrete.system import System
+from stochfem.flow.solving.bore_checks import warn_of_cones
 from stochfem.flow.solving.cones import Cones
 from stochfem.flow.solving.equations import Equations, State
 from stochfem.flow.solving.water_table import height_of, potential
@@ -238,11 +239,23 @@ def well_heights(equations: Equations, state: State) -> Array:
 
 def well_heads(equations: Equations, state: State) -> Array:
     """``(wells, samples)``: the head in each bore, or at the point of a well that has no radius."""
-    if equations.forcing.floor is not None and equations.system.well_leakance.nnz:
-        cones(equations, state).warn_of_floors(equations, state.x)
+    _warn_of_cones(equations, state)
     if equations.table is not None:
         return well_layer(equations)[0] + well_heights(equations, state)
     return read_heads(equations, state, equations.system.heads.wells) + well_drops(equations, state)
+
+
+def _warn_of_cones(equations: Equations, state: State) -> None:
+    wells = equations.system.wells
+    if not wells.has_radii or (equations.is_linear and not wells.has_screens):
+        return
+    transmissivity = wells.weighted_sum @ wells.radial_conductivity(equations.coefficient)
+    if (table := equations.table) is None:
+        warn_of_cones(equations, state, transmissivity, None)
+        return
+    most = well_layer(equations)[1]
+    heights = computed_heights(equations, state)
+    warn_of_cones(equations, state, transmissivity * np.clip(heights, table.least, most), heights - most)
 
 
 def reported(system: System, fields: Fields) -> dict[str, Array]:

@@ -59,12 +59,16 @@ def _time(what: str, time: object) -> float:
     return _checks.number(f"A time in {what}", float(str(time)) if isinstance(time, np.float32) else time)
 
 
-def warn_of_first_values(changes: Changes, conditions: Conditions, starts_steady: bool, end: float) -> None:
-    """The first value holds before its time too, which is seldom meant where it is not zero."""
+def warn_of_first_values(
+    changes: Changes, conditions: Conditions, starts_steady: bool, is_restart: bool, end: float
+) -> None:
+    """The first value holds before its time too, which is seldom meant unless it turns something off."""
     supplies = frozenset().union(*(supply.loads.names for supply in conditions.supplies))
+    switches = supplies.union(conditions.wells.rates.names, *(r.conductance.names for r in conditions.robin))
     for name, entries in changes.items():
         (time, first), *later = entries.items()
-        if time < 0 or _is_zero(first):
+        is_off = name in switches and _is_zero(first)
+        if time < 0 or (is_off and (time == 0 or (later and not is_restart))):
             continue
         is_pulse = name in supplies and all(_is_zero(value) for _, value in later) and bool(later)
         if time > 0 or (starts_steady and (name in conditions.wells.rates.names or is_pulse)):

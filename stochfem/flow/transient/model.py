@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from stochfem import _checks
+from stochfem._arrays import by_label
 from stochfem._errors import InputError
 from stochfem._frozen import Frozen
 from stochfem._model import BatchModel, BatchSolver, Description, Values
@@ -133,8 +134,12 @@ class Transient(Frozen, BatchModel):
         self._problem = Problem(flow, *self._given, self.times, self.tolerance)
 
     def _warn_of_first_values(self) -> None:
-        conditions = self._problem.system.conditions
-        warn_of_first_values(self._given.schedule, conditions, self._problem.starts_steady, self.times[-1])
+        problem = self._problem
+        is_restart = isinstance(self._given.initial, Restart)
+        conditions = problem.system.conditions
+        warn_of_first_values(
+            self._given.schedule, conditions, problem.starts_steady, is_restart, self.times[-1]
+        )
 
     @property
     def storage(self) -> Value:
@@ -251,7 +256,10 @@ class Transient(Frozen, BatchModel):
         (3, (2, 5))
         """
         rows = many_coefficients(self.mesh, ks)
-        batch = {"k": rows.copy(), **many_samples(self.mesh, inputs, len(rows), self._problem.lengths)}
+        batch = {
+            "k": rows.copy(),
+            **many_samples(self.mesh, by_label(ks, inputs), len(rows), self._problem.lengths),
+        }
         self._check_names(inputs)
         self._warn_of_initial_inputs(batch, inputs)
         if not len(rows):

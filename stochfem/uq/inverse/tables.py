@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, NoReturn
 import numpy as np
 
 from stochfem import _checks
-from stochfem._arrays import aligned
+from stochfem._arrays import aligned, by_axis
 from stochfem._errors import InputError
 from stochfem._types import Array
 
@@ -25,7 +25,7 @@ class Given(NamedTuple):
 def by_label(given: Given, is_head: bool) -> Given:
     """The arguments in one order, so that they pair by position. A head's table may hold its own times."""
     values, at, times, std, covariance = given
-    at = coordinates_in_order(at)
+    at = by_axis(at)
     is_table = _is_frame(values) and (times is not None or is_head)
     if (
         is_table
@@ -171,12 +171,3 @@ def _is_reordered(times: Any, index: Any) -> bool:
     if index is None or times is None or is_labelled(times) or np.shape(times) != index.shape:
         return False
     return index.dtype.kind in "iuf" and np.array_equal(np.sort(times), np.sort(index))
-
-
-def coordinates_in_order(at: Any) -> Any:
-    """Points whose coordinates are named after the axes, in the order of those."""
-    if not is_labelled(at):
-        return at
-    given = list(at.columns if _is_frame(at) else at.index)
-    axes = [str(label).lower() for label in given]
-    return at[sorted(given, key=str.lower)] if sorted(axes) == list("xyz"[: len(axes)]) else at

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from stochfem import _checks, _streams
+from stochfem._arrays import by_axis
 from stochfem._errors import InputError, warn
 from stochfem._protocols import RandomField
 from stochfem._types import Array, PathLike
@@ -16,7 +17,6 @@ from stochfem.fields.ensemble import ensemble_of
 from stochfem.fields.inputs import derived_arguments
 from stochfem.uq.execution import ExecutorLike, Model, Quantities, Study, realize
 from stochfem.uq.inverse.requests import Request, is_own, summed_names
-from stochfem.uq.inverse.tables import coordinates_in_order
 from stochfem.uq.rare.estimation import Estimation
 from stochfem.uq.rare.limit_state import Event, LimitState, ModelFailed
 from stochfem.uq.rare.result import RareEvent
@@ -174,7 +174,7 @@ def _named(quantity: object, quantities: Quantities | None) -> tuple[tuple[str, 
 def _point(study: Study, at: ArrayLike | None) -> Array | None:
     if at is None:
         return None
-    point = _checks.finite("at", coordinates_in_order(at)).reshape(1, -1)
+    point = _checks.finite("at", by_axis(at)).reshape(1, -1)
     if study.mesh is not None and point.size != study.mesh.dim:
         raise InputError(
             f"at must be one point of {study.mesh.dim} coordinates, got {point.size} numbers. For the worst "
