@@ -50,27 +50,33 @@ def is_array_like(value: object) -> bool:
 def aligned(name: str, value: Any, like: Any) -> Any:
     """``value`` with its rows in the order of ``like``, if both are pandas objects that share their labels.
 
-    Otherwise rows pair by position, and labels that agree only in part give a warning.
+    Otherwise rows pair by position, and labels that agree in part or only count rows give a warning.
     """
     if not (hasattr(value, "iloc") and hasattr(like, "iloc")) or value.index.equals(like.index):
         return value
-    own = set(value.index)
-    wanted = set(like.index)
+    own = {_label_text(label): row for row, label in enumerate(value.index)}
+    wanted = [_label_text(label) for label in like.index]
     is_numbered = any(list(table.index) == list(range(len(table))) for table in (value, like))
-    if own.isdisjoint(wanted) or (is_numbered and own != wanted):
+    if own.keys().isdisjoint(wanted) or (is_numbered and own.keys() != set(wanted)) or wanted == list(own):
         return value
-    if value.index.is_unique and wanted <= own:
-        return value.loc[like.index]
+    # Rows that are merely counted may have been renumbered after sorting, and then position is meant.
+    if len(own) == len(value) and own.keys() >= set(wanted) and not is_numbered:
+        return value.iloc[[own[label] for label in wanted]]
     if len(value) == len(like):
         row = next(
             i for i, pair in enumerate(zip(value.index, like.index, strict=True)) if pair[0] != pair[1]
         )
         warn(
-            f"Row {row} of {name} is labelled {value.index[row]!r}, but is paired with {like.index[row]!r}: "
-            "the labels cannot be matched one to one, so rows pair by position. Give both the same labels, "
-            "or say that position is meant with .to_numpy()."
+            f"Row {row} of {name} is labelled {value.index.tolist()[row]!r}, but is paired with "
+            f"{wanted[row]}: the labels are mere row numbers or do not match one to one, so rows pair by "
+            "position. Give both the same index, as .loc does, or ask for position with .to_numpy()."
         )
     return value
+
+
+def _label_text(label: object) -> str:
+    """One table may hold a site's number as text, and another as an integer or a float."""
+    return str(int(label) if isinstance(label, float) and label.is_integer() else label)
 
 
 def by_label(first: Any, others: Mapping[str, Any]) -> dict[str, Any]:

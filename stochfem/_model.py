@@ -32,6 +32,8 @@ class Description(NamedTuple):
     """The inputs that it reads only if they are given."""
     has_cones: bool = False
     """Whether leakage or storage acts on the head in a bore."""
+    intermittent: frozenset[str] = frozenset()
+    """The quantities that are zero in some samples and not in others, as the flow of a spring is."""
 
 
 class Batch(NamedTuple):

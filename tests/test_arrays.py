@@ -104,7 +104,7 @@ def test_zeros_and_ones_for_each_thing_are_a_mask(value, count, chosen):
     [
         ("abc", "cab", [3, 1, 2]),
         ("abc", "cca", [3, 3, 1]),
-        ([2, 0, 1], [0, 1, 2], [2, 3, 1]),
+        (["3", "1", "2"], [1, 2, 3], [2, 3, 1]),
         ("abc", [0, 1, 2], [1, 2, 3]),
         ([0, 2, 5], [0, 1, 2], [1, 2, 3]),
     ],
@@ -114,10 +114,10 @@ def test_rows_follow_their_labels(own, wanted, expected):
     assert list(_arrays.aligned("values", values, pd.DataFrame({"x": 0.0}, index=list(wanted)))) == expected
 
 
-@pytest.mark.parametrize("own", ["abd", "aab"])
-def test_labels_that_agree_in_part_are_warned_of(own):
+@pytest.mark.parametrize(("own", "wanted"), [("abd", "abc"), ("aab", "abc"), ([0, 1, 2], [2, 0, 1])])
+def test_labels_that_agree_in_part_or_only_count_rows_are_warned_of(own, wanted):
     values = pd.Series([1, 2, 3], index=list(own))
-    sites = pd.DataFrame({"x": 0.0}, index=list("abc"))
+    sites = pd.DataFrame({"x": 0.0}, index=list(wanted))
     with pytest.warns(UserWarning, match="pair by position"):
         assert list(_arrays.aligned("values", values, sites)) == [1, 2, 3]
     assert list(_arrays.aligned("values", values.to_numpy(), sites)) == [1, 2, 3]

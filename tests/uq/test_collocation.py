@@ -46,7 +46,7 @@ def test_polynomials_are_recovered(normals, design, dimension, degree):
     np.testing.assert_allclose(result.predict(xi)["value"], chaos_matrix(xi, exponents) @ exact, rtol=1e-7)
 
 
-@pytest.mark.filterwarnings("ignore:The surrogate's error")
+@pytest.mark.filterwarnings("ignore:The solves of")
 @pytest.mark.parametrize(("dimension", "degree"), [(1, 3), (2, 2), (3, 1), (3, 2), (3, 3), (4, 2), (3, 4)])
 def test_points_are_those_of_comeaus_literal_rule(normals, dimension, degree):
     roots = hermite_e.hermegauss(degree + 1)[0]
@@ -62,8 +62,7 @@ def test_points_are_those_of_comeaus_literal_rule(normals, dimension, degree):
 
     seen = []
     result = sf.collocation(lambda k: seen.append(k) or np.exp(k.sum()), normals(dimension), degree=degree)
-    assert result.solves == math.comb(dimension + degree, degree) >= len(seen) - 8
-    del seen[result.solves :]  # Any others check the fit.
+    assert result.solves == len(seen) == math.comb(dimension + degree, degree)
     assert set(map(tuple, np.round(seen, 9))) == set(map(tuple, np.round(kept, 9)))
     np.testing.assert_allclose(result.predict(seen)["value"], np.exp(np.sum(seen, axis=1)), atol=1e-10)
     assert result.seed is None
@@ -77,7 +76,6 @@ def test_sparse_grid_count_needs_no_grid(dimension, degree):
     assert len(np.unique(points.round(9), axis=0)) == len(points)
 
 
-@pytest.mark.filterwarnings("ignore:The surrogate's error")
 def test_sparse_grid_integrates_twice_its_degree(normals):
     result = sf.collocation(
         lambda k: k[0] ** 4 + k[1] ** 2 * k[2] ** 2 + k[3] ** 5, normals(6), design="sparse-grid"
@@ -178,7 +176,7 @@ def test_validation_measures_the_error_at_fresh_points(normals, design):
 @pytest.mark.parametrize("design", DESIGNS)
 def test_a_large_error_warns(normals, design):
     validation = 30 if design in ("pcm", "sparse-grid") else 0
-    with pytest.warns(UserWarning, match="error is large.*% for 'value'"):
+    with pytest.warns(UserWarning, match="error is large.*'value'"):
         sf.collocation(
             lambda k: np.sin(4 * k.sum()), normals(3), design=design, seed=1, validation=validation
         )
@@ -194,24 +192,29 @@ def test_a_large_error_warns(normals, design):
         lambda k: max(k.sum() - 3.5, 0.0),  # It is constant there.
     ],
 )
-def test_a_grid_warns_of_too_low_a_degree_without_validation(normals, design, model):
+def test_a_grid_warns_of_too_low_a_degree_without_validation(design, model):
+    flow = sf.Darcy(sf.box_mesh(1.0, 2), head={"xmin": sf.Parameter("stage"), "xmax": 0})
+    inputs = sf.Inputs(k=1.0, z=stats.norm(np.zeros(2)), stage=lambda z: model(z))
     with pytest.warns(UserWarning, match="error is large.*Raise the degree, or"):
-        sf.collocation(model, normals(2), design=design)
+        sf.collocation(flow, inputs, design=design)
+
+
+@pytest.mark.parametrize("design", ["pcm", "sparse-grid"])
+@pytest.mark.parametrize("model", [lambda k: np.exp(1.5 * k[0]), lambda k: 1.0 * (k[0] > 0.5)])
+def test_a_function_is_judged_by_the_solves_of_its_grid_alone(normals, design, model):
+    seen = []
+    with pytest.warns(UserWarning, match="a plateau or a strong skew"):
+        assert sf.collocation(lambda k: seen.append(k) or model(k), normals(1), design=design).solves == len(
+            seen
+        )
+    assert sf.collocation(lambda k: 1 + k[0] ** 2, normals(2), design=design)["value"].mean == pytest.approx(
+        2
+    )
 
 
 def test_a_grid_warns_of_an_event_that_its_points_miss(normals):
     with pytest.warns(UserWarning, match="an event or a count"):
         sf.collocation(lambda k: {"flow": k[0], "flood": k[0] > 3.5}, normals(1))
-
-
-def test_a_grid_whose_terms_die_away_is_not_checked(normals):
-    seen = []
-    assert sf.collocation(lambda k: seen.append(k) or np.exp(k[0] / 5), normals(2)).solves == len(seen)
-
-
-def test_a_model_that_knows_only_the_grid_is_not_failed_by_the_check(normals):
-    table = {0.0: 0.0, 1.732: 3.0, -1.732: 3.0}
-    assert sf.collocation(lambda k: table[k[0].round(3)], normals(1))["value"].mean == pytest.approx(1)
 
 
 @pytest.mark.parametrize(("dimension", "degree"), [(1, 4), (2, 5), (4, 3)])
@@ -297,3 +300,13 @@ def test_predict_checks_its_inputs(normals):
         sf.collocation(wavy, normals(3)).predict(np.zeros((2, 4)))
     with pytest.raises(sf.InputError, match="no surrogate"):
         sf.monte_carlo(wavy, normals(3), samples=2).predict(np.zeros((2, 3)))
+
+
+def test_one_unlucky_point_does_not_condemn_a_fair_grid():
+    mesh = sf.box_mesh((1, 1), (8, 8))
+    flow = sf.Darcy(mesh, head={"xmin": 1, "xmax": 0})
+    field = sf.LogNormal(sf.KarhunenLoeve(mesh, sf.Exponential(length=0.3), terms=6))
+    sampled = sf.monte_carlo(flow, field, samples=4000, seed=1)["outflow:xmax"]
+    assert sf.collocation(flow, field)["outflow:xmax"].mean == pytest.approx(
+        sampled.mean, abs=3 * sampled.error
+    )

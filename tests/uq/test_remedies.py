@@ -63,10 +63,13 @@ WARNINGS = {
         lambda: sf.sensitivity(added, PAIRED),
         lambda: sample(added, PAIRED),
     ),
-    "Raise the degree": (lambda: sf.collocation(skewed, X), lambda: sf.collocation(skewed, X, degree=8)),
+    "Raise the degree": (
+        lambda: sf.collocation(skewed, X, validation=200, seed=1),
+        lambda: sf.collocation(skewed, X, degree=8, validation=200, seed=1),
+    ),
     "leave out the quantity with None": (
-        lambda: sf.collocation(skewed, X),
-        lambda: sf.collocation(skewed, X, quantities={"log": np.log, "value": None}),
+        lambda: sf.collocation(skewed, X, validation=200, seed=1),
+        lambda: sf.collocation(skewed, X, validation=200, seed=1, quantities={"log": np.log, "value": None}),
     ),
     r"put Parameter\('rain'\)": (
         lambda: sample(STRIP, WET, samples=4),

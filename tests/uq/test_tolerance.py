@@ -136,3 +136,26 @@ def test_absurd_sizes_are_refused_in_4_gb(monkeypatch, study, message):
     monkeypatch.setattr(_checks, "memory_limit", lambda: 4 * 10**9)
     with pytest.raises(sf.InputError, match=message):
         study()
+
+
+def test_a_spring_that_has_not_flowed_yet_does_not_meet_the_tolerance():
+    """It flows at half the stage's excess over 13, whose mean is that of a normal variable's tail."""
+    flow = sf.Darcy(sf.box_mesh(10.0, 2), head={"xmin": sf.Parameter("stage")}, leakage={"xmax": (1, 13, 13)})
+    inputs = sf.Inputs(k=10.0, stage=stats.norm(10, 1.2), level=stats.norm(100, 1))
+    level = {"level": lambda solution: solution.inputs["level"]}
+    spring = sf.monte_carlo(flow, inputs, samples=20_000, tolerance=0.3, seed=2, quantities=level)[
+        "outflow:xmax"
+    ]
+    assert not spring.samples[:64].any()
+    assert spring.mean == pytest.approx(
+        0.6 * (stats.norm.pdf(2.5) - 2.5 * stats.norm.sf(2.5)), abs=3 * spring.error
+    )
+
+
+def test_an_unseen_event_beside_a_common_one_is_waited_for():
+    inputs = sf.Inputs(a=stats.norm())
+    events = sf.monte_carlo(
+        lambda x: x["a"] > np.array([0, 2.8]), inputs, samples=20_000, tolerance=0.3, seed=2
+    )
+    assert not events["value"].samples[:64, 1].any()
+    assert events["value"].mean[1] == pytest.approx(stats.norm.sf(2.8), abs=3 * events["value"].error[1])

@@ -89,8 +89,14 @@ class System:
         if conditions.bottom is not None:
             locations |= {"saturated_thickness": "cells", "dry": "cells"}
         wells = conditions.wells.well_points if len(conditions.wells) else None
-        has_cones = self.well_leakance.nnz > 0
-        return Description(conditions.inputs | {"k"}, locations, wells=wells, has_cones=has_cones)
+        drains = frozenset(f"outflow:{r.place.name}" for r in conditions.robin if r.floor is not None)
+        return Description(
+            conditions.inputs | {"k"},
+            locations,
+            wells=wells,
+            has_cones=self.well_leakance.nnz > 0,
+            intermittent=drains,
+        )
 
 
 def _pattern(conditions: Conditions, pin: bool) -> Pattern:

@@ -67,8 +67,8 @@ def collocation(
         Fixes the random points. By default one is drawn, and recorded in the result.
     validation : int
         The number of further solves, at random points, that measure each quantity's ``error``.
-        Without them ``"regression"`` and ``"lars"`` cross-validate, and the grids give no error. A grid
-        whose terms do not die away is then checked at 2 or 8 more points, which ``result.solves`` leaves out.
+        Without them ``"regression"`` and ``"lars"`` cross-validate, and the grids give no error. On a model
+        of ours, a grid in doubt is checked at 2 to 72 more points, which ``result.solves`` leaves out.
     quantities, workers, executor, checkpoint, progress
         As for ``monte_carlo``.
 
@@ -122,9 +122,10 @@ def collocation(
             varies = varies_beyond_round_off(
                 solved.min(axis=0).ravel(), solved.max(axis=0).ravel(), name in study.description.locations
             )
+            widest = diagnostics.Widest.of(solved)
             coefficients, error = _fit(points, solved)
             statistics[name] = ChaosStatistics(points.basis, groups, coefficients, varies, error)
-            fits[name] = diagnostics.Fit(points.basis, coefficients.reshape(points.terms, -1), varies)
+            fits[name] = diagnostics.Fit(points.basis, coefficients.reshape(points.terms, -1), varies, widest)
             error_shares[name] = fits[name].error_share(error)
         if points.grid is not None and not validation:
             error_shares = diagnostics.check_grid(scheduler, fits)

@@ -2,9 +2,11 @@
 
 import math
 from collections.abc import Collection, Mapping
+from typing import NamedTuple, Self
 
 import numpy as np
 
+from stochfem import _streams
 from stochfem._errors import warn
 from stochfem._types import Array
 from stochfem.fields.inputs import discrete_inputs
@@ -15,15 +17,33 @@ from stochfem.uq.sampling.sobol_points import SobolPoints
 _LARGE_ERROR = 0.1  # A squared error of this share of the variance earns a warning.
 _SETTLED = 0.05  # If each degree holds less than this share of the one before, the series converges.
 _ABSENT = 1e-12  # A degree with less shows nothing: an odd function has no even terms, however rough it is.
-_SPREAD_POINTS = 6
+_FIRST_POINTS = 6  # They may raise a doubt,
+_ALL_POINTS = 70  # which so many must confirm.
+_NEGATIVE = 0.02  # The share of its draws at which a polynomial may be negative, if no solve is.
+_DRAWS = 512
 _TAIL = 3.0  # Deviations out, on each side. A skewed output has most of its error there.
 _TAIL_WEIGHT = 0.008  # Three times the probability beyond, since the error goes on growing.
+
+
+class Widest(NamedTuple):
+    """The value of a quantity whose solves range most widely."""
+
+    column: int
+    distinct: Array
+    """Its different solves, in rising order."""
+
+    @classmethod
+    def of(cls, solved: Array) -> Self:
+        rows = solved.reshape(len(solved), -1)
+        column = int(np.ptp(rows, axis=0).argmax())
+        return cls(column, np.unique(rows[:, column]))
 
 
 class Fit:
     """The coefficients ``(terms, size)`` of one quantity, judged over the values that vary."""
 
-    def __init__(self, basis: Basis, coefficients: Array, varies: Array) -> None:
+    def __init__(self, basis: Basis, coefficients: Array, varies: Array, widest: Widest) -> None:
+        self.widest = widest
         self.basis = basis
         self.coefficients = coefficients
         self.varies = varies
@@ -36,6 +56,22 @@ class Fit:
         """Whether the coefficients fail to show that higher degrees would add little."""
         settled = _SETTLED ** (self.basis.degree - 1) if self.basis.degree > 1 else 0.0
         return bool(self.variance) and not _ABSENT < self.highest_share < settled
+
+    def contradicts_its_solves(self) -> bool:
+        """Whether the solves alone show a plateau, or a skew, that the polynomial does not have."""
+        column, distinct = self.widest
+        own = self.coefficients[:, [column]]
+        squares = np.bincount(self.basis.degrees.sum(axis=0), own[:, 0] ** 2)[1:]
+        if self.basis.degree < 2 or not self.varies[column]:
+            return False
+        # A symmetric polynomial repeats its values too, but has only odd or only even terms.
+        has_both = min(squares[::2].sum(), squares[1::2].sum()) > _ABSENT * squares.sum()
+        if has_both and len(distinct) <= self.basis.degree:
+            return True
+        if distinct[0] <= 0 or squares[-1] < _LARGE_ERROR * squares.sum():
+            return False
+        draws = _streams.normals(0, 0, _DRAWS, self.basis.dimension)
+        return bool(np.mean(self.basis.combine(draws, own) < 0) > _NEGATIVE)
 
     def tail_points(self) -> Array:
         """Two points far out, each way along the inputs that matter most to the value that varies most."""
@@ -70,6 +106,11 @@ def check_grid(scheduler: Scheduler, fits: Mapping[str, Fit]) -> dict[str, float
         if name in scheduler.integers and (fit.variance or np.isin(fit.coefficients[0], (0, 1)).all())
     ]
     _warn_of_steps(discrete, integers)
+    if not scheduler.study.batched:  # A function may be costly, and is called only at the design's points.
+        _warn_of_contradictions(
+            [] if discrete or integers else [n for n in fits if fits[n].contradicts_its_solves()]
+        )
+        return {}
     has_varied = any(fit.variance for fit in fits.values())
     if discrete or integers or (has_varied and not any(fit.is_in_doubt() for fit in fits.values())):
         return {}
@@ -77,9 +118,16 @@ def check_grid(scheduler: Scheduler, fits: Mapping[str, Fit]) -> dict[str, float
     in_tails = _shares_at(worst.tail_points(), scheduler, fits)
     if max(in_tails.values()) < _LARGE_ERROR:
         return {}
-    spread = SobolPoints(worst.basis.dimension, seed=0, replicates=1)(0, _SPREAD_POINTS)
-    in_bulk = _shares_at(spread, scheduler, fits)
-    return {name: in_bulk[name] + _TAIL_WEIGHT * in_tails[name] for name in fits}
+    points = SobolPoints(worst.basis.dimension, seed=0, replicates=1)(0, _ALL_POINTS)
+    first = _shares_at(points[:_FIRST_POINTS], scheduler, fits)
+    if all(first[name] + _TAIL_WEIGHT * in_tails[name] <= _LARGE_ERROR for name in fits):
+        return {}
+    rest = _shares_at(points[_FIRST_POINTS:], scheduler, fits)
+    weight = _FIRST_POINTS / _ALL_POINTS
+    return {
+        name: weight * first[name] + (1 - weight) * rest[name] + _TAIL_WEIGHT * in_tails[name]
+        for name in fits
+    }
 
 
 def _shares_at(xi: Array, scheduler: Scheduler, fits: Mapping[str, Fit]) -> dict[str, float]:
@@ -90,6 +138,14 @@ def _shares_at(xi: Array, scheduler: Scheduler, fits: Mapping[str, Fit]) -> dict
         return dict.fromkeys(fits, 0.0)
     values = {name: np.array([answers[row].values[name].ravel() for row in rows]) for name in fits}
     return {name: fit.checked_share(xi[rows], values[name]) for name, fit in fits.items()}
+
+
+def _warn_of_contradictions(names: Collection[str]) -> None:
+    if names:
+        warn(
+            f"The solves of {', '.join(map(repr, names))} have a plateau or a strong skew, which polynomials "
+            "of this degree follow poorly. Measure the error with validation=50, or use monte_carlo."
+        )
 
 
 def _warn_of_steps(discrete: Collection[str], integers: Collection[str]) -> None:
@@ -104,7 +160,13 @@ def _warn_of_steps(discrete: Collection[str], integers: Collection[str]) -> None
 
 
 def warn_of_large_errors(shares: Mapping[str, float], is_grid: bool) -> None:
-    large = [f"{math.sqrt(share):.0%} for {name!r}" for name, share in shares.items() if share > _LARGE_ERROR]
+    large = [
+        f"{math.sqrt(share):.0%} for {name!r}"
+        if math.isfinite(share)
+        else f"{name!r} is fitted by a constant"
+        for name, share in shares.items()
+        if share > _LARGE_ERROR
+    ]
     if large:
         warn(
             f"The surrogate's error is large beside its standard deviation: {', '.join(large)}. "

@@ -28,7 +28,7 @@ from stochfem.uq.execution.input_names import refuse_missing, warn_of_unused
 from stochfem.uq.execution.realisations import draw, named, realize
 from stochfem.uq.layout import Layout, Shapes, layout_of
 from stochfem.uq.storage import State
-from stochfem.uq.tolerance import LONGEST_SHORT
+from stochfem.uq.tolerance import LONGEST_SHORT, entry_text
 
 _THREAD_BYTES_PER_CELL = (
     2000  # What a thread's eight-sample solve may need, so many cores do not fill memory.
@@ -202,6 +202,13 @@ class Study:
                 self.description.has_cones,
             )
         return self.checkpoint
+
+    def unseen_event(self, name: str, is_zero: Array, is_integer: bool) -> str | None:
+        """The first value that ``is_zero`` in all samples so far, but is surely meant to be other in some."""
+        if is_integer and is_zero.any():
+            return entry_text(name, is_zero.shape, int(is_zero.argmax())) if not is_zero.all() else repr(name)
+        is_meant = name in self.quantities or name in self.description.intermittent
+        return repr(name) if is_meant and is_zero.all() else None
 
     def may_read_bores(self, name: str) -> bool:
         """Whether a quantity may depend on the head in a bore."""

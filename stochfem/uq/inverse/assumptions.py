@@ -19,6 +19,7 @@ from stochfem.uq.inverse.session import Members, Session
 _STARTS = 8  # Of the search for another mode.
 _LIGHT = 2 * math.log(50)  # In chi-square. A mode whose density is lower by this hardly counts.
 _BARRIER = 4.0  # In chi-square: how much less probable the way between two separate modes is.
+_FLAT = 1e-7  # Of a prediction's range over the prior. A smaller slope is round-off.
 _WAY = np.arange(1, 8) / 8
 
 
@@ -29,8 +30,10 @@ def check_study(session: Session, method: str, steps: Collection[int]) -> None:
         session.warn(_once(session, "rough", lambda: _rough(session, method, steps)))
 
 
-def check_members(session: Session, members: Members) -> None:
-    """Warn of a mode that a method which starts from the most probable inputs has not found."""
+def check_members(session: Session, method: str, members: Members) -> None:
+    """Warn of what a method that starts from the most probable inputs has not found."""
+    if method == "rml" and not session.warnings:
+        session.warn(_once(session, "flat", lambda: _flat(session)))
     if "mode" in session.state and session.forward.dimension <= FEW_INPUTS and not session.warnings:
         session.warn(_once(session, "other mode", lambda: _missed_mode(session, members.xi)))
 
@@ -76,6 +79,23 @@ def _lines(session: Session) -> list[list[int]]:
         columns = list(range(own.start, own.stop))
         lines += [[column] for column in columns] if len(columns) <= FEW_INPUTS else [columns]
     return lines
+
+
+def _flat(session: Session) -> str | None:
+    """A datum that some draws of the prior fit better than the mode, where its slope is zero."""
+    mode = session.mode()
+    surveyed = session.state["prior"]
+    (slopes,) = session.map(_slopes, [(mode, session.seed)])
+    spread = np.nanmax(surveyed, axis=0) - np.nanmin(surveyed, axis=0)
+    gain = mode.residuals**2 - np.nanmin(surveyed**2, axis=0)
+    flat = np.flatnonzero((np.abs(slopes) <= _FLAT * spread) & (gain > 1))
+    return complaints.flat(session.data.label(int(flat[0]))) if flat.size else None
+
+
+def _slopes(residuals: Residuals, task: tuple[Mode, int]) -> Array:
+    mode, seed = task
+    direction = _streams.normals(seed, 0, 1, residuals.dimension)
+    return residuals.tangent(mode.xi[None], mode.residuals[None], direction)[0]
 
 
 def _missed_mode(session: Session, members: Array) -> str | None:

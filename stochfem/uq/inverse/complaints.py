@@ -127,6 +127,15 @@ def rough(datum: str, method: str) -> str:
     )
 
 
+def flat(datum: str) -> str:
+    """A prediction that is on a plateau at the mode."""
+    return (
+        f"The prediction of {datum} does not respond to the inputs near their most probable values, as the "
+        "flow of a dry drain does not. method='rml' follows derivatives, so it misses that datum. "
+        "Use method='mcmc' or method='es-mda'."
+    )
+
+
 def nonlinear(what: str, found: float, exact: float, error: float) -> str:
     """An ensemble that differs from the prior's draws, weighted by their likelihood."""
     return (

@@ -140,7 +140,7 @@ def infer(
         assumptions.check_study(session, method, steps)
         members = _METHODS[method](session, samples)
         session.warn(complaints.poor_fit(measurements, members.residuals, method))
-        assumptions.check_members(session, members)
+        assumptions.check_members(session, method, members)
         record = Record(
             method=method,
             seed=study.seed,

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from stochfem._arrays import aligned
+from stochfem._errors import warn
 from stochfem._model import BatchModel
 from stochfem._types import Array
 from stochfem.uq.execution import Model, Quantities, Study
@@ -60,4 +61,10 @@ def well_points(study: Study, table: Any) -> Array | None:
             wells = np.array([numbers[label] for label in labels])
             each = np.broadcast_to(wells[:, None] if axis < table.ndim - 1 else wells, table.shape)
             return study.description.wells[each[table.notna().to_numpy()]]
+        if numbers.keys() & set(labels):
+            unknown = next(label for label in labels if label not in numbers)
+            warn(
+                f"'well_heads' has the label {unknown!r}, which names no well, so values pair with wells by "
+                "position. Correct the label, or say that position is meant with .to_numpy()."
+            )
     return None

@@ -160,6 +160,10 @@ def _is_by_time(values: Any, at: Any) -> bool:
     """Whether the rows of some heads cannot be their points, and have labels that may be times."""
     if at is None or time_index(values) is None or _names(values.index, at):
         return False
+    if (
+        values.index.dtype.kind in "iu" and values.index.name is None
+    ):  # Such are the rows that a filter leaves.
+        return False
     points = len(np.atleast_1d(at))
     if _is_frame(values) and values.shape[1] > 1:
         return len(values) > 1 and (points == values.shape[1] or _names(values.columns, at))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from stochfem import _checks, _streams
@@ -162,13 +163,14 @@ def _warn_of_misses(estimation: Estimation, tolerance: float, budget: int) -> No
     probe = estimation.probes[-1]
     for name, values in steering.items():
         summaries.warn_of_misses(values, tolerance, limit, remedy)
-        is_meant = name in probe.integers or name in estimation.studies[-1].quantities
-        is_zero = not any(each.size for each in values)
+        found = estimation.statistics(name)
+        is_zero = np.asarray((found.mean == 0) & (found.error == 0))
+        unseen = estimation.studies[-1].unseen_event(name, is_zero, name in probe.integers)
         is_constant = name in estimation.events and not any(each.varies for each in values)
-        if is_constant and (not has_varied or (is_meant and is_zero)):
+        if name not in estimation.fields and (unseen or (is_constant and not has_varied)):
             warn(
-                f"{name!r} never changed in {estimation.counts()[0]:,} samples, so its error of zero says "
-                "little. For a small probability, give rare_event the quantity behind it."
+                f"{unseen or repr(name)} never changed in {estimation.counts()[0]:,} samples, so its "
+                "error of zero says little. For a small probability, give rare_event the quantity behind it."
             )
 
 

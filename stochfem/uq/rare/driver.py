@@ -24,7 +24,8 @@ from stochfem.uq.storage import State
 
 _FUNCTION_NAME = "quantity"  # What a quantity that is given as a function is called.
 _BUDGET = 2_000_000
-_FINEST_TOLERANCE = 1e-5  # The solves grow as its inverse square, so this one takes some 5e10.
+_LEAST_VARIANCE = 5.0  # Relative, of one solve. The solves are this over the square of the tolerance.
+_MOST_SOLVES = 1e10
 
 
 def rare_event(
@@ -113,10 +114,10 @@ def rare_event(
     threshold = _checks.number(side, below if above is None else above)
     tolerance = _checks.positive("tolerance", tolerance)
     budget = _checks.integer("budget", budget)
-    if tolerance <= _FINEST_TOLERANCE and budget >= _BUDGET:
+    if budget >= _BUDGET and tolerance**2 * min(100 * budget, _MOST_SOLVES) < _LEAST_VARIANCE:
         raise InputError(
             f"tolerance={tolerance:g} is the relative error of the probability, not the probability itself. "
-            "No budget can reach it, since ten times the accuracy takes a hundred times the solves. Give "
+            "No budget reaches it, since ten times the accuracy takes a hundred times the solves. Give "
             "0.1 for 10%, or 0.01 for 1%."
         )
     if method is not None:
@@ -136,7 +137,8 @@ def rare_event(
     except ModelFailed as failed:
         failure, inputs = failed.args
         can_count = failure.skippable and on_failure == "stop"
-        remark = " To count such samples as the event, give on_failure='fails'." if can_count else ""
+        afresh = "" if checkpoint is None else ", and another checkpoint"
+        remark = f" To count such samples as the event, give on_failure='fails'{afresh}." if can_count else ""
         raise study.error(failure, inputs, remark) from failure.cause
 
     tally = estimation.tally

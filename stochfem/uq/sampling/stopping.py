@@ -56,9 +56,9 @@ class Stop:
                 f"error of {worst.what} is {worst.relative_error:.2g}. Allow more samples, unless its mean "
                 "is zero: then leave out tolerance, and read its error."
             )
-        for name in self._unseen_events():
+        for what in self._unseen_events():
             warn(
-                f"{name!r} was zero in all {solved:,} samples, so its error of zero says little: it may "
+                f"{what} was zero in all {solved:,} samples, so its error of zero says little: it may "
                 f"happen with a probability of up to {min(3 / solved, 1):.1g}. "
                 "For a smaller one, give rare_event the quantity behind it."
             )
@@ -116,14 +116,21 @@ class Stop:
         return cap if size > 1 else np.inf
 
     def _unseen_events(self) -> list[str]:
-        """The quantities that were always zero, unless they may be plain constants of the model."""
+        """The values that were always zero, unless they may be plain constants of the model."""
         streams = self.accumulator.streams
         fields = self._fields()
-        zero = [name for name in streams if name not in fields and not np.any(streams[name].extremes())]
+        is_zero = {
+            name: ~np.any(stream.extremes(), axis=0).reshape(stream.shape)
+            for name, stream in streams.items()
+            if name not in fields
+        }
         study = self.scheduler.study
-        if zero and not study.batched and not any(self._gaps()):
-            return zero
-        return [name for name in zero if name in self.scheduler.integers or name in study.quantities]
+        if not study.batched and not any(self._gaps()):
+            return [repr(name) for name, own in is_zero.items() if own.all()]
+        unseen = (
+            study.unseen_event(name, own, name in self.scheduler.integers) for name, own in is_zero.items()
+        )
+        return list(filter(None, unseen))
 
     def _refuse_if_hopeless(self, gap: Gap) -> None:
         cap = self.scheduler.total

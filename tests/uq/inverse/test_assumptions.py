@@ -1,5 +1,7 @@
 """Studies outside a method's ground are noticed, and their ordinary neighbours stay silent."""
 
+import warnings
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -126,3 +128,15 @@ def test_the_smoothers_own_arrays_count_towards_memory(monkeypatch):
     monkeypatch.setattr(_checks, "memory_limit", lambda: 4 * 10**9)
     with pytest.raises(sf.InputError, match="fewer samples"):
         sf.infer(both, PAIR, ONES, samples=10**7)
+
+
+def test_a_drain_that_is_dry_at_the_median_is_warned_of_and_the_smoother_sees_it():
+    """It takes half the stage's excess over 1. By quadrature, the stage's posterior mean is 1.46."""
+    flow = sf.Darcy(sf.box_mesh(10.0, 2), head={"xmin": sf.Parameter("stage")}, leakage={"xmax": (1, 1, 1)})
+    prior = sf.Inputs(k=10.0, stage=stats.norm(0.5, 1))
+    data = sf.Observed("outflow:xmax", 0.3, std=0.1)
+    with pytest.warns(UserWarning, match="does not respond.*es-mda"):
+        sf.infer(flow, prior, data, samples=16, seed=1)
+    with warnings.catch_warnings(action="ignore"):
+        posterior = sf.infer(flow, prior, data, samples=400, seed=1, method="es-mda")
+    assert posterior.sample(400)["stage"].mean() == pytest.approx(1.46, abs=0.15)

@@ -199,3 +199,10 @@ def test_the_output_of_a_function_is_paired_by_shape_and_by_label():
     data = sf.Observed("value", pd.Series({"b": -1.0, "a": 1.0}), std=0.01)
     members = sf.infer(pd.Series, prior, data, samples=4, method="rml", seed=1).sample(4)
     assert members["a"] == pytest.approx(1, abs=0.05)
+
+
+def test_the_row_numbers_that_a_filter_leaves_are_not_times():
+    log = pd.DataFrame({"t": [0.5, 1, 2, 4, 8], "head": [5.0, 4, 3, 2, 1]})
+    late = log[log.t > 0.5]
+    assert sf.Observed("head", late["head"], at=(0, 0), std=1).times is None
+    assert sf.Observed("head", late.set_index("t")["head"], at=(0, 0), std=1).times.tolist() == [1, 2, 4, 8]

@@ -103,7 +103,7 @@ def test_a_failure_mode_that_subset_simulation_cannot_see():
 def test_a_tolerance_that_no_budget_can_reach():
     options = {"above": 2.5, "tolerance": 1e-9, "method": "importance", "seed": 1}
     for budget in ({}, {"budget": 10**18}):
-        with pytest.raises(sf.InputError, match="No budget can reach it"):
+        with pytest.raises(sf.InputError, match="No budget reaches it"):
             sf.rare_event(lambda x: x["x"][0], PAIR, "value", **options, **budget)
     with pytest.warns(UserWarning, match="budget=1,000 ended"):
         event = sf.rare_event(lambda x: x["x"][0], PAIR, "value", budget=1000, **options)
