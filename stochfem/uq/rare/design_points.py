@@ -87,6 +87,7 @@ class _Searcher:
     def __init__(self, limit: LimitState) -> None:
         self.limit = limit.counting()
         self.points = np.zeros((0, limit.dimension))
+        self._directions: dict[bytes, Array | None] = {}
 
     @property
     def solves(self) -> int:
@@ -215,7 +216,10 @@ class _Searcher:
         return self.limit.trial_margins(xi)
 
     def _uphill(self, point: Array) -> Array | None:
-        return _unit(self.limit.gradient(point))
+        """A stray scout is asked twice, and differences cost a solve for each input."""
+        if (key := point.tobytes()) not in self._directions:
+            self._directions[key] = _unit(self.limit.gradient(point))
+        return self._directions[key]
 
 
 def _unit(vector: Array) -> Array | None:
