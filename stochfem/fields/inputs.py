@@ -2,21 +2,16 @@
 
 from __future__ import annotations
 
-import graphlib
-import itertools
-import reprlib
-from collections.abc import Callable, Collection, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from functools import cache, cached_property, partial
 from types import MappingProxyType
-from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
 from stochfem import _checks, _streams
-from stochfem._arrays import as_array
 from stochfem._errors import InputError, warn
 from stochfem._frozen import Frozen
 from stochfem._protocols import RandomField, drift, input_rows, sample_arguments, sample_limit
@@ -32,15 +27,12 @@ from stochfem.fields.derivatives import (
     realised,
     why_no_pullback,
 )
-from stochfem.fields.derived import Derived, Transpose, argument_names
-from stochfem.fields.distributions import Quantiles, SciPyDistribution, is_distribution
+from stochfem.fields.derived import Transpose
+from stochfem.fields.distributions import Quantiles
 from stochfem.fields.ensemble import Ensemble, derivations_of, ensemble_values
 from stochfem.fields.overlap import Overlap
-from stochfem.kernels import Kernel
+from stochfem.fields.sources import Input, common_mesh, in_order_of_use, source_of, warn_of_labels
 from stochfem.mesh import Mesh, same_mesh
-
-Input: TypeAlias = RandomField | SciPyDistribution | Callable[..., ArrayLike] | ArrayLike
-_Source: TypeAlias = RandomField | Derived | Array
 
 _INPUTS_AT_ONCE = 2**24  # Normal numbers drawn at a time: 128 MB.
 _TYPICAL_SAMPLES = 6  # On which derived inputs are tested for jumps, and their arguments sized.
@@ -88,13 +80,15 @@ class Inputs(Frozen, Differentiable):
     def __init__(self, /, **inputs: Input) -> None:
         if not inputs:
             raise InputError("Inputs needs at least one input by name, as in Inputs(k=conductivity).")
-        sources = {name: _source(name, value, inputs) for name, value in inputs.items()}
-        _warn_of_labels(inputs)
+        for name, value in inputs.items():
+            _check_is_one(name, value)
+        sources = {name: source_of(name, value, inputs) for name, value in inputs.items()}
+        warn_of_labels(inputs)
         self._sources = sources
         self._off_mesh: frozenset[str] = frozenset()  # Those that averaging has shown not to be by cell.
         self._random = {name: one for name, one in sources.items() if isinstance(one, RandomField)}
-        self._derived = _in_order_of_use(sources)
-        self.mesh = _common_mesh(self._random)
+        self._derived = in_order_of_use(sources)
+        self.mesh = common_mesh(self._random)
         self._slices = {}
         self._columns = 0
         for name, field in self._random.items():
@@ -462,48 +456,14 @@ def _mean_of_cells(weights: sparse.csr_array, values: Array) -> Array:
     return means(weights, values[None])[0] if values.dtype.kind == "f" else values[weights.argmax(axis=1)]
 
 
-def _warn_of_labels(inputs: Mapping[str, Input]) -> None:
-    """Constants become arrays, each in its own order, so a derived input would pair them by position."""
-    labels = {name: list(value.index) for name, value in inputs.items() if hasattr(value, "iloc")}  # type: ignore[union-attr,arg-type]
-    for first, second in itertools.combinations(labels, 2):
-        if labels[first] != labels[second] and set(labels[first]) == set(labels[second]):
-            warn(
-                f"The inputs {first!r} and {second!r} have the same labels in other orders, and pair by "
-                f"position. Give {second}.loc[{first}.index], or say that position is meant with .to_numpy()."
-            )
-
-
-def _source(name: str, value: Input, known: Collection[str]) -> _Source:
-    if isinstance(value, Derived):
-        return value
+def _check_is_one(name: str, value: Input) -> None:
     if isinstance(value, Inputs):
         raise InputError(f"The input {name!r} is itself an Inputs. List its members here instead.")
-    if isinstance(value, RandomField):
-        names = input_names(value)
-        if names is not None and name not in names:
-            raise InputError(
-                f"The ensemble given for {name!r} holds {list(names)}. Give it under one of those names."
-            )
-        return value
-    if is_distribution(value):
-        return Quantiles(name, value)
-    if hasattr(value, "rvs"):
+    names = input_names(value) if isinstance(value, Ensemble) else None
+    if names is not None and name not in names:
         raise InputError(
-            f"The distribution of {name!r} has no quantile function, as no multivariate one has. "
-            "Derive correlated inputs from independent ones: z=scipy.stats.norm([0, 0]), x=lambda z: L @ z."
+            f"The ensemble given for {name!r} holds {list(names)}. Give it under one of those names."
         )
-    if isinstance(value, Kernel):
-        raise InputError(f"The input {name!r} is a kernel. Build a field from it, as in LU(mesh, kernel).")
-    if callable(value):
-        return Derived(name, value, argument_names(name, value, known))
-    array = as_array(f"The input {name!r}", value)
-    if array.dtype.kind not in "biuf":
-        raise InputError(
-            f"The input {name!r} must be a random field, a SciPy distribution, a function of other inputs "
-            f"or a constant, got {reprlib.repr(value)}."
-        )
-    finite = _checks.finite(name, array)
-    return np.array(finite if array.dtype.kind == "f" else array)
 
 
 def _member(name: str, field: RandomField, drawn: ArrayLike | Mapping[str, Array], count: int) -> Array:
@@ -511,30 +471,3 @@ def _member(name: str, field: RandomField, drawn: ArrayLike | Mapping[str, Array
     if isinstance(field, Ensemble):
         return drawn[name] if isinstance(drawn, Mapping) else np.asarray(drawn)
     return checked_rows(field, drawn, count)  # type: ignore[arg-type]
-
-
-def _in_order_of_use(sources: Mapping[str, _Source]) -> dict[str, Derived]:
-    """The derived inputs, each after those that it takes."""
-    derived = {name: one for name, one in sources.items() if isinstance(one, Derived)}
-    try:
-        order = list(
-            graphlib.TopologicalSorter({name: derived[name].arguments for name in derived}).static_order()
-        )
-    except graphlib.CycleError as error:
-        circle = " needs ".join(map(repr, reversed(error.args[1])))
-        raise InputError(f"The derived inputs form a circle: {circle}. Give one of them directly.") from None
-    return {name: derived[name] for name in order if name in derived}
-
-
-def _common_mesh(fields: Mapping[str, RandomField]) -> Mesh | None:
-    meshes = {
-        name: field.mesh for name, field in fields.items() if isinstance(getattr(field, "mesh", None), Mesh)
-    }
-    first = next(iter(meshes), "")
-    for name, mesh in meshes.items():
-        if not same_mesh(mesh, meshes[first]):
-            raise InputError(
-                f"The inputs {first!r} and {name!r} are on different meshes, of {len(meshes[first].cells):,} "
-                f"and {len(mesh.cells):,} cells. Build all fields on one mesh."
-            )
-    return meshes.get(first)
