@@ -79,7 +79,7 @@ def _label_text(label: object) -> str:
     return str(int(label) if isinstance(label, float) and label.is_integer() else label)
 
 
-def by_label(first: Any, others: Mapping[str, Any]) -> dict[str, Any]:
+def all_aligned(first: Any, others: Mapping[str, Any]) -> dict[str, Any]:
     """``others``, each :func:`aligned` with the first pandas object of its length, counting ``first``."""
     tables = {len(one): one for one in reversed([first, *others.values()]) if hasattr(one, "iloc")}
     return {

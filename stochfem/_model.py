@@ -1,7 +1,7 @@
 """What the drivers know of a model, so that neither needs to know the other.
 
-A model's own class is public, so its two methods for drivers have underscores. Other packages reach
-them through :func:`describe` and :func:`batch_solver`.
+A model's own class is public, so its methods for drivers have underscores. Other packages reach
+them through the functions at the end of this module.
 """
 
 from abc import ABC, abstractmethod
@@ -103,10 +103,18 @@ class BatchModel(ABC):
     @abstractmethod
     def _batch_solver(self, typical: Values) -> BatchSolver: ...
 
+    def _with_thiem_bores(self) -> "BatchModel":
+        return self
+
 
 def describe(model: BatchModel) -> Description:
     """What the model reads and reports."""
     return model._describe()
+
+
+def with_thiem_bores(model: BatchModel) -> BatchModel:
+    """The model as stochfem 0.2 solved it, with neither leakage nor storage within a well's cell."""
+    return model._with_thiem_bores()
 
 
 def batch_solver(model: BatchModel, typical: Values) -> BatchSolver:

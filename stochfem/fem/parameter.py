@@ -186,7 +186,7 @@ def _labelled_terms(value: Any) -> tuple[Term, ...]:
     return (Term((), (Labelled(value.index.to_numpy(copy=True), values),)),)
 
 
-def by_label(what: str, value: Parameter) -> list[tuple[object, Value]]:
+def entries_of(what: str, value: Parameter) -> list[tuple[object, Value]]:
     """Each label of the Series in a parameter, with the parameter at that label. Without one it is empty."""
     series = [factor for term in value._terms for factor in term.factors if isinstance(factor, Labelled)]
     labels = series[0].labels if series else np.zeros(0)

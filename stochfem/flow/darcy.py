@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
+from copy import copy
 from functools import cached_property
 from types import MappingProxyType
 from typing import Any
@@ -11,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from stochfem import _checks
-from stochfem._arrays import by_label
+from stochfem._arrays import all_aligned
 from stochfem._errors import InputError
 from stochfem._frozen import Frozen
 from stochfem._model import BatchModel, BatchSolver, Description, Values
@@ -237,7 +238,7 @@ class Darcy(Frozen, BatchModel):
         """
         rows = many_coefficients(self.mesh, ks)
         lengths = self._system.conditions.region_lengths
-        batch = {"k": _own(rows), **many_samples(self.mesh, by_label(ks, inputs), len(rows), lengths)}
+        batch = {"k": _own(rows), **many_samples(self.mesh, all_aligned(ks, inputs), len(rows), lengths)}
         check_names(self._system.conditions.inputs, inputs, warn_unused=True)
         if not len(rows):
             return ()
@@ -271,6 +272,11 @@ class Darcy(Frozen, BatchModel):
 
     def _batch_solver(self, typical: Values) -> BatchSolver:
         return FlowSolver(self._system, typical)
+
+    def _with_thiem_bores(self) -> Darcy:
+        flow = copy(self)
+        flow._system = self._system.with_thiem_bores()
+        return flow
 
     @cached_property
     def _last_solver(self) -> list[FlowSolver]:

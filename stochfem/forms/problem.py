@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from stochfem._arrays import by_label, selection
+from stochfem._arrays import all_aligned, selection
 from stochfem._errors import InputError, warn
 from stochfem._frozen import Frozen
 from stochfem._model import BatchModel, BatchSolver, Description, Values
@@ -183,7 +183,7 @@ class LinearProblem(Frozen, BatchModel):
         """
         if isinstance(ks, Mapping) or (ks is not None and "k" in inputs):
             raise InputError("ks must hold k for each sample, and only once. Pass other inputs by name.")
-        inputs = by_label(ks, inputs)
+        inputs = all_aligned(ks, inputs)
         given = inputs if ks is None else {"k": ks, **inputs}
         # The items of an iterator are needed twice.
         given = {name: list(own) if isinstance(own, Iterator) else own for name, own in given.items()}

@@ -222,17 +222,18 @@ def pumping_study(samples, path, rate=-100.0):
     return sf.monte_carlo(test, inputs, samples=samples, seed=1, checkpoint=path)
 
 
-def test_a_checkpoint_with_thiems_heads_in_its_bores_resumes_with_a_warning(tmp_path, path):
+def test_a_checkpoint_with_thiems_heads_in_its_bores_goes_on_with_them(tmp_path, path):
     older = shutil.copy(Path(__file__).parent / "data" / "bore_checkpoint_v2.h5", tmp_path)
-    with pytest.raises(sf.InputError, match="another 'head'"):
+    with pytest.warns(UserWarning, match="in a bore"), pytest.raises(sf.InputError, match="another 'head'"):
         pumping_study(8, older, rate=-90.0)
+    pumping_study(8, path)
     fresh = pumping_study(12, path)
     for samples in (8, 12):
         with pytest.warns(UserWarning, match="head in a bore"):
             resumed = pumping_study(samples, older)
     assert resumed["head"].mean == pytest.approx(fresh["head"].mean)
-    assert resumed["well_heads"].samples[4:] == pytest.approx(fresh["well_heads"].samples[4:])
-    with h5py.File(path, "r+") as file:
-        file["probe/values/well_heads"][...] *= 1.1
-    with pytest.raises(sf.InputError, match="another 'well_heads'"):
-        pumping_study(16, path)
+
+    # By Thiem, the drop from the node to the bore is the same at all times.
+    for result, is_thiem in (resumed, True), (fresh, False):
+        early, late = result["head"].mean[:, 4] - result["well_heads"].mean[:, 0]
+        assert (early == pytest.approx(late, rel=1e-9)) == is_thiem

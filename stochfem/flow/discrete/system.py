@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from copy import copy
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -67,6 +68,12 @@ class System:
 
     def __reduce__(self) -> tuple[type[System], tuple[Conditions, bool]]:
         return System, (self.conditions, self.pin)
+
+    def with_thiem_bores(self) -> System:
+        """The same problem, with Thiem's formula alone from each well's cell to its bore."""
+        conditions = copy(self.conditions)
+        conditions.has_thiem_bores = True
+        return System(conditions, self.pin)
 
     @cached_property
     def heads(self) -> HeadMaps:

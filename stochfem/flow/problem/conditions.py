@@ -71,6 +71,9 @@ class Supply(NamedTuple):
 class Conditions:
     """Everything that drives the flow. ``points`` gives the names that stand for lists of mesh points."""
 
+    has_thiem_bores = False
+    """Whether the cones within the wells' cells are taken as logarithmic, whatever leaks or is stored."""
+
     def __init__(self, mesh: Mesh, given: Arguments, points: Mapping[str, Array]) -> None:
         self.element = _checks.choice("element", given.element, ("P1", "P2", "mixed"))
         self.domain = domain = _domain(mesh, self.element)

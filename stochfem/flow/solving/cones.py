@@ -52,8 +52,9 @@ class Cones:
         self.drops = self._resistance * self._rates[-1] / self._conductivity
         """How far each bore's head, or its potential under a water table, lies above the computed one."""
 
-        self.is_leaky = np.diff(system.well_leakance.indptr) > 0
-        self.is_thiem = pumping is None and not self.is_leaky.any()
+        may_bend = not system.conditions.has_thiem_bores
+        self.is_leaky = may_bend & (np.diff(system.well_leakance.indptr) > 0)
+        self.is_thiem = not may_bend or (pumping is None and not self.is_leaky.any())
         """Whether the cones are logarithmic, so that the resistance is all that counts."""
         if self.is_thiem:
             return

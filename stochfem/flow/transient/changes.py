@@ -10,7 +10,7 @@ import numpy as np
 
 from stochfem import _checks
 from stochfem._errors import InputError, warn
-from stochfem.fem.parameter import Parameter, Value, by_label, terms_of
+from stochfem.fem.parameter import Parameter, Value, entries_of, terms_of
 from stochfem.flow.problem.conditions import Conditions
 
 Changes: TypeAlias = Mapping[str, Mapping[float, Value]]
@@ -36,7 +36,7 @@ def _entries(what: str, entries: Any) -> dict[float, Value]:
             f"{what} is a square table. Its columns are read as the times, and its rows as the cells. "
             "To be explicit, pass dict(table.items()), or dict(table.iterrows()) if its rows are the times."
         )
-    pairs = by_label(what, entries) if isinstance(entries, Parameter) else _pairs(entries)
+    pairs = entries_of(what, entries) if isinstance(entries, Parameter) else _pairs(entries)
     if not pairs:
         raise InputError(
             f"{what} must map times to values, like {_EXAMPLE}, got {reprlib.repr(entries)}. "

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
+from copy import copy
 from functools import cached_property
 from types import MappingProxyType
 from typing import Any, NamedTuple
@@ -11,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from stochfem import _checks
-from stochfem._arrays import by_label
+from stochfem._arrays import all_aligned
 from stochfem._errors import InputError
 from stochfem._frozen import Frozen
 from stochfem._model import BatchModel, BatchSolver, Description, Values
@@ -258,7 +259,7 @@ class Transient(Frozen, BatchModel):
         rows = many_coefficients(self.mesh, ks)
         batch = {
             "k": rows.copy(),
-            **many_samples(self.mesh, by_label(ks, inputs), len(rows), self._problem.lengths),
+            **many_samples(self.mesh, all_aligned(ks, inputs), len(rows), self._problem.lengths),
         }
         self._check_names(inputs)
         self._warn_of_initial_inputs(batch, inputs)
@@ -299,6 +300,12 @@ class Transient(Frozen, BatchModel):
     def _batch_solver(self, typical: Values) -> BatchSolver:
         self._warn_of_initial_inputs(typical, typical)
         return TransientSolver(self._problem, typical)
+
+    def _with_thiem_bores(self) -> Transient:
+        model = copy(self)
+        model._problem = copy(self._problem)
+        model._problem.system = self._problem.system.with_thiem_bores()
+        return model
 
     @cached_property
     def _plain_solver(self) -> TransientSolver:

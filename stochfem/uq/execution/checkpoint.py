@@ -5,7 +5,7 @@ import os
 import time
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import numpy as np
 
@@ -16,7 +16,6 @@ from stochfem.uq import storage
 from stochfem.uq.storage import State
 
 _TOLERANCE = 1e-9  # Another processor changes round-off, which an ill-conditioned solve magnifies.
-_BORE_TOLERANCE = 1e-3  # That of the time integration. A smaller correction is not worth a word.
 _LEAST_SECONDS = 1.0  # Between saves: less work than this is not worth a write to disk.
 _SHARE_OF_TIME = 0.05  # The most that saving may add to a run.
 
@@ -34,7 +33,6 @@ class Checkpoint:
         self.progress: State | None = None
         self.tolerance = _TOLERANCE
         self._identity: State = {}
-        self._has_older_bores = False
         self._next_save = 0.0
         if self.path and self.path.exists() and not (self.path.is_file() and self.path.stat().st_size == 0):
             with storage.reading(self.path, "checkpoint") as state:
@@ -54,12 +52,9 @@ class Checkpoint:
         says that the model has a bore whose head stochfem 0.2 took from Thiem's formula alone.
         """
         self._identity = {"settings": settings, "realisation": realisation, "evidence": evidence or None}
-        self._has_older_bores = has_cones and bool(self.stored) and not self.stored.get("cones")
-        self._identity["cones"] = 1 if has_cones and not self._has_older_bores else None
+        self._identity["cones"] = 1 if has_cones and not self.has_thiem_bores() else None
         if not self.stored:
             return
-        if self._has_older_bores and "cones" in self.stored:
-            self._warn_of_older_bores()
         if self.is_older():
             self.tolerance = max(_TOLERANCE, drift)
             self._identity["older"] = 1
@@ -71,29 +66,18 @@ class Checkpoint:
             self.refuse("its field gives other realisations")
         stored = self.stored.get("evidence", {})
         for name in evidence | stored:
-            is_output = name in ("prediction", "quantity")
-            if not self.accepts(stored.get(name), evidence.get(name), may_read_bores=is_output):
+            if not agree(stored.get(name), evidence.get(name)):
                 self.refuse(f"it differs in its {name}")
-
-    def accepts(self, stored: Any, fresh: Any, *, may_read_bores: bool) -> bool:
-        """Whether a stored output is the model's own, or may be so but for the correction of its bores."""
-        if agree(stored, fresh, self.tolerance):
-            return True
-        if not (may_read_bores and self._has_older_bores and np.shape(stored) == np.shape(fresh)):
-            return False
-        if not agree(stored, fresh, _BORE_TOLERANCE):
-            self._warn_of_older_bores()
-        return True
-
-    def _warn_of_older_bores(self) -> None:
-        """The file keeps the fact, since later samples take the place of those that showed it."""
-        if self._identity["cones"] is None:
-            self._identity["cones"] = 0
+        if has_cones and self.has_thiem_bores():
             warn(
-                f"The checkpoint {os.fspath(self.path or '')!r} differs from the model in what the head in a "
-                "bore gives. It was begun when that head ignored leakage and storage within its cell, and "
-                "its finished work keeps those heads. For the right ones throughout, give another path."
+                f"The checkpoint {os.fspath(self.path or '')!r} was begun when the head in a bore ignored "
+                "leakage and storage within its cell. A study is of one model, so it goes on with those "
+                "heads. For the right ones, give another path."
             )
+
+    def has_thiem_bores(self) -> bool:
+        """Whether any head in a bore, in the work so far, is from Thiem's formula alone."""
+        return bool(self.stored) and "cones" not in self.stored
 
     def is_older(self) -> bool:
         """Whether stochfem 0.1 began the study. Its files hold a digest of the mesh, but not the mesh."""

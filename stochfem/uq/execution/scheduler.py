@@ -12,6 +12,7 @@ from stochfem._errors import InputError, SolverError
 from stochfem._types import Array
 from stochfem.uq.execution.answers import Answer, ChangedShapes, Failure
 from stochfem.uq.execution.batches import check_interval
+from stochfem.uq.execution.checkpoint import agree
 from stochfem.uq.execution.evaluator import Design, Evaluator
 from stochfem.uq.execution.failures import MOST_FAILURES_AT_START, NEEDS_SKIP, SKIP_REMEDY
 from stochfem.uq.execution.input_names import warn_of_unused
@@ -235,8 +236,7 @@ class Scheduler:
         if stored.keys() != answer.values.keys():
             self.checkpoint.refuse(f"its quantities are {list(stored)}, not {list(answer.values)}")
         for name, rows in answer.values.items():
-            may_read_bores = self.study.may_read_bores(name)
-            if not self.checkpoint.accepts(stored[name], rows[0], may_read_bores=may_read_bores):
+            if not agree(stored[name], rows[0], self.checkpoint.tolerance):
                 self.checkpoint.refuse(
                     f"its model gave another {name!r} for sample {sample}, "
                     "so the conditions or the model have changed, or the model is not repeatable"

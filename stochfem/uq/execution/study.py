@@ -13,7 +13,7 @@ import numpy as np
 
 from stochfem import _checks, _streams
 from stochfem._errors import InputError, SolverError, warn
-from stochfem._model import BatchModel, Description, describe
+from stochfem._model import BatchModel, Description, describe, with_thiem_bores
 from stochfem._protocols import RandomField, drift
 from stochfem._types import Array, PathLike
 from stochfem.fields.inputs import discrete_inputs, input_names, inputs_behind
@@ -71,6 +71,12 @@ class Study:
         self.description = describe(model) if isinstance(model, BatchModel) else Description(frozenset(), {})
         self.checkpoint = Checkpoint(checkpoint)
         self.seed = _streams.resolve_seed(self.checkpoint.stored_seed() if seed is None else seed)
+        self.match_bores(self.checkpoint)
+
+    def match_bores(self, checkpoint: Checkpoint) -> None:
+        """Go on with the heads in bores that the checkpoint began with."""
+        if isinstance(self.model, BatchModel) and self.description.has_cones and checkpoint.has_thiem_bores():
+            self.model = with_thiem_bores(self.model)
 
     def evaluator(
         self,
@@ -209,10 +215,6 @@ class Study:
             return entry_text(name, is_zero.shape, int(is_zero.argmax())) if not is_zero.all() else repr(name)
         is_meant = name in self.quantities or name in self.description.intermittent
         return repr(name) if is_meant and is_zero.all() else None
-
-    def may_read_bores(self, name: str) -> bool:
-        """Whether a quantity may depend on the head in a bore."""
-        return name == "well_heads" or name in self.quantities
 
     def layout(self, shapes: Shapes) -> Layout:
         """Where and when quantities of these shapes live."""

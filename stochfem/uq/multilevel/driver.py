@@ -12,6 +12,7 @@ from stochfem._errors import warn
 from stochfem._protocols import RandomField
 from stochfem._types import Array, PathLike
 from stochfem.uq.execution import ExecutorLike, Model, Quantities, Study
+from stochfem.uq.execution.checkpoint import agree
 from stochfem.uq.execution.failures import NEEDS_SKIP, skips, warn_of_skipped
 from stochfem.uq.multilevel import hierarchy, summaries
 from stochfem.uq.multilevel.coupling import check_shared_inputs
@@ -100,6 +101,8 @@ def multilevel(
         Study(*pair, _streams.child_seed(first.seed, number), quantities, workers, executor)
         for number, pair in enumerate(pairs[1:], 1)
     ]
+    for study in studies[1:]:
+        study.match_bores(first.checkpoint)
     cells = hierarchy.cell_counts(studies)
     solve_costs = hierarchy.solve_costs(studies, cells, costs)
     check_shared_inputs(
@@ -125,11 +128,7 @@ def _estimate(estimation: Estimation, study: Study, tolerance: float, budget: in
             checkpoint.refuse(NEEDS_SKIP)
         probes = estimation.state()["probes"]
         for number, values in stored["probes"].items():
-            fresh = probes[number]
-            if values.keys() != fresh.keys() or not all(
-                checkpoint.accepts(values[name], fresh[name], may_read_bores=study.may_read_bores(name))
-                for name in values
-            ):
+            if not agree(values, probes[number]):
                 checkpoint.refuse("its levels give other values")
         estimation.restore(stored)
     finished = estimation.state()
