@@ -48,7 +48,7 @@ def warn_of_cones(equations: Equations, state: State, transmissivity: Array, abo
     if system.wells.has_screens:
         report(_is_short(equations, transmissivity), "spreads beyond its screen", "twice the screen's length")
     if above_top is not None and state.pumping is not None and len(state.pumping.ages):
-        drained = _EQUIVALENT_RADIUS * widths * np.exp(-np.abs(above_top) / np.where(fall > 0, fall, np.inf))
+        drained = _EQUIVALENT_RADIUS * widths * np.exp(-np.abs(above_top) / np.where(fall > 0, fall, 1.0))
         drains = (above_top > 0) & (forcing.rates < 0) & (drained > system.conditions.wells.radii[:, None])
         is_changed = np.diff(state.pumping.rates, axis=0) != 0
         age = np.where(is_changed, state.pumping.ages, np.inf).min(axis=0)
