@@ -237,3 +237,18 @@ def test_a_checkpoint_with_thiems_heads_in_its_bores_goes_on_with_them(tmp_path,
     for result, is_thiem in (resumed, True), (fresh, False):
         early, late = result["head"].mean[:, 4] - result["well_heads"].mean[:, 0]
         assert (early == pytest.approx(late, rel=1e-9)) == is_thiem
+
+
+def test_a_multilevel_study_resumes_if_only_its_finer_level_has_a_bore(path):
+    def level(cells, radius):
+        mesh = sf.box_mesh((400, 400), (cells, cells), origin=-200)
+        well = sf.Well((0, 0), -100.0, radius=radius)
+        flow = sf.Darcy(mesh, head={"all": 0.0}, thickness=10.0, wells=[well])
+        return sf.Transient(flow, storage=1e-4, times=[1e-3, 10], initial=0.0), inputs
+
+    inputs = sf.Inputs(k=stats.lognorm(0.3, scale=10.0))
+    levels = [level(2, None), level(4, 0.1)]
+    options = {"tolerance": 5.0, "seed": 1, "quantities": {"outflow:all": None}, "checkpoint": path}
+    first = sf.multilevel(levels, **options)
+    again = sf.multilevel(levels, **options)
+    np.testing.assert_array_equal(again["well_heads"].mean, first["well_heads"].mean)

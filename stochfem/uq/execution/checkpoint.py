@@ -9,7 +9,7 @@ from typing import NoReturn
 
 import numpy as np
 
-from stochfem._errors import InputError, warn
+from stochfem._errors import InputError
 from stochfem._types import Array, PathLike
 from stochfem.mesh import Mesh
 from stochfem.uq import storage
@@ -43,16 +43,13 @@ class Checkpoint:
         seed = self.stored.get("settings", {}).get("seed")
         return None if seed is None else int(seed)
 
-    def identify(
-        self, settings: State, realisation: Array | State, evidence: State, drift: float, has_cones: bool
-    ) -> None:
+    def identify(self, settings: State, realisation: Array | State, evidence: State, drift: float) -> None:
         """Say which study this is, and refuse a file of another.
 
-        ``drift`` bounds how far the field's realisations lie from those of stochfem 0.1. ``has_cones``
-        says that the model has a bore whose head stochfem 0.2 took from Thiem's formula alone.
+        ``drift`` bounds how far the field's realisations lie from those of stochfem 0.1.
         """
         self._identity = {"settings": settings, "realisation": realisation, "evidence": evidence or None}
-        self._identity["cones"] = 1 if has_cones and not self.has_thiem_bores() else None
+        self._identity["cones"] = None if self.has_thiem_bores() else 1
         if not self.stored:
             return
         if self.is_older():
@@ -68,12 +65,6 @@ class Checkpoint:
         for name in evidence | stored:
             if not agree(stored.get(name), evidence.get(name)):
                 self.refuse(f"it differs in its {name}")
-        if has_cones and self.has_thiem_bores():
-            warn(
-                f"The checkpoint {os.fspath(self.path or '')!r} was begun when the head in a bore ignored "
-                "leakage and storage within its cell. A study is of one model, so it goes on with those "
-                "heads. For the right ones, give another path."
-            )
 
     def has_thiem_bores(self) -> bool:
         """Whether any head in a bore, in the work so far, is from Thiem's formula alone."""

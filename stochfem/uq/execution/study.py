@@ -77,6 +77,11 @@ class Study:
         """Go on with the heads in bores that the checkpoint began with."""
         if isinstance(self.model, BatchModel) and self.description.has_cones and checkpoint.has_thiem_bores():
             self.model = with_thiem_bores(self.model)
+            warn(
+                f"The checkpoint {os.fspath(checkpoint.path or '')!r} was begun when the head in a bore "
+                "ignored leakage and storage within its cell. A study is of one model, so it goes on with "
+                "those heads. For the right ones, give another path."
+            )
 
     def evaluator(
         self,
@@ -205,7 +210,6 @@ class Study:
                 arrays if isinstance(first, Mapping) else arrays["k"],
                 (evidence or {}) | laws,
                 drift(self.field),
-                self.description.has_cones,
             )
         return self.checkpoint
 
