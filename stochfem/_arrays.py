@@ -47,12 +47,17 @@ def is_array_like(value: object) -> bool:
     return hasattr(value, "__array__")
 
 
+def is_labelled(value: object) -> bool:
+    """Whether it is a pandas object, which is told without importing pandas."""
+    return hasattr(value, "iloc")
+
+
 def aligned(name: str, value: Any, like: Any) -> Any:
     """``value`` with its rows in the order of ``like``, if both are pandas objects that share their labels.
 
     Otherwise rows pair by position, and labels that agree in part or only count rows give a warning.
     """
-    if not (hasattr(value, "iloc") and hasattr(like, "iloc")) or value.index.equals(like.index):
+    if not (is_labelled(value) and is_labelled(like)) or value.index.equals(like.index):
         return value
     own = {_label_text(label): row for row, label in enumerate(value.index)}
     wanted = [_label_text(label) for label in like.index]
@@ -81,16 +86,16 @@ def _label_text(label: object) -> str:
 
 def all_aligned(first: Any, others: Mapping[str, Any]) -> dict[str, Any]:
     """``others``, each :func:`aligned` with the first pandas object of its length, counting ``first``."""
-    tables = {len(one): one for one in reversed([first, *others.values()]) if hasattr(one, "iloc")}
+    tables = {len(one): one for one in reversed([first, *others.values()]) if is_labelled(one)}
     return {
-        name: aligned(name, value, tables[len(value)]) if hasattr(value, "iloc") else value
+        name: aligned(name, value, tables[len(value)]) if is_labelled(value) else value
         for name, value in others.items()
     }
 
 
 def by_axis(points: Any) -> Any:
     """A table of points, or one row of it, in the order of the axes if its coordinates are named so."""
-    if not hasattr(points, "iloc"):
+    if not is_labelled(points):
         return points
     labels = list(points.axes[-1])
     axes = [_AXES.get(str(label).lower(), -1) for label in labels]

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from stochfem import _checks
+from stochfem._arrays import is_labelled
 from stochfem._errors import InputError
 from stochfem._frozen import Frozen, read_only
 from stochfem._types import Array
@@ -170,7 +171,7 @@ def terms_of(value: Value, what: str = "A value beside a Parameter") -> tuple[Te
 
 
 def _is_series(value: object) -> bool:
-    return hasattr(value, "iloc") and getattr(value, "ndim", 0) == 1
+    return is_labelled(value) and getattr(value, "ndim", 0) == 1
 
 
 def _unlabelled(factor: Factor | Labelled) -> Factor:

@@ -10,7 +10,7 @@ import numpy as np
 import scipy
 from numpy.typing import ArrayLike
 
-from stochfem._arrays import aligned, as_array
+from stochfem._arrays import aligned, as_array, is_labelled
 from stochfem._errors import InputError
 from stochfem._protocols import input_rows
 from stochfem._types import Array
@@ -147,7 +147,7 @@ class Quantiles(Differentiable):
 def _with_aligned_parameters(name: str, law: SciPyDistribution) -> SciPyDistribution:
     """A frozen distribution whose labelled parameters follow the first. SciPy pairs them by position."""
     given = (*getattr(law, "args", ()), *getattr(law, "kwds", {}).values())
-    labelled = [parameter for parameter in given if hasattr(parameter, "iloc")]
+    labelled = [parameter for parameter in given if is_labelled(parameter)]
     if len(labelled) < 2:
         return law
     what = f"a parameter of the distribution of {name!r}"

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from stochfem import _checks
-from stochfem._arrays import aligned, as_array
+from stochfem._arrays import aligned, as_array, is_labelled
 from stochfem._errors import InputError, warn
 from stochfem._frozen import Frozen, read_only
 from stochfem._protocols import RandomField, sample_arguments
@@ -85,7 +85,7 @@ class Ensemble(Frozen, RandomField):
         given = values if isinstance(values, Mapping) else {"k": values}
         if not given or not all(isinstance(name, str) for name in given):
             raise InputError(f"values must map one or more names to arrays, got the keys {list(given)}.")
-        first = next((array for array in given.values() if hasattr(array, "iloc")), None)
+        first = next((array for array in given.values() if is_labelled(array)), None)
         self._stores = {
             name: _store(self._label(name), aligned(self._label(name), array, first))
             for name, array in given.items()

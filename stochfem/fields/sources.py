@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from stochfem import _checks
-from stochfem._arrays import as_array
+from stochfem._arrays import as_array, is_labelled
 from stochfem._errors import InputError, warn
 from stochfem._protocols import RandomField
 from stochfem._types import Array
@@ -27,7 +27,7 @@ Source: TypeAlias = RandomField | Derived | Array
 
 def warn_of_labels(inputs: Mapping[str, Input]) -> None:
     """Constants become arrays, each in its own order, so a derived input would pair them by position."""
-    labels = {name: list(value.index) for name, value in inputs.items() if hasattr(value, "iloc")}  # type: ignore[union-attr,arg-type]
+    labels = {name: list(value.index) for name, value in inputs.items() if is_labelled(value)}  # type: ignore[union-attr,arg-type]
     for first, second in itertools.combinations(labels, 2):
         if labels[first] != labels[second] and set(labels[first]) == set(labels[second]):
             warn(

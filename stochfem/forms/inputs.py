@@ -13,7 +13,7 @@ from stochfem._arrays import is_array_like
 from stochfem._errors import InputError, warn
 from stochfem._model import Values
 from stochfem._types import Array
-from stochfem.mesh import Mesh, per_cell
+from stochfem.mesh import Mesh, is_by_cell, per_cell
 
 Input: TypeAlias = "ArrayLike | Mapping[str, ArrayLike] | Callable[[Array], ArrayLike]"
 
@@ -74,14 +74,14 @@ def is_by_place(value: object) -> bool:
     """Whether its type says that a value, or a sample in a list, is given by cell."""
     if isinstance(value, list | tuple):
         return any(map(is_by_place, value))
-    return isinstance(value, Mapping) or callable(value)
+    return is_by_cell(value)
 
 
 def one_sample(mesh: Mesh, name: str, value: Input) -> Array:
     """An input as numbers. A mapping is by region, and a function takes the centroids."""
     if hasattr(value, "realize") or hasattr(value, "rvs"):
         raise InputError(f"{name} is random. Pass values that were drawn from it, or use monte_carlo.")
-    if isinstance(value, Mapping) or callable(value):
+    if is_by_cell(value):
         return per_cell(mesh, name, value)
     return _checks.floats(name, value)
 
@@ -97,7 +97,7 @@ def many_samples(mesh: Mesh, inputs: Mapping[str, Input]) -> dict[str, Array]:
             arrays[name] = _checks.floats(name, rows)
         else:
             arrays[name] = one_sample(mesh, name, value)
-    shared = [name for name, value in inputs.items() if isinstance(value, Mapping) or callable(value)]
+    shared = [name for name, value in inputs.items() if is_by_cell(value)]
     listed = [name for name in arrays if arrays[name].ndim and name not in shared]
     leading = "k" if "k" in arrays else next(iter(listed), None)
     if leading not in listed:

@@ -12,6 +12,11 @@ from stochfem.mesh.closeness import values_of
 from stochfem.mesh.naming import region_cells
 
 
+def is_by_cell(value: object) -> bool:
+    """Whether a value's type says that it gives one entry a cell, whatever their number."""
+    return isinstance(value, Mapping) or callable(value)
+
+
 def per_cell(mesh: MeshBase, what: str, value: object, *, default: object = None) -> Array:
     """A new, finite array ``(cells, ...)``. A mapping must cover every cell unless there is a ``default``."""
     count = len(mesh.cells)

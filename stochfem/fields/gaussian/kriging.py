@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from scipy.linalg import solve_triangular
 
 from stochfem import _checks
-from stochfem._arrays import aligned
+from stochfem._arrays import aligned, is_labelled
 from stochfem._errors import InputError, warn
 from stochfem._types import Array
 from stochfem.fields.gaussian.factor import Factor, blocks
@@ -37,7 +37,7 @@ class Data(NamedTuple):
 def located(mesh: Mesh, points: ArrayLike, values: ArrayLike, noise: ArrayLike) -> Data:
     """The checked arguments of ``condition``. Labelled ones are paired by label."""
     values = aligned("values", values, points)
-    noise = aligned("noise", noise, points if hasattr(points, "iloc") else values)
+    noise = aligned("noise", noise, points if is_labelled(points) else values)
     where = _checks.points("points", points, mesh.dim)
     measured = np.atleast_1d(_checks.finite("values", values))
     variances = _checks.finite("noise", noise)

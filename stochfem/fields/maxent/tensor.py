@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from functools import cache, cached_property
 
 import numpy as np
@@ -20,7 +19,7 @@ from stochfem.fields.maxent.fit import fitted_parameters
 from stochfem.fields.maxent.germs import Germ, Germs, listed
 from stochfem.fields.maxent.principal_axes import principal_root
 from stochfem.fields.maxent.tables import log_quantile, log_transport, tabulate
-from stochfem.mesh import Mesh, per_cell
+from stochfem.mesh import Mesh, is_by_cell, per_cell
 
 _SMALLEST_ALPHA = 1e-6  # Below it, nearly every tensor is singular to round-off.
 _LARGEST_MULTIPLIER = 1e14  # Above it, the scatter is lost in round-off.
@@ -224,18 +223,14 @@ def _shown(values: Array) -> Array:
     return values[0] if len(values) == 1 else values
 
 
-def _is_field(value: PerCell) -> bool:
-    return isinstance(value, Mapping) or callable(value)
-
-
 def _means(mesh: Mesh, mean: PerCell) -> Array:
     """Checked tensors ``(cells or 1, d, d)``."""
-    values = per_cell(mesh, "mean", mean) if _is_field(mean) else _checks.finite("mean", mean)
+    values = per_cell(mesh, "mean", mean) if is_by_cell(mean) else _checks.finite("mean", mean)
     given = values.shape
     cells = len(mesh.cells)
     if given in ((), (cells,)):
         values = values[..., None, None] * np.eye(mesh.dim)
-    if values.shape[-2:] not in ((2, 2), (3, 3)) or (_is_field(mean) and values.ndim != 3):
+    if values.shape[-2:] not in ((2, 2), (3, 3)) or (is_by_cell(mean) and values.ndim != 3):
         raise InputError(
             f"mean must be a 2 x 2 or 3 x 3 tensor, or one for each of the {cells:,} cells, "
             f"got shape {given}. For a scalar coefficient, use LogNormal."
@@ -246,7 +241,7 @@ def _means(mesh: Mesh, mean: PerCell) -> Array:
 
 def _taus(mesh: Mesh, tau: PerCell, dim: int) -> Array:
     """Checked multipliers ``(cells or 1, dim)``."""
-    values = per_cell(mesh, "tau", tau) if _is_field(tau) else _checks.finite("tau", tau)
+    values = per_cell(mesh, "tau", tau) if is_by_cell(tau) else _checks.finite("tau", tau)
     cells = len(mesh.cells)
     if values.shape not in ((), (dim,), (cells,), (cells, dim)):
         raise InputError(
@@ -255,7 +250,7 @@ def _taus(mesh: Mesh, tau: PerCell, dim: int) -> Array:
         )
     if values.min() < 0:
         raise InputError(f"tau must be zero or positive, got {values.min():g}.")
-    if values.shape == (cells,) and (_is_field(tau) or cells != dim):
+    if values.shape == (cells,) and (is_by_cell(tau) or cells != dim):
         values = values[:, None]
     elif values.shape == (cells,) and np.ptp(values):
         warn(

@@ -8,6 +8,7 @@ from typing import TypeVar
 
 import numpy as np
 
+from stochfem._arrays import is_labelled
 from stochfem._errors import InputError
 from stochfem._frozen import read_only
 from stochfem.flow.problem.conditions import Arguments
@@ -39,7 +40,7 @@ def snapshot(value: _Value) -> _Value:
         return type(value)(map(snapshot, value))  # type: ignore[call-arg,call-overload]
     if isinstance(value, np.ndarray):
         return read_only(value.copy())  # type: ignore[return-value]
-    return value.copy() if hasattr(value, "iloc") else value  # type: ignore[attr-defined]
+    return value.copy() if is_labelled(value) else value  # type: ignore[attr-defined]
 
 
 def picklable(arguments: Arguments) -> Arguments:

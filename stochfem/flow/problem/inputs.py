@@ -13,7 +13,7 @@ from stochfem._types import Array
 from stochfem.fem.parameter import Value
 from stochfem.flow.problem.coefficients import check_physical, is_physical, per_cell_rows
 from stochfem.flow.problem.faults import Faults
-from stochfem.mesh import Mesh, scalar_per_cell
+from stochfem.mesh import Mesh, is_by_cell, scalar_per_cell
 
 
 def check_names(needed: Collection[str], given: Collection[str], warn_unused: bool = False) -> None:
@@ -70,11 +70,6 @@ def many_samples(
             values = np.broadcast_to(values, (samples, *values.shape))
         result[name] = values[:, 0] if values.shape[1:] == (1,) and len(mesh.cells) > 1 else values
     return result
-
-
-def is_by_cell(value: Value) -> bool:
-    """Whether a keyword's type says that it gives one value a cell, whatever their number."""
-    return isinstance(value, Mapping) or callable(value)
 
 
 def working_inputs(mesh: Mesh, inputs: Values, needed: Collection[str]) -> dict[str, Array]:

@@ -9,6 +9,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from stochfem import _checks
+from stochfem._arrays import is_labelled
 from stochfem._errors import InputError, warn
 from stochfem.fem.parameter import Parameter, Value, entries_of, terms_of
 from stochfem.flow.problem.conditions import Conditions
@@ -49,7 +50,7 @@ def _entries(what: str, entries: Any) -> dict[float, Value]:
 
 
 def _pairs(entries: Any) -> list[tuple[object, Value]]:
-    if hasattr(entries, "iloc") and entries.ndim == 1:  # Its items() would hide the type of the times.
+    if is_labelled(entries) and entries.ndim == 1:  # Its items() would hide the type of the times.
         return list(zip(entries.index.to_numpy(), entries, strict=True))
     return list(entries.items()) if hasattr(entries, "items") else []
 

@@ -21,14 +21,14 @@ from stochfem.fem.parameter import Value
 from stochfem.flow.darcy import Darcy
 from stochfem.flow.problem.arguments import picklable_value, snapshot
 from stochfem.flow.problem.coefficients import Coefficient, many_coefficients, one_coefficient
-from stochfem.flow.problem.inputs import check_names, is_by_cell, many_samples, one_sample
+from stochfem.flow.problem.inputs import check_names, many_samples, one_sample
 from stochfem.flow.solution import Solution
 from stochfem.flow.transient.changes import Changes, checked_changes, warn_of_first_values
 from stochfem.flow.transient.initial import Restart
 from stochfem.flow.transient.pipeline import TransientSolver
 from stochfem.flow.transient.problem import Problem
 from stochfem.flow.transient.solution import TransientSolution, TransientSolutions, restart_from
-from stochfem.mesh import Mesh
+from stochfem.mesh import Mesh, is_by_cell
 
 _TOLERANCE = 1e-3
 _LEAST_TOLERANCE = 1e-10  # Round-off in the solves is not far below this.

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from stochfem import _checks
+from stochfem._arrays import is_labelled
 from stochfem._errors import InputError
 from stochfem._frozen import Frozen
 from stochfem._types import Array
@@ -87,7 +88,7 @@ class Observed(Frozen):
         is_table = given.times is not None and measured.ndim == 2
         self.values = measured[present]
         self._shape = shape if kept.all() else self.values.shape
-        self._table = given.values.copy() if at is None and tables.is_labelled(given.values) else None
+        self._table = given.values.copy() if at is None and is_labelled(given.values) else None
 
         moments = None
         if given.times is not None:

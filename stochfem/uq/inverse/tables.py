@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, NoReturn
 import numpy as np
 
 from stochfem import _checks
-from stochfem._arrays import aligned, by_axis
+from stochfem._arrays import aligned, by_axis, is_labelled
 from stochfem._errors import InputError
 from stochfem._types import Array
 
@@ -132,10 +132,6 @@ def _refuse_transposed(shape: tuple[int, ...], name: str) -> NoReturn:
 
 def _squeezed(shape: tuple[int, ...]) -> list[int]:
     return [length for length in shape if length != 1]
-
-
-def is_labelled(value: object) -> bool:
-    return hasattr(value, "iloc")
 
 
 def _is_frame(value: object) -> bool:
