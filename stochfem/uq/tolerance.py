@@ -13,6 +13,15 @@ LARGEST_COUNT = 2**62  # A larger cap is as good as endless, and would overflow.
 
 _FAR_BEYOND = 100  # Times the cap. No error in estimating the need is so large.
 _LEAST_SHARE_OF_PEAK = 1e-3  # Time steps resolve no less, by default.
+_FAR_LESS_CERTAIN = 2.0  # The ratio of two relative errors.
+
+
+def field_counts(name: str, relative_error: float, of_numbers: float) -> bool:
+    """Whether a field must reach the tolerance too, because the numbers vary too little to vouch for it.
+
+    A flux does not: it varies from cell to cell far more than any outflow, in every ordinary study.
+    """
+    return name != "flux" and relative_error > _FAR_LESS_CERTAIN * of_numbers
 
 
 def least_scales(means: Array, timed: bool) -> Array | float:

@@ -37,6 +37,37 @@ def test_a_constant_outflow_leaves_the_tolerance_to_the_fields():
     assert_reached(head, np.exp(0.5) * x * (2 - x) / 2, 0.02)
 
 
+@pytest.mark.parametrize("driver", ["random", "sobol", "multilevel"])
+def test_a_nearly_constant_outflow_does_not_vouch_for_the_heads(driver):
+    """Rain of about 1 all leaves at one end, and lifts the other by rain / (2 K)."""
+    inputs = sf.Inputs(k=stats.lognorm(1.0), rain=stats.norm(1, 0.02))
+    strips = [sf.Darcy(sf.box_mesh(1.0, n), head={"xmin": 0}, source=sf.Parameter("rain")) for n in (16, 32)]
+    if driver == "multilevel":
+        result = sf.multilevel([(strip, inputs) for strip in strips], tolerance=0.03, seed=1)
+    else:
+        result = sf.monte_carlo(strips[0], inputs, samples=10**5, tolerance=0.03, seed=1, sampler=driver)
+    head = result["head"]
+    assert abs(head.mean[-1] - np.exp(0.5) / 2) < 3.5 * head.error[-1] <= 3.5 * 0.03 * head.mean[-1]
+
+
+def test_the_flux_does_not_hold_up_an_ordinary_study():
+    mesh = sf.box_mesh((1, 1), (32, 32))
+    flow = sf.Darcy(mesh, head={"xmin": 1, "xmax": 0})
+    field = sf.LogNormal(sf.LU(mesh, sf.Exponential(length=0.05)))
+    result = sf.monte_carlo(flow, field, samples=10**5, tolerance=0.01, seed=1)
+    outflow = result["outflow:xmax"]
+    assert 0.008 < outflow.error / outflow.mean <= 0.01
+    assert result["flux"].error.max() > 0.03 * result["flux"].mean.max()
+
+
+def test_a_field_of_zero_mean_beside_a_steady_number_counts_by_its_deviation():
+    field = sf.LU(sf.box_mesh(1.0, 70), sf.Exponential())
+    result = sf.monte_carlo(
+        lambda y: {"y": y, "easy": 100 + y[0]}, field, samples=10**5, tolerance=0.05, seed=1
+    )
+    assert 400 <= result.solves <= 448
+
+
 def test_a_field_whose_mean_is_zero_counts_by_its_deviation():
     field = sf.LU(sf.box_mesh(1.0, 70), sf.Exponential())
     assert 400 <= sf.monte_carlo(lambda y: y, field, samples=10**5, tolerance=0.05, seed=1).solves <= 448

@@ -225,7 +225,7 @@ class Study:
         return layout_of(self.description, self.quantities, (self.mesh, shapes))
 
     def fields(self, shapes: Shapes) -> set[str]:
-        """The quantities that a tolerance leaves alone while any other varies.
+        """The quantities that a tolerance does not hold value by value, while any other varies.
 
         They are the model's own fields, and long arrays on the mesh or in a function's output.
         The heads of a hundred wells are none.

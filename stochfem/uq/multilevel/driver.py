@@ -49,7 +49,7 @@ def multilevel(
         From coarse to fine. The fields share their inputs, as ``field.averaged(mesh)`` does with ``field``.
     tolerance : float
         Stop once ``error <= tolerance * abs(mean)`` for every number, and every value of a short array or
-        a series. If none of those varies, it applies to the fields, by their root mean square.
+        a series. A field such as the head counts too if it varies far more than those do.
     seed : int, optional
         Repeats the study. By default one is drawn, and recorded in the result.
     costs : (levels,) array, optional

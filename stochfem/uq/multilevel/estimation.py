@@ -97,20 +97,21 @@ class Estimation:
             )
 
     def steering(self) -> dict[str, list[Summary]]:
-        """What the tolerance applies to: each value but the fields, and those if no other varies."""
+        """What the tolerance applies to: each value but the fields, and those that vary far more."""
         names = list(self.probes[-1].shapes)
         found = {
             name: summaries.by_value(*self._by_level(name), name in self.layout.timed)
             for name in names
             if name not in self.fields
         }
-        if any(each.varies for values in found.values() for each in values):
-            return found
+        errors = [each.error / each.scale for values in found.values() for each in values if each.varies]
         for name in filter(self.fields.__contains__, names):
             whole = self.summary(name)
-            found[name] = [whole]
-            if len(self.fields) < len(names):
-                found[name].append(summaries.at_peak(whole, self.statistics(name))._replace(bias=0.0))
+            peak = summaries.at_peak(whole, self.statistics(name))
+            if not errors:
+                found[name] = [whole, peak] if len(self.fields) < len(names) else [whole]
+            elif peak.varies and rules.field_counts(name, peak.error / peak.scale, max(errors)):
+                found[name] = [peak]
         return found
 
     def summary(self, name: str) -> Summary:

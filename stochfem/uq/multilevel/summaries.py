@@ -29,7 +29,10 @@ def as_whole(
 
 def at_peak(whole: Summary, found: MultilevelStatistics) -> Summary:
     """A field by its largest error beside its largest mean, which a root mean square can hide."""
-    return whole._replace(size=float(np.abs(found.mean).max()), error=float(np.max(found.error)))
+    size = float(np.abs(found.mean).max())
+    # Among many means of zero, the largest is several errors from it by chance.
+    floor = whole.deviation if whole.is_zero else 0.0
+    return whole._replace(size=size, error=float(np.max(found.error)), floor=floor, bias=0.0)
 
 
 def by_value(

@@ -64,7 +64,7 @@ def monte_carlo(
         ``"sobol"`` takes 32 independently scrambled Sobol sequences.
     tolerance : float, optional
         Stop once ``error <= tolerance * abs(mean)`` for every number, and every value of a short array or
-        a series. If none of those varies, it applies to the fields.
+        a series. A field such as the head counts too if it varies far more than those do.
     on_failure : {"stop", "skip"}
         What to do when a sample raises, or gives NaN or infinity. ``"skip"`` leaves it out, lists it in
         ``result.failed``, and warns that the statistics may be biased.

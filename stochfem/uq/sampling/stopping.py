@@ -67,12 +67,26 @@ class Stop:
         return self.scheduler.study.fields(self.scheduler.shapes)
 
     def _gaps(self) -> Iterator[Gap]:
-        """Those of the numbers and short arrays that vary, or else those of the fields that do."""
-        fields = self._fields()
+        """Those of the numbers and short arrays that vary, and of the fields that vary far more."""
+        fields = sorted(self._fields())
         gaps = [self._gap(name, False) for name in self.scheduler.shapes if name not in fields]
         if not any(gaps):
-            gaps = [self._gap(name, True) for name in self.scheduler.shapes if name in fields]
-        return filter(None, gaps)
+            return filter(None, (self._gap(name, True) for name in fields))
+        worst = max(gap.relative_error for gap in gaps if gap)
+        return filter(None, [*gaps, *(self._gap_at_peak(name, worst) for name in fields)])
+
+    def _gap_at_peak(self, name: str, of_numbers: float) -> Gap | None:
+        """A field's largest error beside its largest mean, if that counts."""
+        stream = self.accumulator.streams[name]
+        mean, variance, error = stream.moments()
+        least, most = stream.extremes()
+        # A value that changes sign may have a mean of zero, which no relative error can be asked of.
+        scale = max(np.abs(mean).max(), np.sqrt(variance.max(where=(least < 0) & (most > 0), initial=0)))
+        relative = error.max() / scale if scale else 0.0
+        if not rules.field_counts(name, relative, of_numbers):
+            return None
+        what = rules.entry_text(name, stream.shape, int(error.argmax()))
+        return Gap(what, float(relative), float(self._needed(np.asarray(relative))))
 
     def _gap(self, name: str, is_field: bool) -> Gap | None:
         stream = self.accumulator.streams[name]
