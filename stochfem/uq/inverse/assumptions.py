@@ -10,7 +10,7 @@ import numpy as np
 from stochfem import _streams
 from stochfem._types import Array
 from stochfem.fields.inputs import Inputs
-from stochfem.uq.inverse import complaints, roughness, scaling
+from stochfem.uq.inverse import complaints, roughness, scaling, weighting
 from stochfem.uq.inverse.gauss_newton import Mode, local_modes
 from stochfem.uq.inverse.residuals import Residuals, dot
 from stochfem.uq.inverse.roughness import FEW_INPUTS
@@ -36,15 +36,15 @@ def check_members(session: Session, method: str, members: Members) -> None:
         session.warn(_once(session, "flat", lambda: _flat(session)))
     if "mode" in session.state and session.forward.dimension <= FEW_INPUTS and not session.warnings:
         session.warn(_once(session, "other mode", lambda: _missed_mode(session, members.xi)))
+    if method == "rml" and not session.warnings:
+        session.warn(weighting.check_rml(session, members))
 
 
 def _once(session: Session, name: str, check: Callable[[], str | None]) -> str:
     """A check costs solves, so a checkpoint keeps its verdict."""
     if name not in session.state:
-        tally = session.tally
-        before = (tally.failed, tally.failure)
-        verdict = check() or ""
-        tally.failed, tally.failure = before  # A check goes far out, where a failure harms no member.
+        with session.harmless_failures():
+            verdict = check() or ""
         session.commit(**{name: verdict})
     return str(session.state[name])
 

@@ -136,10 +136,10 @@ def flat(datum: str) -> str:
     )
 
 
-def nonlinear(what: str, found: float, exact: float, error: float) -> str:
+def nonlinear(method: str, what: str, found: float, exact: float, error: float) -> str:
     """An ensemble that differs from the prior's draws, weighted by their likelihood."""
     return (
-        f"The problem is too nonlinear for method='es-mda': the mean of {what} is {found:.4g} in its "
+        f"The problem is too nonlinear for method={method!r}: the mean of {what} is {found:.4g} in its "
         f"members, but weighting the prior's draws by their fit gives {exact:.4g} +- {error:.2g}. "
         "Use method='mcmc'."
     )

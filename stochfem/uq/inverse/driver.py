@@ -87,7 +87,7 @@ def infer(
         Of data far outside the prior's range, a misfit far above the number of data, members that failed
         or did not converge, a collapsed ensemble, chains that have not mixed, and a mode that no member
         has found. Also of a study outside the method's ground: an uncertain variance, predictions that jump
-        or are noisy, and for "es-mda" a strong nonlinearity.
+        or are noisy, and a strong nonlinearity, if the data are weak enough to show it.
 
     Examples
     --------

@@ -8,8 +8,7 @@ import numpy as np
 
 from stochfem import _streams
 from stochfem._types import Array
-from stochfem.uq.inverse import complaints
-from stochfem.uq.inverse.roughness import FEW_INPUTS
+from stochfem.uq.inverse import complaints, weighting
 from stochfem.uq.inverse.session import Members, Session
 from stochfem.uq.storage import State
 
@@ -24,9 +23,6 @@ _BYSTANDERS = 64
 OWN_VALUES = 5 * _BYSTANDERS
 """What the bystanders add to the memory that a member takes."""
 _KEPT_PREDICTIONS = 200  # Of the prior, for the picture.
-_LEAST_EFFECTIVE = 20  # Weighted draws, below which their own error is unknown.
-_CHANCE = 4.0  # In standard errors.
-_BIAS = 0.25  # Of a mean, in posterior deviations: what the broad picture can bear.
 
 
 def sample(session: Session, samples: int) -> Members:
@@ -52,7 +48,7 @@ def sample(session: Session, samples: int) -> Members:
             session.give_up(f"The model failed on {np.sum(~solved):,} of {len(solved):,} members")
         if not steps:
             state = state | {"inflations": inflations(residuals[solved])}
-            state["weighted"] = _weighted(state["xi"][solved], residuals[solved])
+            state["weighted"] = weighting.weighted_means(state["xi"][solved], residuals[solved])
             steps = len(state["inflations"])
             bar.total = (steps + 1) * samples
             session.commit(ensemble=state, prior=residuals[solved][:_KEPT_PREDICTIONS])
@@ -67,7 +63,9 @@ def sample(session: Session, samples: int) -> Members:
     session.warn(complaints.dropped(dropped, samples, session.reason()))
     session.warn(complaints.collapsed(spread, samples))
     if state.get("weighted") and not session.warnings:
-        session.warn(_disagreement(session, state["weighted"], kept))
+        session.warn(
+            weighting.disagreement(session, "es-mda", state["weighted"], kept["xi"], kept["residuals"])
+        )
     return Members(kept["xi"], kept["residuals"], {"steps": steps, "spread": spread, "dropped": dropped})
 
 
@@ -86,45 +84,6 @@ def inflations(residuals: Array) -> Array:
     highest = first ** (1 / (steps - 1))
     weights = brentq(lambda ratio: np.sum(ratio**powers) - first, 0.0, highest) ** powers
     return weights.sum() / weights
-
-
-def _watched(xi: Array, residuals: Array) -> Array:
-    """The misfit, the residuals, and the inputs if they are few."""
-    few = xi if xi.shape[1] <= FEW_INPUTS else xi[:, :0]
-    return np.column_stack([np.sum(residuals**2, axis=1), residuals, few])
-
-
-def _weighted(xi: Array, residuals: Array) -> State | None:
-    """Posterior means from draws of the prior, weighted by their likelihood, if enough of them count."""
-    from scipy.special import softmax
-
-    weights = softmax(-np.sum(residuals**2, axis=1) / 2)
-    effective = 1 / (weights @ weights)
-    if effective < _LEAST_EFFECTIVE:
-        return None
-    watched = _watched(xi, residuals)
-    mean = weights @ watched
-    return {"mean": mean, "variance": weights @ (watched - mean) ** 2, "effective": effective}
-
-
-def _disagreement(session: Session, weighted: State, members: State) -> str | None:
-    """The smoother is exact only for a linear problem, and weighting for any."""
-    watched = _watched(members["xi"], members["residuals"])
-    found = watched.mean(axis=0)
-    variance = watched.var(axis=0)
-    errors = np.sqrt(
-        np.maximum(weighted["variance"], variance) / weighted["effective"] + variance / len(watched)
-    )
-    allowed = np.maximum(_CHANCE * errors, _BIAS * np.sqrt(variance))
-    wrong = np.flatnonzero(np.abs(found - weighted["mean"]) > allowed)
-    if not wrong.size:
-        return None
-    column = int(wrong[0])
-    count = len(session.data)
-    what = f"xi[:, {column - count - 1}]" if column > count else "the misfit"
-    if 0 < column <= count:
-        what = f"the residual of {session.data.label(column - 1)}"
-    return complaints.nonlinear(what, found[column], weighted["mean"][column], errors[column])
 
 
 def _start(session: Session, samples: int) -> State:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, contextmanager
 from typing import Any, NamedTuple, NoReturn, Self, TypeVar
 
 import numpy as np
@@ -100,6 +100,13 @@ class Session:
             self.unsaved = self.state
             if self.checkpoint.due():
                 self._save()
+
+    @contextmanager
+    def harmless_failures(self) -> Iterator[None]:
+        """For the solves of a check. It goes far out, where a failure harms no member."""
+        before = (self.tally.failed, self.tally.failure)
+        yield
+        self.tally.failed, self.tally.failure = before
 
     def warn(self, message: str | None) -> None:
         """Issue a warning at once, since a run may be long, and keep it for the posterior."""

@@ -77,6 +77,31 @@ def test_the_smoother_notices_a_strong_nonlinearity():
     assert "too nonlinear" in text
 
 
+def gauged_square(variance, flow, std):
+    """A study with one weak datum, and its posterior mean from draws of the prior weighted by their fit."""
+    square = sf.Darcy(sf.box_mesh((1, 1), (8, 8)), head={"xmin": 1, "xmax": 0})
+    prior = sf.LogNormal(sf.LU(square.mesh, sf.Exponential(variance=variance, length=0.2)))
+    flows = sf.monte_carlo(square, prior, samples=10_000, seed=2)["outflow:xmax"].samples
+    exact = np.average(flows, weights=stats.norm(flow, std).pdf(flows))
+    return (square, prior, sf.Observed("outflow:xmax", flow, std=std)), exact
+
+
+def test_rml_notices_a_strong_nonlinearity_and_the_chains_mend_it():
+    study, exact = gauged_square(6.0, 3.0, 1.5)
+    with pytest.warns(UserWarning, match="too nonlinear for method='rml'.*Use method='mcmc'"):
+        biased = sf.infer(*study, samples=400, seed=1).simulated
+    assert biased.mean() - exact > 0.4 * biased.std()
+    chains = sf.infer(*study, samples=2000, method="mcmc", seed=1)
+    error = chains.simulated.std() / np.sqrt(chains.diagnostics["ess"])
+    assert abs(chains.simulated.mean() - exact) < 4 * error
+
+
+def test_rml_is_silent_where_its_bias_is_small():
+    study, exact = gauged_square(0.5, 1.5, 0.5)
+    found = sf.infer(*study, samples=400, seed=1).simulated
+    assert abs(found.mean() - exact) < 0.25 * found.std()
+
+
 def test_a_second_mode_is_noticed_and_a_narrower_prior_settles_it():
     def model(x):
         return x["a"] ** 2 + 0.1 * x["a"]
