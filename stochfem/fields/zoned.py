@@ -25,7 +25,7 @@ from stochfem.fields.derivatives import (
 )
 from stochfem.fields.gaussian.kriging import located
 from stochfem.fields.inputs import field_mesh
-from stochfem.mesh import Mesh, checked_mesh, region_cells, same_mesh
+from stochfem.mesh import Mesh, checked_mesh, how_to_cover, region_cells, same_mesh
 
 
 class _Zone(NamedTuple):
@@ -220,10 +220,8 @@ def _check_cover(mesh: Mesh, zones: list[_Zone]) -> None:
             )
         owner[zone.cells] = index
     if (bare := owner < 0).any():
-        missing = ", ".join(repr(name) for name, cells in mesh.regions.items() if bare[cells].any())
         raise InputError(
-            f"zones leaves {bare.sum():,} of {len(bare):,} cells without a value. "
-            + (f"Add the regions that hold them: {missing}." if missing else "Name them with with_regions.")
+            f"zones leaves {bare.sum():,} of {len(bare):,} cells without a value. {how_to_cover(mesh, bare)}"
         )
 
 

@@ -2,7 +2,7 @@
 
 from stochfem.mesh.base import cell_shape, frame_of, lattice, parts_of, topology_of, with_parts
 from stochfem.mesh.box import box_mesh
-from stochfem.mesh.cell_values import is_by_cell, per_cell, scalar_per_cell
+from stochfem.mesh.cell_values import how_to_cover, is_by_cell, per_cell, scalar_per_cell
 from stochfem.mesh.closeness import values_of
 from stochfem.mesh.core import Mesh, checked_mesh
 from stochfem.mesh.exporting import pyvista_grid, pyvista_lines
@@ -21,6 +21,7 @@ __all__ = [
     "cells_holding",
     "checked_mesh",
     "frame_of",
+    "how_to_cover",
     "is_by_cell",
     "lattice",
     "local_coordinates",

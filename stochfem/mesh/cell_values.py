@@ -56,13 +56,24 @@ def _by_region(mesh: MeshBase, what: str, by_name: Mapping[str, object], default
                 )
         owner[cells] = number
     if default is None and len(bare := np.flatnonzero(owner < 0)):
-        missing = [name for name, cells in mesh.regions.items() if (owner[cells] < 0).any()]
-        remedy = f"Add the regions: {', '.join(missing)}." if missing else "Name them with mesh.with_regions."
         raise InputError(
             f"{what} gives no value to {len(bare):,} cells, the first at "
-            f"{_checks.point_text(mesh.centroids[bare[0]])}. {remedy}"
+            f"{_checks.point_text(mesh.centroids[bare[0]])}. {how_to_cover(mesh, owner < 0)}"
         )
     return table[owner]
+
+
+def how_to_cover(mesh: MeshBase, bare: Array) -> str:
+    """The remedy for a mask of cells without a value. It offers no region that would overlap another."""
+    left = bare.copy()
+    names = []
+    for name, cells in sorted(mesh.regions.items(), key=lambda region: -len(region[1])):
+        if len(cells) and left[cells].all():
+            names.append(name)
+            left[cells] = False
+    if left.any():
+        return "Name them with mesh.with_regions, and add that region."
+    return f"Add the regions: {', '.join(names)}."
 
 
 def _stacked(what: str, values: list[Array]) -> Array:

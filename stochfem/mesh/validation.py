@@ -54,14 +54,17 @@ def checked_cells(value: ArrayLike, points: Array) -> Array:
         raise InputError(
             f"With {dim}D points, cells must have shape {forms}, with n at least 1, got shape {cells.shape}. "
             "A flat mesh takes one coordinate for each of its own dimensions. To have its plane found, call "
-            "as_mesh(meshio.Mesh(points, [('triangle', cells)])), or with 'line' or 'quad'."
+            "as_mesh(meshio.Mesh(points, [('triangle', cells)])), or with 'line'."
         )
     volumes = signed_volumes(points, cells)
     if len(flat := flat_cells(points, cells, volumes)):
         place = _checks.point_text(points[cells[flat[0]]].mean(axis=0))
+        remedy = "Remove them or remesh there, and check that vertices are in VTK's order."
+        if len(flat) == len(cells) and (dim, cells.shape[1]) == (3, 4):
+            remedy += " If they are quads, call as_mesh(meshio.Mesh(points, [('quad', cells)]))."
         raise FlatCellsError(
             f"{len(flat):,} of {len(cells):,} cells have zero volume; the first is cell {flat[0]} "
-            f"at {place}. Remove them or remesh there, and check that vertices are in VTK's order."
+            f"at {place}. {remedy}"
         )
     if not shape_of(points, cells).is_simplex:
         _refuse_collapsed(points, cells)

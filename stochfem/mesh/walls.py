@@ -77,5 +77,7 @@ def _report_open(mesh: MeshBase, name: str, still_open: Array, total: int) -> No
         f"all their vertices lie where the wall ends, and there the {cell_shape(mesh).plural} stay joined."
     )
     if len(still_open) == total:
-        raise InputError(f"{message} Refine first, with mesh.refined().cut({name!r}).")
+        # The four parts of a triangle still have no vertex off its rim.
+        refined = ".refined()" * (2 if mesh.facets.shape[1] == 3 else 1)
+        raise InputError(f"{message} Refine first, with mesh{refined}.cut({name!r}).")
     warn(f"{message} They stay open and leave the name. A finer mesh makes them smaller.")

@@ -55,7 +55,7 @@ def test_constants_alone_give_the_flow_of_layers_in_series():
 @pytest.mark.parametrize(
     ("zones", "message"),
     [
-        ({"sand": 1, "silt": 1}, "4 of 12 cells.*'clay'"),
+        ({"sand": 1, "silt": 1}, "4 of 12 cells.*regions: clay"),
         ({"snad": 1}, "Did you mean 'sand'"),
         ({"sand": sf.LU(sf.box_mesh((1, 1), (6, 2)), sf.Exponential())}, "another mesh"),
         ({"sand": np.nan}, "must be finite"),
