@@ -184,5 +184,6 @@ def _refuse_units(name: str, value: object) -> None:
 def _refuse_time(name: str) -> NoReturn:
     raise InputError(
         f"{name} holds dates or time deltas, but needs plain numbers in the time unit of the conductivity. "
-        "Divide a time delta by that unit, as in delta / np.timedelta64(1, 'D')."
+        "Subtract the start from dates. Divide a time delta by that unit, as in "
+        "delta / np.timedelta64(1, 'D')."
     )

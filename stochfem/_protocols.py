@@ -18,6 +18,7 @@ Mesh: TypeAlias = Any
 
 _INPUTS_AT_ONCE = 2**24  # Normal numbers drawn at a time: 128 MB.
 _DRAW_FEWER = "Draw them in parts with start=, or let monte_carlo stream them."
+_SAMPLE = "sample(n, *, seed=None, start=0)"
 
 
 class RandomField:
@@ -73,7 +74,7 @@ class RandomField:
         """
         raise InputError(
             f"{type(self).__name__} has no realize(xi). A provider writes that method, "
-            "or sets dimension = None and is drawn with sample(n)."
+            f"or sets dimension = None and is drawn with its own {_SAMPLE}."
         )
 
     def sample(self, n: int, *, seed: int | None = None, start: int = 0) -> Array:
@@ -107,7 +108,7 @@ class RandomField:
         if getattr(self, "dimension", None) is None:
             raise InputError(
                 f"{type(self).__name__} has no dimension. Set it to the number of inputs "
-                "of realize(xi), or write sample(n, *, seed, start)."
+                f"of realize(xi), or write {_SAMPLE}."
             )
         dimension = _checks.integer("dimension", self.dimension, least=0)
         _checks.fits_in_memory(f"Drawing {n:,} realisations", 8 * n * len(self.mesh.cells), _DRAW_FEWER)

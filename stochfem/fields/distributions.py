@@ -48,7 +48,8 @@ class Quantiles(Differentiable):
                 f"A parameter of the distribution of {name!r}", parameter
             )  # SciPy drops masks and units.
         try:
-            median = np.asarray(self._lower(0.5), float)
+            with np.errstate(invalid="ignore"):
+                median = np.asarray(self._lower(0.5), float)
         except TypeError:
             raise InputError(
                 f"The distribution of {name!r} lacks its parameters, as in scipy.stats.norm(12, 0.3)."

@@ -42,7 +42,8 @@ def foreign_covariance(kernel: ForeignModel) -> Covariance:
 def _from_gstools(model: ForeignModel) -> Covariance:
     if model.latlon or model.temporal:
         raise InputError(
-            f"The GSTools model {model!r} is geographic or temporal. Use the mesh's coordinates."
+            f"The GSTools model {model!r} is geographic or temporal. "
+            "Build it without latlon and temporal, with lengths in the mesh's unit."
         )
     nugget = WhiteNoise(float(model.nugget))
     if model.var == 0 or model.len_scale == 0:

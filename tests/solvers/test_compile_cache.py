@@ -86,6 +86,9 @@ def test_a_loop_runs_with_nowhere_to_write(package):
     result, (line,) = run(package, HOME=str(blocked), XDG_CACHE_HOME=str(blocked))
     assert result == "1 2"
     assert "NUMBA_CACHE_DIR" in line or sys.platform == "win32"
+    named = {"HOME": str(blocked), "XDG_CACHE_HOME": str(blocked), "NUMBA_CACHE_DIR": str(package / "kept")}
+    run(package, **named)
+    assert run(package, **named) == ("1 2", [])
 
 
 def test_a_loop_runs_when_the_disk_fills(package):

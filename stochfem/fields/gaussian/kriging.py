@@ -65,7 +65,7 @@ def merged(data: Data) -> Data:
         warn(
             f"Exact data that share a cell differ, and were averaged. This concerns {len(differing)} of "
             f"{len(cells)} cells with data, the first being cell {differing[0]}. "
-            "Refine the mesh to part them, or give noise."
+            "Give noise, or refine the mesh if their points differ."
         )
     return Data(cells, values, least / total)
 
@@ -168,7 +168,7 @@ class Kriging:
                 "The covariance is too smooth for these data. Exact data are kept in their own cells, "
                 f"but the field jumps by up to {misfit:.3g} there and strays by up to "
                 f"{np.abs(shift).max():.3g} elsewhere. Give noise, use a rougher kernel, or add a nugget, "
-                "as in sf.Nugget(0.01) + kernel."
+                "as in LU(mesh, sf.Nugget(0.01) + kernel)."
             )
         result = mean + shift
         result[self.exact] = values[noise == 0]

@@ -57,7 +57,7 @@ def make_plan(
         if steps is None and not settled:
             raise SolverError(
                 f"The diffusion is not stationary after {taken:,} steps of {pilot.scheme.step:.3g}. "
-                f"{pilot.advice()} To accept a run of a given length, pass steps."
+                f"{pilot.advice()} To accept a run of a given length, with a warning, pass steps."
             )
     if pilot.scheme.step * pilot.frequency > _COARSE_ANGLE:
         warn(

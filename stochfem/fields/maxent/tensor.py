@@ -113,7 +113,7 @@ class MaxEntTensor(Frozen, Differentiable):
         True
         """
         mean, alpha, tau = fitted_parameters(tensors)
-        return cls(germ, mean=mean, alpha=alpha, tau=tau)
+        return cls(germ, mean=mean, alpha=alpha, tau=np.tile(tau, (len(listed(germ)[0].mesh.cells), 1)))
 
     @cached_property
     def _moments(self) -> tuple[Array, Array]:

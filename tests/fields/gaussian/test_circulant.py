@@ -57,8 +57,14 @@ def test_clipping_is_never_silent(monkeypatch):
     error = np.abs(field.covariance(range(144)) - kernel(mesh.centroids, mesh.centroids)).max()
     assert error == pytest.approx(stated, rel=0.4)  # The message has one digit.
     assert field.variance[0] == pytest.approx(1 + error, abs=1e-12)
-    with pytest.raises(sf.InputError, match=r"no valid circulant embedding.*Use LU"):
-        sf.Circulant(mesh, sf.Exponential(length=(30, 0.5), angles=0.7))
+    long = sf.Exponential(length=(30, 0.5), angles=0.7)
+    with pytest.raises(sf.InputError, match=r"no valid circulant embedding.*Use LU or KarhunenLoeve"):
+        sf.Circulant(mesh, long)
+    for refused in (kernel, long):
+        exact = refused(mesh.centroids, mesh.centroids)
+        np.testing.assert_allclose(sf.LU(mesh, refused).covariance(range(144)), exact, atol=1e-9)
+        modes = sf.KarhunenLoeve(mesh, refused, terms=20)
+        assert modes.eigenvalues[0] == pytest.approx(np.linalg.eigvalsh(exact)[-1] / 144, rel=0.01)
 
 
 @pytest.mark.parametrize(

@@ -238,6 +238,27 @@ class TestHardDomains:
                 sf.box_mesh((1, 1), (25, 25)), lambda x, y: separable(x / length, y / length), terms=terms
             )
 
+    def test_a_built_in_kernel_and_lu_need_no_more_points(self, monkeypatch):
+        for name in ("direct.MOST_POINTS", "direct._FEW_POINTS", "galerkin.MOST_POINTS"):
+            monkeypatch.setattr(f"stochfem.fields.gaussian.kl.{name}", 300)
+        mesh = sf.box_mesh((1, 1), (25, 25))
+        with pytest.warns(UserWarning, match="Built-in kernels allow far finer sampling, and LU needs none"):
+            sf.KarhunenLoeve(mesh, separable, terms=60)
+        line = sf.KarhunenLoeve(sf.box_mesh(1, 25), SEPARABLE, terms=26).eigenvalues
+        exact = np.sort(np.outer(line, line).ravel())[::-1][:60]  # The problem separates on this mesh too.
+        assert sf.KarhunenLoeve(mesh, SEPARABLE, terms=60).eigenvalues == pytest.approx(exact, rel=0.01)
+        row = separable(mesh.centroids[:1], mesh.centroids)
+        assert sf.LU(mesh, separable).covariance([0]) == pytest.approx(row)
+
+    def test_lu_and_circulant_serve_where_eigenvalues_do_not_converge(self, monkeypatch):
+        monkeypatch.setattr("stochfem.fields.gaussian.kl.eigen._RESTARTS", 1)
+        mesh = sf.box_mesh(1, 1000)
+        kernel = sf.Exponential(length=0.002)
+        with pytest.raises(sf.SolverError, match="LU or Circulant suits better"):
+            sf.KarhunenLoeve(mesh, kernel, terms=3)
+        for provider in (sf.LU, sf.Circulant):
+            assert provider(mesh, kernel).covariance([0])[0, 2] == pytest.approx(np.exp(-1))
+
 
 class TestTruncation:
     @pytest.mark.parametrize("cells", [(300,), (3000,), (45, 45)])

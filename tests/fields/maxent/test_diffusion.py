@@ -157,6 +157,20 @@ def test_potential_that_does_not_settle_is_an_error(gradient, message, monkeypat
         sf.MaxEntDiffusion(line_germ(), gradient=gradient, size=1)
 
 
+def test_the_remedies_for_a_potential_that_does_not_settle(white, monkeypatch):
+    monkeypatch.setattr("stochfem.fields.maxent.langevin_pilot._MOST_STEPS", 400)
+
+    def stiff(**more):
+        return sf.MaxEntDiffusion(white, gradient=lambda u: 1e9 * u, size=1, **more)
+
+    with pytest.raises(sf.SolverError, match=r"damping=6\.3e\+04; damping=None.*with a warning, pass steps"):
+        stiff()
+    for damping in (6.3e4, None):
+        assert_variance(stiff(damping=damping).sample(20, seed=1), 1e-9)
+    with pytest.warns(UserWarning, match="not stationary after steps=10"):
+        assert stiff(steps=10).steps == 10
+
+
 @pytest.mark.parametrize(
     ("change", "message"),
     [

@@ -97,7 +97,9 @@ class KarhunenLoeve(GaussianField):
             mesh, _expandable(mesh, covariance, total, energy)
         )
         if terms is None:
-            self.eigenvalues = enough_eigenvalues(problem.eigenvalues, problem.most_terms, energy, total)
+            self.eigenvalues = enough_eigenvalues(
+                problem.eigenvalues, problem.most_terms, energy, total, by_mesh=method == "galerkin"
+            )
         else:
             self.eigenvalues = problem.eigenvalues(terms)[:terms]
         if problem.doubt:
@@ -280,9 +282,10 @@ def _expandable(mesh: Mesh, kernel: Covariance, total: float, energy: float) -> 
     share = 1.0 if continuous is kernel else _share(_integrated_variance(mesh, continuous), total)
     if share < 1:
         nugget = f"The kernel's nugget holds {1 - share:.1%} of the variance, and no mode can carry it."
+        remedy = "Use LU to keep it, or give a kernel without it."
         if energy >= share:
-            raise InputError(f"{nugget} So energy={energy:g} is out of reach. Ask for less, or use LU.")
-        warn(f"{nugget} Realisations leave it out. Use LU to keep it.")
+            raise InputError(f"{nugget} So energy={energy:g} is out of reach. {remedy}")
+        warn(f"{nugget} Realisations leave it out. {remedy}")
     return continuous
 
 
