@@ -35,7 +35,7 @@ POLYTOPES = ("polygon", "polyhedron")
 GHOSTS = "vtkGhostType"
 POLYHEDRA = (
     "it has polyhedra or polygons in a form that is not read, or without their faces. "
-    "Save it from ParaView as .vtu."
+    "Export it with tetrahedra or triangles in their place."
 )
 # Cell arrays that hold a material number, in lower case without punctuation. The first found names regions.
 _MATERIALS = (

@@ -1,6 +1,7 @@
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import pytest
 
@@ -94,8 +95,10 @@ def test_a_library_that_fails_on_every_file_is_named(path, monkeypatch, afresh):
     monkeypatch.setattr(subprocess, "Popen", forbidden)
     monkeypatch.setattr("pyvista.get_reader", None)
     library_calls.prepare.cache_clear()
-    with pytest.raises(sf.InputError, match=r"pyvista, which stochfem cannot run.*TypeError.*not at fault"):
+    with pytest.raises(sf.InputError, match=r"pyvista, which.*cannot run.*TypeError.*not at fault") as caught:
         sf.read_mesh(path)
+    package = str(caught.value).partition("pip install --force-reinstall ")[2]
+    assert f'"{package}>=' in (Path(__file__).parents[2] / "pyproject.toml").read_text()
 
 
 def test_a_temporary_folder_that_cannot_be_written_is_named(path, monkeypatch):

@@ -88,8 +88,8 @@ REMEDIES = [
     ),
     (
         lambda: sf.read_mesh(file("a.inp", ABAQUS)),
-        "add a last line of **",
-        lambda: area(sf.read_mesh(file("a.inp", ABAQUS + "**\n"))) == 0.5,
+        "add a last line: ** END",
+        lambda: area(sf.read_mesh(file("a.inp", ABAQUS + "** END\n"))) == 0.5,
     ),
     (
         lambda: values("x;y;K;note\n1;2;3;a;b\n4;5;6;c\n"),
@@ -124,10 +124,49 @@ REMEDIES = [
 ]
 
 
-@pytest.mark.filterwarnings("ignore:.*of its nodes are in none")
 @pytest.mark.parametrize(("call", "remedy", "followed"), REMEDIES, ids=[row[1] for row in REMEDIES])
 def test_a_remedy_can_be_followed(call, remedy, followed, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     with pytest.raises((sf.InputError, UserWarning), match=re.escape(remedy)):
         call()
     assert followed()
+
+
+def told(words):
+    return pytest.raises((sf.InputError, UserWarning), match=re.escape(words))
+
+
+def test_components_are_written_under_names_of_their_own(tmp_path):
+    mesh = sf.box_mesh(1, (2, 2))
+    k = np.arange(16.0).reshape(4, 4)
+    with told("for components, give each a name of its own"):
+        sf.write_vtk(tmp_path / "a.vtu", mesh, cell_data={"k": k})
+    sf.write_vtk(tmp_path / "a.vtu", mesh, cell_data=dict(zip("abcd", k.T, strict=True)))
+    assert sf.read_mesh(tmp_path / "a.vtu").cell_data["b"].tolist() == [1, 5, 9, 13]
+
+
+def test_a_mesh_alone_is_written_by_write_vtk(tmp_path):
+    with told("For the mesh alone, use write_vtk"):
+        sf.write_series(tmp_path / "a.vtkhdf", strip())
+    sf.write_vtk(tmp_path / "a.vtkhdf", strip())
+    assert area(sf.read_mesh(tmp_path / "a.vtkhdf")) == 3
+
+
+def test_names_that_look_alike_are_written_once_one_is_changed(tmp_path):
+    with told("Rename one of them"):
+        sf.write_vtk(tmp_path / "a.vtkhdf", strip(), cell_data={"m/s": [1, 2, 3], "m\u2215s": [4, 5, 6]})
+    sf.write_vtk(tmp_path / "a.vtkhdf", strip(), cell_data={"m/s": [1, 2, 3], "k": [4, 5, 6]})
+    arrays = sf.read_mesh(tmp_path / "a.vtkhdf").cell_data
+    assert (arrays["m/s"].tolist(), arrays["k"].tolist()) == ([1, 2, 3], [4, 5, 6])
+
+
+def test_a_field_on_a_box_is_written_and_read_as_text(tmp_path):
+    path = tmp_path / "f.dat"
+    options = {"kind": "exponential", "parameter": 3}
+    with told("as from box_mesh"):
+        sf.write_labtran(path, ell(), [1, 2, 3], **options)
+    path.write_bytes(b"PK\3\4")
+    with told("Save it as text"):
+        sf.read_labtran(path)
+    sf.write_labtran(path, strip(), [1, 2, 3], **options)
+    assert sf.read_labtran(path)[1].tolist() == [1, 2, 3]

@@ -14,6 +14,7 @@ from stochfem.io.readers.scanning import check_open_ending
 from stochfem.io.source import CUT_SHORT
 
 _FEW = 5  # So many nodes in no element may be reference points.
+_CLOSINGS = ("endpart", "endassembly", "endstep", "end")
 _GENERATORS = ("ngen", "nfill", "ncopy", "nmap", "elgen", "elcopy")
 
 
@@ -67,7 +68,7 @@ def _structure(all_cards: list[Card]) -> tuple[list[Card], dict[str, tuple[list[
 
 def _check_ending(model: Model, last: Card, data: bytes) -> None:
     """The format has no closing word, so a cut shows only by its traces."""
-    if last.keyword in ("endpart", "endassembly", "endstep", "end"):
+    if last.keyword in _CLOSINGS or data[-500:].rstrip().upper().endswith(b"** END"):
         return
     lists = last.keyword in ("element", "nset", "elset", "surface")
     if lists and not last.body.strip():
@@ -80,5 +81,5 @@ def _check_ending(model: Model, last: Card, data: bytes) -> None:
     if last.keyword == "element" and (spare := model.spare_nodes()):
         trace = f"ends within its elements, and {spare:,} of its nodes are in none"
         if not remark and (spare > _FEW or not data[-1:].isspace()):
-            raise InputError(f"it {trace}, so it seems cut short. If it is whole, add a last line of **.")
+            raise InputError(f"it {trace}, so it seems cut short. If it is whole, add a last line: ** END")
         model.raw.doubts.append(f"The file {trace}. Check that it is not cut short.")

@@ -48,7 +48,7 @@ def _element_type(name: str) -> tuple[str, int]:
     for family, kinds in _FAMILIES:
         if (match := re.fullmatch(rf"(?:{family})(\d+)([A-Z]+\d?)?", name)) and int(match[1]) in kinds:
             return kinds[int(match[1])], int(match[1])
-    raise InputError(f"it has elements of type {name}, of unknown shape. Change it to a plain type.")
+    raise InputError(f"it has elements of type {name}, of unknown shape. Give a type like CPS4 or C3D8.")
 
 
 def _placed(points: Array, placement: list[list[str]]) -> Array:

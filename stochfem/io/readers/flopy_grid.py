@@ -50,7 +50,7 @@ def grid_mesh(grid: Grid, *, split: bool = False) -> tuple[Mesh, Array]:
     domain = np.ones(shape) if grid.idomain is None else _layers("idomain", grid.idomain, shape)
     layer, piece = np.nonzero(domain[:, plan.column] > 0)
     if not len(piece):
-        raise InputError("it has no active cell. Check IDOMAIN.")
+        raise InputError("it has no active cell. Set IDOMAIN to 1 in some.")
     column = plan.column[piece]
     data = {"node": layer * shape[1] + column, "layer": layer}
     if grid.grid_type == "structured":

@@ -251,9 +251,8 @@ class _File:
 
     def raw_mesh(self) -> RawMesh:
         if not self.points or not self.elements:
-            raise InputError(
-                f"it has no {'elements' if self.points else 'nodes'}. Mesh the geometry. {CUT_SHORT}"
-            )
+            lacking = "elements" if self.points else "nodes"
+            raise InputError(f"it has no {lacking}. Mesh the geometry, or copy it again if it is cut short.")
         raw = RawMesh(np.concatenate(self.points), marks_interfaces=True, doubts=self.doubts)
         raw.model_dim = max((dim for dim, _ in [*self.entities, *self.names]), default=0)
         nodes = Labels(np.concatenate(self.node_labels), "node")

@@ -44,7 +44,7 @@ _STRIP = 6
 _POLYGON = 7
 _CHAINS = {_POLY_VERTEX: "vertex", _POLY_LINE: "line", _STRIP: "triangle"}
 _POLYHEDRON = 42
-_PRISMS_AND_HULLS = (15, 16, 36, 41)
+_DIVISIBLE = (15, 16, 36, 41)  # Prisms of five and six sides, curved polygons, and convex hulls.
 _HIDDEN_POINT = 2
 _HIDDEN_CELL = 32
 
@@ -132,11 +132,14 @@ def _in_our_order(code: int, rows: Array) -> tuple[str, Array]:
     size = rows.shape[1]
     if code == _POLYGON:
         return "polygon", rows
-    if code in _PRISMS_AND_HULLS or code == _POLYHEDRON:
+    if code == _POLYHEDRON:
         raise InputError(POLYHEDRA)
     kind, order = _LEXICOGRAPHIC.get(code, (_KINDS.get(code), slice(None)))
     if kind is None:
-        raise InputError(f"it has cells of VTK type {code}, which is not read. Save it with linear cells.")
+        remedy = (
+            "Cut them with PyVista's triangulate()" if code in _DIVISIBLE else "Save it with linear cells"
+        )
+        raise InputError(f"it has cells of VTK type {code}, which is not read. {remedy}.")
     if code <= _TYPES["pyramid"][0] and size != SHAPES[kind].corners:
         raise InputError(f"it has a {kind} with {size} nodes. {CUT_SHORT}")
     return kind, rows[:, order]

@@ -178,7 +178,7 @@ class _File:
         kind = _KINDS.get(base, base)
         stated = suffix or topology.get("NodesPerElement") or (values.shape[1] if values.ndim == 2 else 0)
         if kind not in SHAPES or kind == "polyhedron":
-            raise InputError(f"it has cells of type {name!r}. Save it from ParaView as .vtu.")
+            raise InputError(f"it has cells of type {name!r}. Export it with tetrahedra or triangles.")
         rows = values.reshape(-1, int(stated) or SHAPES[kind].corners) - int(topology.get("BaseOffset", 0))
         if (count := int(topology.get("NumberOfElements", len(rows)))) != len(rows):
             raise InputError(f"it announces {count:,} cells, but holds {len(rows):,}. {CUT_SHORT}")
@@ -198,7 +198,7 @@ class _File:
             slab, source = (self.array(inner) for inner in item.findall("DataItem"))
             return source[_slices(*whole(slab).reshape(3, -1))].reshape(shape)
         if role != "uniform":
-            raise InputError(f"it computes an array by a {role} item. Save it from ParaView as .vtu.")
+            raise InputError(f"it computes an array by a {role} item. Save it from ParaView as .vtk.")
         if form == "xml":
             return numbers(text.encode(), f"{letter}8").reshape(shape)
         if form == "hdf":

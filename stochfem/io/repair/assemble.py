@@ -83,7 +83,7 @@ def _dimension(raw: RawMesh, plane: str | None) -> int:
         raise InputError(f"plane={plane!r} projects a surface, but the cells are {dim}D. Leave it out.")
     if raw.model_dim > dim and not plane:
         remedy = ONLY_BOUNDARY.format("Surface" if raw.model_dim == 2 else "Volume", raw.model_dim)
-        otherwise = " To solve on the surface itself, pass plane='xy', 'xz' or 'yz'." if dim == 2 else ""
+        otherwise = " To solve on their projection, pass plane='xy', 'xz' or 'yz'." if dim == 2 else ""
         raise InputError(
             f"its geometry is {raw.model_dim}D, but it has only {dim}D boundary cells. {remedy}{otherwise}"
         )

@@ -12,7 +12,7 @@ from stochfem.mesh.geometry import bounds
 PLANES = {"xy": [0, 1], "xz": [0, 2], "yz": [1, 2]}
 ONLY_BOUNDARY = (
     "Gmsh saves only the cells of physical groups: add a Physical {0} for the domain, "
-    "or set Mesh.SaveAll = 1, and mesh with -{1}."
+    "or set Mesh.SaveAll = 1, and mesh with -{1} -format msh41."
 )
 # A mesh is flat if it strays from its plane by no more than both these shares.
 _OF_LENGTH = 2e-5  # Admits coordinates printed with six digits.
