@@ -46,7 +46,7 @@ class Aquifer:
         if self.heights.min() <= 0:
             cell = self.cell_text(self.nodes[self.heights.argmin()])
             raise InputError(
-                f"BOTM in {dis.filename} is not below TOP in {cell}. Lower it, or set IDOMAIN to 0 there."
+                f"BOTM in {dis.filename} is not below TOP in {cell}. Lower BOTM, or set IDOMAIN to 0 there."
             )
         self.is_convertible = self._is_convertible()
 
@@ -61,7 +61,7 @@ class Aquifer:
         if convertible.any() and not convertible.all():
             raise InputError(
                 f"{self._npf.label} mixes confined and convertible cells in ICELLTYPE. Make them all "
-                "convertible: a cell stays confined for as long as its head is above its top."
+                "convertible, in ICONVERT too: a cell stays confined while its head is above its top."
             )
         return bool(convertible.any())
 
@@ -106,7 +106,8 @@ class Aquifer:
         if ((sto.grid_array("iconvert", self.nodes, 0) != 0) != self.is_convertible).any():
             raise InputError(
                 f"{sto.label} has an ICONVERT that differs from ICELLTYPE in {self._npf.filename}. stochfem "
-                "has a water table for both flow and storage, or for neither. Make the two agree."
+                "has a water table for both flow and storage, or for neither. "
+                f"Set ICONVERT to {'1 and give SY' if self.is_convertible else '0'} in every cell."
             )
         storage = sto.grid_array("ss", self.nodes)
         if sto.get("storagecoefficient"):

@@ -14,7 +14,7 @@ from stochfem import _checks
 from stochfem._errors import InputError
 from stochfem._types import Array
 from stochfem.flow.modflow.sizes import check_grid
-from stochfem.flow.modflow.support import APPLIED_OPTIONS, PACKAGES, label
+from stochfem.flow.modflow.support import APPLIED_OPTIONS, NO_MULTIPLIER, PACKAGES, label
 from stochfem.flow.modflow.text import Listed, SimulationFiles
 
 if TYPE_CHECKING:
@@ -75,7 +75,7 @@ class Model(NamedTuple):
 
 def used_packages(model: MFModel) -> list[MFPackage]:
     """Those of FloPy's packages that a ``Model`` holds, in its order."""
-    if model.simulation.tdis is None:
+    if getattr(model.simulation, "tdis", None) is None:
         raise InputError("The MODFLOW simulation has no TDIS package. Add one with flopy.mf6.ModflowTdis.")
     used = [package for package in model.packagelist if package.package_type in {*PACKAGES, "oc"}]
     return [model.simulation.tdis, *used]
@@ -131,10 +131,8 @@ def _multiplier(package: MFPackage, auxiliary: ByPeriod, chosen: ByPeriod) -> By
         return {}
     names = [str(name).lower() for name in auxiliary[0][0].tolist()[1:]] if auxiliary else []
     if chosen[0].lower() not in names:
-        raise InputError(
-            f"{label(package.package_type, package.filename)} has AUXMULTNAME {chosen[0]}, "
-            "which is not a name in AUXILIARY. Add it there."
-        )
+        place = label(package.package_type, package.filename)
+        raise InputError(f"{place} has AUXMULTNAME {chosen[0]}, which {NO_MULTIPLIER}")
     return {0: names.index(chosen[0].lower())}
 
 

@@ -72,8 +72,8 @@ def _from_memory(simulation: MFSimulation) -> Model:
         for package in model.packagelist:
             check_options(package, package.filename)
         # FloPy passes over a type that it does not know, so the name file is asked too.
-        listed = model.name_file.packages.get_data()
+        listed = [row[0].lower().removesuffix("6") for row in model.name_file.packages.get_data()]
         check_kinds(package.package_type for package in model.packagelist)
-        check_kinds(row[0].lower().removesuffix("6") for row in listed)
+        check_kinds(listed, "take its row out of the model's name_file.packages")
         held = model_of(model)
     return corrected(held, model)

@@ -23,6 +23,11 @@ _HARMLESS_OPTIONS = re.compile(
     r"(print|save|export)_.*|(obs|grb|ncf|afrcsv)_filerecord|nogrb|crs|length_units|boundnames"
     r"|xt3doptions|dev_no_newton|dev_omega"
 )
+_REMOVAL = (
+    "take its line out of the model's name file. Or load the simulation with FloPy, "
+    "call remove_package on its model with the name of each such file, and pass the simulation"
+)
+NO_MULTIPLIER = "is not a name in AUXILIARY. Add it there and give its values, or remove AUXMULTNAME."
 _OPTION_NAMES = {
     "ts_filerecord": "TS6",
     "tas_filerecord": "TAS6",
@@ -33,15 +38,16 @@ _OPTION_NAMES = {
 }
 
 
-def check_kinds(kinds: Iterable[str]) -> None:
+def check_kinds(kinds: Iterable[str], removal: str = _REMOVAL) -> None:
     """Refuse a model with these types of package, if stochfem lacks one or needs another."""
     kinds = set(kinds)
+    if "disu" in kinds:
+        raise InputError("The MODFLOW model uses DISU. Only DIS and DISV grids are read.")
     if others := kinds - PACKAGES - _OUTPUT_PACKAGES:
         raise InputError(
             f"The MODFLOW model uses {' and '.join(sorted(map(str.upper, others)))}, which stochfem does not "
-            "model. It reads DIS, DISV, NPF, IC, STO, CHD, WEL, RCH, GHB, RIV and DRN. To do without another "
-            "package, take its line out of the model's name file. Or load the simulation with FloPy, call "
-            "remove_package on its model, and pass that."
+            "model. It reads DIS, DISV, NPF, IC, STO, CHD, WEL, RCH, GHB, RIV and DRN. "
+            f"To do without another package, {removal}."
         )
     for needed in (("dis", "disv"), ("npf",)):
         if kinds.isdisjoint(needed):

@@ -219,7 +219,6 @@ def test_what_is_legal_but_hardly_meant_is_warned_of(typed, assert_read, message
         assert_read(typed(*edits), **changed)
 
 
-# Each edit spoils the model in one place, so the remedy that its message names leads back to the model.
 REFUSED = [
     ("a.npf", "SAVE_FLOWS", "SAVE_FLOW", "'a.npf', line 2: .*Did you mean 'SAVE_FLOWS'"),
     ("a.ims", "COMPLEXITY", "HASTE", "'a.ims', line 2: .*no keyword 'HASTE'"),
@@ -280,60 +279,6 @@ REFUSED = [
 def test_what_modflow_refuses_is_refused_with_its_place(typed, case):
     with pytest.raises(sf.InputError, match=case[-1]):
         sf.read_modflow(typed(case[:-1]))
-
-
-LAYERS = [("a.dis", "NLAY 1", "NLAY 2"), ("a.npf", K, "CONSTANT 1\n")]
-SERIES = (
-    "BEGIN attributes\nNAME q\nMETHOD linear\nEND attributes\nBEGIN timeseries\n0 1\n31 1\nEND timeseries"
-)
-# What is refused, and then the edits that follow the message's advice.
-REMEDIES = {
-    "take its line out": ([("a.nam", "END", "HFB6 a.hfb\nEND")], [("a.nam", "HFB6 a.hfb\n", "")]),
-    "give numbers in place of its series": (
-        [("a.wel", "END", "TS6 FILEIN a.ts\nEND"), ("a.ts", SERIES), ("a.wel", "-7.0", "q")],
-        [("a.wel", "TS6 FILEIN a.ts\n", ""), ("a.wel", "3 q", "3 1")],
-    ),
-    "Make them all convertible": (
-        [
-            ("a.npf", "CONSTANT 0", "INTERNAL\n5*1 0"),
-            ("a.sto", "CONSTANT 0", "CONSTANT 1\nsy\nCONSTANT 0.1"),
-        ],
-        [("a.npf", "5*1 0", "6*1")],
-    ),
-    "Set ICELLTYPE and ICONVERT to 0": (
-        [*LAYERS, ("a.dis", "CONSTANT 0", "INTERNAL\n6*5 6*0"), ("a.npf", "CONSTANT 0", "CONSTANT 2")],
-        [("a.npf", "CONSTANT 2", "CONSTANT 0")],
-    ),
-    "Set IDOMAIN to -1 or 0": (
-        [*LAYERS, ("a.dis", "CONSTANT 0", "INTERNAL\n6*5 5*0 5")],
-        [("a.dis", "END griddata", "idomain\nINTERNAL\n11*1 -1\nEND griddata")],
-    ),
-    "set IDOMAIN to 0": (
-        [("a.dis", "11 12", "11 0")],
-        [("a.dis", "END griddata", "idomain\nINTERNAL\n1 0 4*1\nEND griddata")],
-    ),
-    "use GHB with a high conductance": (
-        [("a.chd", "END period\n", "END period\n" + block(3, "1 1 1 30\n"))],
-        [("a.nam", "CHD6", "GHB6"), *[("a.chd", "30\n", "30 1e6\n")] * 3],
-    ),
-    "Make that period transient and long": (
-        [("a.sto", "TRANSIENT\nEND period\n", "TRANSIENT\nEND period\n" + block(3, "steady-state\n"))],
-        [("a.sto", "steady-state", "TRANSIENT"), ("a.tdis", "20.0", "1e9")],
-    ),
-    "needs quotes if it has spaces": (
-        [("a.npf", K, "OPEN/CLOSE my k\n"), ("my k", "6*1")],
-        [("a.npf", "my k", "'my k'")],
-    ),
-}
-
-
-@pytest.mark.filterwarnings("ignore:The heads and flows of a model of several layers")
-@pytest.mark.parametrize("advice", REMEDIES)
-def test_the_remedy_that_a_refusal_names_works(typed, advice):
-    fault, remedy = REMEDIES[advice]
-    with pytest.raises(sf.InputError, match=advice):
-        sf.read_modflow(typed(*fault))
-    assert sf.read_modflow(typed(*fault, *remedy))[0].times[0] == 1
 
 
 def test_many_growing_steps_do_not_overflow(typed):

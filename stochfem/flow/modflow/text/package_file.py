@@ -14,6 +14,7 @@ from stochfem import _checks
 from stochfem._errors import InputError, warn
 from stochfem._types import Array
 from stochfem.flow.modflow.sizes import check_grid
+from stochfem.flow.modflow.support import NO_MULTIPLIER
 from stochfem.flow.modflow.text.arrays import array_text, read_array
 from stochfem.flow.modflow.text.blocks import Block, blocks_of, is_binary
 from stochfem.flow.modflow.text.definitions import BlockDefinition, Field, definition
@@ -209,7 +210,7 @@ class PackageFile:
     def _check_multiplier(self, lines: list[Line]) -> None:
         for line in lines:
             if line.key == "auxmultname" and auxiliary_name(line.word(1)) not in self._auxiliary:
-                raise line.error(f"AUXMULTNAME {line.words[1]} is not a name in AUXILIARY. Add it there.")
+                raise line.error(f"AUXMULTNAME {line.words[1]} {NO_MULTIPLIER}")
 
     def _add_dimensions(self, block: Block, defined: BlockDefinition) -> None:
         for each in defined.fields:
@@ -254,7 +255,7 @@ class PackageFile:
 
     def _array(self, title: Line, lines: deque[Line], array: Field, *, is_layered: bool = False) -> list[str]:
         if "nodes" not in self._sizes:
-            raise title.error("the DIMENSIONS block must come before this array. Add it.")
+            raise title.error("the DIMENSIONS block must come before this array. Put it before this block.")
         sizes = self._sizes
         shape = tuple(sizes.get(name, sizes["ncpl"]) for name in array.shape)
         _checks.fits_in_memory(f"The array in {title.place}", 100 * math.prod(shape), "Correct its size.")
