@@ -17,7 +17,7 @@ from stochfem.transport.release import release_radially
 from stochfem.transport.time_integration import run_exact
 
 _FOR_EVER = np.array([0.0, 1e100])
-_BALANCED = 1e-10  # A cell whose flows cancel to this share of their sum has no sink.
+_ACCOUNTED = 0.5  # Sinks that take less than this share of a cell's inflow do not explain a dead end.
 _MOST_REFINEMENTS = 12  # Each halves a segment at least.
 _MOST_PARTS = 16  # Of a segment, in one refinement. The particle's speed may vary widely along it.
 
@@ -76,9 +76,9 @@ class Carrier:
     def warn_of_dead_ends(self, particles: Array, time: float) -> None:
         """Say if particles are in cells that water enters and cannot leave, although no sink takes it.
 
-        Only round-off makes them: where heads differ by less than their last digit, neighbours disagree on
-        the direction of the flow between them. One whose inflow would not fill it within ``time`` holds
-        nothing up, and is left out.
+        Only round-off makes them: where heads differ by less than their last digit, a cell loses its balance,
+        or neighbours disagree on the direction of the flow between them. One whose inflow would not fill it
+        within ``time`` holds nothing up, and is left out.
         """
         cells = particles["cell"][particles["exit"] == NONE]
         if not len(cells):
@@ -88,8 +88,8 @@ class Carrier:
         cells = cells[(rates.max(axis=1) <= 0) & (rates.sum(axis=1) < -1 / time)]
         if not len(cells):
             return
-        outflows = self.velocity.work.outflows[cells]
-        cells = cells[np.abs(outflows.sum(axis=1)) <= _BALANCED * np.abs(outflows).sum(axis=1)]
+        entering = -np.minimum(self.velocity.work.outflows[cells], 0).sum(axis=1)
+        cells = cells[self._withdrawn()[self.velocity.pieces["parent"][cells]] < _ACCOUNTED * entering]
         if len(cells):
             place = _checks.point_text(self.layout.domain.mesh.centroids[cells[0]])
             warn(
@@ -97,3 +97,11 @@ class Carrier:
                 f"round-off, the first near {place}. Heads differ too little there, as in stagnant water or "
                 "in a lens far more conductive than all around it. Lower that contrast if those paths matter."
             )
+
+    def _withdrawn(self) -> Array:
+        """The water that sinks take at each site, of which the solved cells come first."""
+        _, _, starts, supplies = self.velocity.conditions
+        sample = self.velocity.sample
+        taken = np.maximum(-sample.sign * sample.water[supplies["row"]].sum(axis=1), 0)
+        sites = np.arange(len(starts) - 1)
+        return np.bincount(np.repeat(sites, np.diff(starts)), taken, len(sites))

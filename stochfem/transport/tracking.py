@@ -228,8 +228,8 @@ def _paths(
     if particles["circling"].any():
         warn(
             "Some particles circle in closed loops and were held there. The discrete flow has such loops "
-            "where cells are too coarse for the anisotropy or the contrasts in conductivity. If those paths "
-            'matter, refine the mesh, or solve with element="mixed", which has fewer.'
+            "under a strong anisotropy, or contrasts in conductivity from each cell to the next. If those "
+            'paths matter, solve with element="mixed", which has fewer, or weaken the anisotropy.'
         )
     particles = particles.reshape(len(positions), -1)
     left = particles["exit_time"] <= schedule.time  # A captured particle may still be on its way to the well.
