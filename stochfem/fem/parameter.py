@@ -192,7 +192,10 @@ def entries_of(what: str, value: Parameter) -> list[tuple[object, Value]]:
     series = [factor for term in value._terms for factor in term.factors if isinstance(factor, Labelled)]
     labels = series[0].labels if series else np.zeros(0)
     if any(not np.array_equal(own.labels, labels) for own in series):
-        raise InputError(f"{what} combines Series whose times differ. Give them one index, as align does.")
+        raise InputError(
+            f"{what} combines Series whose times differ. Give them one index, as in the columns of "
+            "pd.concat([a, b], axis=1, sort=True).ffill().bfill()."
+        )
 
     def at(row: int, factor: Factor | Labelled) -> Factor:
         return float(factor.values[row]) if isinstance(factor, Labelled) else factor

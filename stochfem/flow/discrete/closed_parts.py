@@ -54,7 +54,7 @@ class FloatingParts:
                 f"{self._name(part)} has no fixed head or leakage, so its sources, wells and inflows must "
                 f"balance, but they sum to {entry(net, part, sample):.6g}{{in}}. Balance them, or give it a "
                 "boundary in head= or leakage=. A Transient needs no balance: for one, give the flow "
-                "a thickness=, or its rates as Parameters."
+                "its rates as Parameters, or in 1D and 2D a thickness=."
             ),
         )
         return load - self.means.T @ net

@@ -25,7 +25,7 @@ class _Lost:
     def __call__(self, points: object) -> None:
         raise InputError(
             f"{self._name} held a function that could not be pickled with its Darcy. Pass it to replace "
-            "again, or define it at the top level of a module."
+            "again, or define it at the top level of an imported module, not of the main script."
         )
 
     def __repr__(self) -> str:

@@ -36,7 +36,7 @@ def one_coefficient(mesh: Mesh, k: Coefficient, what: str = "k") -> Array:
         return per_cell(mesh, what, k)
     if hasattr(k, "realize"):
         raise InputError(
-            f"{what} is a random field. Pass values drawn with its sample(n), or use monte_carlo."
+            f"{what} is a random field. Pass one draw of it, like field.sample(1)[0], or use monte_carlo."
         )
     array = _checks.floats(what, values_of(what, k, mesh.centroids) if callable(k) else k)
     return per_cell_rows(mesh, array[None], what)[0]
@@ -84,7 +84,7 @@ def per_cell_rows(mesh: Mesh, ks: Array, what: str) -> Array:
         return axes @ ks[..., _VTK_COMPONENTS[shape[1]]].reshape(len(ks), cells, 3, 3) @ axes.T
     hint = " That is one value a point; average them over each cell." if shape == (len(mesh.points),) else ""
     if shape[1:] in ((cells,), (cells, *tensor)):
-        hint = " For several samples, use solve_many."
+        hint = " That is several samples. Pass one at a time, or use solve_many."
     raise InputError(
         f"{what} must be a number, a {tensor} tensor, one value a cell as ({cells},) or {(cells, *tensor)}, "
         f"or a mapping by region, got shape {shape}.{hint}"

@@ -104,8 +104,8 @@ class InitialHead:
         if others and values.shape[-1:] == (cells,) and np.ptp(values, axis=-1).any():
             warn(
                 f"{what} has {cells:,} heads, and there are as many cells as {others[0]}. They are read "
-                f"{reading}. To be explicit, give initial= a solution or a function of points; "
-                "for heads by cell, that is lambda p: heads[mesh.locate(p)]."
+                f"{reading}. To be explicit, give initial= a solution or a function of points. For heads by "
+                "cell, give initial=Parameter('h'), and solve with h=lambda p: heads[mesh.locate(p)]."
             )
 
     def _at_unknowns(self, inputs: Values) -> Values:

@@ -102,7 +102,7 @@ def _empty_series(problem: Problem, samples: int) -> Series:
     _checks.fits_in_memory(
         f"Keeping the heads of {samples:,} samples at {len(problem.times):,} times",
         8 * math.prod(shape) * (system.pattern.count + cells),
-        "Ask for fewer times, or solve fewer samples at once.",
+        "Ask for fewer times, or solve fewer samples at once. To go below eight, use solve.",
     )
     unknowns = np.empty((*shape, system.pattern.count))
     return Series(

@@ -147,8 +147,8 @@ class SteppedRun:
         self._block.faults.report(
             stuck[None],
             lambda _, sample: (
-                f"The time steps{{of}} cannot get past time {times[sample]:g}. Refine the mesh where cells "
-                "fall dry, bound the contrast in conductivity, or give every cell some storage."
+                f"The time steps{{of}} cannot get past time {times[sample]:g}. "
+                "Bound the contrast in conductivity, or give every cell some storage."
             ),
             SolverError,
         )
