@@ -55,9 +55,7 @@ def test_a_cone_that_meets_a_floor():
         wells = [sf.Well((0, 0), RATE, radius=RADIUS)]
         return sf.Darcy(square(cell), leakage=leakage, wells=wells, thickness=THICKNESS).solve(K).well_heads
 
-    with pytest.warns(
-        UserWarning, match="floor.*less than half the root of the transmissivity over the cond"
-    ):
+    with pytest.warns(UserWarning, match="floor.*less than 64"):
         bore(200)
     a = optimize.brentq(surplus, 1, 500)
     assert bore(40) == pytest.approx(
@@ -71,26 +69,31 @@ def test_a_cone_under_a_leaky_top():
         well = sf.Well((0, 0), RATE, radius=RADIUS, screen=(0, THICKNESS))
         return sf.Darcy(block, leakage={"zmax": (T / 100**2, 0)}, wells=[well]).solve(K).well_heads
 
-    with pytest.warns(UserWarning, match="leaky top.*less than half the root of the transmissivity over the"):
+    with pytest.warns(UserWarning, match="leaky top.*less than 64"):
         bore(6)
     assert bore(20) == pytest.approx([-FALL * special.k0(RADIUS / 100)], rel=0.02)
 
 
-def test_a_cone_that_spreads_beyond_its_screen():
-    """With its image in the closed top, the screen is a thin rod of twice its length, at one potential."""
+@pytest.mark.parametrize("stretch", [1, 2])
+def test_a_cone_that_spreads_beyond_its_screen(stretch):
+    """With its image in the closed top, the screen is a thin rod of twice its length, at one potential.
+
+    Stretching the depths, and the conductivity with them, changes no head.
+    """
 
     def far(p):
-        return RATE / (2 * np.pi * K * np.linalg.norm(p, axis=1))
+        return RATE / (2 * np.pi * K * np.linalg.norm(p / [1, 1, stretch], axis=1))
 
     def bore(cells):
-        block = sf.box_mesh((180, 180, 80), (cells, cells, 16), origin=(-90, -90, -80))
+        block = sf.box_mesh((180, 180, 80 * stretch), (cells, cells, 16), origin=(-90, -90, -80 * stretch))
         heads = dict.fromkeys(["xmin", "xmax", "ymin", "ymax", "zmin"], far)
-        well = sf.Well((0, 0), RATE, radius=RADIUS, screen=(-10, 0))
-        return sf.Darcy(block, head=heads, wells=[well]).solve(K).well_heads
+        well = sf.Well((0, 0), RATE, radius=RADIUS, screen=(-10 * stretch, 0))
+        k = K * np.diag([1 / stretch, 1 / stretch, stretch])
+        return sf.Darcy(block, head=heads, wells=[well]).solve(k).well_heads
 
-    with pytest.warns(UserWarning, match="less than twice the screen's length"):
+    with pytest.warns(UserWarning, match="less than 16"):
         bore(4)
-    assert bore(10) == pytest.approx([RATE / (2 * np.pi * K * 10) * (np.log(40 / RADIUS) - 1)], rel=0.05)
+    assert bore(12) == pytest.approx([RATE / (2 * np.pi * K * 10) * (np.log(40 / RADIUS) - 1)], rel=0.05)
 
 
 def test_a_young_cone_that_drains_a_confined_aquifer():
@@ -110,10 +113,12 @@ def test_a_young_cone_that_drains_a_confined_aquifer():
         u = v * storativity / specific_yield
         return scale * np.exp(u - v) * special.exp1(u) - above
 
-    with pytest.warns(UserWarning, match="less than the width of its drained part"):
+    with pytest.warns(UserWarning, match="less than 16"):
         bore(square(200))
+    with pytest.warns(UserWarning, match="less than 4"):  # Finer cells show how small the drained part is.
+        bore(square(15, 150))
     v = optimize.brentq(mismatch, 1e-6, 10)  # The drained part is 3 wide.
     fall = scale * (special.exp1(RADIUS**2 * specific_yield / (4 * T * time)) - special.exp1(v))
-    even = square(1, 10)
-    graded = sf.Mesh(np.sinh(0.6 * even.points), even.cells)
-    assert bore(graded) == pytest.approx([np.sqrt(THICKNESS**2 - 2 * THICKNESS * fall) - THICKNESS], rel=0.05)
+    assert bore(square(3.75, 120)) == pytest.approx(
+        [np.sqrt(THICKNESS**2 - 2 * THICKNESS * fall) - THICKNESS], rel=0.05
+    )
