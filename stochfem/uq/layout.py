@@ -82,9 +82,10 @@ def warn_of_doubts(layout: Layout, names: Collection[str]) -> None:
         taken = "point, as the mesh has as many points as cells"
         if name not in layout.locations:
             taken = "time, but the mesh has as many points or cells as there are times"
+        mean = f"result[{name!r}].mean" + "[-1]" * (name in layout.locations and name in layout.timed)
         warn(
             f"{name!r} is taken to have a value for each {taken}. To say which it is, write it yourself: "
-            f"write_vtk(path, result.mesh, cell_data={{'mean': result[{name!r}].mean}}), or with point_data."
+            f"write_vtk(path, result.mesh, cell_data={{'mean': {mean}}}), or with point_data."
         )
 
 

@@ -100,7 +100,7 @@ def test_a_missing_input_is_refused(strip):
     misspelt = sf.Inputs(k=1.0, stag=INPUTS["stage"], recharge=1e-4)
     with pytest.raises(sf.InputError, match=r"needs the input 'stage'.*Did you mean 'stag'"):
         sf.monte_carlo(strip[0], misspelt, samples=10)
-    with pytest.raises(sf.InputError, match=r"Give Inputs\(k=field, recharge=...\)"):
+    with pytest.raises(sf.InputError, match=r"Give Inputs\(k=field, recharge=..., stage=...\)"):
         sf.monte_carlo(strip[0], sf.Ensemble(MESH, np.ones((4, 10))))
 
 

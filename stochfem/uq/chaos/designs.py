@@ -73,7 +73,7 @@ class Design:
                 raise InputError(
                     f"design={self.name!r} fixes its own points, so it takes no samples, got {samples!r}. "
                     "Leave it out, and use validation= for fresh points that measure the error; "
-                    "or use design='regression'."
+                    f"or use design='regression', with about {_OVERSAMPLING * self.terms:,} samples."
                 )
             return self.terms if self.name == "pcm" else grids.sparse_grid_count(self.dimension, self.degree)
         if self.name == "lars":
@@ -86,7 +86,8 @@ class Design:
         if _checks.integer("samples", samples) <= self.terms:
             raise InputError(
                 f"design='regression' needs more samples than its {self.terms:,} terms, got {samples}. "
-                f"Give about {_OVERSAMPLING * self.terms:,}, or use design='lars'."
+                f"Give about {_OVERSAMPLING * self.terms:,}, or use design='lars', which takes as few as "
+                f"{_LEAST_FOR_LARS}."
             )
         return int(samples)
 

@@ -12,12 +12,13 @@ from stochfem.uq.execution.realisations import Realisations, named
 def refuse_missing(needed: Collection[str], realisation: Realisations) -> None:
     """Refuse a study in which the model needs an input that the field does not give."""
     given = named(realisation)
-    for name in sorted(set(needed).difference(given)):
+    missing = sorted(set(needed).difference(given))
+    for name in missing:
         if isinstance(realisation, Mapping):
             spare = [other for other in given if other not in needed]
             remedy = f"{_checks.suggestion(name, spare)} The inputs are: {', '.join(given)}."
         else:
-            remedy = f" Give Inputs(k=field, {name}=...) in place of the field."
+            remedy = f" Give Inputs(k=field, {'=..., '.join(missing)}=...) in place of the field."
         raise InputError(f"The model needs the input {name!r}, which is not given.{remedy}")
 
 

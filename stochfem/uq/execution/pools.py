@@ -144,7 +144,8 @@ class ProcessPool(ThreadPool):
                 warn(
                     "The model or the field draws from its own random generator. Each worker has a copy, "
                     "so they repeat the same random numbers, and the statistics are wrong. Make the noise an "
-                    "input, as in Inputs(k=field, noise=scipy.stats.norm()), or use one worker."
+                    "input, as in Inputs(k=field, noise=scipy.stats.norm()), or use workers=1, "
+                    "with no executor."
                 )
             self._first_states[generator] = state
 

@@ -81,7 +81,7 @@ def check_shape(term: Term, reported: tuple[int, ...], *, has_times: bool = Fals
     name = " + ".join(expected.names)
     found = math.prod(reported)
     if found != expected.size:
-        hint = "If it is a field, or has a value for each well, say where with at=."
+        hint = f"If it is a field{', or has a value for each well' * term.is_own}, say where with at=."
         if has_times and probe.times is None:
             hint = f"Say when each was measured with times=. {hint}"
         if probe.points is not None and probe.times is None and found > len(probe.points) == expected.size:

@@ -157,7 +157,7 @@ def rare_event(
         warn(
             f"budget={budget:,} ended before tolerance={tolerance:g} was reached. The relative error is "
             f"{tally.error / tally.probability:.2g}, from {tally.estimates:,} independent estimates, and may "
-            "itself be too small. Raise the budget, or the tolerance."
+            f"itself be too small. Raise the budget{', or the tolerance' * estimation.is_accurate(np.inf)}."
         )
     examples = ensemble_of(study.mesh, realize(field, estimation.examples()), derived_arguments(field))
     return RareEvent(settings | {"method": estimation.method}, estimation.history, examples, study.seed)
@@ -180,7 +180,8 @@ def _point(study: Study, at: ArrayLike | None) -> Array | None:
     if study.mesh is not None and point.size != study.mesh.dim:
         raise InputError(
             f"at must be one point of {study.mesh.dim} coordinates, got {point.size} numbers. For the worst "
-            "of several points, give a function as the quantity, such as lambda s: s.head_at(points).max()."
+            "of several points, leave out at= and time=, and give a function as the quantity, such as "
+            "lambda s: s.head_at(points).max() for the highest head."
         )
     return point
 
@@ -198,8 +199,8 @@ def _times(study: Study, names: Sequence[str], time: float | None) -> Array | No
     if times is not None and has_times and len(times) > 1:
         raise InputError(
             f"The model has {len(times):,} times, so say when {' + '.join(names)!r} is read, as in "
-            f"time={times[-1]:g}. For the worst of all times, give a function as the quantity, such as "
-            "lambda s: s.head.min()."
+            f"time={times[-1]:g}. For the worst of all times, leave out at=, and give a function as the "
+            "quantity, such as lambda s: s.head.min() for the lowest head."
         )
     return times if has_times else None
 

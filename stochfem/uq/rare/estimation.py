@@ -60,7 +60,8 @@ class Estimation:
         if (share := np.mean(margins > 0)) >= _COMMON:
             raise InputError(
                 f"The threshold is not rare: {share:.0%} of {_PILOT} plain samples pass it. {unsolved}"
-                "Check its side and its unit, or use monte_carlo with result[name].exceedance(threshold)."
+                "Check its side and its unit, or use monte_carlo with "
+                f"{'1 - ' * (self.limit.sign < 0)}result[name].exceedance(threshold)."
                 + (" With on_failure='skip', its result.failed lists those." if unsolved else "")
             )
         has_gradient = self.limit.has_adjoint or (
@@ -152,7 +153,8 @@ class Estimation:
         elif search.has_steps:
             self.doubt = (
                 f"{self.limit.name!r} also fails by a jump, as from a discrete input, which no gradient "
-                "shows, so the probability may be far too low. Use method='subset'."
+                "shows, so the probability may be far too low. Study the jump by a quantity of its own"
+                f"{', or leave method out' * (self.limit.dimension <= MOST_DIFFERENCED)}."
             )
         self.centres = points
 
@@ -192,8 +194,8 @@ class Estimation:
             return
         self.doubt = (
             f"Subset simulation has missed a failure mode: importance sampling finds {other.probability:.2g} "
-            f"+- {other.error:.1g}, so this probability is too low. Use method='importance', or study each "
-            "mode by a quantity of its own."
+            f"+- {other.error:.1g}, so this probability is too low. Study each mode by a quantity of its own"
+            f"{', or leave method out' * (len(search.points) < MOST_WAYS)}."
         )
 
     def _start_over(self, centres: Array) -> None:

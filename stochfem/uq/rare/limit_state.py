@@ -64,12 +64,8 @@ class LimitState:
         unsolved = np.isnan(margins)
         if unsolved.any() and self.on_failure == "stop":
             inputs = xi[unsolved][:1]
-            if failure := self.failure(inputs[0]):
-                raise ModelFailed(failure, inputs)
-            raise InputError(
-                f"{self.name!r} is not a finite number for some of the inputs. To count those as the event, "
-                "give on_failure='fails'."
-            )
+            infinite = Failure(0, f"{self.name!r} is not a finite number", bad_input=True)
+            raise ModelFailed(self.failure(inputs[0]) or infinite, inputs)
         self.skipped += int(unsolved.sum())
         return np.where(unsolved, -np.inf, margins)
 

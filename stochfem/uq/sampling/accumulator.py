@@ -107,7 +107,7 @@ class SampleAccumulator:
         _checks.fits_in_memory(
             f"Keeping statistics of {streamed:,} values",
             streamed * bytes_per_value(streamed, self.expected, self.replicates),
-            "Report fewer: quantities={name: None} leaves a quantity out.",
+            "Report fewer: quantities={name: None} leaves out a quantity that the model reports.",
         )
         if self.expected > MOST_SOLVES:
             raise InputError(f"{self.expected:,} samples would never finish. Ask for fewer.")
