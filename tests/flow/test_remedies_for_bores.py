@@ -119,6 +119,6 @@ def test_a_young_cone_that_drains_a_confined_aquifer():
         bore(square(15, 150))
     v = optimize.brentq(mismatch, 1e-6, 10)  # The drained part is 3 wide.
     fall = scale * (special.exp1(RADIUS**2 * specific_yield / (4 * T * time)) - special.exp1(v))
-    assert bore(square(3.75, 120)) == pytest.approx(
+    assert bore(square(3, 120)) == pytest.approx(
         [np.sqrt(THICKNESS**2 - 2 * THICKNESS * fall) - THICKNESS], rel=0.05
     )
