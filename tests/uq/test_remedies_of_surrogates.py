@@ -130,7 +130,7 @@ ROWS = {
         lambda: sample(skewed).mean,
         near(stats.lognorm(1.5).mean(), stats.lognorm(1.5).std(), 400),
     ),
-    "add that to quantities, and leave out the quantity with None": (
+    "put that in quantities instead. None there leaves out": (
         lambda: fit(skewed, validation=200),
         lambda: sf.collocation(skewed, X, validation=200, quantities={"ln": np.log, "value": None})["ln"].std,
         approx(1.5),

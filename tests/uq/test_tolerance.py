@@ -115,6 +115,13 @@ def test_sobol_replicates_that_tie_do_not_give_an_error_of_zero():
     assert found.mean == 0.5 and found.error > 0.5 - stats.norm.sf(0.01)
 
 
+def test_an_ensemble_that_is_too_small_is_given_more_members():
+    values = np.random.default_rng(1).normal(10, 1, 1000)
+    with pytest.warns(UserWarning, match="Give the ensemble more members"):
+        sf.monte_carlo(float, sf.Ensemble(None, values[:100]), tolerance=0.005)
+    assert_reached(sf.monte_carlo(float, sf.Ensemble(None, values), tolerance=0.005)["value"], 10, 0.005)
+
+
 def test_the_first_members_of_a_sorted_ensemble_do_not_stop_it():
     values = np.sort(np.random.default_rng(1).normal(10, 1, 1000))
     found = sf.monte_carlo(float, sf.Ensemble(None, values), tolerance=0.01)["value"]

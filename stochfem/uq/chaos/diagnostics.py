@@ -171,5 +171,5 @@ def warn_of_large_errors(shares: Mapping[str, float], is_grid: bool) -> None:
         warn(
             f"The surrogate's error is large beside its standard deviation: {', '.join(large)}. "
             f"Raise the degree{'' if is_grid else ' or the samples'}, or use monte_carlo. A skewed quantity "
-            "fits better as a logarithm: add that to quantities, and leave out the quantity with None."
+            "fits better as a logarithm: put that in quantities instead. None there leaves out a model's own."
         )

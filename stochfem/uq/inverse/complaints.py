@@ -18,6 +18,7 @@ _LEAST_DRAWS = 8  # Fewer show no range.
 _STRAY = 3.0  # Times the limit of the median misfit: no member of a sound ensemble reaches it.
 _COLLAPSED = 0.7  # The share of its spread that an uninformed input must keep.
 _DIVERGENT_SHARE = 0.05
+_APART = 2.0  # An R-hat that chance does not reach, however few the draws.
 _LISTED = 8
 
 
@@ -42,7 +43,7 @@ def outside_prior(data: Data, predictions: Array) -> str | None:
 def strained_prior(mode: Array, count: int) -> str | None:
     """Data that are plausible one by one, but not together. ``|mode|^2`` is at most a chi-square."""
     distance = float(mode @ mode)
-    if distance <= max(_chi_square_limit(min(count, len(mode))), _FAR**2):
+    if distance <= max(chi_square_limit(min(count, len(mode))), _FAR**2):
         return None
     return (
         f"The data lie far outside the prior's range: the best fit is {math.sqrt(distance):.3g} prior "
@@ -53,7 +54,7 @@ def strained_prior(mode: Array, count: int) -> str | None:
 def poor_fit(data: Data, residuals: Array, method: str) -> str | None:
     """A misfit far above the number of data, in most members or in a few."""
     misfit = np.sum(residuals**2, axis=1)
-    limit = _chi_square_limit(len(data))
+    limit = chi_square_limit(len(data))
     if np.median(misfit) > limit:
         worst = int(np.argmax(np.median(np.abs(data.simulated(residuals) - data.values), axis=0) / data.std))
         smoother = (
@@ -132,7 +133,7 @@ def flat(datum: str) -> str:
     return (
         f"The prediction of {datum} does not respond to the inputs near their most probable values, as the "
         "flow of a dry drain does not. method='rml' follows derivatives, so it misses that datum. "
-        "Use method='mcmc' or method='es-mda'."
+        "Use method='mcmc'."
     )
 
 
@@ -176,7 +177,7 @@ def unmixed(r_hat: float, ess: float, samples: int, obstacle: str | None) -> str
         f"The worst R-hat is {r_hat:.3f} (it should be at most {R_HAT_LIMIT}), and the least effective "
         f"sample size is {ess:,.0f} (it should be at least {LEAST_ESS})."
     )
-    if ess >= nearly_independent(samples):
+    if ess >= nearly_independent(samples) and r_hat < _APART:
         return f"{found} The draws are nearly independent, but too few to judge. Ask for more samples."
     slow = "" if obstacle is None else f" They have no gradients to follow, since {obstacle}."
     return f"{found} The chains have not converged.{slow} Ask for more samples, or use another method."
@@ -199,7 +200,7 @@ def rejected(failed: int, solves: int, reason: str) -> str | None:
     return f"{failed:,} of {solves:,} solves failed, and the posterior excludes such inputs. {reason}"
 
 
-def _chi_square_limit(count: int) -> float:
+def chi_square_limit(count: int) -> float:
     """Far above a chi-square of ``count`` degrees of freedom, both by chance and in proportion."""
     return count + max(_FAR * math.sqrt(2 * count), count / 2) + _FAR
 

@@ -61,7 +61,7 @@ def sample(session: Session, samples: int) -> Members:
     dropped = np.setdiff1d(np.arange(samples), kept["numbers"])
     spread = math.sqrt(kept["bystanders"].var(axis=0, ddof=1).mean())
     session.warn(complaints.dropped(dropped, samples, session.reason()))
-    session.warn(complaints.collapsed(spread, samples))
+    session.warn_of_too_few(complaints.collapsed(spread, samples))
     if state.get("weighted") and not session.warnings:
         session.warn(
             weighting.disagreement(session, "es-mda", state["weighted"], kept["xi"], kept["residuals"])

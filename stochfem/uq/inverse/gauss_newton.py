@@ -8,6 +8,7 @@ import numpy as np
 
 from stochfem._errors import SolverError
 from stochfem._types import Array
+from stochfem.uq.inverse.complaints import chi_square_limit
 from stochfem.uq.inverse.residuals import Residuals, dot
 from stochfem.uq.inverse.steps import Gram, Iterate, KrylovSteps, Step, direct_step
 
@@ -48,14 +49,24 @@ class Mode(NamedTuple):
 
 
 def find_mode(residuals: Residuals, start: Array) -> Mode:
-    """The minimum for ``xi0 = 0`` and ``e = 0``, from the prior's median, or else from ``start``."""
+    """The minimum for ``xi0 = 0`` and ``e = 0``, from the prior's median.
+
+    If that cannot be solved, or leads to a poor fit, it may lie in the wrong valley. Then ``start`` is tried.
+    """
+    modes = []
+    for xi in (np.zeros((1, residuals.dimension)), start[None]):
+        if not np.isnan(values := residuals(xi)).any():
+            modes.append(_descend(residuals, Minima(xi, values, np.zeros(1, bool))))
+            if modes[0].residuals @ modes[0].residuals <= chi_square_limit(residuals.count):
+                break
+    if not modes:
+        raise SolverError("The model failed on a sample that it had solved before, so it is not repeatable.")
+    return min(modes, key=lambda mode: mode.residuals @ mode.residuals + mode.xi @ mode.xi)
+
+
+def _descend(residuals: Residuals, found: Minima) -> Mode:
     origin = np.zeros((1, residuals.dimension))
     noise = np.zeros((1, residuals.count))
-    found = Minima(origin, residuals(origin), np.zeros(1, bool))
-    if np.isnan(found.residuals).any():
-        found = found._replace(xi=start[None], residuals=residuals(start[None]))
-    if np.isnan(found.residuals).any():
-        raise SolverError("The model failed on a sample that it had solved before, so it is not repeatable.")
     width = max(_JACOBIAN_VALUES // residuals.count, _FEW_ROWS)
     gram = Gram.of(residuals.jacobian(found.xi[0], width))
     for _ in range(_ITERATIONS // _ITERATIONS_PER_GRAM):

@@ -71,7 +71,9 @@ def sample(session: Session, samples: int) -> Members:
     # Chains that move, while no input changes, agree on the one value that the data leave to a discrete one.
     is_certain = math.isnan(state["ess"]) and samples >= mixing.LEAST_ESS and state["accepted"] > 0
     if not is_certain:
-        session.warn(complaints.unmixed(state["r_hat"], state["ess"], samples, session.forward.obstacle))
+        session.warn_of_too_few(
+            complaints.unmixed(state["r_hat"], state["ess"], samples, session.forward.obstacle)
+        )
     session.warn(complaints.divergent(state["diverged"], proposals))
     if not chains.kicked:
         session.warn(complaints.rejected(session.tally.failed, session.tally.solves, session.reason()))

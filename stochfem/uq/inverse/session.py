@@ -114,6 +114,10 @@ class Session:
             self.warnings.append(message)
             warn(message)
 
+    def warn_of_too_few(self, message: str | None) -> None:
+        """For a method whose checkpoint serves one number of samples."""
+        self.warn(message and message + " That takes another checkpoint." * self.checkpointed)
+
     def survey(self) -> None:
         """Predict the data from some draws of the prior, unless the method has done so, and compare."""
         if "prior" not in self.state:

@@ -7,6 +7,7 @@ import numpy as np
 
 from stochfem import _checks
 from stochfem._errors import warn
+from stochfem._protocols import sample_limit
 from stochfem._types import Array
 from stochfem.uq import tolerance as rules
 from stochfem.uq.execution.scheduler import Scheduler
@@ -51,9 +52,11 @@ class Stop:
         solved = self.accumulator.solved
         worst = max(self._gaps(), key=lambda gap: gap.relative_error, default=None)
         if worst and worst.relative_error > self.tolerance:
+            is_used_up = self.scheduler.total == sample_limit(self.scheduler.study.field)
+            more = "Give the ensemble more members" if is_used_up else "Allow more samples"
             warn(
                 f"tolerance={self.tolerance:g} was not reached in {solved:,} samples: the relative standard "
-                f"error of {worst.what} is {worst.relative_error:.2g}. Allow more samples, unless its mean "
+                f"error of {worst.what} is {worst.relative_error:.2g}. {more}, unless its mean "
                 "is zero: then leave out tolerance, and read its error."
             )
         for what in self._unseen_events():

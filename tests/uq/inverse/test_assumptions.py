@@ -160,7 +160,7 @@ def test_a_drain_that_is_dry_at_the_median_is_warned_of_and_the_smoother_sees_it
     flow = sf.Darcy(sf.box_mesh(10.0, 2), head={"xmin": sf.Parameter("stage")}, leakage={"xmax": (1, 1, 1)})
     prior = sf.Inputs(k=10.0, stage=stats.norm(0.5, 1))
     data = sf.Observed("outflow:xmax", 0.3, std=0.1)
-    with pytest.warns(UserWarning, match="does not respond.*es-mda"):
+    with pytest.warns(UserWarning, match="does not respond.*mcmc"):
         sf.infer(flow, prior, data, samples=16, seed=1)
     with warnings.catch_warnings(action="ignore"):
         posterior = sf.infer(flow, prior, data, samples=400, seed=1, method="es-mda")

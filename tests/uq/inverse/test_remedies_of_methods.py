@@ -150,7 +150,6 @@ ROWS = {
         exact(1),
     ),
     "misses that datum. Use method='mcmc'": (DRY, CHAINS, exact(0.3, 0.1, drain)),
-    "misses that datum.*or method='es-mda'": (DRY, SMOOTHER, exact(0.3, 0.1, drain)),
     "scaled by 'a'.*Use method='mcmc'": (
         SCALED,
         CHAINS,
@@ -170,6 +169,11 @@ ROWS = {
         {"model": lambda x: {"value": parabola(x), "a": x["a"]}, "data": seen(2.0, 0.1)},
         {"data": [seen(2.0, 0.1), sf.Observed("a", 1.5, std=0.5)]},
         exact(2, 0.1, parabola, stats.norm(1.2, np.sqrt(0.2))),
+    ),
+    "Quite other inputs.*add data": (  # These favour the root that the search does not meet first.
+        {"model": lambda x: {"value": parabola(x), "a": x["a"]}, "data": seen(2.0, 0.1)},
+        {"data": [seen(2.0, 0.1), sf.Observed("a", -1.5, std=0.5)]},
+        exact(2, 0.1, parabola, stats.norm(-1.2, np.sqrt(0.2))),
     ),
     "or narrow the prior": (
         PUMPING,
@@ -196,6 +200,11 @@ def test_the_remedy_works(remedy):
     arguments, change, truth = ROWS[remedy]
     assert re.search(remedy, complaints(**arguments))
     assert_near(invert(**arguments | change), *truth)
+
+
+def test_more_draws_take_another_checkpoint(tmp_path):
+    assert "That takes another checkpoint" in complaints(method="mcmc", samples=8, checkpoint=tmp_path / "a")
+    assert_near(invert(**CHAINS, checkpoint=tmp_path / "b"), *exact(1))
 
 
 def test_monte_carlo_shows_why_the_members_stopped():
