@@ -12,7 +12,7 @@ from scipy import sparse
 from stochfem import _checks
 from stochfem._errors import InputError
 from stochfem._types import Array
-from stochfem.mesh import Mesh, same_mesh, simplices
+from stochfem.mesh import Mesh, nearest_cells, same_mesh, simplices
 
 _INSET = 1e-6  # Of the way to its centroid, by which a corner is moved off the facets that it lies on.
 _ON_PLANE = 1e-9  # A barycentric coordinate below this is round-off.
@@ -58,7 +58,7 @@ def overlap(fine: Mesh, coarse: Mesh) -> Overlap:
     stranded = np.flatnonzero(covered <= _ON_PLANE * coarse.volumes)
     _require_cover(coarse, np.asarray(covered), stranded)
     if len(stranded):
-        nearest = scipy.spatial.KDTree(fine.centroids).query(coarse.centroids[stranded])[1]
+        nearest = nearest_cells(fine, coarse.centroids[stranded])
         parts.append((nearest, stranded, coarse.volumes[stranded]))
     fine_cells, coarse_cells, volumes = map(np.concatenate, zip(*parts, strict=True))
     shares = volumes / np.bincount(coarse_cells, volumes)[coarse_cells]

@@ -6,7 +6,7 @@ from stochfem.mesh.cell_values import how_to_cover, is_by_cell, per_cell, scalar
 from stochfem.mesh.closeness import values_of
 from stochfem.mesh.core import Mesh, checked_mesh
 from stochfem.mesh.exporting import pyvista_grid, pyvista_lines
-from stochfem.mesh.interpolation import local_coordinates, shape_values
+from stochfem.mesh.interpolation import local_coordinates, nearest_cells, shape_values
 from stochfem.mesh.naming import boundary_facets, cells_holding, region_cells
 from stochfem.mesh.refining import simplices
 from stochfem.mesh.scikit_fem import skfem_mesh
@@ -27,6 +27,7 @@ __all__ = [
     "local_coordinates",
     "mesh_from_state",
     "mesh_state",
+    "nearest_cells",
     "parts_of",
     "per_cell",
     "pyvista_grid",

@@ -1,11 +1,20 @@
 """Where points lie within their cells, and the weights that interpolate to them."""
 
 import numpy as np
+import scipy
 
 from stochfem._types import Array
 from stochfem.mesh.base import MeshBase, cell_shape
 from stochfem.mesh.geometry import chunks, corners_of
 from stochfem.mesh.mapping import reference_points
+
+
+def nearest_cells(mesh: MeshBase, points: Array) -> Array:
+    """The cell that holds each point, or the nearest one, as two meshes cut a curved boundary differently."""
+    cells = mesh.locate(points)
+    if (outside := cells < 0).any():
+        cells[outside] = scipy.spatial.KDTree(mesh.centroids).query(points[outside])[1]
+    return cells
 
 
 def local_coordinates(mesh: MeshBase, points: Array, cells: Array) -> Array:

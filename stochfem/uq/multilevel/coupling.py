@@ -9,8 +9,7 @@ from stochfem import _checks
 from stochfem._errors import InputError
 from stochfem._protocols import RandomField, sample_limit
 from stochfem._types import Array
-from stochfem.mesh import Mesh
-from stochfem.uq.multilevel.transfer import nearest_cells
+from stochfem.mesh import Mesh, nearest_cells
 
 _SAMPLES = 32  # Independent fields of a single input then pass once in 200,000 studies.
 _DRAWN_AT_ONCE = 8

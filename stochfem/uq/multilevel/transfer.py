@@ -3,12 +3,11 @@
 from typing import NamedTuple
 
 import numpy as np
-import scipy
 from scipy import sparse
 
 from stochfem._model import Location
 from stochfem._types import Array
-from stochfem.mesh import Mesh, shape_values
+from stochfem.mesh import Mesh, nearest_cells, shape_values
 
 
 class Prolongation(NamedTuple):
@@ -21,14 +20,6 @@ class Prolongation(NamedTuple):
         leading = np.moveaxis(values, self.axis, 0)
         mapped = self.matrix @ leading.reshape(len(leading), -1)
         return np.moveaxis(mapped.reshape(-1, *leading.shape[1:]), 0, self.axis)
-
-
-def nearest_cells(mesh: Mesh, points: Array) -> Array:
-    """The cell that holds each point, or the nearest one, as two meshes cut a curved boundary differently."""
-    cells = mesh.locate(points)
-    if (outside := cells < 0).any():
-        cells[outside] = scipy.spatial.KDTree(mesh.centroids).query(points[outside])[1]
-    return cells
 
 
 def interpolation(coarse: Mesh, fine: Mesh, location: Location) -> sparse.csr_array:
