@@ -253,8 +253,8 @@ def test_a_generator_that_would_repeat_on_each_worker_warns(normals, request, wh
     options = {"samples": 6, "executor": request.getfixturevalue(where)}
     with pytest.warns(UserWarning, match="repeat the same random numbers"):
         sf.monte_carlo(lambda k: generator.random(), normals(1), **options)
-    # No warning for one that is held but idle, or that is made afresh.
-    sf.monte_carlo(lambda k: bool(generator) + make().random(), normals(1), **options)
+    # No warning for one that is made afresh.
+    sf.monte_carlo(lambda k: make().random(), normals(1), **options)
 
 
 def test_a_generator_in_a_module_warns(normals, tmp_path, monkeypatch):

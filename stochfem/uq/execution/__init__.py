@@ -1,15 +1,14 @@
 """What every driver runs on: the checked study, its evaluator, pools of workers and checkpoints."""
 
 from stochfem.uq.execution.answers import Answer, Failure
-from stochfem.uq.execution.checkpoint import Checkpoint
 from stochfem.uq.execution.evaluator import Evaluator, Model, Quantities
 from stochfem.uq.execution.pools import ExecutorLike, Pool
 from stochfem.uq.execution.realisations import Realisations, draw, input_count, named, realize
+from stochfem.uq.execution.run import Run
 from stochfem.uq.execution.study import Study
 
 __all__ = [
     "Answer",
-    "Checkpoint",
     "Evaluator",
     "ExecutorLike",
     "Failure",
@@ -17,6 +16,7 @@ __all__ = [
     "Pool",
     "Quantities",
     "Realisations",
+    "Run",
     "Study",
     "draw",
     "input_count",

@@ -5,6 +5,7 @@ The cuts depend neither on the workers nor on the clock, so neither does the rou
 
 import math
 from collections.abc import Iterator
+from itertools import pairwise
 
 _VALUES_AT_ONCE = 2**21  # 16 MB of inputs and outputs, which the last cache can hold.
 _LARGEST = 256  # More samples of a small problem only leave the cache.
@@ -25,7 +26,13 @@ def check_interval(count: int) -> int:
     return max(power_of_two_below(count // _CHECKS_PER_DOUBLING), _LEAST_INTERVAL)
 
 
-def batches(
+def even_batches(start: int, stop: int, size: int) -> list[range]:
+    """Batches that end at multiples of ``size``, so that a resumed study cuts them as before."""
+    cuts = [start, *range(start - start % size + size, stop, size), stop]
+    return [range(first, last) for first, last in pairwise(cuts) if first < last]
+
+
+def growing_batches(
     samples: range, values_per_sample: int, *, least: int, python: bool, total: int, checked: bool
 ) -> Iterator[range]:
     """Batches of a power of two, which start at ``least`` and grow until they fill the memory set aside.

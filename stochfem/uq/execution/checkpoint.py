@@ -86,13 +86,12 @@ class Checkpoint:
         """Whether enough time has passed for another save."""
         return self.path is not None and time.monotonic() >= self._next_save
 
-    def save(self, progress: State, **more: object) -> None:
-        """Replace the file. ``more`` is stored beside the progress, and comes back in ``stored``."""
-        if self.path is None:
-            return
+    def save(self, contents: State) -> None:
+        """Replace the file with the study's identity and these contents."""
+        assert self.path is not None
         started = time.monotonic()
         try:
-            storage.write(self.path, "checkpoint", self._identity | more | {"progress": progress})
+            storage.write(self.path, "checkpoint", self._identity | contents)
         except OSError as error:
             error.add_note(
                 f"The checkpoint {os.fspath(self.path)!r} could not be saved, and any earlier one is whole. "

@@ -10,7 +10,7 @@ from typing import Any
 
 from distributed import Client, KilledWorker, Reschedule, WorkerPlugin, get_worker
 
-from stochfem.uq.execution.parcels import Unpacked, Work, work_on
+from stochfem.uq.execution.parcels import Unpacked, Work, pack, work_on
 from stochfem.uq.execution.pools import ProcessPool
 
 _RECOUNT_SECONDS = 1.0  # Counting the workers is a round trip to the scheduler.
@@ -56,7 +56,7 @@ class DaskPool(ProcessPool):
 
     def share(self, thing: object) -> str:
         name = f"stochfem-{secrets.token_hex(8)}"
-        plugin = _Shared(self.pack(thing))
+        plugin = _Shared(pack(thing))
         self.cleanup.callback(self._withdraw, name)  # The scheduler keeps a plugin even if sending it fails.
         for _ in range(_ATTEMPTS - 1):
             with suppress(OSError):

@@ -14,7 +14,6 @@ from typing import Any, NamedTuple, TypeAlias
 import cloudpickle
 
 from stochfem._errors import InputError
-from stochfem.uq.execution import generators
 from stochfem.uq.execution.blas import single_threaded_blas
 
 Work: TypeAlias = Callable[..., Any]
@@ -41,7 +40,6 @@ class Unpacked:
     def __init__(self, contents: bytes) -> None:
         try:
             self.thing = cloudpickle.loads(contents)
-            self.generators = generators.held_by(self.thing)
         except (ImportError, AttributeError) as error:
             raise InputError(
                 f"A worker cannot load the model or the field: {error}. "
@@ -50,14 +48,10 @@ class Unpacked:
         self.nbytes = len(contents)
 
 
-def work_on(work: Work, task: object, shared: Sequence[Unpacked]) -> tuple[object, generators.States]:
-    """The task's answer, and the states from which it drew random numbers."""
-    held = list({id(each): each for copy in shared for each in copy.generators}.values())
-    before = generators.states(held)
+def work_on(work: Work, task: object, shared: Sequence[Unpacked]) -> object:
+    """Run one task in a worker's process."""
     with single_threaded_blas():
-        answer = work(*(copy.thing for copy in shared), task)
-    after = generators.states(held)
-    return answer, {key: state for key, state in before.items() if after[key] != state}
+        return work(*(copy.thing for copy in shared), task)
 
 
 class Parcel(NamedTuple):
@@ -106,7 +100,7 @@ _opened: OrderedDict[bytes, Unpacked] = OrderedDict()
 _opening = threading.Lock()
 
 
-def work_on_parcels(work: Work, task: object, parcels: Sequence[Parcel]) -> tuple[object, generators.States]:
+def work_on_parcels(work: Work, task: object, parcels: Sequence[Parcel]) -> object:
     """As :func:`work_on`, with the objects that this worker has kept, or else fetches."""
     with _opening:
         for parcel in parcels:

@@ -13,8 +13,8 @@ from concurrent.futures import BrokenExecutor, Future, ThreadPoolExecutor
 from contextlib import ExitStack
 from typing import Any, Protocol, Self
 
-from stochfem._errors import SolverError, warn
-from stochfem.uq.execution import generators, parcels
+from stochfem._errors import SolverError
+from stochfem.uq.execution import parcels
 from stochfem.uq.execution.blas import single_threaded_blas
 from stochfem.uq.execution.parcels import Work
 
@@ -109,45 +109,18 @@ class ThreadPool(Pool):
 class ProcessPool(ThreadPool):
     """Any ``concurrent.futures`` executor. It cannot address a worker, so workers fetch what they lack."""
 
-    def __init__(self, executor: ExecutorLike, workers: int) -> None:
-        super().__init__(executor, workers)
-        self._first_states: generators.States = {}
-        self._warned = False
-
     def share(self, thing: object) -> object:
-        return self.cleanup.enter_context(parcels.posted(self.pack(thing)))
-
-    def pack(self, thing: object) -> bytes:
-        """``thing`` as bytes. The states of its generators are noted, to know their copies by."""
-        self._first_states |= generators.states(generators.held_by(thing))
-        return parcels.pack(thing)
+        return self.cleanup.enter_context(parcels.posted(parcels.pack(thing)))
 
     def submit(self, work: Work, task: object, handles: Sequence[Any]) -> Future[Any]:
         return self.executor.submit(parcels.work_on_parcels, work, task, handles)
 
     def collect(self, future: Future[Any], work: Work, task: object, handles: Sequence[Any]) -> object:
         try:
-            answer, drawn_from = future.result()
+            return future.result()
         except parcels.Undelivered:
             full = [parcel._replace(contents=parcels.read(parcel)) for parcel in handles]
-            answer, drawn_from = self.submit(work, task, full).result()
-        self._warn_of_copies(drawn_from)
-        return answer
-
-    def _warn_of_copies(self, drawn_from: generators.States) -> None:
-        """Two generators that start from one state give the same numbers."""
-        for generator, state in drawn_from.items():
-            if generator in self._first_states:
-                continue
-            if state in self._first_states.values() and not self._warned:
-                self._warned = True
-                warn(
-                    "The model or the field draws from its own random generator. Each worker has a copy, "
-                    "so they repeat the same random numbers, and the statistics are wrong. Make the noise an "
-                    "input, as in Inputs(k=field, noise=scipy.stats.norm()), or use workers=1, "
-                    "with no executor."
-                )
-            self._first_states[generator] = state
+            return self.submit(work, task, full).result()
 
 
 def cores() -> int:

@@ -1,10 +1,10 @@
-"""The loop over numbered samples: hand out batches, take answers in order, save progress."""
+"""A run over numbered samples, which hands out batches and takes their answers in order."""
 
 import math
 import time
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack, closing, contextmanager, suppress
-from typing import Protocol, Self, TypeAlias
+from contextlib import closing, suppress
+from typing import Protocol, TypeAlias
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from stochfem.uq.execution.evaluator import Design, Evaluator
 from stochfem.uq.execution.failures import MOST_FAILURES_AT_START, NEEDS_SKIP, SKIP_REMEDY
 from stochfem.uq.execution.input_names import warn_of_unused
 from stochfem.uq.execution.pools import WorkerDied
+from stochfem.uq.execution.run import Run
 from stochfem.uq.execution.study import Study
 from stochfem.uq.layout import Shapes, layout_state
 from stochfem.uq.storage import State
@@ -43,11 +44,10 @@ class Accumulator(Protocol):
     def restore(self, state: State) -> None: ...
 
 
-class Scheduler:
-    """A context that resumes from the checkpoint on entry, and saves to it however it is left.
+class Scheduler(Run):
+    """The run of ``monte_carlo``, ``collocation`` and ``sensitivity``, whose state is an accumulator.
 
     Args:
-        settings: The options that a checkpoint must share.
         total: The most samples that will be solved.
         typical: The inputs to which the solver is tuned; by default those of the stream's first sample.
         design: The inputs of each sample, if they are not the field's own stream.
@@ -69,7 +69,7 @@ class Scheduler:
         skip: bool = False,
         remedy: str = SKIP_REMEDY,
     ) -> None:
-        self.study = study
+        super().__init__(study, settings)
         self.accumulator = accumulator
         self.total = total
         self.typical = typical
@@ -77,40 +77,46 @@ class Scheduler:
         self.checked = checked
         self.skip = skip
         self.remedy = remedy
-        self.checkpoint = study.open_checkpoint(settings)
         self.first_failure: Failure | None = None
         self.shapes: Shapes = {}
         self.integers: frozenset[str] = frozenset()
         """The quantities that every sample so far gave as booleans or integers."""
         self._probe: State = {}
-        self._unsaved = False
         self._seconds_per_sample = math.inf
 
-    def __enter__(self) -> Self:
-        with ExitStack() as stack:
-            self._pool = stack.enter_context(self.study.pool())
-            self._share_evaluator()
-            self._check_inputs_are_used()
-            self._resume()
-            self._bar = stack.enter_context(self.study.progress_bar(self.total, self.accumulator.count))
-            stack.callback(self.save)
-            self._stack = stack.pop_all()
-        return self
+    def prepare(self) -> None:
+        self._share_evaluator()
+        self._check_inputs_are_used()
 
-    def __exit__(self, *_: object) -> None:
-        self._stack.close()
+    def state(self) -> State | None:
+        return self.accumulator.state() if self._probe else None
+
+    def header(self) -> State:
+        return {"probe": self._probe} | layout_state(self.study.layout(self.shapes))
+
+    def restore(self, state: State) -> None:
+        self._check_probe()
+        if "failed" in state and not self.skip:
+            self.checkpoint.refuse(NEEDS_SKIP)
+        if state["count"] > self.total:
+            raise InputError(
+                f"The checkpoint holds {state['count']:,} samples, more than the {self.total:,} "
+                "asked for. Ask for at least as many as the call that wrote it, or give another path."
+            )
+        self.accumulator.restore(state)
 
     def run(self, stop: int, reducer: Reducer = list, enough: Callable[[], bool] = bool) -> None:
         """Solve the samples before ``stop``, or until ``enough()``."""
+        self.show_progress(self.total, self.accumulator.count)
         outputs = sum(map(math.prod, self.shapes.values())) or _OUTPUTS_PER_INPUT * self._input_size
         batches = self.study.batches(
             self.accumulator.count, stop, self._input_size + outputs, total=self.total, checked=self.checked
         )
-        handles = [self._handle, self._pool.share(reducer)]
-        merged = reducer is not list and self._pool.wants_long_tasks
+        handles = [self._handle, self.pool.share(reducer)]
+        merged = reducer is not list and self.pool.wants_long_tasks
         tasks = self._long_tasks(batches, stop) if merged else ([batch] for batch in batches)
         try:
-            with closing(self._pool.map(_solve, tasks, *handles)) as replies:
+            with closing(self.pool.map(_solve, tasks, *handles)) as replies:
                 for answers, seconds_per_sample in replies:
                     self._seconds_per_sample = min(self._seconds_per_sample, seconds_per_sample)
                     while answers:
@@ -126,19 +132,12 @@ class Scheduler:
     def preview(self, samples: list[int]) -> list[Answer]:
         """The answers of those of these samples that can be solved. They are not accumulated."""
         tasks = [range(sample, sample + 1) for sample in samples]
-        answers = self._pool.map(Evaluator.__call__, tasks, self._handle)
+        answers = self.pool.map(Evaluator.__call__, tasks, self._handle)
         return [answer for answer in answers if answer.shapes == self.shapes]
 
     def solve_at(self, xi: Array) -> list[Answer]:
         """An answer for each row of inputs. They are not accumulated, and may be failures."""
-        return list(self._pool.map(Evaluator.at, xi[:, None], self._handle))
-
-    @contextmanager
-    def changing_accumulator(self) -> Iterator[None]:
-        """An accumulator that is interrupted in the middle of a change is not saved."""
-        self._unsaved = False
-        yield
-        self._unsaved = True
+        return list(self.pool.map(Evaluator.at, xi[:, None], self._handle))
 
     def error(self, failure: Failure, remark: str = "") -> Exception:
         """The exception that names a failed sample."""
@@ -159,22 +158,22 @@ class Scheduler:
         self._input_names = list(evaluator.typical)
         values = sum(array.size for array in evaluator.typical.values())
         self._input_size = max(values, getattr(self.study.field, "dimension", None) or 1)
-        self._handle = self._pool.share(evaluator)
+        self._handle = self.pool.share(evaluator)
 
     def _solves_typical(self) -> bool:
-        return all(self._pool.map(Evaluator.solves_typical, [None], self._handle))
+        return all(self.pool.map(Evaluator.solves_typical, [None], self._handle))
 
     def _check_inputs_are_used(self) -> None:
         doubtful = self.study.unused_inputs(self._input_names)
         if doubtful and self.study.adds_quantities():
-            (unread,) = self._pool.map(Evaluator.unread, [doubtful], self._handle)
+            (unread,) = self.pool.map(Evaluator.unread, [doubtful], self._handle)
             warn_of_unused(self.study.unused_inputs(doubtful, set(doubtful) - unread))
 
     def _long_tasks(self, batches: Iterator[range], stop: int) -> Iterator[list[range]]:
         """Runs of batches that take some seconds each, in rounds that give every worker an equal share."""
         start = self.accumulator.count
         while start < stop:
-            width = self._pool.width()
+            width = self.pool.width()
             longest = min(_SECONDS_PER_LONG_TASK / self._seconds_per_sample, _LONGEST_TASK)
             rounds = math.ceil((stop - start) / (width * max(longest, 1)))
             length = (stop - start) / (rounds * width)
@@ -204,27 +203,22 @@ class Scheduler:
                 raise self.error(Failure(int(solved[0]), str(changed), bad_input=True, skippable=False))
             self.integers = self.integers & answer.integers if self.shapes else answer.integers
             self.shapes = self.shapes or answer.shapes
-        with self.changing_accumulator():
+        with self.step(len(answer.samples)):
             self.accumulator.add(answer)
             if self.checkpoint.path and len(solved) and (solved[0] < _PROBE_AMONG or not self._probe):
                 last = {name: np.array(rows[-1], float) for name, rows in answer.values.items()}
                 self._probe = {"sample": int(solved[-1]), "values": last}
-        self._bar.update(len(answer.samples))
         if fatal:
             raise self.error(fatal)
         if self.first_failure and not self.shapes and answer.samples.stop >= MOST_FAILURES_AT_START:
             raise self.error(self.first_failure, f" The next {answer.samples.stop - 1} samples failed too.")
-        if self.checkpoint.due():
-            self.save()
 
-    def _resume(self) -> None:
-        progress = self.checkpoint.progress
-        if progress is None:
-            return
+    def _check_probe(self) -> None:
+        """Solve the sample that the checkpoint holds, and refuse a model that now gives other values."""
         self._probe = self.checkpoint.stored["probe"]
         sample = self._probe["sample"]
         stored = self._probe["values"]
-        (answer,) = self._pool.map(Evaluator.__call__, [range(sample, sample + 1)], self._handle)
+        (answer,) = self.pool.map(Evaluator.__call__, [range(sample, sample + 1)], self._handle)
         if answer.failures:
             raise self.error(answer.failures[0])
         added = answer.values.keys() - stored.keys() - self.study.quantities.keys()
@@ -241,24 +235,8 @@ class Scheduler:
                     f"its model gave another {name!r} for sample {sample}, "
                     "so the conditions or the model have changed, or the model is not repeatable"
                 )
-        if "failed" in progress and not self.skip:
-            self.checkpoint.refuse(NEEDS_SKIP)
-        if progress["count"] > self.total:
-            raise InputError(
-                f"The checkpoint holds {progress['count']:,} samples, more than the {self.total:,} "
-                "asked for. Ask for at least as many as the call that wrote it, or give another path."
-            )
         self.shapes = {name: value.shape for name, value in stored.items()}
         self.integers = answer.integers
-        self.accumulator.restore(progress)
-        self.checkpoint.progress = None  # So that it is in memory only once.
-
-    def save(self) -> None:
-        """Write the checkpoint, if it has one and there is anything new."""
-        if self._probe and self._unsaved:
-            self._unsaved = False  # So that a full disk is reported once.
-            layout = layout_state(self.study.layout(self.shapes))
-            self.checkpoint.save(self.accumulator.state(), probe=self._probe, **layout)
 
     def _kept(self) -> str:
         if not (self._probe and self.accumulator.count):

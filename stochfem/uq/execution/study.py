@@ -1,12 +1,13 @@
 """The checked setting of a study, whichever driver runs it."""
 
+import inspect
 import math
 import os
+import random
 import reprlib
 import sys
 from collections.abc import Collection, Iterator, Mapping
-from contextlib import AbstractContextManager
-from dataclasses import dataclass
+from contextlib import suppress
 from typing import Any, NoReturn
 
 import numpy as np
@@ -16,13 +17,13 @@ from stochfem._errors import InputError, SolverError, warn
 from stochfem._model import BatchModel, Description, describe, with_thiem_bores
 from stochfem._protocols import RandomField, drift
 from stochfem._types import Array, PathLike
-from stochfem.fields.inputs import discrete_inputs, input_names, inputs_behind
+from stochfem.fields.inputs import derived_arguments, discrete_inputs, input_names, inputs_behind
 from stochfem.mesh import Mesh, same_mesh
 from stochfem.solvers.blocks import LANES
 from stochfem.uq.execution import pools
 from stochfem.uq.execution.answers import Failure
-from stochfem.uq.execution.batches import batches
-from stochfem.uq.execution.checkpoint import Checkpoint, mesh_digest
+from stochfem.uq.execution.batches import growing_batches
+from stochfem.uq.execution.checkpoint import Checkpoint, agree, mesh_digest
 from stochfem.uq.execution.evaluator import Design, Evaluator, Model, Quantities
 from stochfem.uq.execution.input_names import refuse_missing, warn_of_unused
 from stochfem.uq.execution.realisations import draw, named, realize
@@ -30,14 +31,10 @@ from stochfem.uq.layout import Layout, Shapes, layout_of
 from stochfem.uq.storage import State
 from stochfem.uq.tolerance import LONGEST_SHORT, entry_text
 
-_THREAD_BYTES_PER_CELL = (
-    2000  # What a thread's eight-sample solve may need, so many cores do not fill memory.
-)
-_THREAD_BYTES_PER_VALUE = (
-    200  # Of a reported field: eight samples being solved, and two batches on their way.
-)
+_THREAD_BYTES_PER_CELL = 2000  # What a thread's solve of eight samples may need.
+_THREAD_BYTES_PER_VALUE = 200  # Of a reported field: eight samples in hand, and two batches on their way.
 _PRINTED_INPUTS = 100  # More would bury a message.
-_SECONDS_BEFORE_BAR = 0.5  # A shorter study shows no bar unless one is asked for.
+_GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
 
 
 class Study:
@@ -156,7 +153,7 @@ class Study:
         self, start: int, stop: int, values_per_sample: int, *, total: int = 0, checked: bool = False
     ) -> Iterator[range]:
         """Samples ``start ... stop - 1``, in batches that suit the model and not the workers."""
-        return batches(
+        return growing_batches(
             range(start, stop),
             values_per_sample,
             least=LANES if self.batched else 1,
@@ -180,38 +177,37 @@ class Study:
             _THREAD_BYTES_PER_CELL * len(self.model.mesh.cells)
             + _THREAD_BYTES_PER_VALUE * self.field_values()
         )
-        affordable = _checks.memory_limit() // needed
+        affordable = _checks.memory_limit() // needed  # Many cores must not fill the memory.
         return pools.own_threads(self.workers or max(min(pools.cores(), affordable), 1))
 
-    def progress_bar(self, total: int | None, done: int = 0, unit: str = "solves") -> Any:
-        """A tqdm bar. By default it shows on a terminal or in a notebook, once a moment has passed."""
-        watched = "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", bool)()
-        if not (watched if self.progress is None else self.progress):
-            return _NoBar(total, done)
-        from tqdm import tqdm
+    def identify(self, settings: State, evidence: State) -> None:
+        """Tell the checkpoint which study this is, so that it refuses a file of another."""
+        first = draw(self.field, range(1), self.seed)
+        settings = settings | {"mesh": mesh_digest(self.mesh), "seed": str(self.seed)}
+        # Two discrete distributions often agree in one realisation.
+        laws = {
+            f"distribution of {name}": law.fingerprint() for name, law in discrete_inputs(self.field).items()
+        }
+        arrays = {name: np.asarray(values[0]) for name, values in named(first).items()}
+        realisation = arrays if isinstance(first, Mapping) else arrays["k"]
+        self.checkpoint.identify(settings, realisation, evidence | laws, drift(self.field))
 
-        return tqdm(
-            total=total, initial=done, unit=f" {unit}", delay=0 if self.progress else _SECONDS_BEFORE_BAR
-        )
-
-    def open_checkpoint(self, settings: State, evidence: State | None = None) -> Checkpoint:
-        """The checkpoint, once any file that it has found is known to be of this study."""
-        if self.checkpoint.path is not None:
-            first = draw(self.field, range(1), self.seed)
-            arrays = {name: np.asarray(values[0]) for name, values in named(first).items()}
-            settings = settings | {"mesh": mesh_digest(self.mesh), "seed": str(self.seed)}
-            # Two discrete distributions often agree in one realisation.
-            laws = {
-                f"distribution of {name}": law.fingerprint()
-                for name, law in discrete_inputs(self.field).items()
-            }
-            self.checkpoint.identify(
-                settings,
-                arrays if isinstance(first, Mapping) else arrays["k"],
-                (evidence or {}) | laws,
-                drift(self.field),
+    def warn_of_own_generator(self) -> None:
+        """Notice the plain cases of a random generator of which each worker process would get a copy."""
+        if any(map(_names_generator, [self.model, *self.quantities.values()])) or self._has_noisy_input():
+            warn(
+                "The model or the field draws from its own random generator. Each worker has a copy, so "
+                "they may repeat the same random numbers, which makes the statistics wrong. Make the noise "
+                "an input, as in Inputs(k=field, noise=scipy.stats.norm()), or use workers=1, "
+                "with no executor."
             )
-        return self.checkpoint
+
+    def _has_noisy_input(self) -> bool:
+        """Whether a derived input differs between two draws of one sample."""
+        with suppress(Exception):  # The study reports or skips that sample when it comes to it.
+            if derived_arguments(self.field):
+                return not agree(draw(self.field, range(1), self.seed), draw(self.field, range(1), self.seed))
+        return False
 
     def unseen_event(self, name: str, is_zero: Array, is_integer: bool) -> str | None:
         """The first value that ``is_zero`` in all samples so far, but is surely meant to be other in some."""
@@ -265,18 +261,14 @@ class Study:
         return error
 
 
-@dataclass
-class _NoBar(AbstractContextManager["_NoBar"]):
-    """Even a disabled tqdm would start a thread and take a lock between processes."""
-
-    total: int | None
-    n: int
-
-    def update(self, count: int = 1) -> None:
-        self.n += count
-
-    def __exit__(self, *_: object) -> None:
-        pass
+def _names_generator(function: Any) -> bool:
+    """Whether a function reads a random generator from its closure or its global variables."""
+    try:
+        variables = inspect.getclosurevars(function)
+    except (TypeError, ValueError):  # It is no plain function, or a variable is not yet set.
+        return False
+    values = [*variables.nonlocals.values(), *variables.globals.values()]
+    return any(isinstance(each, _GENERATORS) and not isinstance(each, random.SystemRandom) for each in values)
 
 
 def _refuse(name: str, wanted: str, value: object) -> NoReturn:

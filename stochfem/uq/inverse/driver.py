@@ -17,10 +17,10 @@ from stochfem.uq.execution import ExecutorLike, Model, Quantities, Realisations,
 from stochfem.uq.inverse import assumptions, complaints, es_mda, labels, mcmc, rml
 from stochfem.uq.inverse.data import Data
 from stochfem.uq.inverse.forward import ForwardMap
+from stochfem.uq.inverse.inversion import Inversion
 from stochfem.uq.inverse.observed import Observed
 from stochfem.uq.inverse.posterior import Posterior, Record
 from stochfem.uq.inverse.roughness import FEW_INPUTS, stepping_inputs
-from stochfem.uq.inverse.session import Session
 
 _METHODS = {"rml": rml.sample, "mcmc": mcmc.sample, "es-mda": es_mda.sample}
 _COPIES_OF_XI = {"rml": 1, "mcmc": 5, "es-mda": 4}  # That a method holds at once.
@@ -136,21 +136,21 @@ def infer(
 
     # Members of "rml" do not depend on each other, so its checkpoint serves any number of them.
     settings = {"driver": "infer", "method": method} | ({} if method == "rml" else {"samples": samples})
-    with Session(study, forward, measurements, settings, checkpoint is not None) as session:
-        assumptions.check_study(session, method, steps)
-        members = _METHODS[method](session, samples)
-        session.warn(complaints.poor_fit(measurements, members.residuals, method))
-        assumptions.check_members(session, method, members)
+    with Inversion(study, settings, forward, measurements) as inversion:
+        assumptions.check_study(inversion, method, steps)
+        members = _METHODS[method](inversion, samples)
+        inversion.warn(complaints.poor_fit(measurements, members.residuals, method))
+        assumptions.check_members(inversion, method, members)
         record = Record(
             method=method,
             seed=study.seed,
-            solves=session.tally.solves,
+            solves=inversion.tally.solves,
             xi=members.xi,
             simulated=measurements.simulated(members.residuals),
-            prior_simulated=session.prior_predictions(),
+            prior_simulated=inversion.prior_predictions(),
             data=measurements,
             diagnostics=members.diagnostics,
-            warnings=tuple(session.warnings),
+            warnings=tuple(inversion.warnings),
             derivations=derived_arguments(prior),
         )
         return Posterior(mesh, _realised(prior, members.xi), record)

@@ -9,7 +9,7 @@ import numpy as np
 from stochfem import _streams
 from stochfem._types import Array
 from stochfem.uq.inverse import complaints, weighting
-from stochfem.uq.inverse.session import Members, Session
+from stochfem.uq.inverse.inversion import Inversion, Members
 from stochfem.uq.storage import State
 
 _NOISE_KEY = 2
@@ -25,46 +25,45 @@ OWN_VALUES = 5 * _BYSTANDERS
 _KEPT_PREDICTIONS = 200  # Of the prior, for the picture.
 
 
-def sample(session: Session, samples: int) -> Members:
+def sample(inversion: Inversion, samples: int) -> Members:
     """Move ``samples`` draws of the prior towards the data, in steps. Members that fail are dropped."""
-    state = session.state.get("ensemble") or _start(session, samples)
+    state = inversion.progress.get("ensemble") or _start(inversion, samples)
     steps = len(state["inflations"])
     total = (steps + 1) * samples if steps else None
-    bar = session.show_progress(total, state["step"] * samples + len(state["residuals"]), "solves")
+    inversion.show_progress(total, state["step"] * samples + len(state["residuals"]))
     if steps:
-        session.survey()
+        inversion.survey()
     while True:
-        residuals = np.empty((len(state["xi"]), len(session.data)))
+        residuals = np.empty((len(state["xi"]), len(inversion.data)))
         done = len(state["residuals"])
         residuals[:done] = state["residuals"]
-        for part in session.evaluate(state["xi"], done):
+        for part in inversion.evaluate(state["xi"], done):
             residuals[done : done + len(part)] = part
             done += len(part)
             state = state | {"residuals": residuals[:done]}
-            session.commit(ensemble=state)
-            bar.update(len(part))
+            inversion.commit(len(part), ensemble=state)
         solved = ~np.isnan(residuals[:, 0])
         if solved.sum() < max(len(solved) / 2, 2):
-            session.give_up(f"The model failed on {np.sum(~solved):,} of {len(solved):,} members")
+            inversion.give_up(f"The model failed on {np.sum(~solved):,} of {len(solved):,} members")
         if not steps:
             state = state | {"inflations": inflations(residuals[solved])}
             state["weighted"] = weighting.weighted_means(state["xi"][solved], residuals[solved])
             steps = len(state["inflations"])
-            bar.total = (steps + 1) * samples
-            session.commit(ensemble=state, prior=residuals[solved][:_KEPT_PREDICTIONS])
-            session.survey()
+            inversion.show_progress((steps + 1) * samples, samples)
+            inversion.commit(ensemble=state, prior=residuals[solved][:_KEPT_PREDICTIONS])
+            inversion.survey()
         kept = {name: state[name][solved] for name in ("xi", "bystanders", "numbers", "residuals")}
         if state["step"] == steps:
             break
-        state = state | _assimilated(kept, state["step"], state["inflations"][state["step"]], session.seed)
+        state = state | _assimilated(kept, state["step"], state["inflations"][state["step"]], inversion.seed)
 
     dropped = np.setdiff1d(np.arange(samples), kept["numbers"])
     spread = math.sqrt(kept["bystanders"].var(axis=0, ddof=1).mean())
-    session.warn(complaints.dropped(dropped, samples, session.reason()))
-    session.warn_of_too_few(complaints.collapsed(spread, samples))
-    if state.get("weighted") and not session.warnings:
-        session.warn(
-            weighting.disagreement(session, "es-mda", state["weighted"], kept["xi"], kept["residuals"])
+    inversion.warn(complaints.dropped(dropped, samples, inversion.reason()))
+    inversion.warn_of_too_few(complaints.collapsed(spread, samples))
+    if state.get("weighted") and not inversion.warnings:
+        inversion.warn(
+            weighting.disagreement(inversion, "es-mda", state["weighted"], kept["xi"], kept["residuals"])
         )
     return Members(kept["xi"], kept["residuals"], {"steps": steps, "spread": spread, "dropped": dropped})
 
@@ -86,15 +85,17 @@ def inflations(residuals: Array) -> Array:
     return weights.sum() / weights
 
 
-def _start(session: Session, samples: int) -> State:
-    bystanders = _streams.normals(_streams.child_seed(session.seed, _BYSTANDER_KEY), 0, samples, _BYSTANDERS)
+def _start(inversion: Inversion, samples: int) -> State:
+    bystanders = _streams.normals(
+        _streams.child_seed(inversion.seed, _BYSTANDER_KEY), 0, samples, _BYSTANDERS
+    )
     return {
         "step": 0,
         "inflations": np.zeros(0),
-        "xi": _streams.normals(session.seed, 0, samples, session.forward.dimension),
+        "xi": _streams.normals(inversion.seed, 0, samples, inversion.forward.dimension),
         "bystanders": bystanders / bystanders.std(axis=0, ddof=1),
         "numbers": np.arange(samples),
-        "residuals": np.zeros((0, len(session.data))),
+        "residuals": np.zeros((0, len(inversion.data))),
     }
 
 

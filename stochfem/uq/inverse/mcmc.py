@@ -12,8 +12,8 @@ from stochfem.solvers.blocks import LANES
 from stochfem.uq.execution import named, realize
 from stochfem.uq.inverse import complaints, hamiltonian, mixing, rml
 from stochfem.uq.inverse.hamiltonian import Draws, Gaussian, Segment
+from stochfem.uq.inverse.inversion import Inversion, Members
 from stochfem.uq.inverse.residuals import Residuals, dot
-from stochfem.uq.inverse.session import Members, Session
 from stochfem.uq.storage import State
 
 MOST_DIFFERENCES = 300
@@ -44,20 +44,19 @@ _WATCHED = 1024  # Values of each input, evenly spaced, whose mixing is measured
 _INPUTS_AT_ONCE = 2**21
 
 
-def sample(session: Session, samples: int) -> Members:
+def sample(inversion: Inversion, samples: int) -> Members:
     """``samples`` evenly spaced draws of eight chains, chain after chain."""
-    bar = session.show_progress(None, session.tally.solves, "solves")
-    session.survey()
-    chains = _Chains(session, session.state.get("chains") or _start(session))
-    shown = session.tally.solves
+    inversion.show_progress(None, inversion.tally.solves)
+    inversion.survey()
+    chains = _Chains(inversion, inversion.progress.get("chains") or _start(inversion))
+    shown = inversion.tally.solves
     while not chains.state["finished"]:
         if chains.state["segment"] < sum(chains.windows):
             chains.warm_up()
         else:
             chains.extend(samples)
-        session.commit(chains=chains.state)
-        bar.update(session.tally.solves - shown)
-        shown = session.tally.solves
+        inversion.commit(inversion.tally.solves - shown, chains=chains.state)
+        shown = inversion.tally.solves
 
     state = chains.state
     xi, residuals = chains.members(samples)
@@ -71,12 +70,14 @@ def sample(session: Session, samples: int) -> Members:
     # Chains that move, while no input changes, agree on the one value that the data leave to a discrete one.
     is_certain = math.isnan(state["ess"]) and samples >= mixing.LEAST_ESS and state["accepted"] > 0
     if not is_certain:
-        session.warn_of_too_few(
-            complaints.unmixed(state["r_hat"], state["ess"], samples, session.forward.obstacle)
+        inversion.warn_of_too_few(
+            complaints.unmixed(state["r_hat"], state["ess"], samples, inversion.forward.obstacle)
         )
-    session.warn(complaints.divergent(state["diverged"], proposals))
+    inversion.warn(complaints.divergent(state["diverged"], proposals))
     if not chains.kicked:
-        session.warn(complaints.rejected(session.tally.failed, session.tally.solves, session.reason()))
+        inversion.warn(
+            complaints.rejected(inversion.tally.failed, inversion.tally.solves, inversion.reason())
+        )
     return Members(xi, residuals, diagnostics)
 
 
@@ -87,22 +88,24 @@ def by_chain(members: Array) -> Array:
     return members[: chains * draws].reshape(chains, draws, *members.shape[1:])
 
 
-def _start(session: Session) -> State:
+def _start(inversion: Inversion) -> State:
     """Chains at randomised best fits, and the Laplace approximation; or else both from the prior."""
-    dimension = session.forward.dimension
-    if session.forward.obstacle is None or dimension <= MOST_DIFFERENCES:
-        nbytes = 3 * 8 * dimension * len(session.data)
+    dimension = inversion.forward.dimension
+    if inversion.forward.obstacle is None or dimension <= MOST_DIFFERENCES:
+        nbytes = 3 * 8 * dimension * len(inversion.data)
         _checks.fits_in_memory("The Jacobian for method='mcmc'", nbytes, "Use method='rml'.")
-        mode = session.mode()
-        (gaussian,) = session.map(_laplace, [mode.xi])
-        (start,) = session.map(rml.solve_members, [(session.seed, 0, LANES)], session.pool.share(mode))
+        mode = inversion.mode()
+        (gaussian,) = inversion.map(_laplace, [mode.xi])
+        (start,) = inversion.map(
+            rml.solve_members, [(inversion.seed, range(LANES))], inversion.pool.share(mode)
+        )
         xi = start.xi
         residuals = start.residuals
     else:
         gaussian = Gaussian(np.zeros(dimension), np.zeros((0, dimension)), np.zeros(0))
-        solved = np.resize(np.flatnonzero(~np.isnan(session.state["prior"][:, 0])), LANES)
-        xi = _streams.normals(session.seed, 0, solved.max() + 1, dimension)[solved]
-        residuals = session.state["prior"][solved]
+        solved = np.resize(np.flatnonzero(~np.isnan(inversion.progress["prior"][:, 0])), LANES)
+        xi = _streams.normals(inversion.seed, 0, solved.max() + 1, dimension)[solved]
+        residuals = inversion.progress["prior"][solved]
     return {
         "finished": False,
         "segment": 0,
@@ -129,14 +132,14 @@ def _laplace(residuals: Residuals, mode: Array) -> Gaussian:
 class _Chains:
     """Eight chains. ``state`` is all that they know, and each segment replaces it."""
 
-    def __init__(self, session: Session, state: State) -> None:
-        self.session = session
+    def __init__(self, inversion: Inversion, state: State) -> None:
+        self.inversion = inversion
         self.state = state
-        self.kicked = session.forward.obstacle is None
-        self.few_inputs = session.forward.dimension <= _FEW_INPUTS
+        self.kicked = inversion.forward.obstacle is None
+        self.few_inputs = inversion.forward.dimension <= _FEW_INPUTS
         self.windows = _WINDOWS if self.few_inputs else _WINDOWS_FOR_MANY_INPUTS
-        self.handle = session.pool.share(Gaussian(**state["gaussian"]))
-        together = session.study.batched or session.pool.width() == 1
+        self.handle = inversion.pool.share(Gaussian(**state["gaussian"]))
+        together = inversion.study.batched or inversion.pool.width() == 1
         self.groups = [range(LANES)] if together else [range(chain, chain + 1) for chain in range(LANES)]
         # The kept draws are the start of these, so that a segment need not copy them.
         self.room = {name: state[name] for name in ("kept_xi", "kept_residuals")}
@@ -153,7 +156,7 @@ class _Chains:
         gain = _GAIN / math.sqrt(self.windows[window] - left) if window else _GAIN
         room = 1 - _ACCEPTANCE[self.kicked] if error > 0 else _ACCEPTANCE[self.kicked]
         step = self.state["step"] * math.exp(gain * error / (2 * math.sqrt(room)))
-        self.state |= {"step": min(step, _LARGEST_STEP), "warm_solves": self.session.tally.solves}
+        self.state |= {"step": min(step, _LARGEST_STEP), "warm_solves": self.inversion.tally.solves}
         if not left and step > _AMPLE_STEP and acceptance > _AMPLE_ACCEPTANCE:
             self.state["segment"] = int(ends[-1])
             self._thin(slice(0))
@@ -161,7 +164,7 @@ class _Chains:
             self._keep(draws)
             if not left:
                 gaussian = refitted(Gaussian(**self.state["gaussian"]), self.state["kept_xi"])
-                self.handle = self.session.pool.share(gaussian)
+                self.handle = self.inversion.pool.share(gaussian)
                 self.state["gaussian"] = gaussian._asdict()
                 self._thin(slice(0))
 
@@ -182,7 +185,7 @@ class _Chains:
         # Among many values, R-hat of short chains passes 1.01 by chance, and thinning cannot help that.
         independent = ess >= mixing.nearly_independent(samples)
         mixed = r_hat <= mixing.R_HAT_LIMIT and ess >= min(samples / 2, max(_AMPLE_ESS, samples / 10))
-        spent = self.session.tally.solves - self.state["warm_solves"] >= _SOLVES_PER_MEMBER * samples
+        spent = self.inversion.tally.solves - self.state["warm_solves"] >= _SOLVES_PER_MEMBER * samples
         settled = independent and self.state["proposals"] >= _LEAST_THINNING * samples
         self.state |= {
             "r_hat": r_hat,
@@ -204,11 +207,11 @@ class _Chains:
         return self.state["kept_xi"][draws, chains], self.state["kept_residuals"][draws, chains]
 
     def _run(self, count: int, spacing: int, most_steps: int) -> Draws:
-        session = self.session
+        inversion = self.inversion
         state = self.state
         tasks = [
             Segment(
-                seed=session.seed,
+                seed=inversion.seed,
                 number=state["segment"],
                 chains=group,
                 xi=state["xi"][group],
@@ -220,11 +223,11 @@ class _Chains:
             )
             for group in self.groups
         ]
-        successes = session.tally.successes
+        successes = inversion.tally.successes
         xi, residuals, accepted, diverged = zip(
-            *session.map(hamiltonian.run, tasks, self.handle), strict=True
+            *inversion.map(hamiltonian.run, tasks, self.handle), strict=True
         )
-        session.check_alive(successes)
+        inversion.check_alive(successes)
         draws = Draws(np.hstack(xi), np.hstack(residuals), sum(accepted), sum(diverged))
         self.state = state | {
             "segment": state["segment"] + 1,
@@ -252,7 +255,7 @@ class _Chains:
         size = max(_INPUTS_AT_ONCE // max(xi.shape[1], _WATCHED), LANES)
         parts = []
         for start in range(0, len(xi), size):
-            inputs = named(realize(self.session.study.field, xi[start : start + size])).values()
+            inputs = named(realize(self.inversion.study.field, xi[start : start + size])).values()
             flat = [array.reshape(len(array), -1) for array in inputs]
             parts.append(np.hstack([array[:, :: -(-array.shape[1] // _WATCHED)] for array in flat]))
         return np.column_stack([dot(residuals, residuals), np.vstack(parts)])

@@ -3,16 +3,16 @@
 from __future__ import annotations
 
 import math
-from itertools import pairwise
 
 import numpy as np
 
 from stochfem import _streams
 from stochfem.solvers.blocks import LANES
+from stochfem.uq.execution.batches import even_batches
 from stochfem.uq.inverse import complaints
 from stochfem.uq.inverse.gauss_newton import Minima, Mode, minimise
+from stochfem.uq.inverse.inversion import Inversion, Members
 from stochfem.uq.inverse.residuals import Residuals
-from stochfem.uq.inverse.session import Members, Session
 
 _NOISE_KEY = 1
 # Members converge at different times, and a larger batch keeps its lanes full for longer.
@@ -20,52 +20,53 @@ _LARGEST_BATCH = 32
 _VALUES_AT_ONCE = 2**19  # Of xi or k in a batch. A step holds some twenty arrays of that size.
 
 
-def sample(session: Session, samples: int) -> Members:
+def sample(inversion: Inversion, samples: int) -> Members:
     """Members ``0 ... samples - 1``. Each depends on the seed and its number alone."""
     found = Minima(
-        np.empty((samples, session.forward.dimension)),
-        np.empty((samples, len(session.data))),
+        np.empty((samples, inversion.forward.dimension)),
+        np.empty((samples, len(inversion.data))),
         np.empty(samples, bool),
     )
     done = 0
-    if stored := session.state.get("members"):
+    if stored := inversion.progress.get("members"):
         done = min(len(stored["xi"]), samples)
         for name, array in found._asdict().items():
             array[:done] = stored[name][:done]
-    bar = session.show_progress(samples, done, "members")
-    session.survey()
-    mode = session.pool.share(session.mode())
+    inversion.show_progress(samples, done, "members")
+    inversion.survey()
+    mode = inversion.pool.share(inversion.mode())
 
-    size = _batch_size(session, samples)
-    cuts = [done, *range(done - done % size + size, samples, size), samples]
-    tasks = [(session.seed, start, stop) for start, stop in pairwise(cuts) if start < stop]
-    successes = session.tally.successes
-    for batch in session.map(solve_members, tasks, mode):
-        session.check_alive(successes)
-        successes = session.tally.successes
+    tasks = [
+        (inversion.seed, batch) for batch in even_batches(done, samples, _batch_size(inversion, samples))
+    ]
+    successes = inversion.tally.successes
+    for batch in inversion.map(solve_members, tasks, mode):
+        inversion.check_alive(successes)
+        successes = inversion.tally.successes
         count = len(batch.xi)
         for array, part in zip(found, batch, strict=True):
             array[done : done + count] = part
         done += count
-        session.commit(members={name: array[:done] for name, array in found._asdict().items()})
-        bar.update(count)
+        inversion.commit(count, members={name: array[:done] for name, array in found._asdict().items()})
 
     unconverged = np.flatnonzero(~found.converged)
-    session.warn(complaints.unconverged(unconverged, samples, session.tally.failed))
+    inversion.warn(complaints.unconverged(unconverged, samples, inversion.tally.failed))
     return Members(found.xi, found.residuals, {"unconverged": unconverged})
 
 
-def solve_members(residuals: Residuals, mode: Mode, task: tuple[int, int, int]) -> Minima:
-    """The members from ``start`` up to ``stop``, for the task ``(seed, start, stop)``."""
-    seed, start, stop = task
-    centres = _streams.normals(seed, start, stop - start, residuals.dimension)
-    noise = _streams.normals(_streams.child_seed(seed, _NOISE_KEY), start, stop - start, residuals.count)
+def solve_members(residuals: Residuals, mode: Mode, task: tuple[int, range]) -> Minima:
+    """The members of the task ``(seed, numbers)``."""
+    seed, numbers = task
+    centres = _streams.normals(seed, numbers.start, len(numbers), residuals.dimension)
+    noise = _streams.normals(
+        _streams.child_seed(seed, _NOISE_KEY), numbers.start, len(numbers), residuals.count
+    )
     return minimise(residuals, mode, centres, noise)
 
 
-def _batch_size(session: Session, samples: int) -> int:
-    if not session.study.batched:  # A function may be slow, so many workers should find a task.
+def _batch_size(inversion: Inversion, samples: int) -> int:
+    if not inversion.study.batched:  # A function may be slow, so many workers should find a task.
         return int(np.clip(math.isqrt(samples) // 2, 1, _LARGEST_BATCH))
-    assert session.study.mesh is not None
-    values = max(session.forward.dimension, len(session.study.mesh.cells), len(session.data))
+    assert inversion.study.mesh is not None
+    values = max(inversion.forward.dimension, len(inversion.study.mesh.cells), len(inversion.data))
     return int(np.clip(_VALUES_AT_ONCE // values // LANES * LANES, LANES, _LARGEST_BATCH))

@@ -8,8 +8,8 @@ import numpy as np
 from stochfem import _streams
 from stochfem._types import Array
 from stochfem.uq.inverse import complaints
+from stochfem.uq.inverse.inversion import Inversion, Members
 from stochfem.uq.inverse.roughness import FEW_INPUTS
-from stochfem.uq.inverse.session import Members, Session
 from stochfem.uq.storage import State
 
 _LEAST_EFFECTIVE = 20  # Weighted draws, below which their own error is unknown.
@@ -32,7 +32,9 @@ def weighted_means(xi: Array, residuals: Array) -> State | None:
     return {"mean": mean, "variance": weights @ (watched - mean) ** 2, "effective": effective}
 
 
-def disagreement(session: Session, method: str, weighted: State, xi: Array, residuals: Array) -> str | None:
+def disagreement(
+    inversion: Inversion, method: str, weighted: State, xi: Array, residuals: Array
+) -> str | None:
     """The warning if a mean of the members is far from its weighted one."""
     watched = _watched(xi, residuals)
     found = watched.mean(axis=0)
@@ -45,31 +47,33 @@ def disagreement(session: Session, method: str, weighted: State, xi: Array, resi
     if not wrong.size:
         return None
     column = int(wrong[0])
-    count = len(session.data)
+    count = len(inversion.data)
     what = f"xi[:, {column - count - 1}]" if column > count else "the misfit"
     if 0 < column <= count:
-        what = f"the residual of {session.data.label(column - 1)}"
+        what = f"the residual of {inversion.data.label(column - 1)}"
     return complaints.nonlinear(method, what, found[column], weighted["mean"][column], errors[column])
 
 
-def check_rml(session: Session, members: Members) -> str | None:
+def check_rml(inversion: Inversion, members: Members) -> str | None:
     """Draw more of the prior, if its survey shows that the data are weak enough, and compare."""
-    surveyed = session.state["prior"]
+    surveyed = inversion.progress["prior"]
     weights = _weights(surveyed[~np.isnan(surveyed[:, 0])])
     if len(members.xi) < _LEAST_MEMBERS or 1 / (weights @ weights) < _LEAST_SHARE * len(surveyed):
         return None
-    dimension = session.forward.dimension
+    dimension = inversion.forward.dimension
     count = _DRAWS_A_MEMBER * len(members.xi)
-    residuals = np.asarray(session.state.get("more of the prior", surveyed))[:count]
-    with session.harmless_failures():
+    residuals = np.asarray(inversion.progress.get("more of the prior", surveyed))[:count]
+    with inversion.harmless_failures():
         while (done := len(residuals)) < count:
-            xi = _streams.normals(session.seed, done, min(count - done, len(members.xi)), dimension)
-            residuals = np.concatenate([residuals, *session.evaluate(xi)])
-    session.commit(**{"more of the prior": residuals})
-    xi = _streams.normals(session.seed, 0, count, dimension) if dimension <= FEW_INPUTS else residuals[:, :0]
+            xi = _streams.normals(inversion.seed, done, min(count - done, len(members.xi)), dimension)
+            residuals = np.concatenate([residuals, *inversion.evaluate(xi)])
+    inversion.commit(**{"more of the prior": residuals})
+    xi = (
+        _streams.normals(inversion.seed, 0, count, dimension) if dimension <= FEW_INPUTS else residuals[:, :0]
+    )
     solved = ~np.isnan(residuals[:, 0])
     weighted = weighted_means(xi[solved], residuals[solved])
-    return disagreement(session, "rml", weighted, members.xi, members.residuals) if weighted else None
+    return disagreement(inversion, "rml", weighted, members.xi, members.residuals) if weighted else None
 
 
 def _weights(residuals: Array) -> Array:

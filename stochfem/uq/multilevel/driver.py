@@ -1,4 +1,4 @@
-"""The multilevel driver: its arguments, its checkpoint and its warnings."""
+"""The multilevel driver: its arguments, its warnings and its result."""
 
 from __future__ import annotations
 
@@ -12,15 +12,12 @@ from stochfem._errors import warn
 from stochfem._protocols import RandomField
 from stochfem._types import Array, PathLike
 from stochfem.uq.execution import ExecutorLike, Model, Quantities, Study
-from stochfem.uq.execution.checkpoint import agree
-from stochfem.uq.execution.failures import NEEDS_SKIP, skips, warn_of_skipped
+from stochfem.uq.execution.failures import skips, warn_of_skipped
 from stochfem.uq.multilevel import hierarchy, summaries
 from stochfem.uq.multilevel.coupling import check_shared_inputs
 from stochfem.uq.multilevel.estimation import Estimation
 from stochfem.uq.multilevel.result import Levels, MultilevelResult
 from stochfem.uq.tolerance import LARGEST_COUNT
-
-_SETTINGS = {"driver": "multilevel"}
 
 
 def multilevel(
@@ -109,39 +106,11 @@ def multilevel(
         [study.field for study in studies], [study.mesh for study in studies], first.seed, skip
     )
 
-    # The finest level says how many threads fit in memory, unless a level needs processes.
-    with next((study for study in studies if not study.batched), studies[-1]).pool() as pool:
-        estimation = Estimation(studies, solve_costs, hierarchy.cell_sizes(studies, cells), pool, skip)
-        _estimate(estimation, first, tolerance, budget)
+    with Estimation(studies, solve_costs, hierarchy.cell_sizes(studies, cells), skip) as estimation:
+        estimation.run(tolerance, budget)
     _warn_of_failures(estimation)
     _warn_of_misses(estimation, tolerance, budget)
     return _result(estimation, cells, first.seed)
-
-
-def _estimate(estimation: Estimation, study: Study, tolerance: float, budget: int) -> None:
-    checkpoint = study.open_checkpoint(_SETTINGS)
-    stored = checkpoint.progress
-    if stored is not None:
-        if len(stored["targets"]) > len(estimation.studies):
-            checkpoint.refuse(f"it has {len(stored['targets'])} levels")
-        if "failed" in stored and not estimation.skip:
-            checkpoint.refuse(NEEDS_SKIP)
-        probes = estimation.state()["probes"]
-        for number, values in stored["probes"].items():
-            if not agree(values, probes[number]):
-                checkpoint.refuse("its levels give other values")
-        estimation.restore(stored)
-    finished = estimation.state()
-    with study.progress_bar(None, estimation.solves()) as bar:
-        try:
-            for solves in estimation.run(tolerance, budget):
-                bar.update(solves)
-                if checkpoint.path is not None:
-                    finished = estimation.state()
-                if checkpoint.due():
-                    checkpoint.save(finished)
-        finally:
-            checkpoint.save(finished)
 
 
 def _warn_of_failures(estimation: Estimation) -> None:
@@ -187,5 +156,5 @@ def _result(estimation: Estimation, cells: Array, seed: int) -> MultilevelResult
         sample * len(cells) + level for level, samples in enumerate(estimation.failed) for sample in samples
     )
     return MultilevelResult(
-        statistics, table, estimation.layout, _SETTINGS, estimation.solves(), seed, failed
+        statistics, table, estimation.layout, estimation.settings, estimation.solves(), seed, failed
     )

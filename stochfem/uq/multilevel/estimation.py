@@ -2,8 +2,8 @@
 
 import copy
 import math
-from collections.abc import Iterator, Sequence
-from itertools import chain, pairwise
+from collections.abc import Sequence
+from itertools import chain
 
 import numpy as np
 
@@ -11,9 +11,10 @@ from stochfem._protocols import sample_limit
 from stochfem._types import Array
 from stochfem.solvers.blocks import LANES
 from stochfem.uq import tolerance as rules
-from stochfem.uq.execution import Answer, Evaluator, Failure, Pool, Study
-from stochfem.uq.execution.batches import power_of_two_below
-from stochfem.uq.execution.failures import MOST_FAILURES_AT_START, SKIP_REMEDY
+from stochfem.uq.execution import Answer, Evaluator, Failure, Pool, Run, Study
+from stochfem.uq.execution.batches import even_batches, power_of_two_below
+from stochfem.uq.execution.checkpoint import agree
+from stochfem.uq.execution.failures import MOST_FAILURES_AT_START, NEEDS_SKIP, SKIP_REMEDY
 from stochfem.uq.layout import layout_of
 from stochfem.uq.multilevel import moments, summaries
 from stochfem.uq.multilevel.allocation import Summary
@@ -29,23 +30,32 @@ _TASKS_A_ROUND = 16  # At least, so that workers share a round and an interrupti
 _VALUES_AT_ONCE = 2**20  # 8 MB of inputs and outputs, which stay in the cache.
 
 
-class Estimation:
+class Estimation(Run):
     """The sums of the levels, and the counts that the present round is to reach.
 
     Every level is sampled, since coarse meshes that agree say nothing of what a finer one resolves.
     """
 
-    def __init__(
-        self, studies: Sequence[Study], costs: Array, spacings: Array, pool: Pool, skip: bool
-    ) -> None:
+    def __init__(self, studies: Sequence[Study], costs: Array, spacings: Array, skip: bool) -> None:
+        super().__init__(studies[0], {"driver": "multilevel"})
         self.studies = studies
         self.costs = costs + np.append(0, costs[:-1])
         """Of a sample of each level, with its partner on the level below."""
         self.spacings = spacings
-        self.pool = pool
         self.skip = skip
         self.members = sample_limit(*(study.field for study in studies))
         """The size of an ensemble, if the fields hold one. Every level then takes its first members."""
+        self.levels: list[Level] = [{} for _ in studies]
+        self.failed: list[list[int]] = [[] for _ in studies]
+        self.first_failure: tuple[int, Failed] | None = None
+        self.targets = [self._available(_PILOT if number else _FIRST_PILOT) for number in range(len(studies))]
+
+    def open_pool(self) -> Pool:
+        """The finest level says how many threads fit in memory, unless a level needs processes."""
+        return next((study for study in self.studies if not study.batched), self.studies[-1]).pool()
+
+    def prepare(self) -> None:
+        studies = self.studies
         evaluators, probes = zip(*map(self._first_solved, range(len(studies))), strict=True)
         self.probes: Sequence[Answer] = probes
         """The first sample that each level solves, which gives the shapes and identifies the study."""
@@ -59,14 +69,10 @@ class Estimation:
             self.jobs.append(
                 Differences(evaluators[number], coarse, prolongations(cases, self.layout, number))
             )
-        self.handles = [pool.share(job) for job in self.jobs]
-        self.fields = self._fields()
+        self.handles = [self.pool.share(job) for job in self.jobs]
+        self.fields = studies[-1].fields(probes[-1].shapes).union(*(job.prolongations for job in self.jobs))
         self.events = probes[-1].shapes.keys() - self.fields
         """The quantities that have been only 0 or 1."""
-        self.levels: list[Level] = [{} for _ in studies]
-        self.failed: list[list[int]] = [[] for _ in studies]
-        self.first_failure: tuple[int, Failed] | None = None
-        self.targets = [self._available(_PILOT if number else _FIRST_PILOT) for number in range(len(studies))]
 
     def state(self) -> State:
         levels = [
@@ -84,6 +90,14 @@ class Estimation:
 
     def restore(self, state: State) -> None:
         """Go on from a checkpoint, which may have fewer levels."""
+        if len(state["targets"]) > len(self.studies):
+            self.checkpoint.refuse(f"it has {len(state['targets'])} levels")
+        if "failed" in state and not self.skip:
+            self.checkpoint.refuse(NEEDS_SKIP)
+        if not all(
+            agree(values, self.probes[int(level)].values) for level, values in state["probes"].items()
+        ):
+            self.checkpoint.refuse("its levels give other values")
         for number, target in enumerate(state["targets"].tolist()):
             self.targets[number] = target
             self.failed[number] = np.asarray(state.get("failed", {}).get(str(number), ())).tolist()
@@ -135,18 +149,14 @@ class Estimation:
         variances = self._variances(name)
         return telescoped(name, self.levels, self.jobs, variances, self.spacings, self.members is not None)
 
-    def run(self, tolerance: float, budget: int) -> Iterator[int]:
-        """Sample until the tolerance or the budget is reached, and yield the solves of each batch."""
+    def run(self, tolerance: float, budget: int) -> None:
+        """Sample in rounds, until the tolerance or the budget is reached."""
+        self.show_progress(None, self.solves())
         while True:
             for number in range(len(self.levels)):
-                yield from self._fill(number)
+                self._fill(number)
             if not self._raise_targets(tolerance, budget):
                 return
-
-    def _fields(self) -> set[str]:
-        study = self.studies[-1]
-        shapes = self.probes[-1].shapes
-        return study.fields(shapes).union(*(job.prolongations for job in self.jobs))
 
     def _variances(self, name: str) -> list[Array]:
         return moments.difference_variances(self.levels, name, name in self.events)
@@ -155,7 +165,7 @@ class Estimation:
         means = [level[name]["difference"].mean for level in self.levels]
         return name, self.statistics(name), self.counts(), means, self._variances(name)
 
-    def _fill(self, number: int) -> Iterator[int]:
+    def _fill(self, number: int) -> None:
         tasks = self._batches(number)
         reduced = self.pool.map(Differences.reduce, tasks, self.handles[number])
         example = None
@@ -165,10 +175,11 @@ class Estimation:
                     raise self._error(number, failed)
                 example = example or failed
                 self.first_failure = self.first_failure or (number, failed)
-            self.events -= batch.not_events
-            self.failed[number] += sorted({failed.failure.sample for failed in batch.failed})
-            self.levels[number] = moments.merged(self.levels[number], batch.level)
-            yield len(samples) * (2 if number else 1)
+            merged = moments.merged(self.levels[number], batch.level)
+            with self.step(len(samples) * (2 if number else 1)):
+                self.events -= batch.not_events
+                self.failed[number] += sorted({failed.failure.sample for failed in batch.failed})
+                self.levels[number] = merged
         if self.counts()[number] < 2:
             remark = f" Of that level's {self.tried()[number]:,} samples, fewer than 2 were solved."
             earlier = Failed(Failure(self.failed[number][0], "it failed before the checkpoint"), False)
@@ -181,8 +192,7 @@ class Estimation:
         values = 3 * sum(rows.size for rows in self.probes[number].values.values())
         values += getattr(self.studies[number].field, "dimension", None) or 0
         size = max(power_of_two_below(min(stop // _TASKS_A_ROUND, _VALUES_AT_ONCE // values)), LANES)
-        cuts = [start, *range(start - start % size + size, stop, size), stop]
-        return [range(*ends) for ends in pairwise(cuts) if ends[0] < ends[1]]
+        return even_batches(start, stop, size)
 
     def _raise_targets(self, tolerance: float, budget: int) -> bool:
         counts = self.counts()

@@ -1,4 +1,4 @@
-"""The driver for rare events: its arguments, its checkpoint and its result."""
+"""The driver for rare events: its arguments, its warnings and its result."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from stochfem import _checks, _streams
+from stochfem import _checks
 from stochfem._arrays import by_axis
 from stochfem._errors import InputError, warn
 from stochfem._protocols import RandomField
@@ -20,7 +20,6 @@ from stochfem.uq.inverse.requests import Request, is_own, summed_names
 from stochfem.uq.rare.estimation import Estimation
 from stochfem.uq.rare.limit_state import Event, LimitState, ModelFailed
 from stochfem.uq.rare.result import RareEvent
-from stochfem.uq.storage import State
 
 _FUNCTION_NAME = "quantity"  # What a quantity that is given as a function is called.
 _BUDGET = 2_000_000
@@ -131,9 +130,9 @@ def rare_event(
 
     settings = {"driver": "rare_event", "quantity": limit.name, "side": side, "threshold": threshold}
     settings |= {"time": time, "on_failure": None if on_failure == "stop" else on_failure}
-    estimation = Estimation(study, limit, method, budget)
     try:
-        _estimate(estimation, settings | {"method": method or "default"}, tolerance)
+        with Estimation(study, settings, limit, method, budget) as estimation:
+            estimation.run(tolerance)
     except ModelFailed as failed:
         failure, inputs = failed.args
         can_count = failure.skippable and on_failure == "stop"
@@ -203,33 +202,3 @@ def _times(study: Study, names: Sequence[str], time: float | None) -> Array | No
             "quantity, such as lambda s: s.head.min() for the lowest head."
         )
     return times if has_times else None
-
-
-def _estimate(estimation: Estimation, settings: State, tolerance: float) -> None:
-    study = estimation.study
-    with study.pool() as pool:
-        handle = pool.share(estimation.limit)
-        evidence = {}
-        if study.checkpoint.path is not None:
-            inputs = _streams.normals(study.seed, 0, 2, estimation.limit.dimension)
-            (margins,) = pool.map(_margins, [inputs], handle)
-            evidence = {"quantity": margins}
-        checkpoint = study.open_checkpoint(settings, evidence)
-        if checkpoint.progress is None:
-            estimation.start(pool, handle)
-        else:
-            estimation.restore(checkpoint.progress)
-        finished = estimation.state()
-        with study.progress_bar(None, estimation.tally.solves) as bar:
-            try:
-                for solves in estimation.run(pool, handle, tolerance):
-                    bar.update(solves)
-                    finished = estimation.state()
-                    if checkpoint.due():
-                        checkpoint.save(finished)
-            finally:
-                checkpoint.save(finished)
-
-
-def _margins(limit: LimitState, xi: Array) -> Array:
-    return limit.counting().margins(xi)

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Generator, Iterator
+from collections.abc import Generator
 from contextlib import closing
 
 import numpy as np
@@ -10,7 +10,7 @@ import numpy as np
 from stochfem import _streams
 from stochfem._errors import InputError
 from stochfem._types import Array
-from stochfem.uq.execution import Pool, Study
+from stochfem.uq.execution import Run, Study
 from stochfem.uq.rare import importance, subset
 from stochfem.uq.rare.design_points import MOST_DIFFERENCED, MOST_WAYS, Search, find_design_points
 from stochfem.uq.rare.limit_state import LimitState, ModelFailed
@@ -33,11 +33,13 @@ _DISAGREEMENT = 3.5  # In standard errors.
 _PILOT_KEY, _SCOUT_KEY, _IMPORTANCE_KEY, _SUBSET_KEY, _CHECK_KEY = range(5)
 
 
-class Estimation:
-    """The state of a study of a rare event, which a checkpoint holds between tasks."""
+class Estimation(Run):
+    """The estimate of a rare event so far, and the method that gives it."""
 
-    def __init__(self, study: Study, limit: LimitState, method: str | None, budget: int) -> None:
-        self.study = study
+    def __init__(
+        self, study: Study, settings: State, limit: LimitState, method: str | None, budget: int
+    ) -> None:
+        super().__init__(study, settings | {"method": method or "default"})
         self.limit = limit
         self.asked_method = method
         self.budget = budget
@@ -48,44 +50,42 @@ class Estimation:
         self.largest_margin = -math.inf
         self.doubt = ""
         """Why the probability may be too low. A resumed study must say so too."""
+        self._finished: State | None = None
 
     @property
     def method(self) -> str:
         return "importance" if len(self.centres) else "subset"
 
-    def start(self, pool: Pool, handle: object) -> None:
-        """Check that the event is rare, and look for design points if importance sampling may serve."""
-        ((margins, solves, unsolved),) = pool.map(_pilot, [self._seed(_PILOT_KEY)], handle)
-        self.largest_margin = float(margins.max())
-        if (share := np.mean(margins > 0)) >= _COMMON:
-            raise InputError(
-                f"The threshold is not rare: {share:.0%} of {_PILOT} plain samples pass it. {unsolved}"
-                "Check its side and its unit, or use monte_carlo with "
-                f"{'1 - ' * (self.limit.sign < 0)}result[name].exceedance(threshold)."
-                + (" With on_failure='skip', its result.failed lists those." if unsolved else "")
-            )
-        has_gradient = self.limit.has_adjoint or (
-            self.study.batched and self.limit.dimension <= MOST_DIFFERENCED
-        )
-        if self.asked_method == "importance" or (self.asked_method is None and has_gradient):
-            (search,) = pool.map(find_design_points, [self._seed(_SCOUT_KEY)], handle)
-            solves += search.solves
-            self._adopt(search)
-        self.tally = Tally.empty(self.limit.dimension, solves)
+    def prepare(self) -> None:
+        self.handle = self.pool.share(self.limit)
 
-    def run(self, pool: Pool, handle: object, tolerance: float) -> Iterator[int]:
-        """Take tasks until the tolerance or the budget is reached, and yield the solves of each."""
+    def evidence(self) -> State:
+        xi = _streams.normals(self.study.seed, 0, 2, self.limit.dimension)
+        (margins,) = self.pool.map(_margins, [xi], self.handle)
+        return {"quantity": margins}
+
+    def state(self) -> State | None:
+        return self._finished
+
+    def restore(self, state: State) -> None:
+        self.centres = state["centres"]
+        self.tally = Tally(**state["tally"])
+        self.history = state["history"]
+        self.doubt = state.get("doubt", "")
+        self.largest_margin = state["largest_margin"]
+        self._finished = state
+
+    def run(self, tolerance: float) -> None:
+        """Take tasks until the tolerance or the budget is reached."""
+        if self._finished is None:
+            self._start()
+            self._commit(0)
+        self.show_progress(None, self.tally.solves)
         while not self._is_done(tolerance):
             method = self.method
-            with closing(self._tallies(pool, handle)) as tallies:
+            with closing(self._tallies()) as tallies:
                 for tally in tallies:
-                    self.tally = self.tally.merged(tally)
-                    row = (self.tally.solves, self.tally.probability, self.tally.error)
-                    self.history = np.vstack([self.history, row])
-                    self._give_up_poor_centres()
-                    if method == "subset" and self._is_check_due(tolerance):
-                        self._check_subsets(pool, handle)
-                    yield tally.solves
+                    self._take(tally, tolerance)
                     if self.method != method or self._is_done(tolerance):
                         break
 
@@ -101,22 +101,6 @@ class Estimation:
             return tally.examples
         return tally.examples[: max(round(tally.total**2 / tally.squares / 2), _LEAST_EXAMPLES)]
 
-    def state(self) -> State:
-        return {
-            "centres": self.centres,
-            "tally": self.tally._asdict(),
-            "history": self.history,
-            "largest_margin": self.largest_margin,
-            "doubt": self.doubt or None,
-        }
-
-    def restore(self, state: State) -> None:
-        self.centres = state["centres"]
-        self.tally = Tally(**state["tally"])
-        self.history = state["history"]
-        self.doubt = state.get("doubt", "")
-        self.largest_margin = state["largest_margin"]
-
     def never_reached(self, why: str, remedy: str = _CAN_REACH) -> InputError:
         limit = self.limit
         nearest = limit.threshold + limit.sign * self.largest_margin
@@ -124,6 +108,47 @@ class Estimation:
             f"The threshold {limit.threshold:g} was never reached {why}: the nearest value of {limit.name!r} "
             f"was {nearest:g}. {remedy}"
         )
+
+    def _start(self) -> None:
+        """Check that the event is rare, and look for design points if importance sampling may serve."""
+        ((margins, solves, unsolved),) = self.pool.map(_pilot, [self._seed(_PILOT_KEY)], self.handle)
+        self.largest_margin = float(margins.max())
+        if (share := np.mean(margins > 0)) >= _COMMON:
+            raise InputError(
+                f"The threshold is not rare: {share:.0%} of {_PILOT} plain samples pass it. {unsolved}"
+                "Check its side and its unit, or use monte_carlo with "
+                f"{'1 - ' * (self.limit.sign < 0)}result[name].exceedance(threshold)."
+                + (" With on_failure='skip', its result.failed lists those." if unsolved else "")
+            )
+        has_gradient = self.limit.has_adjoint or (
+            self.study.batched and self.limit.dimension <= MOST_DIFFERENCED
+        )
+        if self.asked_method == "importance" or (self.asked_method is None and has_gradient):
+            (search,) = self.pool.map(find_design_points, [self._seed(_SCOUT_KEY)], self.handle)
+            solves += search.solves
+            self._adopt(search)
+        self.tally = Tally.empty(self.limit.dimension, solves)
+
+    def _take(self, tally: Tally, tolerance: float) -> None:
+        method = self.method
+        self.tally = self.tally.merged(tally)
+        row = (self.tally.solves, self.tally.probability, self.tally.error)
+        self.history = np.vstack([self.history, row])
+        self._give_up_poor_centres()
+        if method == "subset" and self._is_check_due(tolerance):
+            self._check_subsets()
+        self._commit(tally.solves)
+
+    def _commit(self, solves: int) -> None:
+        """A task's check may take long, so an interruption saves the state from before that task."""
+        with self.step(solves):
+            self._finished = {
+                "centres": self.centres,
+                "tally": self.tally._asdict(),
+                "history": self.history,
+                "largest_margin": self.largest_margin,
+                "doubt": self.doubt or None,
+            }
 
     def _is_done(self, tolerance: float) -> bool:
         return self.tally.solves >= self.budget or self.is_accurate(tolerance)
@@ -171,19 +196,19 @@ class Estimation:
         has_doubled = self.asked_method is None and not rest and rounds.bit_count() == 1
         return self.tally.solves < self.budget and (has_doubled or self.is_accurate(tolerance))
 
-    def _check_subsets(self, pool: Pool, handle: object) -> None:
+    def _check_subsets(self) -> None:
         """Chains follow the quantity, and can lose a failure mode that it approaches late or by a jump.
 
         Importance sampling can only miss modes too, so the larger estimate is the better one.
         """
         if not (self.limit.has_adjoint or self.limit.dimension <= MOST_DIFFERENCED):
             return
-        (search,) = pool.map(find_design_points, [self._seed(_SCOUT_KEY)], handle)
+        (search,) = self.pool.map(find_design_points, [self._seed(_SCOUT_KEY)], self.handle)
         other = Tally.empty(self.limit.dimension, search.solves)
         seeds = [
             self._seed(_CHECK_KEY, number) for number in range(_CHECKING_TASKS if len(search.points) else 0)
         ]
-        for part in pool.map(importance.lower_bound, seeds, handle, pool.share(search.points)):
+        for part in self.pool.map(importance.lower_bound, seeds, self.handle, self.pool.share(search.points)):
             other = other.merged(part)
         tally = self.tally = self.tally._replace(solves=self.tally.solves + other.solves)
         self.history[-1, 0] = tally.solves
@@ -203,14 +228,18 @@ class Estimation:
         self.tally = Tally.empty(self.limit.dimension, self.tally.solves)
         self.history = self.history[:0]
 
-    def _tallies(self, pool: Pool, handle: object) -> Generator[Tally, None, None]:
+    def _tallies(self) -> Generator[Tally, None, None]:
         numbers = itertools.count(len(self.history))
         if self.method == "importance":
             seeds = (self._seed(_IMPORTANCE_KEY, number) for number in numbers)
-            yield from pool.map(importance.importance_tally, seeds, handle, pool.share(self.centres))
+            yield from self.pool.map(
+                importance.importance_tally, seeds, self.handle, self.pool.share(self.centres)
+            )
             return
         seeds = (self._seed(_SUBSET_KEY, number) for number in numbers)
-        with closing(pool.map(subset.subset_run, seeds, handle, pool.share(self.budget))) as runs:
+        with closing(
+            self.pool.map(subset.subset_run, seeds, self.handle, self.pool.share(self.budget))
+        ) as runs:
             for run in runs:
                 self.largest_margin = max(self.largest_margin, run.largest_margin)
                 if self.largest_margin <= 0 and run.exhausted:
@@ -221,6 +250,10 @@ class Estimation:
 
     def _seed(self, *key: int) -> int:
         return _streams.child_seed(self.study.seed, *key)
+
+
+def _margins(limit: LimitState, xi: Array) -> Array:
+    return limit.counting().margins(xi)
 
 
 def _pilot(limit: LimitState, seed: int) -> tuple[Array, int, str]:

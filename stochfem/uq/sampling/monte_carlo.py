@@ -193,7 +193,7 @@ def _sample(scheduler: Scheduler, accumulator: SampleAccumulator, stop: Stop | N
         needs_bins = any(map(accumulator.awaits_sketch, accumulator.streams))
         members = spread() if needs_bins else []
         pilot = scheduler.preview(members) if members else []
-        with scheduler.changing_accumulator():
+        with scheduler.step():
             reducer = accumulator.start_sketches(pilot)
         scheduler.run(scheduler.total, reducer, enough)
 

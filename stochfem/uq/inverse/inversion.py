@@ -1,10 +1,10 @@
-"""One inversion's workers, checkpoint and progress bar, as the three methods share them."""
+"""The run of an inversion: its progress, its warnings, and the solves that all three methods need."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack, closing, contextmanager
-from typing import Any, NamedTuple, NoReturn, Self, TypeVar
+from contextlib import closing, contextmanager
+from typing import Any, NamedTuple, NoReturn, TypeVar
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from stochfem import _streams
 from stochfem._errors import InputError, SolverError, warn
 from stochfem._types import Array
 from stochfem.solvers.blocks import LANES
-from stochfem.uq.execution import Study
+from stochfem.uq.execution import Run, Study
 from stochfem.uq.execution.blas import single_threaded_blas
 from stochfem.uq.inverse import complaints
 from stochfem.uq.inverse.data import Data
@@ -22,7 +22,7 @@ from stochfem.uq.inverse.residuals import Residuals, Tally
 from stochfem.uq.inverse.steps import Gram
 from stochfem.uq.storage import State
 
-Answer = TypeVar("Answer")
+Outcome = TypeVar("Outcome")
 
 _SURVEYED = 64  # Prior draws that show the range of the predictions.
 
@@ -35,46 +35,48 @@ class Members(NamedTuple):
     diagnostics: State
 
 
-class Session:
-    """A context that resumes from the checkpoint on entry, and saves to it however it is left.
+class Inversion(Run):
+    """The run of ``infer``.
 
-    ``state`` is the progress so far. A method reads its own part on starting, and replaces it by
+    ``progress`` is the work so far. A method reads its own part on starting, and replaces it by
     :meth:`commit` after each task. Tasks are cut alike on any workers, so the members are the same too.
     """
 
-    def __init__(
-        self, study: Study, forward: ForwardMap, data: Data, settings: State, checkpointed: bool
-    ) -> None:
-        self.study = study
+    def __init__(self, study: Study, settings: State, forward: ForwardMap, data: Data) -> None:
+        super().__init__(study, settings)
         self.forward = forward
         self.data = data
         self.seed = study.seed
-        self.settings = settings
-        self.checkpointed = checkpointed
         self.tally = Tally()
         self.warnings: list[str] = []
-        self.unsaved: State | None = None
+        self.progress: State = {}
+        self._sound: State | None = None
+        """The latest progress at which the model was not failing."""
 
-    def __enter__(self) -> Self:
-        with ExitStack() as stack:
-            stack.enter_context(single_threaded_blas())  # Round-off must not depend on the workers.
-            self.pool = stack.enter_context(self.study.pool())
-            self.handles = (self.pool.share(self.forward), self.pool.share(self.data))
-            self.checkpoint = self.study.open_checkpoint(self.settings, evidence=self._evidence())
-            self.state: State = dict(self.checkpoint.progress or {})
-            self.tally = Tally(self.state.get("solves", 0), self.state.get("failed", 0))
-            stack.callback(self._save)
-            self.stack = stack.pop_all()
-        return self
+    def prepare(self) -> None:
+        self.pool.cleanup.enter_context(single_threaded_blas())  # Round-off must not depend on the workers.
+        self.handles = (self.pool.share(self.forward), self.pool.share(self.data))
 
-    def __exit__(self, *_: object) -> None:
-        self.stack.close()
+    def evidence(self) -> State:
+        """Functions cannot be compared, so a study is known by its data and by what it predicts."""
+        rows = _streams.normals(self.seed, 0, LANES if self.study.batched else 1, self.forward.dimension)
+        (predicted,) = self.map(_predict, [rows])
+        self.tally = Tally()  # That was no solve of the inversion itself.
+        evidence = {"data": self.data.values, "std": self.data.std}
+        for columns, factor, _ in self.data.factors:
+            evidence[f"correlation from datum {columns.start}"] = factor
+        return evidence | {"prediction": np.nan_to_num(predicted)}
 
-    def show_progress(self, total: int | None, done: int, unit: str) -> Any:
-        """A tqdm bar, which closes with the session."""
-        return self.stack.enter_context(self.study.progress_bar(total, done=done, unit=unit))
+    def state(self) -> State | None:
+        return self._sound
 
-    def map(self, work: Callable[..., Answer], tasks: Iterable[object], *shared: object) -> Iterator[Answer]:
+    def restore(self, state: State) -> None:
+        self.progress = state
+        self.tally = Tally(state.get("solves", 0), state.get("failed", 0))
+
+    def map(
+        self, work: Callable[..., Outcome], tasks: Iterable[object], *shared: object
+    ) -> Iterator[Outcome]:
         """``work(residuals, *shared, task)`` for each task, in order. ``shared`` are handles of the pool."""
         answers = self.pool.map(_work, ((work, task) for task in tasks), *self.handles, *shared)
         with closing(answers):
@@ -88,18 +90,17 @@ class Session:
         batches = self.study.batches(first, len(xi), xi.shape[1] + cells + len(self.data))
         return self.map(Residuals.__call__, (xi[batch.start : batch.stop] for batch in batches))
 
-    def commit(self, **parts: Any) -> None:
-        """Note progress, whose arrays must not change afterwards.
+    def commit(self, done: int = 0, /, **parts: Any) -> None:
+        """Note progress, whose arrays must not change afterwards, and add ``done`` to the bar.
 
         While the model is failing it is not saved, so that a second run tries those solves again.
         """
-        self.state = self.state | parts | {"solves": self.tally.solves, "failed": self.tally.failed}
+        self.progress = self.progress | parts | {"solves": self.tally.solves, "failed": self.tally.failed}
         if self.tally.failure:
-            self.state["reason"] = self.reason()
-        if not self.tally.failing:
-            self.unsaved = self.state
-            if self.checkpoint.due():
-                self._save()
+            self.progress["reason"] = self.reason()
+        with self.step(done):
+            if not self.tally.failing:
+                self._sound = self.progress
 
     @contextmanager
     def harmless_failures(self) -> Iterator[None]:
@@ -116,11 +117,13 @@ class Session:
 
     def warn_of_too_few(self, message: str | None) -> None:
         """For a method whose checkpoint serves one number of samples."""
-        self.warn(message and message + " That takes another checkpoint." * self.checkpointed)
+        if message and self.checkpoint.path is not None:
+            message += " That takes another checkpoint."
+        self.warn(message)
 
     def survey(self) -> None:
         """Predict the data from some draws of the prior, unless the method has done so, and compare."""
-        if "prior" not in self.state:
+        if "prior" not in self.progress:
             rows = _streams.normals(self.seed, 0, _SURVEYED, self.forward.dimension)
             residuals = np.concatenate(list(self.evaluate(rows)))
             if np.isnan(residuals).all():
@@ -130,17 +133,17 @@ class Session:
 
     def prior_predictions(self) -> Array:
         """``(draws, data)``, without the draws that failed."""
-        residuals = self.state["prior"]
+        residuals = self.progress["prior"]
         return self.data.simulated(residuals[~np.isnan(residuals[:, 0])])
 
     def mode(self) -> Mode:
         """The most probable inputs. Call :meth:`survey` first."""
-        if "mode" not in self.state:
-            best = int(np.nanargmin(np.sum(self.state["prior"] ** 2, axis=1)))
+        if "mode" not in self.progress:
+            best = int(np.nanargmin(np.sum(self.progress["prior"] ** 2, axis=1)))
             start = _streams.normals(self.seed, best, 1, self.forward.dimension)[0]
             (found,) = self.map(find_mode, [start])
             self.commit(mode={"xi": found.xi, "residuals": found.residuals} | found.gram._asdict())
-        stored = self.state["mode"]
+        stored = self.progress["mode"]
         if not self.warnings:
             self.warn(complaints.strained_prior(stored["xi"], len(self.data)))
         return Mode(stored["xi"], stored["residuals"], Gram(stored["vectors"], stored["values"]))
@@ -149,7 +152,7 @@ class Session:
         """A sentence on why solves failed."""
         failure = self.tally.failure
         if failure is None:
-            return str(self.state.get("reason", "A value was out of range, or a solve did not converge."))
+            return str(self.progress.get("reason", "A value was out of range, or a solve did not converge."))
         return f"The first failure was: {failure.reason.rstrip('.')}."
 
     def check_alive(self, successes: int) -> None:
@@ -167,23 +170,6 @@ class Session:
         if failure and failure.trace and failure.cause is None:
             error.add_note(f"On the worker:\n{failure.trace}")
         raise error from (failure.cause if failure else None)
-
-    def _evidence(self) -> dict[str, Array]:
-        """Functions cannot be compared, so a study is known by its data and by what it predicts."""
-        if not self.checkpointed:
-            return {}
-        rows = _streams.normals(self.seed, 0, LANES if self.study.batched else 1, self.forward.dimension)
-        (predicted,) = self.map(_predict, [rows])
-        evidence = {"data": self.data.values, "std": self.data.std}
-        for columns, factor, _ in self.data.factors:
-            evidence[f"correlation from datum {columns.start}"] = factor
-        return evidence | {"prediction": np.nan_to_num(predicted)}
-
-    def _save(self) -> None:
-        state = self.unsaved
-        self.unsaved = None  # So that a full disk is reported once.
-        if state is not None:
-            self.checkpoint.save(state)
 
 
 def _work(forward: ForwardMap, data: Data, *arguments: Any) -> tuple[object, Tally]:
