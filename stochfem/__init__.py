@@ -23,9 +23,8 @@ from stochfem.flow import Darcy, Solution, Well, apparent_permeability
 from stochfem.flow.modflow import read_modflow
 from stochfem.flow.transient import Transient, TransientSolution
 from stochfem.forms import LinearProblem, LinearSolution
-from stochfem.io.example_meshes import example_mesh
-from stochfem.io.labtran.field_files import read_labtran, write_labtran
-from stochfem.io.readers import as_mesh, read_mesh
+from stochfem.io.labtran import read_labtran, write_labtran
+from stochfem.io.readers import as_mesh, example_mesh, read_mesh
 from stochfem.io.tables.measurements import read_measurements
 from stochfem.io.vtk.writing import write_series, write_vtk
 from stochfem.kernels import (

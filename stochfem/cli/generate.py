@@ -15,9 +15,8 @@ from stochfem.fields.gaussian.cholesky.lu import LU
 from stochfem.fields.gaussian.circulant import Circulant
 from stochfem.fields.gaussian.kl.expansion import KarhunenLoeve
 from stochfem.fields.gaussian.labtran import Labtran
-from stochfem.io.labtran.entra import Request, read_entra
-from stochfem.io.labtran.field_files import KINDS, write_labtran
-from stochfem.io.repair.report import counted
+from stochfem.io.labtran import KINDS, FieldRequest, read_entra, write_labtran
+from stochfem.io.source import counted
 from stochfem.io.vtk.writing import write_series
 from stochfem.kernels import Exponential, Kernel, Matern, PowerLaw, SquaredExponential
 from stochfem.mesh import Mesh, box_mesh
@@ -93,7 +92,7 @@ def _one_seed(seeds: list[int]) -> int:
     return int.from_bytes(hashlib.sha256(" ".join(map(str, seeds)).encode()).digest()[:8], "little") >> 1
 
 
-def _provider(mesh: Mesh, request: Request, arguments: argparse.Namespace) -> GaussianField:
+def _provider(mesh: Mesh, request: FieldRequest, arguments: argparse.Namespace) -> GaussianField:
     fractal = KINDS[request.kind] == "fractal"
     method = arguments.method or ("labtran" if fractal else None)
     if arguments.terms is not None and method != "kl":
@@ -122,7 +121,7 @@ def _provider(mesh: Mesh, request: Request, arguments: argparse.Namespace) -> Ga
     return LU(mesh, kernel)
 
 
-def _kernel(request: Request, nu: float) -> Kernel:
+def _kernel(request: FieldRequest, nu: float) -> Kernel:
     variance = request.variance
     parameter = request.parameter
     match KINDS[request.kind]:

@@ -8,11 +8,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from stochfem import _checks
-from stochfem._errors import InputError
 from stochfem._types import Array
-from stochfem.io.source import CUT_SHORT
-from stochfem.mesh.shapes import TETRA
-from stochfem.mesh.splitting import FACES
+from stochfem.io.source import CUT_SHORT, damaged
+from stochfem.mesh.shapes import FACES, TETRA
 
 _TABLES = {
     "line": [[0], [1]],
@@ -35,10 +33,16 @@ def node_weights(count: int) -> Array:
     return np.random.SFC64(0).random_raw(count).view(np.int64)
 
 
+def spread(counts: Array) -> tuple[Array, Array]:
+    """For runs of these lengths end to end: the run that each entry is in, and its place within it."""
+    run = np.repeat(np.arange(len(counts)), counts)
+    return run, np.arange(len(run)) - (np.cumsum(counts) - counts)[run]
+
+
 def padded(values: Array, sizes: Array) -> Array:
     """Successive runs of ``values``, with these ``sizes``, as rows of one length."""
     if sizes.min(initial=1) < 1 or sizes.sum() != len(values):
-        raise InputError(f"its polygons or polyhedra do not add up. {CUT_SHORT}")
+        raise damaged("its polygons or polyhedra do not add up")
     _checks.fits_in_memory(
         "its polyhedra", 8 * len(sizes) * sizes.max(initial=1) * values[:1].nbytes, CUT_SHORT
     )

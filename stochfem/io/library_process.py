@@ -22,7 +22,7 @@ from stochfem import _checks
 from stochfem._errors import InputError
 from stochfem._files import scratch_path
 from stochfem.io import library_calls
-from stochfem.io.source import CUT_SHORT
+from stochfem.io.source import CUT_SHORT, damaged
 
 Answer = TypeVar("Answer")
 
@@ -45,7 +45,7 @@ def isolated(read: Callable[[str], Answer], path: Path) -> Answer:
     with _LOCK:
         reply = _reply_to(request)
     if reply is None:
-        raise InputError(f"the library that reads its format crashed on it, or did not finish. {CUT_SHORT}")
+        raise damaged("the library that reads its format crashed on it, or did not finish")
     fault, answer = reply
     if fault:
         raise LibraryError(f"it does not follow its format ({fault}). {CUT_SHORT}")

@@ -7,29 +7,28 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stochfem._errors import InputError
 from stochfem._types import Array
 from stochfem.io.faces import compacted, edges_round, ordinary_cells, stacked
-from stochfem.io.source import CUT_SHORT
+from stochfem.io.source import damaged
 from stochfem.mesh.exporting import FACET_TYPES
 
 
-class Shape(NamedTuple):
+class ElementKind(NamedTuple):
     dim: int
     corners: int
 
 
 SHAPES = {
-    "vertex": Shape(0, 1),
-    "line": Shape(1, 2),
-    "triangle": Shape(2, 3),
-    "quad": Shape(2, 4),
-    "tetra": Shape(3, 4),
-    "pyramid": Shape(3, 5),
-    "wedge": Shape(3, 6),
-    "hexahedron": Shape(3, 8),
-    "polygon": Shape(2, 3),
-    "polyhedron": Shape(3, 4),
+    "vertex": ElementKind(0, 1),
+    "line": ElementKind(1, 2),
+    "triangle": ElementKind(2, 3),
+    "quad": ElementKind(2, 4),
+    "tetra": ElementKind(3, 4),
+    "pyramid": ElementKind(3, 5),
+    "wedge": ElementKind(3, 6),
+    "hexahedron": ElementKind(3, 8),
+    "polygon": ElementKind(2, 3),
+    "polyhedron": ElementKind(3, 4),
 }
 POLYTOPES = ("polygon", "polyhedron")
 GHOSTS = "vtkGhostType"
@@ -64,6 +63,19 @@ class Block(NamedTuple):
 
 
 @dataclass
+class Report:
+    """``notes`` are kept with the mesh. Those that change its meaning are ``warnings`` as well."""
+
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+    def add(self, sentence: str, *, warn: bool = False) -> None:
+        self.notes.append(sentence)
+        if warn:
+            self.warnings.append(sentence)
+
+
+@dataclass
 class RawMesh:
     """Elements of any dimension, and the names and arrays that refer to them by number."""
 
@@ -84,7 +96,7 @@ class RawMesh:
     def add(self, kind: str, nodes: Array, numbers: Array | None = None) -> Array:
         """Add elements whose corners come first in ``nodes``, and return their numbers."""
         if nodes.shape[1] < SHAPES[kind].corners:
-            raise InputError(f"it has a {kind} with {nodes.shape[1]} nodes. {CUT_SHORT}")
+            raise damaged(f"it has a {kind} with {nodes.shape[1]} nodes")
         corners = nodes.shape[1] if kind in POLYTOPES else SHAPES[kind].corners
         if kind == "polygon":
             kind = FACET_TYPES.get(corners, kind)
@@ -112,16 +124,17 @@ class RawMesh:
         return numbers
 
     def add_sides(self, numbers: Array, sides: Array, faces: Mapping[str, Sequence[Sequence[int]]]) -> Array:
-        """Add side ``sides[i]``, counted from 1 in ``faces``, of each element ``numbers[i]``."""
+        """Add side ``sides[i]`` of each element ``numbers[i]``, counted from 1 in ``faces`` or round it."""
         added = [np.empty(0, np.int64)]
         for kind, corners, own in list(self.blocks):
             rows = np.minimum(np.searchsorted(own, numbers), len(own) - 1)
             held = own[rows] == numbers
-            own_faces = edges_round(np.arange(corners.shape[1])) if kind == "polygon" else faces.get(kind, ())
+            is_flat = SHAPES[kind].dim == 2
+            own_faces = edges_round(np.arange(corners.shape[1])) if is_flat else faces.get(kind, ())
             for side, face in enumerate(own_faces if held.any() else (), 1):
                 added.append(self.add(FACET_TYPES[len(face)], corners[rows[held & (sides == side)]][:, face]))
         if sum(map(len, added)) != len(numbers):
-            raise InputError(f"it names a side that its element does not have. {CUT_SHORT}")
+            raise damaged("it names a side that its element does not have")
         return np.concatenate(added)
 
     def group_by(self, tags: Array, numbers: Array, names: Mapping[int, str] | None = None) -> None:
@@ -175,15 +188,11 @@ class RawMesh:
     def check_nodes(self) -> None:
         """Refuse elements and sets that refer to nodes which the file does not have."""
         if self.points.ndim != 2 or not 1 <= self.points.shape[1] <= 3:
-            raise InputError(
-                f"its points have shape {self.points.shape}, not 1 to 3 coordinates each. {CUT_SHORT}"
-            )
+            raise damaged(f"its points have shape {self.points.shape}, not 1 to 3 coordinates each")
         for nodes in [*(block.corners for block in self.blocks), *self.node_sets.values()]:
             for node in (nodes.min(), nodes.max()) if nodes.size else ():
                 if not 0 <= node < len(self.points):
-                    raise InputError(
-                        f"it refers to node {node}, counting from 0, of {len(self.points):,}. {CUT_SHORT}"
-                    )
+                    raise damaged(f"it refers to node {node}, counting from 0, of {len(self.points):,}")
 
 
 def odd_array(name: str, fault: str) -> str:

@@ -1,7 +1,9 @@
-"""Opening a user's file: its bytes, its encoding, and errors that name it."""
+"""Opening a user's file: its bytes, its lines and numbers, and errors that name it."""
 
 import codecs
+import math
 import os
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -19,6 +21,15 @@ _MARKS = (
 )
 CUT_SHORT = "It is cut short or damaged: copy or export it again."
 
+WORKBOOK_MARKS = (b"PK\3\4", b"\xd0\xcf\x11\xe0")
+"""How a zip archive begins, and a file of Excel before 2007."""
+# A typographic minus, invisible marks, and the end-of-file mark of DOS.
+_TIDY = str.maketrans(
+    {"\u2212": "-", "\u200b": None, "\ufeff": None, "\x1a": None, "\xa0": " ", "\u202f": " "}
+)
+# Fortran writes D for E in double precision, and drops the letter before an exponent of three digits.
+_NUMBER = re.compile(r"([+-]?(?:\d+\.?\d*|\.\d+))(?:[eEdD]([+-]?\d+))?|([+-]?\d*\.\d+)([+-]\d{3})", re.ASCII)
+
 
 @contextmanager
 def reading(path: PathLike) -> Iterator[Path]:
@@ -31,6 +42,11 @@ def reading(path: PathLike) -> Iterator[Path]:
         raise InputError(f"Cannot read '{os.fspath(path)}': {error}") from error.__cause__
     except MemoryError:
         raise InputError(f"Cannot read '{os.fspath(path)}': it does not fit in memory.") from None
+
+
+def damaged(fault: str) -> InputError:
+    """The error for a file that breaks the rules of its format, with the remedy."""
+    return InputError(f"{fault}. {CUT_SHORT}")
 
 
 def load(path: Path) -> bytes:
@@ -49,7 +65,7 @@ def load(path: Path) -> bytes:
         try:
             data = data.decode(encoding).encode()
         except UnicodeError:
-            raise InputError(f"it is not valid {encoding.upper()} text. {CUT_SHORT}") from None
+            raise damaged(f"it is not valid {encoding.upper()} text") from None
     while data.startswith(codecs.BOM_UTF8):
         data = data.removeprefix(codecs.BOM_UTF8)
     if not data or data.isspace():
@@ -63,6 +79,12 @@ def load_companion(path: Path) -> bytes:
         return load(path)
     except InputError as error:
         raise InputError(f"it refers to '{path}', but {error}") from None
+
+
+def bundled_file(name: str) -> Path:
+    """A file that comes with stochfem. A wheel holds it inside the package, and a checkout beside it."""
+    package = Path(__file__).parents[1]
+    return package / name if (package / name).exists() else package.parent / name
 
 
 def _wide_encoding(data: bytes) -> str | None:
@@ -86,3 +108,31 @@ def decode(data: bytes) -> str:
         except UnicodeDecodeError:
             continue
     return data.decode("latin-1")
+
+
+def read_lines(path: Path) -> list[str]:
+    """The lines of a text file in any encoding and with any line ends."""
+    data = load(path)
+    if data.startswith(WORKBOOK_MARKS):
+        raise InputError("it is a spreadsheet or an archive, not text. Save it as text.")
+    if b"\0" in data:
+        raise InputError("it is not a text file, or is damaged.")
+    return decode(data).translate(_TIDY).replace("\r\n", "\n").replace("\r", "\n").split("\n")
+
+
+def to_number(word: str) -> float | None:
+    """The finite number that ``word`` spells with a decimal point, if it does."""
+    if not (match := _NUMBER.fullmatch(word)):
+        return None
+    value = float(f"{match[1] or match[3]}e{match[2] or match[4] or 0}")
+    return value if math.isfinite(value) else None
+
+
+def counted(count: int, noun: str) -> str:
+    """As in ``1 cell`` and ``1,200 cells``."""
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def listed(names: list[str], most: int = 8) -> str:
+    """The first few names, in quotes."""
+    return ", ".join(map(repr, names[:most])) + (f" and {len(names) - most:,} more" if names[most:] else "")

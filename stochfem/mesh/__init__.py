@@ -1,17 +1,20 @@
 """Meshes: building, naming, refining, cutting and point location. No file is opened here."""
 
 from stochfem.mesh.base import cell_shape, frame_of, lattice, parts_of, topology_of, with_parts
-from stochfem.mesh.box import box_mesh
-from stochfem.mesh.cell_values import how_to_cover, is_by_cell, per_cell, scalar_per_cell
-from stochfem.mesh.closeness import values_of
-from stochfem.mesh.core import Mesh, checked_mesh
-from stochfem.mesh.exporting import pyvista_grid, pyvista_lines
-from stochfem.mesh.interpolation import local_coordinates, nearest_cells, shape_values
-from stochfem.mesh.naming import boundary_facets, cells_holding, region_cells
+from stochfem.mesh.core import Mesh, box_mesh, checked_mesh, mesh_from_state, mesh_state, same_mesh
+from stochfem.mesh.exporting import pyvista_grid, pyvista_lines, skfem_mesh
+from stochfem.mesh.interpolation import cells_holding, local_coordinates, nearest_cells, shape_values
+from stochfem.mesh.naming import (
+    boundary_facets,
+    how_to_cover,
+    is_by_cell,
+    per_cell,
+    region_cells,
+    scalar_per_cell,
+)
 from stochfem.mesh.refining import simplices
-from stochfem.mesh.scikit_fem import skfem_mesh
-from stochfem.mesh.state import mesh_from_state, mesh_state, same_mesh
-from stochfem.mesh.wall_faces import wall_among
+from stochfem.mesh.selection import values_of
+from stochfem.mesh.walls import wall_among
 
 __all__ = [
     "Mesh",

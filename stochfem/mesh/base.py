@@ -18,8 +18,7 @@ from stochfem import _checks
 from stochfem._errors import InputError
 from stochfem._frozen import Frozen, read_only
 from stochfem._types import Array
-from stochfem.mesh.frame import Frame
-from stochfem.mesh.geometry import centres_of_volume, signed_volumes
+from stochfem.mesh.geometry import Frame, bounds, centres_of_volume, middle_text, signed_volumes
 from stochfem.mesh.locating import Locator
 from stochfem.mesh.shapes import Shape, shape_of
 from stochfem.mesh.topology import Topology
@@ -169,7 +168,7 @@ class MeshBase(Frozen):
     def _topology(self) -> Topology:
         topology = Topology(cell_shape(self), self.cells, len(self.points))
         if len(topology.crowded):
-            place = _checks.point_text(self.points[topology.facets[topology.crowded[0]]].mean(axis=0))
+            place = middle_text(self.points, topology.facets[topology.crowded[0]])
             raise InputError(
                 f"More than two cells share the facet at {place}, so cells overlap or are listed twice. "
                 "Remove the extra cells or remesh there."
@@ -234,3 +233,9 @@ def cell_shape(mesh: MeshBase) -> Shape:
 def lattice(mesh: MeshBase) -> Lattice | None:
     """The uniform grid along the axes whose boxes are the mesh's cells, in any order; or ``None``."""
     return mesh._lattice
+
+
+def extent_text(mesh: MeshBase) -> str:
+    """The bounding box, for a message."""
+    ranges = zip("xyz", *bounds(mesh.points), strict=False)
+    return ", ".join(f"{axis} from {low:.10g} to {high:.10g}" for axis, low, high in ranges)

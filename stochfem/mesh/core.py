@@ -1,20 +1,34 @@
-"""The mesh that users hold."""
+"""The mesh that users hold, made from their arrays, as a box, or from its stored state."""
 
 from __future__ import annotations
 
+import math
+import reprlib
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from stochfem import _checks
+from stochfem._arrays import as_array
 from stochfem._errors import InputError
-from stochfem.mesh.base import MeshBase, cell_shape, with_parts
-from stochfem.mesh.exporting import meshio_mesh, pyvista_grid
-from stochfem.mesh.naming import Selection, chosen_cells, chosen_facets
+from stochfem._types import Array
+from stochfem.mesh.base import MeshBase, cell_shape, frame_of, parts_of, unchecked, with_parts
+from stochfem.mesh.exporting import meshio_mesh, pyvista_grid, tagged_skfem_mesh
+from stochfem.mesh.geometry import Frame
 from stochfem.mesh.refining import refined
-from stochfem.mesh.scikit_fem import tagged_skfem_mesh
-from stochfem.mesh.validation import checked_cell_data, checked_cells, checked_points, named, used_points
+from stochfem.mesh.selection import Selection, chosen_cells, chosen_facets
+from stochfem.mesh.shapes import split_cells
+from stochfem.mesh.uniform_grid import grid_cells, grid_points
+from stochfem.mesh.validation import (
+    checked_cell_data,
+    checked_cells,
+    checked_points,
+    indices,
+    named,
+    used_points,
+)
 from stochfem.mesh.walls import cut_along
 
 if TYPE_CHECKING:
@@ -268,3 +282,101 @@ def checked_mesh(mesh: object) -> Mesh:
             "Make one with read_mesh, box_mesh or as_mesh."
         )
     return mesh
+
+
+def box_mesh(size: ArrayLike, cells: ArrayLike, *, origin: ArrayLike = 0.0, simplex: bool = False) -> Mesh:
+    """Make a uniform grid on an interval, a rectangle or a box.
+
+    Parameters
+    ----------
+    size : float or sequence of float
+        The length along each axis. Here and below, one number serves for all axes.
+    cells : int or sequence of int
+        The number of cells along each axis.
+    origin : float or sequence of float, default 0
+        The lowest corner.
+    simplex : bool, default False
+        Whether to cut each box into 2 triangles or 6 tetrahedra, which follow one another.
+
+    Returns
+    -------
+    Mesh
+        With points and cells ordered x fastest. Its sides are the boundaries ``"xmin"`` ... ``"zmax"``.
+
+    Raises
+    ------
+    InputError
+        If the arguments disagree on the dimension, one is not positive, or the mesh would not fit in memory.
+
+    Examples
+    --------
+    >>> sf.box_mesh((200, 50), (40, 10))
+    Mesh(2D, 451 points, 400 quads)
+    """
+    given = _per_axis(size=size, cells=cells, origin=origin)
+    sizes = [_checks.positive("size", length) for length in given["size"]]
+    counts = [_checks.integer("cells", count) for count in given["cells"]]
+    starts = [_checks.number("origin", start) for start in given["origin"]]
+    dim = len(counts)
+    bytes_a_box = 8 * (2 * dim + 2**dim + (3 * math.factorial(dim + 1) if simplex else 0))
+    _checks.fits_in_memory(
+        f"A box of {math.prod(counts):,} cells", bytes_a_box * math.prod(counts), "Ask for fewer cells."
+    )
+    ticks = [x + np.linspace(0, length, n + 1) for x, length, n in zip(starts, sizes, counts, strict=True)]
+    if any((np.diff(x) <= 0).any() for x in ticks):
+        raise InputError(f"Cells of a box of size {sizes} vanish in the round-off of its origin {starts}.")
+    boxes = grid_cells([len(x) for x in ticks])
+    return unchecked(Mesh, grid_points(ticks), split_cells(boxes, dim)[0] if simplex else boxes)
+
+
+def _per_axis(**arguments: ArrayLike) -> dict[str, list[object]]:
+    """The arguments as lists of one length, the dimension."""
+    for name, value in arguments.items():
+        as_array(name, value)  # Refuses masks and units. The entries keep their own types, to be checked.
+    arrays = [np.atleast_1d(np.array(value, dtype=object)) for value in arguments.values()]
+    dim = max(len(array) for array in arrays)
+    if not 1 <= dim <= 3 or any(array.shape not in ((1,), (dim,)) for array in arrays):
+        given = ", ".join(f"{name}={reprlib.repr(value)}" for name, value in arguments.items())
+        raise InputError(f"box_mesh takes one number, or one for each of 1 to 3 axes, but got {given}.")
+    return {name: list(np.broadcast_to(array, dim)) for name, array in zip(arguments, arrays, strict=True)}
+
+
+def mesh_state(mesh: Mesh) -> dict[str, Any]:
+    """All that defines a mesh, as arrays, text and dicts of arrays. Keys of the inner dicts are any text."""
+    return {
+        "points": mesh.points,
+        "cells": mesh.cells,
+        "boundaries": dict(mesh.boundaries),
+        "regions": dict(mesh.regions),
+        "cell_data": dict(mesh.cell_data),
+        "origin": frame_of(mesh).origin,
+        "axes": frame_of(mesh).axes,
+        "repairs": "\n".join(parts_of(mesh).repairs),
+    }
+
+
+def mesh_from_state(state: Mapping[str, Any]) -> Mesh:
+    """The mesh that :func:`mesh_state` described. It is checked, since it may come from a file."""
+    mesh = Mesh(state["points"], state["cells"], cell_data=state["cell_data"])
+
+    def checked(kind: str, items: Array) -> dict[str, Array]:
+        """Stored names hold indices, also where they look like a mask."""
+        return {name: indices(kind, held, len(items)) for name, held in named(kind, state[kind]).items()}
+
+    boundaries = checked("boundaries", mesh.facets) if state["boundaries"] else {}
+    return with_parts(
+        mesh,
+        boundaries={name: mesh.facets[facets] for name, facets in boundaries.items()},
+        regions=checked("regions", mesh.cells),
+        frame=Frame(np.array(state["origin"], float), np.array(state["axes"], float)),
+        repairs=tuple(state["repairs"].splitlines()),
+    )
+
+
+def same_mesh(a: Mesh, b: Mesh) -> bool:
+    """Whether values on one mesh are values on the other: the points and cells agree, whatever the names."""
+    if a.points is b.points and a.cells is b.cells:
+        return True
+    return np.array_equal(a.points, b.points) and (
+        np.array_equal(a.cells, b.cells) or np.array_equal(np.sort(a.cells), np.sort(b.cells))
+    )

@@ -1,4 +1,4 @@
-"""A mesh with its arrays, as PyVista and meshio hold it."""
+"""A mesh with its arrays, as PyVista, meshio and scikit-fem hold it."""
 
 from __future__ import annotations
 
@@ -9,17 +9,32 @@ import numpy as np
 
 from stochfem._types import Array
 from stochfem.mesh.base import MeshBase, cell_shape, frame_of
-from stochfem.mesh.vtk_arrays import Data, Dataset, active_arrays, line_dataset, mesh_dataset, step_of
+from stochfem.mesh.geometry import bounds
+from stochfem.mesh.vtk_arrays import Dataset, NamedArrays, active_arrays, line_dataset, mesh_dataset, step_of
 
 if TYPE_CHECKING:
     import meshio
     import pyvista
+    import skfem
 
 FACET_TYPES = {1: "vertex", 2: "line", 3: "triangle", 4: "quad"}
 """What meshio calls a facet, by its number of vertices."""
 
+_SKFEM_CLASSES = {
+    "line": "MeshLine1",
+    "triangle": "MeshTri1",
+    "quad": "MeshQuad1",
+    "tetra": "MeshTet1",
+    "hexahedron": "MeshHex1",
+}
 
-def pyvista_grid(mesh: MeshBase, point_data: Data = None, cell_data: Data = None) -> pyvista.UnstructuredGrid:
+HEXAHEDRON_ORDER = [6, 2, 5, 7, 1, 3, 4, 0]
+"""Our vertex at each corner of scikit-fem's reference cube, so that reference coordinates agree."""
+
+
+def pyvista_grid(
+    mesh: MeshBase, point_data: NamedArrays = None, cell_data: NamedArrays = None
+) -> pyvista.UnstructuredGrid:
     """The grid that ``write_vtk`` would write with these arrays. It shares no memory with them."""
     import pyvista
 
@@ -29,7 +44,10 @@ def pyvista_grid(mesh: MeshBase, point_data: Data = None, cell_data: Data = None
 
 
 def pyvista_lines(
-    mesh: MeshBase | None, lines: Sequence[Array], point_data: Data = None, cell_data: Data = None
+    mesh: MeshBase | None,
+    lines: Sequence[Array],
+    point_data: NamedArrays = None,
+    cell_data: NamedArrays = None,
 ) -> pyvista.PolyData:
     """The lines that ``write_polylines`` would write with these arrays."""
     import pyvista
@@ -72,3 +90,36 @@ def meshio_mesh(mesh: MeshBase) -> meshio.Mesh:
 
     points = frame_of(mesh).place(mesh.points)
     return meshio.Mesh(points, blocks, cell_data=by_block(arrays), cell_sets=by_block(sets))
+
+
+def _skfem_mesh(mesh: MeshBase, points: Array, cells: Array, **options: object) -> skfem.Mesh:
+    import skfem
+
+    if mesh.cell_type == "hexahedron":
+        cells = cells[:, HEXAHEDRON_ORDER]
+    kind = getattr(skfem, _SKFEM_CLASSES[mesh.cell_type])
+    return kind(np.array(points.T, order="C"), np.array(cells.T, np.int32, order="C"), **options)
+
+
+def skfem_mesh(mesh: MeshBase, *, cells: Array | slice | None = None) -> skfem.Mesh:
+    """A bare scikit-fem mesh of all or some cells, on all points, for assembly.
+
+    Its origin is at ``mesh.points.min(axis=0)``, because scikit-fem's inverse mappings have absolute
+    tolerances that fail at map coordinates. Cells keep their orientation.
+    """
+    chosen = mesh.cells if cells is None else mesh.cells[cells]
+    return _skfem_mesh(mesh, mesh.points - bounds(mesh.points)[0], chosen, sort_t=False, validate=False)
+
+
+def tagged_skfem_mesh(mesh: MeshBase) -> skfem.Mesh:
+    """A scikit-fem mesh for users: in their coordinates, with names.
+
+    Triangles list their vertices in ascending order, which scikit-fem's cubic and higher elements rely on.
+    """
+    boundaries = {name: facets.astype(np.int32) for name, facets in mesh.boundaries.items()}
+    regions = {name: cells.astype(np.int32) for name, cells in mesh.regions.items()}
+    tagged = _skfem_mesh(
+        mesh, mesh.points, mesh.cells, _boundaries=boundaries or None, _subdomains=regions or None
+    )
+    tagged.stochfem_mesh = mesh  # A model that is given only a basis finds its mesh here.
+    return tagged

@@ -1,16 +1,38 @@
-"""Volumes and centres of cells.
+"""The geometry of cells: volumes, centres, and the map from the reference cell with its inverse.
 
 Work arrays keep the cell on their last axis, so that NumPy's inner loops are long.
 """
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
+from stochfem import _checks
 from stochfem._types import Array
 from stochfem.mesh.shapes import Shape, shape_of
 
 _CHUNK = 8192  # Cells whose work arrays fit in the processor's second-level cache.
+
+_NEWTON_STEPS = 30  # A well-shaped cell needs about four.
+_SETTLED = 1e-11  # A step this short, in reference coordinates, ends the iteration.
+_MARGIN = 0.05  # Iterates stay this near the reference cell, beyond which the map may fold.
+
+
+class Frame(NamedTuple):
+    """Where a mesh lies in its file: at ``origin + points @ axes``, with orthonormal ``axes (dim, 3)``."""
+
+    origin: Array
+    axes: Array
+
+    @classmethod
+    def standard(cls, dim: int) -> "Frame":
+        """Along x, or in the plane z = 0."""
+        return cls(np.zeros(3), np.eye(dim, 3))
+
+    def place(self, points: Array) -> Array:
+        """Points ``(n, dim)`` in the file's coordinates."""
+        return self.origin + points @ self.axes
 
 
 def chunks(count: int) -> Iterator[slice]:
@@ -31,6 +53,16 @@ def bounds(points: Array) -> tuple[Array, Array]:
 def round_off(points: Array) -> Array:
     """How far a few operations may move a coordinate, along each axis."""
     return 4 * np.finfo(float).eps * np.abs(bounds(points)).max(axis=0)
+
+
+def edge_lengths(points: Array, edges: Array) -> Array:
+    """The length of each of ``edges (n, 2)``."""
+    return np.linalg.norm(points[edges[:, 1]] - points[edges[:, 0]], axis=1)
+
+
+def middle_text(points: Array, vertices: Array) -> str:
+    """Where a cell or a facet with these vertices lies, for a message."""
+    return _checks.point_text(points[vertices.ravel()].mean(axis=0))
 
 
 def determinant(rows: Array) -> Array:
@@ -121,3 +153,38 @@ def inverted_corners(points: Array, cells: Array) -> Array:
         volumes = determinant(jacobians(shape, corners_of(points, cells[part]), shape.corners.T))
         inverted[part] = (volumes < -1e-9 * np.abs(volumes).max(axis=0)).T
     return inverted
+
+
+def reference_points(shape: Shape, offsets: Array) -> Array:
+    """Reference coordinates ``(dim, n)`` of the origin, in cells with corners ``(vertices, dim, n)``."""
+    if shape.is_simplex:
+        return -(dual_basis(offsets[1:] - offsets[0]) * offsets[0]).sum(axis=1)
+    xi, lost = _newton(shape, offsets, np.full((shape.dim, offsets.shape[2]), 0.5))
+    if len(lost):
+        # In a badly distorted cell the iteration may stray. It then starts again by the nearest vertex.
+        nearest = np.square(offsets[:, :, lost]).sum(axis=1).argmin(axis=0)
+        xi[:, lost] = _newton(shape, offsets[:, :, lost], 0.05 + 0.9 * shape.corners[nearest].T)[0]
+    return xi
+
+
+def mapped_points(shape: Shape, offsets: Array, xi: Array) -> Array:
+    """The images ``(dim, n)`` of the reference points ``xi``, in cells with the corners ``offsets``."""
+    return np.einsum("vn,vin->in", shape.values(xi), offsets)
+
+
+def _newton(shape: Shape, offsets: Array, xi: Array) -> tuple[Array, Array]:
+    """Newton's iterates, held near the unit cube, and the indices of those that found no root in it."""
+    active = np.arange(xi.shape[1])
+    residual = np.empty(len(active))
+    for _ in range(_NEWTON_STEPS):
+        now = xi[:, active]
+        tangents = np.einsum("avn,vin->ain", shape.gradients(now), offsets)
+        step = (dual_basis(tangents) * mapped_points(shape, offsets, now)).sum(axis=1)
+        xi[:, active] = moved = np.clip(now - step, -_MARGIN, 1 + _MARGIN)
+        residual[active] = np.abs(step).max(axis=0)
+        going = np.abs(moved - now).max(axis=0) > _SETTLED
+        active = active[going]
+        offsets = offsets[:, :, going]
+        if not len(active):
+            break
+    return xi, np.flatnonzero(residual > np.sqrt(_SETTLED))

@@ -1,12 +1,33 @@
-"""Where points lie within their cells, and the weights that interpolate to them."""
+"""The cells that hold points, where the points lie within them, and the weights that interpolate to them."""
 
 import numpy as np
 import scipy
+from numpy.typing import ArrayLike
 
+from stochfem import _checks
+from stochfem._errors import InputError
 from stochfem._types import Array
-from stochfem.mesh.base import MeshBase, cell_shape
-from stochfem.mesh.geometry import chunks, corners_of
-from stochfem.mesh.mapping import reference_points
+from stochfem.mesh.base import MeshBase, cell_shape, extent_text
+from stochfem.mesh.geometry import chunks, corners_of, reference_points
+
+_LISTED = 5  # So many points are spelt out in a message.
+
+
+def cells_holding(mesh: MeshBase, what: str, points: ArrayLike) -> Array:
+    """The cell that holds each point. Points outside are refused."""
+    points = _checks.points(what, points, mesh.dim)
+    cells = mesh.locate(points)
+    if not len(outside := np.flatnonzero(cells < 0)):
+        return cells
+    listed = ", ".join(f"{i} at {_checks.point_text(points[i])}" for i in outside[:_LISTED])
+    more = f" and {len(outside) - _LISTED:,} more" if len(outside) > _LISTED else ""
+    hint = "Check for swapped axes, other units, or a hole in the mesh there."
+    if mesh.dim > 1 and (mesh.locate(points[:, [1, 0, 2][: mesh.dim]]) >= 0).all():
+        hint = "All would be inside with x and y swapped; check the order of the axes, and the units."
+    raise InputError(
+        f"{what}: {len(outside):,} of {len(points):,} points lie outside the mesh: "
+        f"number {listed}{more}. The mesh has {extent_text(mesh)}. {hint}"
+    )
 
 
 def nearest_cells(mesh: MeshBase, points: Array) -> Array:

@@ -6,26 +6,32 @@ every cell whose bounding box holds them, so grading, stretching and holes cost 
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
+import scipy
 
 from stochfem._types import Array
-from stochfem.mesh.boxtree import BoxTree
-from stochfem.mesh.geometry import bounds, chunks, corners_of, dual_basis, inverted_corners, round_off
-from stochfem.mesh.mapping import miss, reference_points
-from stochfem.mesh.shapes import HEXAHEDRON, QUAD, shape_of
-from stochfem.mesh.splitting import split_quads
+from stochfem.mesh.geometry import (
+    bounds,
+    chunks,
+    corners_of,
+    dual_basis,
+    inverted_corners,
+    mapped_points,
+    reference_points,
+    round_off,
+)
+from stochfem.mesh.shapes import HEXAHEDRON, QUAD, shape_of, split_quads
 from stochfem.mesh.uniform_grid import Lattice
-
-if TYPE_CHECKING:
-    from scipy.spatial import KDTree
 
 _TOLERANCE = 1e-9  # Of a cell's size. The round-off of the coordinates is allowed on top of it.
 _NEIGHBOURS = 6  # So many nearest centres are tried before the slower search by boxes.
 _BINS = 32  # Along each axis; the cells of one bin then fit in the cache.
 _SAMPLED_CELLS = 4096  # Enough to tell the average shape of a cell.
+
+_PAIRS_AT_ONCE = 2**15  # Bounds the memory of a search, however many boxes overlap.
 
 
 class Locator:
@@ -119,7 +125,7 @@ class Locator:
         offsets = offsets[:, :, inside]
         slack = slack[:, inside]
         xi = np.clip(reference_points(HEXAHEDRON, offsets), 0, 1)
-        inside[inside] = (np.abs(miss(HEXAHEDRON, offsets, xi)) <= slack).all(axis=0)
+        inside[inside] = (np.abs(mapped_points(HEXAHEDRON, offsets, xi)) <= slack).all(axis=0)
         return inside
 
     def _rounded(self, points: Array) -> Array:
@@ -140,11 +146,11 @@ class Locator:
         return np.argsort(self._lattice.index)
 
     @cached_property
-    def _centres(self) -> KDTree:
-        from scipy.spatial import KDTree
-
+    def _centres(self) -> scipy.spatial.KDTree:
         total = sum(self._points.take(column, axis=0) for column in self._cells.T)
-        return KDTree(self._rounded(total / self._cells.shape[1]), balanced_tree=False, compact_nodes=False)
+        return scipy.spatial.KDTree(
+            self._rounded(total / self._cells.shape[1]), balanced_tree=False, compact_nodes=False
+        )
 
     @cached_property
     def _boxes(self) -> BoxTree:
@@ -156,3 +162,42 @@ class Locator:
             high[:, part] = corners.max(axis=0)
         slack = 4 * (_TOLERANCE * (high - low) + np.abs(self._rounding.T) @ self._noise)
         return BoxTree(low - slack, high + slack, self._centres.indices)
+
+
+class BoxTree:
+    """A binary tree over boxes ``low``, ``high`` of shape ``(dim, n)``, searched for many points at once.
+
+    ``order`` lists the boxes so that neighbours in the list are near in space. Each level joins the
+    boxes of the level below in pairs.
+    """
+
+    def __init__(self, low: Array, high: Array, order: Array) -> None:
+        self._order = order
+        # With the upper corner negated, a union is a minimum and containment is one comparison.
+        boxes = np.vstack([low, -high])[:, order]
+        self._levels: list[Array] = []
+        while not self._levels or boxes.shape[1] > 1:
+            if boxes.shape[1] % 2:
+                boxes = np.column_stack([boxes, np.full(len(boxes), np.inf)])
+            self._levels.append(boxes)
+            boxes = np.minimum(boxes[:, ::2], boxes[:, 1::2])
+
+    def pairs(self, points: Array) -> Iterator[tuple[Array, Array]]:
+        """Batches of (point, box) indices that cover every box around each of ``points (dim, n)``."""
+        signed = np.vstack([points, -points])
+        everyone = np.arange(points.shape[1])
+        pending = [(len(self._levels), everyone, np.zeros_like(everyone))]
+        while pending:
+            level, point, node = pending.pop()
+            if len(point) > _PAIRS_AT_ONCE:
+                half = len(point) // 2
+                pending += [(level, point[half:], node[half:]), (level, point[:half], node[:half])]
+            elif level == 0:
+                yield point, self._order[node]
+            elif len(point):
+                point = point.repeat(2)
+                node = (2 * node[:, None] + (0, 1)).ravel()
+                inside = (self._levels[level - 1].take(node, axis=1) <= signed.take(point, axis=1)).all(
+                    axis=0
+                )
+                pending.append((level - 1, point[inside], node[inside]))

@@ -14,8 +14,7 @@ from stochfem._errors import InputError
 from stochfem._types import Array
 from stochfem.mesh.base import AnyMesh, cell_shape, parts_of, unchecked
 from stochfem.mesh.geometry import flat_cells, inverted_corners
-from stochfem.mesh.shapes import SHAPES, TETRA, TRIANGLE, Shape, shape_of
-from stochfem.mesh.splitting import split_cells, split_quads
+from stochfem.mesh.shapes import SHAPES, TETRA, TRIANGLE, Shape, shape_of, split_cells, split_quads
 from stochfem.mesh.topology import VertexSets
 
 Child = list[tuple[int, ...]]

@@ -1,6 +1,7 @@
 """Which facets a mesh has, and which cells they part."""
 
 import numpy as np
+import scipy
 
 from stochfem._frozen import read_only
 from stochfem._types import Array
@@ -92,8 +93,8 @@ def components(links: Array, count: int, *, one_way: bool = False) -> Array:
 
     Links that are ``one_way`` join only where they form a loop.
     """
-    from scipy.sparse import coo_array
-    from scipy.sparse.csgraph import connected_components
-
-    graph = coo_array((np.ones(len(links), bool), tuple(links.T.astype(np.int32))), shape=(count, count))
-    return connected_components(graph, directed=one_way, connection="strong")[1].astype(np.int64)
+    graph = scipy.sparse.coo_array(
+        (np.ones(len(links), bool), tuple(links.T.astype(np.int32))), (count, count)
+    )
+    _, parts = scipy.sparse.csgraph.connected_components(graph, directed=one_way, connection="strong")
+    return parts.astype(np.int64)

@@ -1,6 +1,7 @@
-"""Recognising a uniform grid, however its cells are ordered."""
+"""Grids of boxes: building one, and recognising a uniform one however its cells are ordered."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from stochfem._frozen import read_only
 from stochfem._types import Array
 from stochfem.mesh.geometry import bounds, chunks, corners_of
+from stochfem.mesh.shapes import SHAPES
 
 _TOLERANCE = 2e-4  # Of the spacing; single precision reaches it at a few thousand cells a side.
 
@@ -47,3 +49,15 @@ def find_lattice(points: Array, cells: Array) -> Lattice | None:
     if np.bincount(index).max() > 1:
         return None
     return Lattice(read_only(low), read_only(spacing), shape, read_only(index))
+
+
+def grid_points(ticks: Sequence[Array]) -> Array:
+    """The points of a grid with these coordinates along each axis, x fastest."""
+    return np.column_stack([x.ravel() for x in np.meshgrid(*ticks[::-1], indexing="ij")[::-1]])
+
+
+def grid_cells(lengths: Sequence[int]) -> Array:
+    """The boxes of a grid that has ``lengths`` points along its axes, x fastest."""
+    dim = len(lengths)
+    lowest = np.arange(math.prod(lengths)).reshape(lengths[::-1])[(slice(-1),) * dim]
+    return lowest.reshape(-1, 1) + SHAPES[dim, 2**dim].corners @ np.cumprod([1, *lengths[:-1]])

@@ -9,10 +9,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from stochfem import _checks
-from stochfem._arrays import as_array, is_mask
+from stochfem._arrays import as_array
 from stochfem._errors import InputError, warn
 from stochfem._types import Array
-from stochfem.mesh.geometry import chunks, flat_cells, signed_volumes
+from stochfem.mesh.geometry import chunks, flat_cells, middle_text, signed_volumes
 from stochfem.mesh.shapes import SHAPES, shape_of
 
 Value = TypeVar("Value")
@@ -58,7 +58,7 @@ def checked_cells(value: ArrayLike, points: Array) -> Array:
         )
     volumes = signed_volumes(points, cells)
     if len(flat := flat_cells(points, cells, volumes)):
-        place = _checks.point_text(points[cells[flat[0]]].mean(axis=0))
+        place = middle_text(points, cells[flat[0]])
         remedy = "Remove them or remesh there, and check that vertices are in VTK's order."
         if len(flat) == len(cells) and (dim, cells.shape[1]) == (3, 4):
             remedy += " If they are quads, call as_mesh(meshio.Mesh(points, [('quad', cells)]))."
@@ -66,26 +66,24 @@ def checked_cells(value: ArrayLike, points: Array) -> Array:
             f"{len(flat):,} of {len(cells):,} cells have zero volume; the first is cell {flat[0]} "
             f"at {place}. {remedy}"
         )
-    if not shape_of(points, cells).is_simplex:
-        _refuse_collapsed(points, cells)
+    if not shape_of(points, cells).is_simplex and len(collapsed := collapsed_cells(cells)):
+        raise InputError(
+            f"Cell {collapsed[0]} at {middle_text(points, cells[collapsed[0]])} lists a vertex twice. "
+            "To cut such cells into simplices, call "
+            f"as_mesh(meshio.Mesh(points, [({shape_of(points, cells).name!r}, cells)]))."
+        )
     mirrored = np.flatnonzero(volumes < 0)
     cells[mirrored] = cells[mirrored][:, shape_of(points, cells).mirror]
     return cells
 
 
-def _refuse_collapsed(points: Array, cells: Array) -> None:
+def collapsed_cells(cells: Array) -> Array:
+    """The indices of the cells that list a vertex twice, as they do where a layer pinches out."""
+    repeats = np.empty(len(cells), bool)
     for part in chunks(len(cells)):
         columns = np.ascontiguousarray(cells[part].T)
-        repeats = np.any([a == b for a, b in combinations(columns, 2)], axis=0)
-        if repeats.any():
-            cell = part.start + repeats.argmax()
-            place = _checks.point_text(points[cells[cell]].mean(axis=0))
-            kind = "quad" if points.shape[1] == 2 else "hexahedron"
-            raise InputError(
-                f"Cell {cell} at {place} lists a vertex twice. "
-                "To cut such cells into simplices, call "
-                f"as_mesh(meshio.Mesh(points, [({kind!r}, cells)]))."
-            )
+        repeats[part] = np.any([a == b for a, b in combinations(columns, 2)], axis=0)
+    return np.flatnonzero(repeats)
 
 
 def used_points(points: Array, cells: Array) -> Array:
@@ -112,21 +110,6 @@ def named(what: str, value: Mapping[str, Value] | None) -> dict[str, Value]:
         if not isinstance(name, str) or not name:
             raise InputError(f"Names in {what} must be text that is not empty, got {name!r}.")
     return dict(value)
-
-
-def members(name: str, value: ArrayLike, count: int) -> Array:
-    """Sorted, distinct indices, from indices or from a mask of length ``count``."""
-    mask = as_array(name, value)
-    if is_mask(mask, count):
-        return np.flatnonzero(mask)
-    if mask.dtype == bool:
-        raise InputError(f"{name} as a mask must have shape ({count},), got shape {mask.shape}.")
-    chosen = indices(name, value, count)
-    if chosen.ndim != 1:
-        raise InputError(f"{name} must be a list of indices or a mask, got shape {chosen.shape}.")
-    mask = np.zeros(count, bool)
-    mask[chosen] = True
-    return np.flatnonzero(mask)
 
 
 def checked_cell_data(value: Mapping[str, ArrayLike] | None, count: int) -> dict[str, Array]:

@@ -13,7 +13,7 @@ from stochfem._arrays import as_array
 from stochfem._errors import InputError
 from stochfem._types import Array
 from stochfem.mesh.base import MeshBase, cell_shape, frame_of
-from stochfem.mesh.frame import Frame
+from stochfem.mesh.geometry import Frame
 from stochfem.mesh.validation import named
 
 _POLYLINE = 4  # VTK's number for that type of cell.
@@ -32,10 +32,10 @@ class Componentwise(NamedTuple):
     values: ArrayLike
 
 
-Data: TypeAlias = Mapping[str, ArrayLike | Componentwise] | None
+NamedArrays: TypeAlias = Mapping[str, ArrayLike | Componentwise] | None
 
 
-class Grid(NamedTuple):
+class UnstructuredGrid(NamedTuple):
     """Points in three dimensions, and cells."""
 
     points: Array
@@ -49,7 +49,7 @@ class Grid(NamedTuple):
         return np.insert(self.connectivity, self.offsets[:-1], np.diff(self.offsets))
 
 
-class Steps(NamedTuple):
+class ArraySeries(NamedTuple):
     """One named array, step by step, and how to turn a step into VTK's components."""
 
     values: Array
@@ -63,28 +63,30 @@ class Steps(NamedTuple):
 class Dataset(NamedTuple):
     """What one VTK file or PyVista grid holds."""
 
-    grid: Grid
-    point_data: dict[str, Steps]
-    cell_data: dict[str, Steps]
+    grid: UnstructuredGrid
+    point_data: dict[str, ArraySeries]
+    cell_data: dict[str, ArraySeries]
 
 
 def mesh_dataset(
-    mesh: MeshBase, point_data: Data = None, cell_data: Data = None, *, series: bool = False
+    mesh: MeshBase, point_data: NamedArrays = None, cell_data: NamedArrays = None, *, series: bool = False
 ) -> Dataset:
     """A mesh in the coordinates of its file. Given no arrays, it has its own cell data and regions."""
     offsets = np.arange(0, mesh.cells.size + 1, mesh.cells.shape[1], dtype=np.int64)
     types = np.full(len(mesh.cells), cell_shape(mesh).vtk_type, np.uint8)
-    grid = Grid(frame_of(mesh).place(mesh.points), mesh.cells.ravel(), offsets, types)
+    grid = UnstructuredGrid(frame_of(mesh).place(mesh.points), mesh.cells.ravel(), offsets, types)
     dataset = _dataset(grid, frame_of(mesh), point_data, cell_data, series)
     if series or dataset.point_data or dataset.cell_data:
         return dataset
     arrays = {name: _numbers(name, values) for name, values in mesh.cell_data.items()}
     for name, cells in mesh.regions.items():
         arrays[f"region:{name}"] = np.bincount(cells, minlength=len(mesh.cells)).astype(np.uint8)
-    return Dataset(grid, {}, {name: Steps(values[None], _plain) for name, values in arrays.items()})
+    return Dataset(grid, {}, {name: ArraySeries(values[None], _plain) for name, values in arrays.items()})
 
 
-def line_dataset(mesh: MeshBase | None, lines: Sequence[Array], point_data: Data, cell_data: Data) -> Dataset:
+def line_dataset(
+    mesh: MeshBase | None, lines: Sequence[Array], point_data: NamedArrays, cell_data: NamedArrays
+) -> Dataset:
     """``lines``, each ``(k, dim)``, in the plane of ``mesh`` if there is one.
 
     ``point_data`` runs over the points of all lines in turn, and ``cell_data`` over the lines.
@@ -95,7 +97,9 @@ def line_dataset(mesh: MeshBase | None, lines: Sequence[Array], point_data: Data
     # VTK wants two points in a line, so a lone one is listed twice.
     connectivity = np.arange(len(points)).repeat(np.where(lengths == 1, 2, 1).repeat(lengths))
     offsets = np.cumsum([0, *np.where(lengths == 1, 2, lengths)])
-    grid = Grid(frame.place(points), connectivity, offsets, np.full(len(lines), _POLYLINE, np.uint8))
+    grid = UnstructuredGrid(
+        frame.place(points), connectivity, offsets, np.full(len(lines), _POLYLINE, np.uint8)
+    )
     return _dataset(grid, frame, point_data, cell_data, series=False)
 
 
@@ -106,7 +110,7 @@ def may_be_realisations(shape: tuple[int, ...], mesh: MeshBase) -> bool:
     return shape[0] > 1 and shape[1] in (len(mesh.cells), len(mesh.points))
 
 
-def step_of(arrays: Mapping[str, Steps], step: int) -> dict[str, Array]:
+def step_of(arrays: Mapping[str, ArraySeries], step: int) -> dict[str, Array]:
     """One step of each array."""
     return {name: steps.at(step) for name, steps in arrays.items()}
 
@@ -122,7 +126,9 @@ def active_arrays(arrays: Mapping[str, Array]) -> dict[str, str]:
     return {role: names[0] for role, names in (("Scalars", scalars), ("Vectors", vectors)) if names}
 
 
-def _dataset(grid: Grid, frame: Frame, point_data: Data, cell_data: Data, series: bool) -> Dataset:
+def _dataset(
+    grid: UnstructuredGrid, frame: Frame, point_data: NamedArrays, cell_data: NamedArrays, series: bool
+) -> Dataset:
     return Dataset(
         grid,
         _checked_steps("point_data", point_data, len(grid.points), frame, series),
@@ -130,7 +136,9 @@ def _dataset(grid: Grid, frame: Frame, point_data: Data, cell_data: Data, series
     )
 
 
-def _checked_steps(what: str, data: Data, rows: int, frame: Frame, series: bool) -> dict[str, Steps]:
+def _checked_steps(
+    what: str, data: NamedArrays, rows: int, frame: Frame, series: bool
+) -> dict[str, ArraySeries]:
     """The arrays of the argument ``what``. Outside a ``series`` they have no axis of steps, and gain one."""
     arrays = {}
     for name, value in named(what, data).items():
@@ -145,7 +153,7 @@ def _checked_steps(what: str, data: Data, rows: int, frame: Frame, series: bool)
         values = given if series else given[None]
         if values.shape[1:2] != (rows,) or 0 in values.shape[:1] + values.shape[2:]:
             raise InputError(_shape_message(label, given.shape, rows, series))
-        arrays[name] = Steps(values, _converter(values, axes))
+        arrays[name] = ArraySeries(values, _converter(values, axes))
     return arrays
 
 

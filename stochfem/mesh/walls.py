@@ -4,12 +4,15 @@ The cells round a point of the wall fall into groups that still reach one anothe
 not cut. Each group gets a copy of the point. Round a tip there is one group, so tips stay joined.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from stochfem import _checks
 from stochfem._errors import InputError, warn
 from stochfem._types import Array
 from stochfem.mesh.base import AnyMesh, MeshBase, cell_shape, parts_of, topology_of, unchecked, with_parts
+from stochfem.mesh.geometry import middle_text
 from stochfem.mesh.naming import boundary_facets
 from stochfem.mesh.topology import components
 
@@ -71,13 +74,36 @@ def _faces_after(mesh: MeshBase, opened: MeshBase) -> Array:
 
 
 def _report_open(mesh: MeshBase, name: str, still_open: Array, total: int) -> None:
-    place = _checks.point_text(mesh.points[mesh.facets[still_open[0]]].mean(axis=0))
+    place = middle_text(mesh.points, mesh.facets[still_open[0]])
     message = (
         f"{len(still_open):,} of the {total:,} inner facets of {name!r} cannot be cut, the first at {place}: "
         f"all their vertices lie where the wall ends, and there the {cell_shape(mesh).plural} stay joined."
     )
     if len(still_open) == total:
-        # The four parts of a triangle still have no vertex off its rim.
+        # The four parts of a triangle still have no vertex off its edges.
         refined = ".refined()" * (2 if mesh.facets.shape[1] == 3 else 1)
         raise InputError(f"{message} Refine first, with mesh{refined}.cut({name!r}).")
     warn(f"{message} They stay open and leave the name. A finer mesh makes them smaller.")
+
+
+class Wall(NamedTuple):
+    """How a message speaks of a wall."""
+
+    name: str
+    text: str
+
+
+def wall_among(mesh: MeshBase, facets: Array) -> Wall | None:
+    """The wall whose two faces lie on one another among these facets, unless they are all of them."""
+    middles = np.sort(mesh.points[mesh.facets[facets]], axis=1).mean(axis=1)
+    _, place, counts = np.unique(middles, axis=0, return_inverse=True, return_counts=True)
+    is_face = counts[place.ravel()] > 1
+    if is_face.all() or not is_face.any():
+        return None
+    names = (
+        repr(name)
+        for name, own in mesh.boundaries.items()
+        if np.isin(own, facets[is_face]).all() and len(own)
+    )
+    text = f"the {is_face.sum():,} faces of a wall, one at {_checks.point_text(middles[is_face][0])}"
+    return Wall(next(names, "a name for those faces"), text)

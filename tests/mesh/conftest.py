@@ -3,7 +3,7 @@ import pytest
 
 import stochfem as sf
 from stochfem.mesh import with_parts
-from stochfem.mesh.frame import Frame
+from stochfem.mesh.geometry import Frame
 
 KINDS = {
     "line": (1, False),

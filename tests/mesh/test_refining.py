@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import stochfem as sf
 from stochfem.mesh import boundary_facets, cell_shape, lattice, simplices, topology_of
-from stochfem.mesh.splitting import split_cells
+from stochfem.mesh.shapes import split_cells
 
 DART = [[0, 0], [4, 0], [1, 1], [0, 4]]
 

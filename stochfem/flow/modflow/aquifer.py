@@ -1,7 +1,5 @@
 """The aquifer of a MODFLOW model: its geometry, conductivity, storage and initial heads."""
 
-from __future__ import annotations
-
 import numpy as np
 from scipy import sparse
 from scipy.spatial.transform import Rotation
@@ -9,8 +7,8 @@ from scipy.spatial.transform import Rotation
 from stochfem._errors import InputError
 from stochfem._types import Array
 from stochfem.fem.parameter import Parameter
-from stochfem.flow.modflow.model import Model, flopy_errors
-from stochfem.flow.modflow.sizes import check_active_cells
+from stochfem.flow.modflow.model import ModflowModel, flopy_errors
+from stochfem.flow.modflow.support import check_active_cells
 from stochfem.flow.problem.wells import SpreadWell
 from stochfem.io.readers.flopy_grid import grid_mesh
 from stochfem.io.source import reading
@@ -26,7 +24,7 @@ class Aquifer:
     A node is MODFLOW's number for one of its cells, counted from zero over all layers.
     """
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: ModflowModel) -> None:
         self._model = model
         self._npf = model.packages_of("npf")[0]
         self.grid = model.grid

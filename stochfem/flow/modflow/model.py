@@ -13,8 +13,7 @@ import numpy as np
 from stochfem import _checks
 from stochfem._errors import InputError
 from stochfem._types import Array
-from stochfem.flow.modflow.sizes import check_grid
-from stochfem.flow.modflow.support import APPLIED_OPTIONS, NO_MULTIPLIER, PACKAGES, label
+from stochfem.flow.modflow.support import APPLIED_OPTIONS, NO_MULTIPLIER, PACKAGES, check_grid, label
 from stochfem.flow.modflow.text import Listed, SimulationFiles
 
 if TYPE_CHECKING:
@@ -62,7 +61,7 @@ class Package(NamedTuple):
         return np.broadcast_to(default, nodes.shape)
 
 
-class Model(NamedTuple):
+class ModflowModel(NamedTuple):
     """The grid, and the packages that stochfem uses. TDIS is one of them."""
 
     grid: Grid
@@ -74,14 +73,14 @@ class Model(NamedTuple):
 
 
 def used_packages(model: MFModel) -> list[MFPackage]:
-    """Those of FloPy's packages that a ``Model`` holds, in its order."""
+    """Those of FloPy's packages that a ``ModflowModel`` holds, in its order."""
     if getattr(model.simulation, "tdis", None) is None:
         raise InputError("The MODFLOW simulation has no TDIS package. Add one with flopy.mf6.ModflowTdis.")
     used = [package for package in model.packagelist if package.package_type in {*PACKAGES, "oc"}]
     return [model.simulation.tdis, *used]
 
 
-def model_of(model: MFModel, origins: dict[str, Listed] | None = None) -> Model:
+def model_of(model: MFModel, origins: dict[str, Listed] | None = None) -> ModflowModel:
     """The data of FloPy's model. ``origins`` leads from the files of ``mended`` back to the user's."""
     used = used_packages(model)
     periods = len(used[0].perioddata.get_data())
@@ -98,7 +97,7 @@ def model_of(model: MFModel, origins: dict[str, Listed] | None = None) -> Model:
             name = origin.name or name
             filename = origin.filename
         packages.append(Package(package.package_type, name, filename, _data(package, periods)))
-    return Model(model.modelgrid, packages)
+    return ModflowModel(model.modelgrid, packages)
 
 
 def _data(package: MFPackage, periods: int) -> dict[str, ByPeriod]:

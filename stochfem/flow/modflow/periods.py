@@ -11,8 +11,8 @@ from stochfem import _checks
 from stochfem._errors import InputError, warn
 from stochfem._types import Array
 from stochfem.flow.modflow.aquifer import Aquifer
-from stochfem.flow.modflow.model import Model, Package
-from stochfem.flow.modflow.sizes import check_steps, check_table
+from stochfem.flow.modflow.model import ModflowModel, Package
+from stochfem.flow.modflow.support import check_steps, check_table
 from stochfem.flow.modflow.text import spelt_number
 
 # The columns of each list. AUXMULTNAME scales the first.
@@ -29,7 +29,7 @@ _COLUMNS = {
 class Periods:
     """When each stress period starts, on MODFLOW's clock, and whether it is steady."""
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: ModflowModel) -> None:
         tdis = model.packages_of("tdis")[0]
         lengths, steps, growth = _time_steps(tdis)
         self.count = len(lengths)

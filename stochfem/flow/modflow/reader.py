@@ -11,10 +11,10 @@ from stochfem._types import Array, PathLike
 from stochfem.fem.parameter import Parameter
 from stochfem.flow.darcy import Darcy, darcy_on_points
 from stochfem.flow.modflow.aquifer import Aquifer
-from stochfem.flow.modflow.model import Model, Package
+from stochfem.flow.modflow.model import ModflowModel, Package
 from stochfem.flow.modflow.periods import Periods, Stresses, stresses
 from stochfem.flow.modflow.simulation import flow_model
-from stochfem.flow.modflow.sizes import check_table
+from stochfem.flow.modflow.support import check_table
 from stochfem.flow.transient import Transient
 from stochfem.flow.transient.initial import Restart
 from stochfem.flow.transient.model import transient_as_meant
@@ -82,11 +82,11 @@ def read_modflow(path: PathLike | MFSimulation) -> tuple[Darcy | Transient, Arra
     return flow, k
 
 
-def _converted(model: Model) -> tuple[Darcy | Transient, Array]:
+def _converted(model: ModflowModel) -> tuple[Darcy | Transient, Array]:
     periods = Periods(model)
     aquifer = Aquifer(model)
     k = aquifer.conductivity()
-    conditions = _Conditions(model, aquifer, periods)
+    conditions = _StressPackages(model, aquifer, periods)
     is_steady = periods.is_steady.all()
     storage, specific_yield = (0.0, None) if is_steady else aquifer.storage()
     heads = None if periods.is_steady[0] else aquifer.initial_heads()
@@ -112,10 +112,10 @@ def _converted(model: Model) -> tuple[Darcy | Transient, Array]:
     return transient, k
 
 
-class _Conditions:
+class _StressPackages:
     """The stress packages as arguments of ``Darcy``. What changes between periods is a ``Parameter``."""
 
-    def __init__(self, model: Model, aquifer: Aquifer, periods: Periods) -> None:
+    def __init__(self, model: ModflowModel, aquifer: Aquifer, periods: Periods) -> None:
         self._model = model
         self._aquifer = aquifer
         self._periods = periods

@@ -3,7 +3,7 @@
 A reader turns its format into a ``RawMesh``; ``assemble`` repairs, checks and names that, alike for all.
 """
 
-from stochfem.io.readers.files import read_mesh
+from stochfem.io.readers.files import example_mesh, read_mesh
 from stochfem.io.readers.objects import as_mesh
 
-__all__ = ["as_mesh", "read_mesh"]
+__all__ = ["as_mesh", "example_mesh", "read_mesh"]

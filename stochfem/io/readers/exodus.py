@@ -8,13 +8,14 @@ from pathlib import Path
 from typing import Any, TypeAlias
 
 import numpy as np
+import scipy
 
 from stochfem import _checks
 from stochfem._errors import InputError
 from stochfem._types import Array
 from stochfem.io.faces import padded, stacked
 from stochfem.io.raw_mesh import POLYHEDRA, Block, RawMesh
-from stochfem.io.source import CUT_SHORT, decode
+from stochfem.io.source import CUT_SHORT, damaged, decode
 
 Variable: TypeAlias = Any
 """A netCDF variable of SciPy or of netCDF4, which share no class."""
@@ -29,8 +30,6 @@ _KINDS = {
 }
 _SIDES = {
     "line": [[0], [1]],
-    "triangle": [[0, 1], [1, 2], [2, 0]],
-    "quad": [[0, 1], [1, 2], [2, 3], [3, 0]],
     "tetra": [[0, 1, 3], [1, 2, 3], [0, 3, 2], [0, 2, 1]],
     "pyramid": [[0, 1, 4], [1, 2, 4], [2, 3, 4], [3, 0, 4], [0, 3, 2, 1]],
     "wedge": [[0, 1, 4, 3], [1, 2, 5, 4], [0, 3, 5, 2], [0, 2, 1], [3, 4, 5]],
@@ -59,13 +58,11 @@ def parse(data: bytes, path: Path) -> RawMesh:
 @contextmanager
 def _variables(data: bytes) -> Iterator[Variables]:
     if data[:4] in (b"CDF\x01", b"CDF\x02"):  # SciPy reads the classic forms, and notices a cut.
-        from scipy.io import netcdf_file
-
-        with netcdf_file(io.BytesIO(data)) as file:
+        with scipy.io.netcdf_file(io.BytesIO(data)) as file:
             yield file.variables
         return
     if not data.startswith((b"CDF\x05", b"\x89HDF")):
-        raise InputError(f"it does not begin as a netCDF file does. {CUT_SHORT}")
+        raise damaged("it does not begin as a netCDF file does")
     try:
         import netCDF4
     except ImportError:

@@ -18,7 +18,7 @@ from stochfem.io.faces import compacted, edges_round, padded
 from stochfem.io.repair.conforming import inner_points
 from stochfem.io.repair.touching import HangingNodes, first_coincident, reach_of
 from stochfem.mesh import Mesh, box_mesh, topology_of
-from stochfem.mesh.splitting import split_cells
+from stochfem.mesh.shapes import split_cells
 from stochfem.mesh.topology import VertexSets, components
 
 if TYPE_CHECKING:

@@ -12,11 +12,10 @@ import numpy as np
 
 from stochfem._errors import InputError
 from stochfem._types import Array
+from stochfem.io.faces import spread
 from stochfem.io.raw_mesh import POLYHEDRA, SHAPES, RawMesh, odd_array, positions_by_value, rows_at
-from stochfem.io.readers.labels import Labels
-from stochfem.io.readers.scanning import Cursor, numbers, record_starts
-from stochfem.io.repair.report import listed
-from stochfem.io.source import CUT_SHORT
+from stochfem.io.readers.scanning import Cursor, Labels, numbers, record_starts
+from stochfem.io.source import damaged, listed
 
 # Element type -> number of nodes, up to the fifth order.
 _NODES = {
@@ -45,7 +44,7 @@ class _Elements(NamedTuple):
 
 def parse(data: bytes, path: Path) -> RawMesh:
     """The contents of an MSH file."""
-    file = _File(data)
+    file = _MshFile(data)
     if not file.cursor.comes(b"$"):
         raise InputError("it does not begin with $MeshFormat, so it is no Gmsh file.")
     while heading := file.cursor.line():
@@ -62,7 +61,7 @@ def _element_type(code: int) -> tuple[str, int]:
     return _TYPES[code]
 
 
-class _File:
+class _MshFile:
     """The sections read so far."""
 
     def __init__(self, data: bytes) -> None:
@@ -98,7 +97,7 @@ class _File:
         else:
             self.cursor.until(end.encode())
         if self.cursor.line() != end:
-            raise InputError(f"its section ${name} does not end where its counts say. {CUT_SHORT}")
+            raise damaged(f"its section ${name} does not end where its counts say")
 
     def read_format(self) -> None:
         version, binary, size = self.cursor.line().split()
@@ -246,7 +245,7 @@ class _File:
         for _ in range(int(self.cursor.line())):
             tags.append(self.cursor.line())
             if not tags[-1]:
-                raise InputError(f"it ends within $ElementData. {CUT_SHORT}")
+                raise damaged("it ends within $ElementData")
         return tags
 
     def raw_mesh(self) -> RawMesh:
@@ -285,13 +284,10 @@ def _binary_records(values: Array) -> tuple[Array, Array, Array]:
     headers = record_starts(values, lambda at, i: 3 + at[i + 1] * (1 + at[i + 2] + _element_type(at[i])[1]))
     codes, lengths, tag_counts = rows_at(values, headers, 3).T
     widths = (np.diff(headers, append=len(values)) - 3) // np.maximum(lengths, 1)
-    run = np.repeat(np.arange(len(headers)), lengths)
-    within = np.arange(len(run)) - (np.cumsum(lengths) - lengths)[run]
+    run, within = spread(lengths)
     return headers[run] + 3 + within * widths[run], codes[run], tag_counts[run]
 
 
 def _check_none_left(count: int, what: str) -> None:
     if count:
-        raise InputError(
-            f"it has {abs(count):,} {'fewer' if count > 0 else 'more'} {what} than it announces. {CUT_SHORT}"
-        )
+        raise damaged(f"it has {abs(count):,} {'fewer' if count > 0 else 'more'} {what} than it announces")

@@ -16,7 +16,7 @@ from stochfem.io.library_process import as_file, isolated
 from stochfem.io.raw_mesh import POLYHEDRA, SHAPES, RawMesh
 from stochfem.io.readers.meshio_formats import from_meshio
 from stochfem.io.readers.scanning import FORTRAN_EXPONENTS, Cursor, check_open_ending, count_words
-from stochfem.io.source import CUT_SHORT, decode
+from stochfem.io.source import damaged, decode
 
 # Keyword -> its code in binary files, the shape, and the number of nodes.
 _ELEMENTS = {
@@ -58,7 +58,7 @@ def _text(data: bytes) -> RawMesh:
             "it does not begin with MeshVersionFormatted, so it is no Medit file. MFEM's is not read."
         )
     if "end" not in keywords and not parts[-1][1]:
-        raise InputError(f"it ends right after {decode(parts[-1][0])}. {CUT_SHORT}")
+        raise damaged(f"it ends right after {decode(parts[-1][0])}")
     keywords = keywords[: [*keywords, "end"].index("end")]
     dim = 3
     sections = []
@@ -86,9 +86,7 @@ def _counted(keyword: str, body: bytes, kept: int, extra: int) -> bytes:
     count, *rows = body.split(maxsplit=1)
     records = b"".join(rows)
     if count_words(records) != int(count) * (kept + extra + 1):
-        raise InputError(
-            f"it announces {int(count):,} {keyword} and holds others, so a count is wrong. {CUT_SHORT}"
-        )
+        raise damaged(f"it announces {int(count):,} {keyword} and holds others, so a count is wrong")
     if extra:
         records = re.sub(rb"((?:\S+\s+){%d})(?:\S+\s+){%d}(\S+)" % (kept, extra), rb"\1\2", records)
     return count + b"\n" + records

@@ -19,7 +19,7 @@ from stochfem.io.library_calls import read_meshio
 from stochfem.io.library_process import as_file, isolated
 from stochfem.io.raw_mesh import SHAPES, RawMesh, odd_array
 from stochfem.io.readers.scanning import check_open_ending
-from stochfem.io.source import CUT_SHORT, decode
+from stochfem.io.source import damaged, decode
 
 if TYPE_CHECKING:
     import meshio
@@ -44,7 +44,7 @@ def parse(data: bytes, path: Path) -> RawMesh:
     is_text = b"\0" not in data and not data.startswith((b"ply\nformat binary", b"\x1f\x8b"))
     text = decode(data).encode().replace(b"\r\n", b"\n").replace(b"\r", b"\n") if is_text else data
     if is_text and not re.search(_CLOSINGS.get(path.suffix.lower(), b""), text[-1000:]):
-        raise InputError(f"it does not close as its format does. {CUT_SHORT}")
+        raise damaged("it does not close as its format does")
     is_as_needed = (name == path.name and text == path.read_bytes()) or path.suffix in (".node", ".ele")
     with nullcontext(path) if is_as_needed else as_file(text, name) as file:
         try:
@@ -63,7 +63,7 @@ def _traces_of_a_cut(raw: RawMesh, text: bytes) -> list[str]:
     """Several formats have no closing word, and meshio does not check the count that SU2 gives."""
     raw.check_nodes()
     if (announced := re.search(rb"NELEM\s*=\s*(\d+)", text)) and raw.count < int(announced[1]):
-        raise InputError(f"it announces {int(announced[1]):,} cells, but holds {raw.count:,}. {CUT_SHORT}")
+        raise damaged(f"it announces {int(announced[1]):,} cells, but holds {raw.count:,}")
     used = np.zeros(len(raw.points), bool)
     for block in raw.blocks:
         used[block.corners] = True

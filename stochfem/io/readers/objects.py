@@ -14,8 +14,7 @@ from stochfem.io.readers.flopy_grid import grid_mesh
 from stochfem.io.readers.meshio_formats import from_meshio
 from stochfem.io.repair.assemble import assemble, check_options
 from stochfem.mesh import Mesh
-from stochfem.mesh.exporting import FACET_TYPES
-from stochfem.mesh.scikit_fem import HEXAHEDRON_ORDER
+from stochfem.mesh.exporting import FACET_TYPES, HEXAHEDRON_ORDER
 
 if TYPE_CHECKING:
     import pyvista

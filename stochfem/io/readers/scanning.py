@@ -1,4 +1,4 @@
-"""Numbers and lines from a file's bytes. Nothing is allocated on the word of a header alone."""
+"""Numbers, lines and labels from a file's bytes. Nothing is allocated on the word of a header alone."""
 
 import re
 from collections.abc import Callable
@@ -11,7 +11,7 @@ from numpy.typing import DTypeLike
 
 from stochfem._errors import InputError
 from stochfem._types import Array
-from stochfem.io.source import CUT_SHORT, decode
+from stochfem.io.source import damaged, decode
 
 ByteOrder = Literal["<", ">"]
 
@@ -33,7 +33,7 @@ def numbers(text: bytes, dtype: DTypeLike) -> Array:
             return values[:-1]
     word = next((word for word in text.split() if not _parses(float if real else int, word)), text)
     expected = "a number" if real else "a whole number"
-    raise InputError(f"it has {decode(word[:30])!r} where {expected} belongs. {CUT_SHORT}")
+    raise damaged(f"it has {decode(word[:30])!r} where {expected} belongs")
 
 
 def count_words(text: bytes) -> int:
@@ -53,7 +53,7 @@ def _parses(kind: Callable[[bytes], float], word: bytes) -> bool:
 def whole(values: Array) -> Array:
     """Numbers that must be whole, such as node numbers stored among coordinates, as int64."""
     if values.dtype.kind == "f" and not np.all((np.abs(values) < 2**63) & (values == np.rint(values))):
-        raise InputError(f"it has a fraction where a whole number belongs. {CUT_SHORT}")
+        raise damaged("it has a fraction where a whole number belongs")
     return values.astype(np.int64, copy=False)
 
 
@@ -70,7 +70,7 @@ def record_starts(values: Array, length: Callable[[memoryview, int], int]) -> Ar
             break
         position += step
     if position != end:
-        raise InputError(f"its list of cells does not add up. {CUT_SHORT}")
+        raise damaged("its list of cells does not add up")
     return np.array(starts, np.int64)
 
 
@@ -98,7 +98,7 @@ class Cursor:
         start = self.position
         self.position = self.data.find(marker, self.position)
         if self.position < 0:
-            raise InputError(f"it lacks {decode(marker)[:40]}. {CUT_SHORT}")
+            raise damaged(f"it lacks {decode(marker)[:40]}")
         return self.data[start : self.position]
 
     def integer(self, dtype: DTypeLike) -> int:
@@ -112,7 +112,7 @@ class Cursor:
             self._advance(count, self._end_of_words(count))
             values = numbers(self.data[start : self.position], dtype)
             if len(values) != count:
-                raise InputError(f"it has a sign with no number. {CUT_SHORT}")
+                raise damaged("it has a sign with no number")
             return values
         stored = np.dtype(dtype).newbyteorder(self.order)
         self._advance(count, start + count * stored.itemsize)
@@ -132,7 +132,7 @@ class Cursor:
 
     def _advance(self, count: int, end: int) -> None:
         if count < 0 or end > len(self.data):
-            raise InputError(f"it announces {count:,} values, and does not hold them. {CUT_SHORT}")
+            raise damaged(f"it announces {count:,} values, and does not hold them")
         self.position = end
 
     def _end_of_words(self, count: int) -> int:
@@ -168,11 +168,40 @@ def xml_tree(data: bytes) -> ElementTree.Element:
     try:
         return ElementTree.fromstring(decode(data).lstrip())
     except ElementTree.ParseError as error:
-        raise InputError(f"its XML is not well formed ({error}). {CUT_SHORT}") from None
+        raise damaged(f"its XML is not well formed ({error})") from None
 
 
 def child(element: ElementTree.Element, path: str) -> ElementTree.Element:
     """The first element at ``path``, which must be there."""
     if (found := element.find(path)) is None:
-        raise InputError(f"its <{element.tag}> lacks {path}. {CUT_SHORT}")
+        raise damaged(f"its <{element.tag}> lacks {path}")
     return found
+
+
+class Labels:
+    """Finds nodes or elements by their labels, which may have gaps and any order."""
+
+    def __init__(self, labels: Array, what: str) -> None:
+        self.what = what
+        self.order = np.argsort(labels, kind="stable")
+        self.sorted = labels[self.order].astype(np.int64)
+        steps = np.diff(self.sorted)
+        if not steps.all():
+            raise InputError(f"it defines {what} {self.sorted[np.argmin(steps)]} twice. Renumber the mesh.")
+        self.gapless = bool(np.all(steps == 1))
+        self.ascending = bool(np.all(labels[1:] > labels[:-1]))
+
+    def find(self, labels: Array) -> Array:
+        """The position in the file of each label."""
+        labels = labels.astype(np.int64, order="C")  # A private copy, and quicker to sweep than a slice.
+        if not labels.size:
+            return labels
+        if len(self.sorted) and self.sorted[0] <= labels.min() and labels.max() <= self.sorted[-1]:
+            if self.gapless:
+                ranks = np.subtract(labels, self.sorted[0], out=labels)
+            else:
+                ranks = np.searchsorted(self.sorted, labels)
+            if self.gapless or np.array_equal(self.sorted[ranks], labels):
+                return ranks if self.ascending else self.order[ranks]
+        missing = np.setdiff1d(labels, self.sorted)[0]
+        raise damaged(f"it refers to {self.what} {missing}, which it does not define")

@@ -8,7 +8,7 @@ import numpy as np
 from stochfem import _checks
 from stochfem._errors import InputError
 from stochfem._types import Array
-from stochfem.io.faces import padded
+from stochfem.io.faces import padded, spread
 from stochfem.io.library_calls import Arrays
 from stochfem.io.raw_mesh import (
     GHOSTS,
@@ -20,9 +20,8 @@ from stochfem.io.raw_mesh import (
     rows_at,
     welded,
 )
-from stochfem.io.repair.touching import spread
-from stochfem.io.source import CUT_SHORT
-from stochfem.mesh.shapes import SHAPES as BOX_SHAPES
+from stochfem.io.source import damaged
+from stochfem.mesh.uniform_grid import grid_cells, grid_points
 
 # The linear type first, then the quadratic, Lagrange and Bezier ones, all of which list their corners first.
 _TYPES = {
@@ -52,7 +51,7 @@ _HIDDEN_CELL = 32
 def whole_mesh(pieces: list[RawMesh]) -> RawMesh:
     """The pieces of a file in one mesh, with its materials as groups."""
     if not (pieces := [piece for piece in pieces if piece.count]):
-        raise InputError(f"it has no cells. {CUT_SHORT}")
+        raise damaged("it has no cells")
     raw = welded(pieces)
     raw.group_by_material()
     return raw
@@ -95,7 +94,7 @@ def _unstructured(arrays: Arrays) -> tuple[RawMesh, Array]:
     nodes, offsets = arrays["cells"]
     types = arrays["types"]
     if len(types) + 1 != len(offsets) or np.diff(offsets).min() < 0 or offsets[-1] != len(nodes):
-        raise InputError(f"its list of cells does not add up. {CUT_SHORT}")
+        raise damaged("its list of cells does not add up")
     starts, sizes, types, parent = _unchained(offsets[:-1], np.diff(offsets), types)
     raw = RawMesh(arrays["points"])
     for code, of_type in positions_by_value(types):
@@ -141,36 +140,25 @@ def _in_our_order(code: int, rows: Array) -> tuple[str, Array]:
         )
         raise InputError(f"it has cells of VTK type {code}, which is not read. {remedy}.")
     if code <= _TYPES["pyramid"][0] and size != SHAPES[kind].corners:
-        raise InputError(f"it has a {kind} with {size} nodes. {CUT_SHORT}")
+        raise damaged(f"it has a {kind} with {size} nodes")
     return kind, rows[:, order]
 
 
 def check_grid_size(shape: Sequence[int]) -> None:
     """Refuse a grid of ``shape`` points before building it: a few bytes of file can ask for any size."""
     if len(shape) != 3 or min(shape) < 1:
-        raise InputError(f"its grid has {list(shape)} points along its axes. {CUT_SHORT}")
+        raise damaged(f"its grid has {list(shape)} points along its axes")
     count = math.prod(shape)
     dim = sum(length > 1 for length in shape)
     _checks.fits_in_memory(f"its grid of {count:,} points", 60 * dim**2 * count, "Use a coarser one.")
-
-
-def grid_points(ticks: Sequence[Array]) -> Array:
-    """The points of a grid with these coordinates along x, y and z, x fastest."""
-    check_grid_size([len(axis) for axis in ticks])
-    return np.column_stack([x.ravel() for x in np.meshgrid(*ticks[::-1], indexing="ij")[::-1]])
 
 
 def structured(points: Array, shape: Sequence[int]) -> RawMesh:
     """A grid of ``shape`` points, x fastest."""
     check_grid_size(shape)
     if len(points) != math.prod(shape):
-        raise InputError(f"it has {len(points):,} points for a grid of {list(shape)}. {CUT_SHORT}")
+        raise damaged(f"it has {len(points):,} points for a grid of {list(shape)}")
     raw = RawMesh(points)
-    lengths = [length for length in shape if length > 1]
-    if not lengths:
-        return raw
-    box = BOX_SHAPES[len(lengths), 2 ** len(lengths)]
-    lowest = np.arange(len(points)).reshape(lengths[::-1])[(slice(-1),) * box.dim]
-    cells = lowest.reshape(-1, 1) + box.corners @ np.cumprod([1, *lengths[:-1]])
-    raw.add(box.name, cells)
+    if lengths := [length for length in shape if length > 1]:
+        raw.add(("line", "quad", "hexahedron")[len(lengths) - 1], grid_cells(lengths))
     return raw

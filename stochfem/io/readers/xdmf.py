@@ -14,13 +14,13 @@ import numpy as np
 from stochfem import _checks
 from stochfem._errors import InputError
 from stochfem._types import Array
-from stochfem.io.faces import padded
+from stochfem.io.faces import padded, spread
 from stochfem.io.raw_mesh import SHAPES, RawMesh, odd_array, positions_by_value, rows_at, welded
 from stochfem.io.readers import vtk_cells
 from stochfem.io.readers.scanning import child, numbers, record_starts, whole, xml_tree
-from stochfem.io.repair.touching import spread
-from stochfem.io.source import CUT_SHORT
+from stochfem.io.source import CUT_SHORT, damaged
 from stochfem.mesh.exporting import FACET_TYPES
+from stochfem.mesh.uniform_grid import grid_points
 
 _KINDS = {
     **{"polyvertex": "vertex", "polyline": "line", "edge": "line", "tri": "triangle"},
@@ -40,11 +40,11 @@ _INCLUDE = "{*}include"
 
 def parse(data: bytes, path: Path) -> RawMesh:
     """The first grid. Later ones on the same points add their tags as groups, as FEniCSx writes them."""
-    file = _File(xml_tree(data), path.parent)
+    file = _XdmfFile(xml_tree(data), path.parent)
     domain = child(file.root, "Domain")
     grids = [list(file.pieces(grid)) for grid in domain.findall("Grid")]
     if not (grids := [pieces for pieces in grids if pieces]):
-        raise InputError(f"it has no grid. {CUT_SHORT}")
+        raise damaged("it has no grid")
     raw = welded([file.raw_mesh(grid) for grid in grids[0]])
     first = grids[0][0]
     others = [pieces[0] for pieces in grids[1:]]
@@ -65,7 +65,7 @@ def _option(element: Element, *names: str, default: str = "") -> str:
     return next((element.attrib[name].lower() for name in names if name in element.attrib), default)
 
 
-class _File:
+class _XdmfFile:
     def __init__(self, root: Element, folder: Path) -> None:
         self.root = root
         self.folder = folder
@@ -160,7 +160,9 @@ class _File:
         if layout in ("x_y", "x_y_z"):
             return np.column_stack(arrays)
         if layout in ("vxvy", "vxvyvz"):
-            return vtk_cells.grid_points([*arrays, np.zeros(1)][:3])
+            ticks = [*arrays, np.zeros(1)][:3]
+            vtk_cells.check_grid_size([len(axis) for axis in ticks])
+            return grid_points(ticks)
         raise InputError(
             f"its geometry is {layout.upper()}, whose axes programs order differently. "
             "Save it from ParaView as .vti."
@@ -181,7 +183,7 @@ class _File:
             raise InputError(f"it has cells of type {name!r}. Export it with tetrahedra or triangles.")
         rows = values.reshape(-1, int(stated) or SHAPES[kind].corners) - int(topology.get("BaseOffset", 0))
         if (count := int(topology.get("NumberOfElements", len(rows)))) != len(rows):
-            raise InputError(f"it announces {count:,} cells, but holds {len(rows):,}. {CUT_SHORT}")
+            raise damaged(f"it announces {count:,} cells, but holds {len(rows):,}")
         if base == "polyline" and rows.shape[1] > 2:
             raise InputError("it has polylines of several segments. Save them as single lines.")
         return raw.add(kind, rows)
@@ -246,7 +248,7 @@ def _add_mixed(raw: RawMesh, values: Array) -> None:
                 end += 1 + max(at[end], 0)
             return end - i
         if at[i] > 3 and at[i] not in _MIXED:
-            raise InputError(f"it has cells of type {at[i]}. {CUT_SHORT}")
+            raise damaged(f"it has cells of type {at[i]}")
         return 2 + at[i + 1] if at[i] <= 3 else 1 + _MIXED[at[i]][1]
 
     starts = record_starts(values, length)

@@ -1,25 +1,21 @@
 """From what a file says to a valid mesh of one cell type."""
 
-from itertools import combinations
-
 import numpy as np
 
 from stochfem import _checks
 from stochfem._errors import InputError
 from stochfem._types import Array
-from stochfem.io.raw_mesh import POLYTOPES, SHAPES, Block, RawMesh
+from stochfem.io.raw_mesh import POLYTOPES, SHAPES, Block, RawMesh, Report
 from stochfem.io.repair.conforming import NOT_STAR_SHAPED, Pieces, conforming
 from stochfem.io.repair.draft import Draft
-from stochfem.io.repair.fingerprints import outer_and_folded
 from stochfem.io.repair.flatten import ONLY_BOUNDARY, PLANES, flattened
-from stochfem.io.repair.inspection import inspect
-from stochfem.io.repair.names import Origins, with_names
-from stochfem.io.repair.report import Report, counted
+from stochfem.io.repair.inspection import inspect, outer_and_folded
+from stochfem.io.repair.names import with_names
+from stochfem.io.source import counted
 from stochfem.mesh import Mesh, cell_shape, with_parts
-from stochfem.mesh.frame import Frame
-from stochfem.mesh.geometry import inverted_corners, signed_volumes
-from stochfem.mesh.splitting import split_cells, split_quads
-from stochfem.mesh.validation import FlatCellsError
+from stochfem.mesh.geometry import Frame, inverted_corners, middle_text, signed_volumes
+from stochfem.mesh.shapes import split_cells, split_quads
+from stochfem.mesh.validation import FlatCellsError, collapsed_cells
 
 
 def check_options(plane: str | None, merge: bool | None) -> None:
@@ -43,18 +39,16 @@ def assemble(raw: RawMesh, plane: str | None, merge: bool | None) -> tuple[Mesh,
     draft = Draft(raw, dim, report)
     draft.points, frame = flattened(draft.points, dim, plane)
     _describe_frame(frame, plane, report)
-    reach = draft.merge() if merge or (merge is None and draft.shares_no_node()) else None
+    if is_merged := bool(merge or (merge is None and draft.shares_no_node())):
+        draft.merge()
     draft.drop_repeats()
-    if reach is not None:
-        _doubt_blank_cells(raw, draft, report)
+    if is_merged:
+        _warn_of_blank_cells(raw, draft)
     try:
-        mesh, source, pieces = _one_shape(
-            raw, draft, reach, None if reach is None else draft.rank_by_pillar()
-        )
+        mesh, source, pieces = _one_shape(raw, draft, draft.rank_by_pillar() if is_merged else None)
     except FlatCellsError:
-        kept = draft.close_pinches()
-        reach = None if reach is None else reach[kept]
-        mesh, source, pieces = _one_shape(raw, draft, reach, draft.rank_by_pillar())
+        draft.close_pinches()
+        mesh, source, pieces = _one_shape(raw, draft, draft.rank_by_pillar())
 
     cell_data = {
         name: rows.take(source, axis=0) for name, rows in raw.cell_data.items() if source[-1] < len(rows)
@@ -68,10 +62,10 @@ def assemble(raw: RawMesh, plane: str | None, merge: bool | None) -> tuple[Mesh,
             f"The cells ({kinds}) were split into {len(source):,} {cell_shape(mesh).plural}; "
             "cell_data['original_cell'] tells which each came from."
         )
-    inspect(mesh, report, is_merged=reach is not None)
+    inspect(mesh, report, is_merged)
     if pieces:
         _name_pieces(raw, draft, pieces, frame)
-    mesh = with_names(mesh, raw, Origins(source, draft.twins, draft.node_of), report)
+    mesh = with_names(mesh, raw, draft, source)
     return with_parts(mesh, cell_data=cell_data, frame=frame, repairs=tuple(report.notes)), report.warnings
 
 
@@ -90,12 +84,12 @@ def _dimension(raw: RawMesh, plane: str | None) -> int:
     return dim
 
 
-def _doubt_blank_cells(raw: RawMesh, draft: Draft, report: Report) -> None:
+def _warn_of_blank_cells(raw: RawMesh, draft: Draft) -> None:
     """FloPy exports inactive cells too. Unless it is asked for IDOMAIN, only their NaN tells them apart."""
     numbers = np.concatenate([block.numbers for block in draft.blocks])
     blank = [np.isnan(rows[numbers]) for rows in raw.cell_data.values() if rows.shape == (raw.count,)]
     if blank and (count := np.count_nonzero(np.all(blank, axis=0))):
-        report.add(
+        draft.report.add(
             f"Every array is NaN in {counted(int(count), 'cell')}, which may be inactive but will conduct. "
             "For a MODFLOW model, export its idomain too, or pass its grid to as_mesh.",
             warn=True,
@@ -112,18 +106,16 @@ def _describe_frame(frame: Frame, plane: str | None, report: Report) -> None:
         report.add(f"The file's coordinates are {' + '.join([_checks.point_text(frame.origin), *terms])}.")
 
 
-def _one_shape(
-    raw: RawMesh, draft: Draft, reach: Array | None, rank: Array | None
-) -> tuple[Mesh, Array, Pieces | None]:
+def _one_shape(raw: RawMesh, draft: Draft, rank: Array | None) -> tuple[Mesh, Array, Pieces | None]:
     """The mesh, the element that each cell came from, and the pieces of those that were cut to conform."""
     points = draft.points
     blocks = draft.blocks
     dim = points.shape[1]
     report = Report()
     pieces = None
-    if dim > 1 and (reach is not None or any(block.kind in POLYTOPES for block in blocks)):
+    if dim > 1 and (draft.reach is not None or any(block.kind in POLYTOPES for block in blocks)):
         facets = [block._replace(corners=draft.node_of[block.corners]) for block in raw.merged(dim - 1)]
-        pieces = conforming(points, blocks, facets, rank, reach, report)
+        pieces = conforming(points, blocks, facets, rank, draft.reach, report)
     if pieces:
         points = pieces.points
         blocks = [*(block.without(pieces.cells.numbers) for block in blocks), pieces.cells]
@@ -131,7 +123,7 @@ def _one_shape(
     cells, source = _simplices(points, blocks, rank) if pieces or _needs_splitting(blocks) else blocks[0][1:]
     mesh = Mesh(points, cells)
     if any(block.kind == "polyhedron" for block in draft.blocks) and len(folds := outer_and_folded(mesh)[1]):
-        place = _checks.point_text(points[folds[0]].mean(axis=0))
+        place = middle_text(points, folds[0])
         raise InputError(f"it has polyhedra that overlap or are not convex, as at {place}, {NOT_STAR_SHAPED}")
     for sentence in report.notes:
         draft.report.add(sentence, warn=sentence in report.warnings)
@@ -161,10 +153,7 @@ def _needs_splitting(blocks: list[Block]) -> bool:
     kind, corners, _ = blocks[0]
     if len(blocks) > 1 or kind in ("wedge", "pyramid"):
         return True
-    if kind not in ("quad", "hexahedron"):
-        return False
-    # Where a layer pinches out, its cells repeat a node.
-    return any(np.any(a == b) for a, b in combinations(np.ascontiguousarray(corners.T), 2))
+    return kind in ("quad", "hexahedron") and len(collapsed_cells(corners)) > 0
 
 
 def _simplices(points: Array, blocks: list[Block], rank: Array | None) -> tuple[Array, Array]:
@@ -179,7 +168,7 @@ def _simplices(points: Array, blocks: list[Block], rank: Array | None) -> tuple[
         else:
             cut, parent = split_cells(corners, SHAPES[kind].dim, rank)
         if len(lost := np.flatnonzero(np.bincount(parent, minlength=len(corners)) == 0)):
-            place = _checks.point_text(points[corners[lost[0]]].mean(axis=0))
+            place = middle_text(points, corners[lost[0]])
             raise FlatCellsError(
                 f"it has {counted(len(lost), 'cell')} of zero volume, the first at {place}. "
                 "Remove them or remesh there."

@@ -8,15 +8,16 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 
 from stochfem import _checks
 from stochfem._errors import InputError
 from stochfem._types import Array
-from stochfem.io.faces import compacted, edges_round, faces_of, node_weights, stacked, sums_over
-from stochfem.io.raw_mesh import POLYTOPES, Block
-from stochfem.io.repair.report import Report, counted
-from stochfem.io.repair.touching import HangingNodes, coverings, spread
-from stochfem.mesh.splitting import split_cells
+from stochfem.io.faces import compacted, edges_round, faces_of, node_weights, spread, stacked, sums_over
+from stochfem.io.raw_mesh import POLYTOPES, Block, Report
+from stochfem.io.repair.touching import HangingNodes, coverings
+from stochfem.io.source import counted
+from stochfem.mesh.shapes import split_cells
 
 NOT_STAR_SHAPED = "and cannot be cut from one point inside. Split such cells into convex ones first."
 _VISIBLE = 1e-6  # A centre sees an edge if their triangle has this share of the polygon's mean triangle.
@@ -196,11 +197,11 @@ def inner_points(points: Array, edges: Array, polygon: Array, wanted: Array | No
 
 def _deepest_point(ends: Array) -> Array | None:
     """The point farthest to the left of all the edges ``(n, 2, 2)``, if one is to the left of all."""
-    from scipy.optimize import linprog
-
     scale = np.abs(ends).max()
     outward = (ends[:, 1] - ends[:, 0])[:, ::-1] * (1, -1)
     outward /= np.linalg.norm(outward, axis=1, keepdims=True)
     limits = (outward * ends[:, 0]).sum(axis=1) / scale
-    best = linprog([0, 0, -1], np.column_stack([outward, np.ones(len(ends))]), limits, bounds=(None, None))
+    best = scipy.optimize.linprog(
+        [0, 0, -1], np.column_stack([outward, np.ones(len(ends))]), limits, bounds=(None, None)
+    )
     return scale * best.x[:2] if best.success and best.x[2] > _VISIBLE else None

@@ -8,11 +8,11 @@ from stochfem import _checks
 from stochfem._errors import InputError
 from stochfem._types import Array
 from stochfem.io.faces import compacted, edges_round, faces_of, node_weights, sums_over
-from stochfem.io.raw_mesh import GHOSTS, POLYTOPES, Block, RawMesh
-from stochfem.io.repair.fingerprints import may_repeat
-from stochfem.io.repair.report import Report, counted
+from stochfem.io.raw_mesh import GHOSTS, POLYTOPES, Block, RawMesh, Report
+from stochfem.io.repair.inspection import may_repeat
 from stochfem.io.repair.touching import first_coincident, first_of_group, reach_of
-from stochfem.mesh.geometry import chunks, round_off
+from stochfem.io.source import counted
+from stochfem.mesh.geometry import chunks, edge_lengths, middle_text, round_off
 from stochfem.mesh.topology import VertexSets, components
 
 _UNSEEN = 8 | 32  # VTK's flags for a cell that finer ones replace, and for a hidden one.
@@ -37,6 +37,8 @@ class Draft:
         self.points = raw.points
         self.node_of = np.arange(len(raw.points))
         """The point at each of the file's nodes, or -1."""
+        self.reach: Array | None = None
+        """Once nodes are merged, how far each point may lie from what it touches."""
         self.twins = np.arange(raw.count)
         """For each element, the first with the same nodes."""
         self.is_cell = np.zeros(raw.count, bool)
@@ -46,10 +48,8 @@ class Draft:
         self._drop_inactive(raw.cell_data)
         self._renumber()
         if unused := len(raw.points) - len(self.points):
-            report.add(
-                f"Unused nodes, which are no corner of a cell, were dropped: "
-                f"{unused:,} of {len(raw.points):,}."
-            )
+            share = f"{unused:,} of {len(raw.points):,}"
+            report.add(f"Unused nodes, which are no corner of a cell, were dropped: {share}.")
         given = self.points
         self.points = np.zeros((len(given), 3))
         self.points[:, : given.shape[1]] = given
@@ -67,19 +67,18 @@ class Draft:
             owner[corners.T] = numbers
         return all((owner[corners.T] == numbers).all() for _, corners, numbers in self.blocks)
 
-    def merge(self) -> Array:
-        """Join coincident nodes, and return how far each node may lie from what it touches."""
+    def merge(self) -> None:
+        """Join coincident nodes."""
         before = len(self.points)
-        reach = reach_of(self.points, self._edges())
-        reach = reach[self._renumber(first_coincident(self.points, reach))]
+        self.reach = reach_of(self.points, self._edges())
+        self._renumber(first_coincident(self.points, self.reach))
         if joined := before - len(self.points):
             self.report.add(f"Coincident nodes were merged: {joined:,} of {before:,} dropped.")
-        return reach
 
-    def close_pinches(self) -> Array:
-        """Close the edges of no length, drop the cells that then vanish, and return the points kept."""
+    def close_pinches(self) -> None:
+        """Close the edges of no length, and drop the cells that then vanish."""
         noise = np.linalg.norm(round_off(self.points))
-        links = [e[np.linalg.norm(np.subtract(*self.points[e.T]), axis=1) <= noise] for e in self._edges()]
+        links = [e[edge_lengths(self.points, e) <= noise] for e in self._edges()]
         alias = first_of_group(components(np.concatenate(links), len(self.points)))
         weights = node_weights(len(self.points))
         is_flat = np.zeros(len(self.twins), bool)
@@ -89,9 +88,7 @@ class Draft:
             prints = np.where(sizes >= self.points.shape[1], sums_over(weights, faces, sizes), 0)
             is_flat[numbers] = np.bitwise_xor.reduce(prints, axis=1) == 0
             if is_flat[numbers].any():
-                place = _checks.point_text(
-                    self.points[corners[is_flat[numbers].argmax()].ravel()].mean(axis=0)
-                )
+                place = middle_text(self.points, corners[is_flat[numbers].argmax()])
         if is_flat.any():
             self._drop(is_flat, "of zero volume")
             self.report.add(
@@ -99,7 +96,7 @@ class Draft:
                 f"left out; one is at {place}. The cells on either side are joined.",
                 warn=True,
             )
-        return self._renumber(alias)
+        self._renumber(alias)
 
     def drop_repeats(self) -> None:
         """Keep the first of the cells that have the same nodes."""
@@ -109,17 +106,15 @@ class Draft:
         if (repeats := self.twins != np.arange(len(self.twins))).any():
             self.is_cell &= ~repeats
             self._drop(repeats, "repeated")
-            self.report.add(
-                f"Cells listed more than once were merged: "
-                f"{counted(int(repeats.sum()), 'repetition')} dropped."
-            )
+            dropped = counted(int(repeats.sum()), "repetition")
+            self.report.add(f"Cells listed more than once were merged: {dropped} dropped.")
 
     def rank_by_pillar(self) -> Array:
         """An order of the points in which a thin cell's top and bottom are cut along the same diagonal."""
         links = [np.empty((0, 2), np.int64)]
         for kind, corners, _ in self.blocks:
             options = [corners[:, axis].reshape(-1, 2) for axis in _AXES.get(kind, ())]
-            lengths = [np.linalg.norm(np.subtract(*self.points[edges.T]), axis=1) for edges in options]
+            lengths = [edge_lengths(self.points, edges) for edges in options]
             scores = [(np.count_nonzero(each), each.sum()) for each in lengths]
             links += [options[scores.index(min(scores))]] if options else []
         return np.argsort(np.argsort(components(np.concatenate(links), len(self.points)), kind="stable"))
@@ -146,8 +141,8 @@ class Draft:
         if not self.blocks:
             raise InputError(f"all its cells are {cause}.")
 
-    def _renumber(self, alias: Array | None = None) -> Array:
-        """Replace each point by its ``alias``, drop those in no cell, and return the mask of the others."""
+    def _renumber(self, alias: Array | None = None) -> None:
+        """Replace each point by its ``alias``, and drop those in no cell."""
         used = np.zeros(len(self.points), bool)
         for block in self.blocks:
             used[block.corners if alias is None else alias[block.corners]] = True
@@ -156,4 +151,4 @@ class Draft:
             self.blocks = [block._replace(corners=number[block.corners]) for block in self.blocks]
             self.node_of = np.append(number, -1)[self.node_of]
             self.points = self.points[used]
-        return used
+            self.reach = None if self.reach is None else self.reach[used]

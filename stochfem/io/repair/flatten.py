@@ -6,8 +6,7 @@ import numpy as np
 
 from stochfem._errors import InputError
 from stochfem._types import Array
-from stochfem.mesh.frame import Frame
-from stochfem.mesh.geometry import bounds
+from stochfem.mesh.geometry import Frame, bounds
 
 PLANES = {"xy": [0, 1], "xz": [0, 2], "yz": [1, 2]}
 ONLY_BOUNDARY = (

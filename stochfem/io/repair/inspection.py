@@ -1,16 +1,25 @@
-"""Faults that leave a mesh solvable but its answers wrong: folds, and seams that are not joined."""
+"""Faults that leave a mesh solvable but its answers wrong: repeated cells, folds, and seams not joined.
+
+Cells and facets are matched by fingerprint: the sum of a random 64-bit weight for each vertex. This is
+several times faster than numbering the facets. Among a million cells, two different facets share a
+fingerprint with a chance below one in a million.
+"""
 
 import numpy as np
+import scipy
 
 from stochfem import _checks
 from stochfem._types import Array
-from stochfem.io.repair.fingerprints import outer_and_folded
-from stochfem.io.repair.report import Report, counted
+from stochfem.io.faces import node_weights
+from stochfem.io.raw_mesh import Report
+from stochfem.io.source import counted
 from stochfem.mesh import Mesh, cell_shape, topology_of
-from stochfem.mesh.geometry import inverted_corners, round_off
+from stochfem.mesh.geometry import chunks, edge_lengths, inverted_corners, middle_text, round_off
 from stochfem.mesh.topology import components
 
 _TOUCHING = 1e-6  # Of the length of the edges nearby.
+
+_SLOTS = 2**19  # A table that stays in the cache, yet has a free slot for most outer facets.
 
 
 def inspect(mesh: Mesh, report: Report, is_merged: bool) -> None:
@@ -18,7 +27,7 @@ def inspect(mesh: Mesh, report: Report, is_merged: bool) -> None:
     outer, folds = outer_and_folded(mesh)
     if len(folds):
         _ = topology_of(mesh)  # Three cells on one facet look like a fold, and are refused here.
-        place = _checks.point_text(mesh.points[folds[0]].mean(axis=0))
+        place = middle_text(mesh.points, folds[0])
         report.add(
             f"Cells fold over their neighbours at {counted(len(folds) // 2, 'facet')}, the first at {place}. "
             "Results are wrong near a fold; remesh there.",
@@ -33,7 +42,7 @@ def inspect(mesh: Mesh, report: Report, is_merged: bool) -> None:
 def _check_corners(mesh: Mesh, report: Report) -> None:
     if (inverted := inverted_corners(mesh.points, mesh.cells)).any():
         cells = np.flatnonzero(inverted.any(axis=1))
-        place = _checks.point_text(mesh.points[mesh.cells[cells[0]]].mean(axis=0))
+        place = middle_text(mesh.points, mesh.cells[cells[0]])
         report.add(
             f"Cells that are not convex fold over themselves: {len(cells):,} of them, the first at {place}. "
             "Results are inaccurate there; remesh, or use triangles or tetrahedra.",
@@ -43,17 +52,15 @@ def _check_corners(mesh: Mesh, report: Report) -> None:
 
 def _check_seams(mesh: Mesh, facets: Array, report: Report, remedy: str) -> None:
     """Where cells touch without sharing nodes, both sides are among the outer ``facets``."""
-    from scipy.spatial import KDTree
-
     nodes, local = np.unique(facets, return_inverse=True)
     points = mesh.points[nodes]
     edges = _edges(local.reshape(facets.shape))
-    tree = KDTree(points, balanced_tree=False)
+    tree = scipy.spatial.KDTree(points, balanced_tree=False)
     noise = np.linalg.norm(round_off(points))
 
     # In 1D there are no edges, and the shortest cell sets the scale.
     sizes = np.full(len(nodes), np.inf if len(edges) else mesh.volumes.min())
-    lengths = np.linalg.norm(points[edges[:, 1]] - points[edges[:, 0]], axis=1)
+    lengths = edge_lengths(points, edges)
     np.minimum.at(sizes, edges.ravel(), np.repeat(lengths, 2))
     distances, nearest = tree.query(points, k=2)
     if len(pairs := nodes[nearest[distances[:, 1] <= _TOUCHING * sizes + noise]]):
@@ -100,3 +107,59 @@ def _report_coincident(mesh: Mesh, pairs: Array, report: Report, remedy: str) ->
         f"Nothing flows across there. Unless that is meant, {remedy}.",
         warn=True,
     )
+
+
+def may_repeat(cells: Array, node_count: int) -> bool:
+    """Whether two cells may have the same nodes."""
+    weights = node_weights(node_count)
+    prints = np.empty(len(cells), np.int64)
+    for part in chunks(len(cells)):
+        prints[part] = weights.take(cells[part].T).sum(axis=0)
+    prints.sort()
+    return bool(np.any(prints[1:] == prints[:-1]))
+
+
+def outer_and_folded(mesh: Mesh) -> tuple[Array, Array]:
+    """The vertices of the cells' sides that have no neighbour, and of those with one on the same side.
+
+    Cells are positively oriented, so proper neighbours go round their common facet in opposite senses.
+    """
+    facets = cell_shape(mesh).facets
+    weights = node_weights(len(mesh.points))
+    prints = np.empty((len(facets), len(mesh.cells)), np.int64)
+    for part in chunks(len(mesh.cells)):
+        vertices = np.ascontiguousarray(mesh.cells[part].T)
+        own = weights.take(vertices)
+        for side, facet in enumerate(facets):
+            sense = _sense(*vertices[facet]) if mesh.dim > 1 else bool(side)
+            prints[side, part] = own[facet].sum(axis=0) * (2 * sense - 1)
+    suspects = _not_cancelled(prints.ravel())
+    signed = prints.ravel()[suspects]
+    sides, cells = np.divmod(suspects, len(mesh.cells))
+    rows = mesh.cells[cells[:, None], facets[sides]]
+    return rows[_occurrences(np.abs(signed)) == 1], rows[_occurrences(signed) > 1]
+
+
+def _not_cancelled(prints: Array) -> Array:
+    """Where a fingerprint may lack its negative. Summed in a small table, those that have it cancel."""
+    slots = np.abs(prints)
+    slots &= _SLOTS - 1
+    sums = np.zeros(_SLOTS, np.int64)
+    np.add.at(sums, slots, prints)
+    return np.flatnonzero((sums != 0).take(slots))
+
+
+def _occurrences(values: Array) -> Array:
+    _, which, counts = np.unique(values, return_inverse=True, return_counts=True)
+    return counts[which]
+
+
+def _sense(*vertices: Array) -> Array:
+    """A bit for each facet, which is the same wherever its cycle of vertices starts, and flips with it."""
+    if len(vertices) == 2:
+        return vertices[0] < vertices[1]
+    if len(vertices) == 3:
+        a, b, c = vertices
+        return (a < b) ^ (b < c) ^ (c < a)
+    a, b, c, d = vertices
+    return (a < c) ^ (b < d) ^ (np.minimum(a, c) < np.minimum(b, d))

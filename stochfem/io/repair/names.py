@@ -6,28 +6,17 @@ import numpy as np
 
 from stochfem import _checks
 from stochfem._types import Array
-from stochfem.io.raw_mesh import SHAPES, RawMesh
-from stochfem.io.repair.report import Report, counted, listed
-from stochfem.mesh import cell_shape, with_parts
-from stochfem.mesh.core import Mesh
+from stochfem.io.raw_mesh import SHAPES, RawMesh, Report
+from stochfem.io.repair.draft import Draft
+from stochfem.io.source import counted, listed
+from stochfem.mesh import Mesh, cell_shape, with_parts
 from stochfem.mesh.geometry import chunks
 from stochfem.mesh.topology import Topology
 
 _HALVES_OF_QUAD = [[0, 1, 2], [0, 2, 3], [0, 1, 3], [1, 2, 3]]
 
 
-class Origins(NamedTuple):
-    """How the mesh's cells and points relate to the file's elements and nodes."""
-
-    source: Array
-    """The element that each cell came from, in ascending order."""
-    twins: Array
-    """For each element, the first with the same nodes."""
-    node_of: Array
-    """The point at each node, or -1."""
-
-
-class _Lower(NamedTuple):
+class _LowerElements(NamedTuple):
     """The elements of lower dimension than the mesh, in the order of the file."""
 
     numbers: Array
@@ -39,19 +28,22 @@ class _Lower(NamedTuple):
     """Whether each lies on the outer boundary."""
 
 
-def with_names(mesh: Mesh, raw: RawMesh, origins: Origins, report: Report) -> Mesh:
-    """``mesh`` with the file's names. Elements and sets that give neither kind of name are reported."""
-    topology = _topology_near_names(mesh, raw, origins.node_of)
-    lower = _lower_elements(mesh, topology, raw, origins.node_of)
+def with_names(mesh: Mesh, raw: RawMesh, draft: Draft, source: Array) -> Mesh:
+    """``mesh`` with the file's names. Elements and sets that give neither kind of name are reported.
+
+    ``source`` is the element that each cell came from, in ascending order.
+    """
+    topology = _topology_near_names(mesh, raw, draft.node_of)
+    lower = _lower_elements(mesh, topology, raw, draft.node_of)
     row_of = np.full(raw.count, -1)
     row_of[lower.numbers] = np.arange(len(lower.numbers))
-    pieces = np.bincount(origins.source, minlength=raw.count)
+    pieces = np.bincount(source, minlength=raw.count)
     first_piece = np.cumsum(pieces) - pieces
     boundaries = {}
     regions = {}
     members = {}
     for name, parts in raw.groups.items():
-        numbers = _distinct(origins.twins[np.concatenate(parts)])
+        numbers = _distinct(draft.twins[np.concatenate(parts)])
         if len(cells := _ranges(first_piece[numbers], pieces[numbers])):
             regions[name] = cells
         rows = row_of[numbers]
@@ -59,8 +51,9 @@ def with_names(mesh: Mesh, raw: RawMesh, origins: Origins, report: Report) -> Me
         facets = lower.facets[members[name]]
         if len(facets := _distinct(facets[facets >= 0])):
             boundaries[name] = facets
-    _report_left_out(mesh, raw, lower, members, report)
-    _add_node_sets(mesh, topology, raw, origins.node_of, boundaries, regions, report)
+    _report_left_out(mesh, raw, lower, members, draft.report)
+    spans = {name: _spanned(mesh, topology, draft.node_of[nodes]) for name, nodes in raw.node_sets.items()}
+    _add_node_sets(spans, boundaries, regions, draft.report)
     vertices = {name: topology.facets[facets] for name, facets in boundaries.items()}
     return with_parts(mesh, boundaries=vertices, regions=regions)
 
@@ -95,9 +88,9 @@ def _ranges(starts: Array, lengths: Array) -> Array:
     return np.repeat(starts - np.cumsum(lengths) + lengths, lengths) + np.arange(lengths.sum())
 
 
-def _lower_elements(mesh: Mesh, topology: Topology, raw: RawMesh, node_of: Array) -> _Lower:
+def _lower_elements(mesh: Mesh, topology: Topology, raw: RawMesh, node_of: Array) -> _LowerElements:
     none = np.empty(0, np.int64)
-    parts = [_Lower(none, none, none, none.reshape(0, 4), none.astype(bool))]
+    parts = [_LowerElements(none, none, none, none.reshape(0, 4), none.astype(bool))]
     on_boundary = np.zeros(len(mesh.points) + 1, bool)
     on_boundary[topology.facets[topology.outer]] = True
     for dim in range(mesh.dim):
@@ -112,12 +105,12 @@ def _lower_elements(mesh: Mesh, topology: Topology, raw: RawMesh, node_of: Array
                     # Only the halves along the diagonal that was cut exist.
                     facets = topology.find(vertices[:, _HALVES_OF_QUAD].reshape(-1, 3)).reshape(-1, 4)
                 outer = topology.facet_cells[facets.max(axis=1), 1] < 0
-            parts.append(_Lower(numbers, np.full(len(numbers), dim), corners[:, 0], facets, outer))
-    return _Lower(*map(np.concatenate, zip(*parts, strict=True)))
+            parts.append(_LowerElements(numbers, np.full(len(numbers), dim), corners[:, 0], facets, outer))
+    return _LowerElements(*map(np.concatenate, zip(*parts, strict=True)))
 
 
 def _report_left_out(
-    mesh: Mesh, raw: RawMesh, lower: _Lower, members: dict[str, Array], report: Report
+    mesh: Mesh, raw: RawMesh, lower: _LowerElements, members: dict[str, Array], report: Report
 ) -> None:
     named = np.zeros(len(lower.numbers), bool)
     for rows in members.values():
@@ -152,21 +145,14 @@ def _report_left_out(
 
 
 def _add_node_sets(
-    mesh: Mesh,
-    topology: Topology,
-    raw: RawMesh,
-    node_of: Array,
+    spans: dict[str, tuple[Array, Array]],
     boundaries: dict[str, Array],
     regions: dict[str, Array],
     report: Report,
 ) -> None:
     """A set of nodes names the facets or the cells that it spans."""
     unusable = []
-    for name, nodes in raw.node_sets.items():
-        chosen = np.zeros(len(mesh.points) + 1, bool)
-        chosen[node_of[nodes]] = True
-        chosen[-1] = False
-        facets, cells = _spanned(mesh, topology, chosen[:-1])
+    for name, (facets, cells) in spans.items():
         if len(cells):
             regions.setdefault(name, cells)
         elif not len(facets):
@@ -177,9 +163,11 @@ def _add_node_sets(
         report.add(f"Node sets that span no side of a cell are left out: {listed(unusable)}.", warn=True)
 
 
-def _spanned(mesh: Mesh, topology: Topology, chosen: Array) -> tuple[Array, Array]:
-    """The facets and the cells that a mask of points stands for; at least one of the two is empty."""
+def _spanned(mesh: Mesh, topology: Topology, points: Array) -> tuple[Array, Array]:
+    """The facets and the cells that a set of points stands for; at least one of the two is empty."""
     none = np.empty(0, np.int64)
+    chosen = np.zeros(len(mesh.points), bool)
+    chosen[points[points >= 0]] = True
     outer = topology.outer[chosen[topology.facets[topology.outer]].all(axis=1)]
     # Outer facets come first: a set that turns a corner also holds the chord across it.
     inside = chosen.copy()

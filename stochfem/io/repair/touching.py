@@ -3,11 +3,12 @@
 from collections.abc import Iterable
 
 import numpy as np
+import scipy
 
 from stochfem._types import Array
-from stochfem.io.faces import edges_round
-from stochfem.mesh.boxtree import BoxTree
-from stochfem.mesh.geometry import round_off
+from stochfem.io.faces import edges_round, spread
+from stochfem.mesh.geometry import edge_lengths, round_off
+from stochfem.mesh.locating import BoxTree
 from stochfem.mesh.topology import components
 
 _TOUCHING = 1e-3  # Of the shortest edge at a node; wide enough for coordinates printed with six digits.
@@ -19,7 +20,7 @@ def reach_of(points: Array, edges: Iterable[Array]) -> Array:
     noise = np.linalg.norm(round_off(points))
     sizes = np.full(len(points), np.inf)
     for pairs in edges:
-        lengths = np.linalg.norm(points[pairs[:, 1]] - points[pairs[:, 0]], axis=1)
+        lengths = edge_lengths(points, pairs)
         for ends in pairs[lengths > noise].T:
             np.minimum.at(sizes, ends, lengths[lengths > noise])
     if np.abs(points).max() < 1e38 and np.array_equal(points, points.astype(np.float32)):
@@ -29,8 +30,6 @@ def reach_of(points: Array, edges: Iterable[Array]) -> Array:
 
 def first_coincident(points: Array, reach: Array) -> Array:
     """For each node, the first one at the same place."""
-    from scipy.spatial import KDTree
-
     order = np.lexsort(points.T)
     is_new = np.append(True, np.diff(points[order], axis=0).any(axis=1))
     place = np.empty(len(points), np.int64)
@@ -38,8 +37,8 @@ def first_coincident(points: Array, reach: Array) -> Array:
     places = points[order[is_new]]
     limits = np.minimum.reduceat(np.where(reach < 0, np.inf, reach)[order], np.flatnonzero(is_new))
     limits[np.isinf(limits)] = 0
-    pairs = KDTree(places, balanced_tree=False).query_pairs(limits.max(), output_type="ndarray")
-    distances = np.linalg.norm(places[pairs[:, 0]] - places[pairs[:, 1]], axis=1)
+    pairs = scipy.spatial.KDTree(places, balanced_tree=False).query_pairs(limits.max(), output_type="ndarray")
+    distances = edge_lengths(places, pairs)
     return first_of_group(components(pairs[distances <= limits[pairs].min(axis=1)], len(places))[place])
 
 
@@ -85,12 +84,6 @@ class HangingNodes:
         return np.where((edges[:, :1] > edges[:, 1:])[parent], pieces[:, ::-1], pieces), parent
 
 
-def spread(counts: Array) -> tuple[Array, Array]:
-    """For runs of these lengths end to end: the run that each entry is in, and its place within it."""
-    run = np.repeat(np.arange(len(counts)), counts)
-    return run, np.arange(len(run)) - (np.cumsum(counts) - counts)[run]
-
-
 def coverings(points: Array, faces: Array, centres: Array, reach: Array) -> tuple[Array, Array, Array]:
     """Among unpaired faces in 3D: rows ``small`` that tile rows ``large``, and rows that only overlap."""
     spokes = points[edges_round(faces)] - centres[:, None, None]
@@ -127,10 +120,8 @@ def coverings(points: Array, faces: Array, centres: Array, reach: Array) -> tupl
 
 def _within_boxes(points: Array, shapes: Array, slack: Array) -> tuple[Array, Array]:
     """Each pair of a point and one of ``shapes (n, vertices, dim)`` whose bounding box holds it."""
-    from scipy.spatial import KDTree
-
     low = shapes.min(axis=1) - slack[:, None]
     high = shapes.max(axis=1) + slack[:, None]
-    pairs = BoxTree(low.T, high.T, KDTree(low + high).indices).pairs(points.T)
+    pairs = BoxTree(low.T, high.T, scipy.spatial.KDTree(low + high).indices).pairs(points.T)
     point, shape = np.hstack([np.empty((2, 0), np.int64), *pairs])
     return point, shape

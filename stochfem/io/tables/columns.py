@@ -6,9 +6,16 @@ from numbers import Integral
 
 from stochfem import _checks
 from stochfem._errors import InputError, warn
-from stochfem.io.tables.headings import Role, role, simplified
-from stochfem.io.tables.notation import any_reading
-from stochfem.io.tables.table import Table, are_row_numbers, is_missing, stands_for_number
+from stochfem.io.tables.entries import (
+    Role,
+    any_reading,
+    are_row_numbers,
+    is_missing,
+    role,
+    simplified,
+    stands_for_number,
+)
+from stochfem.io.tables.table import Table
 
 _LOWEST_ZONE = 4  # Zones are usually counted from 1, so a column that starts above this is more likely a z.
 

@@ -1,20 +1,21 @@
-"""Tables of measurements."""
+"""Tables of measurements, in text files or in the sheets of a workbook."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from pathlib import Path
 
 import numpy as np
 
 from stochfem import _checks
 from stochfem._errors import InputError, warn
 from stochfem._types import Array, PathLike
-from stochfem.io.source import load, reading
+from stochfem.io.library_calls import read_sheets
+from stochfem.io.library_process import isolated
+from stochfem.io.source import WORKBOOK_MARKS, listed, load, read_lines, reading
 from stochfem.io.tables.columns import choose_columns
-from stochfem.io.tables.notation import Notation, any_reading
-from stochfem.io.tables.sheets import sheet_lines
-from stochfem.io.tables.table import Table, find_table, holds_number, is_missing
-from stochfem.io.text import WORKBOOK_MARKS, read_lines
+from stochfem.io.tables.entries import Notation, any_reading, holds_number, is_missing
+from stochfem.io.tables.table import LINE_BREAK, Table, find_table
 
 _NO_DATA_CODES = (-999, -999.25, -999.9, -999.99, -9999, -9999.9, -9999.99, -99999, -999999)
 _ABSURD = 1e20  # Beyond this lie only codes: 1e21, 1e30 and 1e31, and the fill values of Surfer and netCDF.
@@ -78,7 +79,7 @@ def read_measurements(
         is_workbook = load(file).startswith(WORKBOOK_MARKS)
         if sheet is not None and not is_workbook:
             raise InputError("it is no spreadsheet, so it has no sheets. Leave out sheet=.")
-        table = find_table(sheet_lines(file, sheet) if is_workbook else read_lines(file), skip)
+        table = find_table(_sheet_lines(file, sheet) if is_workbook else read_lines(file), skip)
         axes, chosen = choose_columns(table, coordinates, value)
         columns = [*axes, chosen]
         if skip:
@@ -136,3 +137,37 @@ def _fault(field: str) -> str:
         return f"holds the censored value {field!r}. Put a number in its place or remove the row."
     remedy = "Fill it in, or pass missing='skip'." if is_missing(field) else "Correct it or remove the row."
     return f"holds {field[:40]!r}, which is not a finite number. {remedy}"
+
+
+def _sheet_lines(path: Path, sheet: str | int | None) -> list[str]:
+    """A sheet as the lines of a text table. By default it is the first that has rows of numbers."""
+    try:
+        import python_calamine  # noqa: F401
+    except ImportError:
+        raise InputError(
+            'it is a spreadsheet, which needs python-calamine: pip install "stochfem[excel]". '
+            "Or save the sheet as CSV."
+        ) from None
+    try:
+        sheets = isolated(read_sheets, path)
+    except InputError as error:
+        raise InputError(f"it looks like a spreadsheet, but {error}") from None
+    texts = {name: [[_cell_text(cell) for cell in row] for row in rows] for name, rows in sheets.items()}
+    names = list(texts)
+    if isinstance(sheet, int) and 0 <= sheet < len(names):
+        sheet = names[sheet]
+    if sheet is None:
+        tables = [name for name in names if any(sum(map(holds_number, row)) > 1 for row in texts[name])]
+        sheet, *others = tables or names[:1]
+        if others:
+            warn(f"{path.name}: the sheet {sheet!r} is read, and not {listed(others)}. Choose with sheet=.")
+    rows = texts[_checks.choice("sheet", sheet, names)]
+    return [";".join('"' + cell.replace('"', '""') + '"' for cell in row) for row in rows]
+
+
+def _cell_text(cell: object) -> str:
+    """A number is written with an exponent, so that its point cannot be taken for a thousands separator."""
+    if isinstance(cell, float):
+        return str(int(cell)) if cell.is_integer() and abs(cell) < 1e15 else f"{cell:.16e}"
+    lines = str(cell).replace("\u2212", "-").splitlines()
+    return LINE_BREAK.join(" ".join(line.split()) for line in lines)

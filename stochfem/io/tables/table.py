@@ -1,19 +1,153 @@
-"""Finding the header and the data among the rows of a text file."""
+"""From lines to a table: splitting them into fields, and finding the header and the data among the rows."""
 
+import csv
 import re
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from stochfem._errors import InputError
-from stochfem.io.tables.headings import names_an_axis
-from stochfem.io.tables.notation import any_reading
-from stochfem.io.tables.rows import Row, split, split_rows, uncommented
+from stochfem.io.tables.entries import (
+    NO_VALUE,
+    any_reading,
+    are_row_numbers,
+    holds_number,
+    names_an_axis,
+    stands_for_number,
+)
 
-_NO_VALUE = re.compile(r"(?i)|[-?*.]+|n\.?/?[ad]\.?|[+-]?(nan|inf)|null|none|bdl|#.*")
+_SPREADSHEET_ERROR = r"(?:N/?A|NV|VALUE!|DIV/0!|REF!|NUM!|NAME\?|NULL!|#*\s*(?:[,;\t]|$))"
+_COMMENT = re.compile(rf'\s*"?(?:#(?!{_SPREADSHEET_ERROR})#*|%+|!|//|--\s)')
+_REMARK = re.compile(rf"(?<=[\d.])[ \t]+(?:#(?!{_SPREADSHEET_ERROR})|!|//)[^\"]*$")
+_WORD = re.compile(r'"((?:[^"]|"")*)"(?!\S)|([<>\u2264\u2265]=?\s+\S+|\S+)')
+_TWO_NUMBERS = re.compile(r"[-+\d.,eEdD]*\d\.?\s+[-+.]?\d[-+\d.,eEdD\s]*")
+# A cell in quotes, which may hold line breaks (RFC 4180). A comment is matched first, and opens none.
+_QUOTED = re.compile(r'(?m)^[ \t]*(?:[#%!]|//).*|(?<![^,;|\s])"(?:[^"]|"")*+"(?![^,;|\s])')
+LINE_BREAK = "  "
+"""What a line break in a cell becomes. One blank would make one number of 120 and 135."""
+_SAMPLE = 200  # Lines that are enough to tell the separator and the layout.
+
 _SUMMARY = re.compile(r"(?i)((grand |sub)?totals?|sum|summe|soma|mean|average|median|m[eé]dia|moyenne):?")
 _UNIT = re.compile(r"(?i)[(\[].*|.*[)\]]|.*/.*|[ck]?m|ft|utm|md|m2")
-_SAMPLE = 200  # Rows that are enough to tell a table's layout.
+
+
+class Row(NamedTuple):
+    line: int
+    """Counted from 1, as an editor shows it."""
+    fields: list[str]
+
+
+def _uncommented(line: str) -> str | None:
+    """The text of a line that is a comment."""
+    match = _COMMENT.match(line)
+    return line[match.end() :].strip() if match else None
+
+
+def _split_rows(lines: list[str]) -> tuple[list[Row], str]:
+    """The rows that are neither blank nor comments, and their separator; a space stands for any blanks."""
+    spans = _quoted_spans(lines)
+    records, separator = _records(lines, spans)
+    cells = [span for span in spans if not _swallows_a_row(lines[span], separator)]
+    if cells != spans:
+        records, separator = _records(lines, cells)
+    if separator == " ":
+        rows = [Row(number, split(record, " ")) for number, record in enumerate(records, 1)]
+    else:
+        rows = list(_delimited(records, separator))
+    return [row for row in rows if any(row.fields)], separator
+
+
+def _quoted_spans(lines: list[str]) -> list[slice]:
+    """The runs of lines that are one row, if every line break within quotes belongs to a cell."""
+    text = "\n".join(lines)
+    spans: list[slice] = []
+    line = position = 0
+    for cell in _QUOTED.finditer(text) if '"' in text else ():
+        if breaks := cell[0].count("\n"):
+            line += text.count("\n", position, cell.start())
+            position = cell.start()
+            first = spans.pop().start if spans and spans[-1].stop > line else line
+            spans.append(slice(first, line + breaks + 1))
+    return spans
+
+
+def _records(lines: list[str], spans: list[slice]) -> tuple[list[str], str]:
+    """Each row on the first of its lines, with the others and the comments left blank; and the separator."""
+    records = list(lines)
+    for span in spans:
+        records[span] = [LINE_BREAK.join(lines[span])] + [""] * (span.stop - span.start - 1)
+    records = ["" if _COMMENT.match(record) else _REMARK.sub("", record) for record in records]
+    return records, _separator([record for record in records if any(map(str.isdigit, record))])
+
+
+def _swallows_a_row(lines: list[str], separator: str) -> bool:
+    """Whether the quotes that join these lines are stray ones, such as ditto marks or inches."""
+    try:
+        columns = _numeric(split(LINE_BREAK.join(lines), separator))
+    except csv.Error:
+        return True
+    pieces = [line.split(separator.strip(" ") or None) for line in lines]
+    rows = [fields for fields in pieces if len(_numeric(fields)) > 1]
+    if len(columns) < 2:
+        return bool(rows)
+    filled = [
+        {i for i, field in enumerate(fields) if not field.strip()} | _numeric(fields) for fields in rows
+    ]
+    return sum(columns <= places for places in filled) > 1
+
+
+def _numeric(fields: list[str]) -> set[int]:
+    return {i for i, field in enumerate(fields) if any_reading(field.strip()) is not None}
+
+
+def split(line: str, separator: str) -> list[str]:
+    """The fields of one line."""
+    if separator == " ":
+        return [quoted or bare for quoted, bare in _WORD.findall(line)]
+    return [
+        field.strip() for field in next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
+    ]
+
+
+def _separator(lines: list[str]) -> str:
+    """The first separator that cuts most lines into numbers, and leaves no two of them in one field."""
+    sample = [line[:10_000] for line in lines[-_SAMPLE:]]
+
+    def clean_lines(separator: str) -> int:
+        count = 0
+        for fields in (split(line, separator) for line in sample):
+            numbers = [field for field in fields if any_reading(field) is not None]
+            # With decimal commas between blanks, "1,5 200,5" would give the field "5 200".
+            suspects = fields if separator == "," else set(fields) - set(numbers)
+            count += len(fields) > 1 and bool(numbers) and not any(map(_TWO_NUMBERS.fullmatch, suspects))
+        return count
+
+    counts = {separator: clean_lines(separator) for separator in ";\t|, "}
+    if counts["\t"] and all(",\t" in line for line in sample if "\t" in line):
+        del counts["\t"]  # Tabs only pad the commas.
+    return next(
+        separator
+        for separator, count in counts.items()
+        if 2 * count > max(counts.values()) or separator == " "
+    )
+
+
+def _delimited(lines: list[str], separator: str) -> Iterator[Row]:
+    reader = csv.reader((line + "\n" for line in lines), delimiter=separator, skipinitialspace=True)
+    first = 1
+    try:
+        for fields in reader:
+            # Whole cells are joined by now, so this quote is a stray one, and must not swallow rows.
+            for line in lines[first : reader.line_num]:
+                if len(_numeric(line.split(separator))) >= min(len(fields) / 2, 2):
+                    raise csv.Error
+            yield Row(first, [field.strip() for field in fields])
+            first = reader.line_num + 1
+    except csv.Error:
+        raise InputError(
+            f'line {first} opens a quote (") that takes in rows of numbers. '
+            "Remove the quote, or keep that cell on one line."
+        ) from None
 
 
 class Table(NamedTuple):
@@ -26,33 +160,12 @@ class Table(NamedTuple):
     """The line of what looks like a header, but does not fit the columns."""
 
 
-def holds_number(field: str) -> bool:
-    """Whether a field is a number, or a bound on one such as ``<0.01``."""
-    return any_reading(field.lstrip("<>=~\u2264\u2265 ")) is not None
-
-
-def stands_for_number(field: str) -> bool:
-    """Whether a field is a number, a bound, or a mark such as ``ND`` in place of one."""
-    return holds_number(field) or bool(field and _NO_VALUE.fullmatch(field))
-
-
-def is_missing(field: str) -> bool:
-    """Whether a field says that nothing was measured. "Below the detection limit" is a measurement."""
-    return bool(_NO_VALUE.fullmatch(field)) and field.lower().lstrip("+-") not in ("bdl", "inf")
-
-
-def are_row_numbers(fields: list[str], least: int = 3) -> bool:
-    """Whether the fields run 0, 1, 2 ... or 1, 2, 3 ..., for long enough to be no accident."""
-    runs = ([str(first + i) for i in range(len(fields))] for first in (0, 1))
-    return len(fields) >= least and fields in runs
-
-
 def find_table(lines: list[str], allow_short: bool = False) -> Table:
     """The table in a file that may also hold a title, comments, units and closing notes.
 
     Between blanks, nothing tells which entry a short row lacks. If it is allowed, it comes back empty.
     """
-    rows, separator = split_rows(lines)
+    rows, separator = _split_rows(lines)
     if separator == "\t":
         rows = _without_padding(rows)
     start, stop = _extent(rows, separator)
@@ -104,7 +217,7 @@ def _extent(rows: list[Row], separator: str) -> tuple[int, int]:
     def is_data(row: Row) -> bool:
         fields = [row.fields[i] if i < len(row.fields) else "" for i in numeric]
         numbers = sum(map(holds_number, fields))
-        words = [field for field in fields if not holds_number(field) and not _NO_VALUE.fullmatch(field)]
+        words = [field for field in fields if field and not stands_for_number(field)]
         if len(row.fields) < 2 or names_an_axis(words):
             return False
         return numbers > len(words) or holds_number(fields[0])
@@ -117,7 +230,7 @@ def _extent(rows: list[Row], separator: str) -> tuple[int, int]:
             return True
         if any(map(holds_number, row.fields)):
             return separator == " " and not is_data(row) and row.fields[0].endswith(":")
-        words = [i for i, field in enumerate(row.fields) if not _NO_VALUE.fullmatch(field)]
+        words = [i for i, field in enumerate(row.fields) if not NO_VALUE.fullmatch(field)]
         return len(row.fields) == 1 or bool(set(words) & set(numeric))
 
     start = next(i for i, row in enumerate(rows) if is_full(row))
@@ -143,7 +256,7 @@ def _header(
     hidden = [
         (number, _as_names(split(text, mark), text, body, width, mark))
         for number, line in enumerate(lines[: body[0].line], 1)
-        if (text := re.sub(r"^\w+:", "", uncommented(line) or ""))
+        if (text := re.sub(r"^\w+:", "", _uncommented(line) or ""))
         for mark in dict.fromkeys((separator, ",", " "))
     ]
     fitting = [(line, names) for line, names in plain if names]

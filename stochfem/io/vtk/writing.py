@@ -16,21 +16,22 @@ from stochfem._arrays import as_array
 from stochfem._errors import InputError, warn
 from stochfem._files import replacing
 from stochfem._types import Array, PathLike
-from stochfem.io.vtk.formats import XmlWriter, write_collection, write_legacy
-from stochfem.io.vtk.hdf import write_hdf
+from stochfem.io.vtk.formats import XmlWriter, write_collection, write_hdf, write_legacy
 from stochfem.mesh import Mesh, checked_mesh
 from stochfem.mesh.validation import named
 from stochfem.mesh.vtk_arrays import (
     Componentwise,
-    Data,
     Dataset,
+    NamedArrays,
     line_dataset,
     may_be_realisations,
     mesh_dataset,
 )
 
 
-def write_vtk(path: PathLike, mesh: Mesh, *, point_data: Data = None, cell_data: Data = None) -> None:
+def write_vtk(
+    path: PathLike, mesh: Mesh, *, point_data: NamedArrays = None, cell_data: NamedArrays = None
+) -> None:
     """Write a mesh with named arrays, for ParaView.
 
     Arrays ``(n, dim)`` become vectors of 3 components and symmetric ``(n, dim, dim)`` become tensors of 6
@@ -73,8 +74,8 @@ def write_series(
     path: PathLike,
     mesh: Mesh,
     *,
-    point_data: Data = None,
-    cell_data: Data = None,
+    point_data: NamedArrays = None,
+    cell_data: NamedArrays = None,
     times: ArrayLike | None = None,
 ) -> None:
     """Write arrays whose first axis is a step, such as a time or a realisation, for ParaView to play.
@@ -113,7 +114,11 @@ def write_series(
 
 
 def write_polylines(
-    path: PathLike, mesh: Mesh | None, lines: Sequence[Array], point_data: Data = None, cell_data: Data = None
+    path: PathLike,
+    mesh: Mesh | None,
+    lines: Sequence[Array],
+    point_data: NamedArrays = None,
+    cell_data: NamedArrays = None,
 ) -> None:
     """Write ``lines`` to a ``.vtp`` file. The arguments are those of ``line_dataset``."""
     checked_suffix(path, ".vtp")

@@ -3,7 +3,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import stochfem as sf
-from stochfem.io.labtran.entra import read_entra
+from stochfem.io.labtran import read_entra
 
 LINES = [
     "3 9",

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import stochfem as sf
 from stochfem.io.vtk.writing import write_polylines
 from stochfem.mesh import pyvista_grid, pyvista_lines, with_parts
-from stochfem.mesh.frame import Frame
+from stochfem.mesh.geometry import Frame
 from stochfem.mesh.vtk_arrays import Componentwise
 
 NAMES = ["a<b>", "R&D", '"it\'s"', "perméabilité 渗透", "outflow:lake", "k [m.s-1] %20", "&amp;"]

@@ -9,10 +9,8 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from stochfem._types import Array
-from stochfem.flow.modflow.text.blocks import is_binary
-from stochfem.flow.modflow.text.definitions import Field
-from stochfem.flow.modflow.text.folder import Folder, bytes_of
-from stochfem.flow.modflow.text.lines import Line, spelt_number
+from stochfem.flow.modflow.text.lines import Folder, Line, bytes_of, is_binary, spelt_number
+from stochfem.flow.modflow.text.records import Field
 
 _HEADER = struct.Struct("<2i2d16s3i")  # Step, period, two times, a label, and three sizes.
 _REPEATED = re.compile(r"0*([1-9][0-9]{0,17})\*(.+)")

@@ -6,10 +6,9 @@ from typing import NamedTuple
 
 from stochfem import _checks
 from stochfem._errors import InputError
-from stochfem.flow.modflow.text.definitions import definition
-from stochfem.flow.modflow.text.folder import Folder, lines_of
-from stochfem.flow.modflow.text.lines import Line
+from stochfem.flow.modflow.text.lines import Folder, Line, lines_of
 from stochfem.flow.modflow.text.package_file import PackageFile, Scope
+from stochfem.flow.modflow.text.records import definition
 
 _GRIDS = ("dis", "disv", "disu")
 _SINGLE = {*_GRIDS, "npf", "ic", "sto", "oc"}

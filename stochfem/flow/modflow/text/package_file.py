@@ -13,14 +13,17 @@ import numpy as np
 from stochfem import _checks
 from stochfem._errors import InputError, warn
 from stochfem._types import Array
-from stochfem.flow.modflow.sizes import check_grid
-from stochfem.flow.modflow.support import NO_MULTIPLIER
+from stochfem.flow.modflow.support import NO_MULTIPLIER, check_grid
 from stochfem.flow.modflow.text.arrays import array_text, read_array
-from stochfem.flow.modflow.text.blocks import Block, blocks_of, is_binary
-from stochfem.flow.modflow.text.definitions import BlockDefinition, Field, definition
-from stochfem.flow.modflow.text.folder import Folder, bytes_of
-from stochfem.flow.modflow.text.lines import Line
-from stochfem.flow.modflow.text.records import Record, auxiliary_name, binary_rows
+from stochfem.flow.modflow.text.lines import FileBlock, Folder, Line, blocks_of, bytes_of, is_binary
+from stochfem.flow.modflow.text.records import (
+    BlockDefinition,
+    Field,
+    ParsedLine,
+    auxiliary_name,
+    binary_rows,
+    definition,
+)
 from stochfem.io.source import CUT_SHORT
 
 _REQUIRED_BLOCKS = {"timing", "models", "packages", "dimensions", "griddata", "perioddata"}
@@ -80,13 +83,13 @@ class PackageFile:
             text += [f"END {header.split()[0]}", ""]  # FloPy loses a block that no blank line comes before.
         path.write_text("\n".join(text) + "\n", encoding="ascii")
 
-    def _form(self, kind: str, blocks: list[Block]) -> str:
+    def _form(self, kind: str, blocks: list[FileBlock]) -> str:
         """The ending of the type's name, where an option replaces its lists with arrays."""
         options = blocks[0].content(self._scope.folder) if blocks and blocks[0].name == "options" else []
         forms = (_ARRAY_FORMS[line.key] for line in options if line.key in _ARRAY_FORMS)
         return next((form for form in forms if definition(kind + form)), "")
 
-    def _read_by_modflow(self, blocks: list[Block]) -> Iterator[Block]:
+    def _read_by_modflow(self, blocks: list[FileBlock]) -> Iterator[FileBlock]:
         """MODFLOW asks for each block in its turn, and stops when it has all that it needs."""
         defined = definition(self._kind)
         awaited = list(defined)
@@ -118,14 +121,14 @@ class PackageFile:
                     return
             yield block
 
-    def _add(self, block: Block) -> None:
+    def _add(self, block: FileBlock) -> None:
         defined = definition(self._kind)[block.name]
         lines = block.content(self._scope.folder)
         self.lines.setdefault(block.name, []).extend(lines)
         header = [block.name]
         if defined.header:
             rest = block.header._replace(words=block.header.words[2:])
-            header += Record(rest, defined.header, self._sizes, self._options).words
+            header += ParsedLine(rest, defined.header, self._sizes, self._options).words
         if any(each.is_array for each in defined.fields):
             body = self._arrays(block, defined, deque(lines))
         else:
@@ -138,7 +141,7 @@ class PackageFile:
         if block.name == "dimensions":
             self._add_dimensions(block, defined)
 
-    def _records(self, block: Block, defined: BlockDefinition, lines: list[Line]) -> list[str]:
+    def _records(self, block: FileBlock, defined: BlockDefinition, lines: list[Line]) -> list[str]:
         table = next((each for each in defined.fields if each.type == "recarray"), None)
         named = [each for each in defined.fields if each.keywords]
         if table and lines and is_binary(lines[0]):
@@ -159,7 +162,7 @@ class PackageFile:
             body.insert(0, " ".join(["auxiliary", *self._auxiliary]))
         return body
 
-    def _check_length(self, block: Block, dimension: str, rows: int) -> None:
+    def _check_length(self, block: FileBlock, dimension: str, rows: int) -> None:
         """Only a period's list may be shorter than its dimension."""
         size = self._sizes.get(dimension, rows)
         if rows > size or (rows < size and block.name != "period"):
@@ -168,7 +171,7 @@ class PackageFile:
             )
 
     def _row(self, line: Line, table: Field) -> str:
-        record = Record(line, table, self._sizes, self._options)
+        record = ParsedLine(line, table, self._sizes, self._options)
         if table.name == "stress_period_data" and "cellid" in record.integers:
             cell = tuple(record.integers["cellid"])
             scope = self._scope
@@ -178,7 +181,7 @@ class PackageFile:
                 raise line.error(f"IDOMAIN removes cell {cell}. Remove this line, or make the cell active.")
         return " ".join(record.words)
 
-    def _setting(self, line: Line, block: Block, fields: list[Field]) -> list[str]:
+    def _setting(self, line: Line, block: FileBlock, fields: list[Field]) -> list[str]:
         """The plain form of a line that starts with a keyword, unless it is kept for later."""
         keys = [each.keywords[0] for each in fields]
         if line.key not in keys and _SYNONYMS.get(line.key) in keys:
@@ -188,10 +191,10 @@ class PackageFile:
             raise _unknown(line, block, keys)
         chosen = next((each for each in matches if each.keywords[1:] == (line.word(1),)), matches[0])
         if chosen.name == "auxiliary":
-            self._auxiliary += Record(line, chosen, {}, self._options).words[1:]
+            self._auxiliary += ParsedLine(line, chosen, {}, self._options).words[1:]
             self._sizes["naux"] = len(self._auxiliary)
             return []
-        record = Record(line, chosen, self._sizes, self._options)
+        record = ParsedLine(line, chosen, self._sizes, self._options)
         if block.name == "options":
             self._options.add(line.key)
         if block.name == "dimensions":
@@ -212,7 +215,7 @@ class PackageFile:
             if line.key == "auxmultname" and auxiliary_name(line.word(1)) not in self._auxiliary:
                 raise line.error(f"AUXMULTNAME {line.words[1]} {NO_MULTIPLIER}")
 
-    def _add_dimensions(self, block: Block, defined: BlockDefinition) -> None:
+    def _add_dimensions(self, block: FileBlock, defined: BlockDefinition) -> None:
         for each in defined.fields:
             if not each.is_optional and each.name not in self._sizes:
                 raise block.header.error(f"this block has no {each.name.upper()}. Add it.")
@@ -227,7 +230,7 @@ class PackageFile:
             scope.sizes.update(nodes=nodes, nlay=layers, ncpl=nodes // layers, ncelldim=len(scope.shape))
             self._sizes.update(scope.sizes)
 
-    def _arrays(self, block: Block, defined: BlockDefinition, lines: deque[Line]) -> list[str]:
+    def _arrays(self, block: FileBlock, defined: BlockDefinition, lines: deque[Line]) -> list[str]:
         """An auxiliary array that a block leaves out is written as NaN, since FloPy knows them by order."""
         fields = {each.name: each for each in defined.fields}
         if not defined.fields[0].is_tagged:
@@ -276,7 +279,7 @@ class PackageFile:
                 raise InputError(f"Cannot read '{self._name}': it has no {name.upper()} block. {CUT_SHORT}")
 
 
-def _unknown(line: Line, block: Block, known: list[str]) -> InputError:
+def _unknown(line: Line, block: FileBlock, known: list[str]) -> InputError:
     if line.key[:1] in tuple("+-.0123456789"):
         return line.error("a keyword is expected here, not a number. Does an array have too many values?")
     hint = _checks.suggestion(line.key, [word.upper() for word in known])
