@@ -1,7 +1,5 @@
 """Any field as its means over the cells of a coarser mesh."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterable
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Gradients of realisations by their inputs, for inversion and rare events."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple, TypeAlias
 

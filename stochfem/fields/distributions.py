@@ -1,7 +1,5 @@
 """A SciPy distribution as a function of N(0, 1) inputs: its quantile at their probability."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterable
 from typing import Any, TypeAlias

@@ -1,7 +1,5 @@
 """What the arguments of ``Inputs`` stand for, once they are checked."""
 
-from __future__ import annotations
-
 import graphlib
 import itertools
 import reprlib

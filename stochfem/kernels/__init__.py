@@ -2,16 +2,16 @@
 
 from stochfem.kernels.base import Kernel, KernelLike, Nugget, covariance_of
 from stochfem.kernels.covariance import Covariance
-from stochfem.kernels.matern import Matern
+from stochfem.kernels.foreign import check_covariance
 from stochfem.kernels.stationary import (
     Exponential,
+    Matern,
     PowerLaw,
     SeparableExponential,
     SincSquared,
     Spherical,
     SquaredExponential,
 )
-from stochfem.kernels.validity import check_covariance
 
 __all__ = [
     "Covariance",

@@ -3,13 +3,20 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from functools import reduce
+from typing import TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from stochfem import _checks
 from stochfem._errors import InputError
 from stochfem._types import Array
+
+PerAxis: TypeAlias = float | tuple[float, ...]
+Correlation: TypeAlias = Callable[[list[Array]], Array]
+"""Maps one array of scaled separations for each principal axis to the correlation."""
 
 
 class Covariance(ABC):
@@ -45,10 +52,6 @@ class Covariance(ABC):
         """The kernel without its white noise, or ``None`` if nothing else is left."""
         return self
 
-    def split_nugget(self) -> tuple[Covariance | None, float]:
-        """The kernel without its white noise, and that noise's variance if it is the same everywhere."""
-        return self, 0.0
-
     def dim(self) -> int | None:
         """The only dimension in which the kernel makes sense, if there is just one."""
         return None
@@ -74,9 +77,6 @@ class WhiteNoise(Covariance):
 
     def continuous(self) -> None:
         return None
-
-    def split_nugget(self) -> tuple[None, float]:
-        return None, self.variance
 
     def __repr__(self) -> str:
         return f"Nugget(variance={self.variance:g})"
@@ -150,11 +150,6 @@ class Sum(Combination):
 
     _operation = np.add
 
-    def split_nugget(self) -> tuple[Covariance | None, float]:
-        parts, nuggets = zip(*(part.split_nugget() for part in self.parts), strict=True)
-        left = [part for part in parts if part is not None]
-        return Sum(left) if len(left) > 1 else next(iter(left), None), sum(nuggets)
-
     def __repr__(self) -> str:
         return " + ".join(map(repr, self.parts))
 
@@ -164,13 +159,103 @@ class Product(Combination):
 
     _operation = np.multiply
 
-    def split_nugget(self) -> tuple[Covariance | None, float]:
-        if not self.stationary:
-            return self, 0.0
-        continuous = self.continuous()
-        origin = np.zeros((1, self.dim() or 1))
-        below = 0.0 if continuous is None else continuous.diagonal(origin)[0]
-        return continuous, float(self.diagonal(origin)[0] - below)
-
     def __repr__(self) -> str:
         return " * ".join(f"({part!r})" if isinstance(part, Sum) else repr(part) for part in self.parts)
+
+
+def split_nugget(kernel: Covariance) -> tuple[list[Covariance], float]:
+    """The terms of a sum without their white noise, and that noise's variance.
+
+    A term that is not stationary keeps its noise, which may vary from place to place.
+    """
+    terms = []
+    nugget = 0.0
+    for term in kernel.parts if isinstance(kernel, Sum) else [kernel]:
+        continuous = term.continuous() if term.stationary else term
+        if continuous is not term:
+            origin = np.zeros((1, term.dim() or 1))
+            left = 0.0 if continuous is None else continuous.diagonal(origin)[0]
+            nugget += float(term.diagonal(origin)[0] - left)
+        if continuous is not None:
+            terms.append(continuous)
+    return terms, nugget
+
+
+def _rotation(angles: ArrayLike, dim: int) -> Array:
+    """The principal axes as columns, after turns about z, then y, then x, as in GSTools."""
+    result = np.eye(3)
+    for angle, (first, second) in zip(np.atleast_1d(angles), [(0, 1), (2, 0), (1, 2)], strict=False):
+        turn = np.eye(3)
+        turn[first, first] = turn[second, second] = np.cos(angle)
+        turn[second, first] = np.sin(angle)
+        turn[first, second] = -np.sin(angle)
+        result = turn @ result
+    return result[:dim, :dim]
+
+
+def _scaled(vectors: Array, metric: Array) -> list[Array]:
+    """The components of ``vectors @ metric``. Unlike BLAS, it rounds equal vectors alike."""
+    return [
+        reduce(np.add, (vectors[..., axis] * column[axis] for axis in np.flatnonzero(column)))
+        for column in metric.T
+    ]
+
+
+def per_axis(name: str, value: ArrayLike) -> PerAxis:
+    array = _checks.finite(name, value)
+    if array.ndim > 1 or not 1 <= array.size <= 3:
+        raise InputError(f"{name} must be one number, or a list of up to three, got shape {array.shape}.")
+    return array.item() if array.size == 1 else tuple(array.tolist())
+
+
+def axis_text(value: PerAxis) -> str:
+    return f"({', '.join(map(axis_text, value))})" if isinstance(value, tuple) else f"{value:g}"
+
+
+def squared_norm(offsets: list[Array]) -> Array:
+    """``r**2`` from the components of a separation."""
+    total = offsets[0] ** 2
+    for offset in offsets[1:]:
+        total += offset**2
+    return total
+
+
+class Scaled(Covariance):
+    """``variance`` times a correlation of the separation along the principal axes, in units of ``length``."""
+
+    def __init__(
+        self, text: str, correlation: Correlation, variance: float, length: PerAxis, angles: PerAxis
+    ) -> None:
+        self._text = text
+        self.correlation = correlation
+        self.variance = variance
+        self.length = length
+        self.angles = angles
+
+    def matrix(self, x: Array, y: Array) -> Array:
+        # Map coordinates would lose their last digits in the rotation, so move them to the origin first.
+        metric = self.metric(x.shape[1])
+        pairs = zip(_scaled(x - y[:1], metric), _scaled(y - y[:1], metric), strict=True)
+        return self.variance * self.correlation([np.subtract.outer(*pair) for pair in pairs])
+
+    def at_lags(self, lags: Array) -> Array:
+        return self.variance * self.correlation(_scaled(lags, self.metric(lags.shape[-1])))
+
+    def blocks(self, x: Array) -> Array:
+        components = _scaled(x - x[:, :1], self.metric(x.shape[2]))
+        return self.variance * self.correlation([part[:, :, None] - part[:, None] for part in components])
+
+    def metric(self, dim: int) -> Array:
+        return _rotation(self.angles, dim) / np.asarray(self.length)
+
+    def dim(self) -> int | None:
+        return len(self.length) if isinstance(self.length, tuple) else None
+
+    def check_dim(self, dim: int) -> None:
+        super().check_dim(dim)
+        allowed = dim * (dim - 1) // 2
+        if np.atleast_1d(self.angles)[allowed:].any():
+            raise InputError(f"angles is {axis_text(self.angles)}, but {dim}D has {allowed}. Drop the rest.")
+
+    def __repr__(self) -> str:
+        return self._text

@@ -4,14 +4,14 @@ import threading
 
 import numpy as np
 
+from stochfem._compile import without_allocation
 from stochfem._types import Array
 from stochfem.solvers.blocks import LANE_BYTES, LANES, as_block, empty_block
 from stochfem.solvers.cholesky.multifrontal import Cholesky
 from stochfem.solvers.cholesky.symbolic import Analysis
-from stochfem.solvers.diagonal import diagonal_of
 from stochfem.solvers.interface import Solver
+from stochfem.solvers.lanes import columns
 from stochfem.solvers.matrices import Matrices, Sparsity
-from stochfem.solvers.memory import Spares
 
 _BLOCK_VALUES = 2**17  # A small problem takes this many values a call, to spread the interpreter's cost.
 
@@ -28,51 +28,67 @@ class CholeskySolver(Solver):
         groups = _BLOCK_VALUES // (LANES * max(len(sparsity.low) + sparsity.size, 1))
         self.block_size = LANES * (groups | 1)  # An odd row length spreads a column over the cache's sets.
         self._lock = threading.Lock()
-        self._shared: dict[int, _Shared] = {}
+        self._by_sides: dict[int, Cholesky] = {}
 
-    def _start(self, matrices: Matrices, upper: Array | None, once: bool) -> "_Triangles":
+    def _start(self, matrices: Matrices, upper: Array | None, once: bool) -> "_Factors":
         sides = 1 if upper is None else 2
         with self._lock:
-            if sides not in self._shared:
-                self._shared[sides] = _Shared(Cholesky(self.analysis, sides))
+            if sides not in self._by_sides:
+                self._by_sides[sides] = Cholesky(self.analysis, sides)
         lower = as_block(matrices.couplings)
         upper = lower if upper is None else as_block(upper)
-        return _Triangles(
-            self._shared[sides], (lower, upper, diagonal_of(self.sparsity, matrices, upper)), once
-        )
+        diagonal = diagonal_of(self.sparsity, matrices, upper)
+        return _Factors(self._by_sides[sides], (lower, upper, diagonal), once)
 
 
-class _Shared:
-    """What all factors of one solver have in common."""
-
-    def __init__(self, cholesky: Cholesky) -> None:
-        self.cholesky = cholesky
-        self.scratch = Spares(cholesky.scratch)
-        self.panels = Spares(lambda: empty_block(cholesky.factor_size))
-
-
-class _Triangles:
+class _Factors:
     """The factors of some groups of eight samples."""
 
-    def __init__(self, shared: _Shared, values: tuple[Array, Array, Array], once: bool) -> None:
-        self._shared = shared
+    def __init__(self, cholesky: Cholesky, values: tuple[Array, Array, Array], once: bool) -> None:
+        self._cholesky = cholesky
         self._values: tuple[Array, Array, Array] | None = values
         self._groups = values[0].shape[1] // LANES
-        self._keep = (
-            not once or self._groups == 1
-        )  # Or else each group takes the last one's place in the cache.
-        self._panels = shared.panels.take()
+        # Unless they are kept, each group takes the last one's place in the cache.
+        self._keep = not once or self._groups == 1
+        self._panels = cholesky.panels.take()
 
     def solve(self, x: Array, tolerance: float | None, transposed: bool) -> None:
-        cholesky = self._shared.cholesky
+        cholesky = self._cholesky
         if self._keep and len(self._panels) < self._groups * cholesky.factor_size:
             self._panels = empty_block(self._groups * cholesky.factor_size)
-        scratch = self._shared.scratch.take()
+        scratch = cholesky.scratch.take()
         cholesky.solve(self._panels, scratch, x, self._values, keep=self._keep, transposed=transposed)
-        self._shared.scratch.give_back(scratch)
+        cholesky.scratch.give_back(scratch)
         if self._keep:
             self._values = None
         self._keep = True
 
     def release(self) -> None:
-        self._shared.panels.give_back(self._panels)
+        self._cholesky.panels.give_back(self._panels)
+
+
+def diagonal_of(sparsity: Sparsity, matrices: Matrices, upper: Array | None = None) -> Array:
+    """The diagonals ``(size, samples)`` from row sums and couplings, for a multiple of eight samples."""
+    shape = (sparsity.size, matrices.samples)
+    if matrices.diagonal is not None:
+        return as_block(matrices.diagonal.reshape(shape))
+    diagonal = empty_block(*shape)
+    if (row_sums := matrices.row_sums) is None:
+        diagonal.fill(0.0)
+    else:
+        diagonal[:] = row_sums[:, None] if row_sums.ndim == 1 else row_sums
+    lower = as_block(matrices.couplings)
+    _add_couplings(sparsity.low, sparsity.high, lower, lower if upper is None else upper, diagonal)
+    return diagonal
+
+
+@without_allocation
+def _add_couplings(low: Array, high: Array, lower: Array, upper: Array, out: Array) -> None:
+    size = len(out)
+    for group in range(out.shape[1] // LANES):
+        diagonal = columns(out, group)
+        for e in range(len(low)):
+            if low[e] < size:
+                diagonal[low[e]] += columns(lower, group)[e]
+            if high[e] < size:
+                diagonal[high[e]] += columns(upper, group)[e]

@@ -8,6 +8,7 @@ from typing import Protocol, Self
 import numpy as np
 
 from stochfem._types import Array
+from stochfem.solvers.blocks import as_block
 from stochfem.solvers.matrices import Matrices, Sparsity
 from stochfem.solvers.memory import reserved
 
@@ -20,6 +21,25 @@ class Substitution(Protocol):
 
     def release(self) -> None:
         """Give the memory back to the solver."""
+
+
+class InGroups:
+    """Substitutions side by side, each for the next ``lanes`` samples."""
+
+    def __init__(self, groups: list[Substitution], lanes: int) -> None:
+        self._groups = groups
+        self._lanes = lanes
+
+    def solve(self, x: Array, tolerance: float | None, transposed: bool) -> None:
+        for number, group in enumerate(self._groups):
+            samples = slice(number * self._lanes, (number + 1) * self._lanes)
+            part = as_block(x[:, samples])
+            group.solve(part, tolerance, transposed)
+            x[:, samples] = part
+
+    def release(self) -> None:
+        while self._groups:
+            self._groups.pop().release()
 
 
 class Factor:

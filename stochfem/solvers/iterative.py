@@ -6,13 +6,12 @@ import numpy as np
 
 from stochfem._errors import SolverError
 from stochfem._types import Array
-from stochfem.solvers.amg.multigrid import Multigrid
 from stochfem.solvers.blocks import LANES, as_block
-from stochfem.solvers.diagonal import diagonal_of
-from stochfem.solvers.direct import CholeskySolver
-from stochfem.solvers.interface import Factor, Solver
+from stochfem.solvers.direct import CholeskySolver, diagonal_of
+from stochfem.solvers.interface import Factor, InGroups, Solver, Substitution
 from stochfem.solvers.matrices import Matrices
 from stochfem.solvers.memory import Spares, fits_as_last_resort, within_budget
+from stochfem.solvers.multigrid import Multigrid
 
 _FALLING_BACK = threading.Lock()  # Such a factor is outside the memory budget, so there is one at a time.
 
@@ -48,8 +47,11 @@ class MultigridSolver(Solver):
             return None
         return self.cholesky.factor_unsymmetric(at_low, at_high, row_terms)
 
-    def _start(self, matrices: Matrices, upper: Array | None, once: bool) -> "_Hierarchy | _Hierarchies":
-        return _Hierarchy(self, matrices) if matrices.samples == LANES else _Hierarchies(self, matrices)
+    def _start(self, matrices: Matrices, upper: Array | None, once: bool) -> Substitution:
+        if matrices.samples == LANES:
+            return _Hierarchy(self, matrices)
+        groups = (slice(start, start + LANES) for start in range(0, matrices.samples, LANES))
+        return InGroups([_Hierarchy(self, _of_samples(matrices, group)) for group in groups], LANES)
 
 
 class _Hierarchy:
@@ -95,26 +97,8 @@ class _Hierarchy:
         self._solver.workspaces.give_back(self._workspace)
 
 
-class _Hierarchies:
-    """Those of several groups of eight samples."""
-
-    def __init__(self, solver: MultigridSolver, matrices: Matrices) -> None:
-        self._groups = []
-        for start in range(0, matrices.samples, LANES):
-            samples = slice(start, start + LANES)
-            couplings, *rest = (a if a is None or a.ndim == 1 else a[:, samples] for a in matrices)
-            assert couplings is not None
-            self._groups.append((samples, _Hierarchy(solver, Matrices(couplings, *rest))))
-
-    def solve(self, x: Array, tolerance: float | None, transposed: bool) -> None:
-        for samples, hierarchy in self._groups:
-            part = as_block(x[:, samples])
-            hierarchy.solve(part, tolerance, transposed)
-            x[:, samples] = part
-
-    def release(self) -> None:
-        for _, hierarchy in self._groups:
-            hierarchy.release()
+def _of_samples(matrices: Matrices, samples: slice) -> Matrices:
+    return Matrices._make(part if part is None or part.ndim == 1 else part[:, samples] for part in matrices)
 
 
 def _sum_of_entries(solver: Solver, matrices: Matrices) -> Array:

@@ -34,8 +34,8 @@ class View(Protocol):
     def __add__(self, offset: int) -> "View": ...
 
 
-Values: TypeAlias = Sequence[ir.Value]
-Intrinsic: TypeAlias = tuple[Signature, Callable[[BaseContext, ir.IRBuilder, Signature, Values], ir.Value]]
+IRArgs: TypeAlias = Sequence[ir.Value]
+Intrinsic: TypeAlias = tuple[Signature, Callable[[BaseContext, ir.IRBuilder, Signature, IRArgs], ir.Value]]
 """An operation's types, and the function that writes its instructions."""
 
 _INDEX = ir.IntType(32)
@@ -71,7 +71,7 @@ def _as_lane(context: BaseContext, builder: ir.IRBuilder, value: ir.Value, kind:
 def _on_lanes(instruction: Callable[..., ir.Value]) -> Callable[..., ir.Value]:
     """Write ``instruction(builder, *lanes)``, with any number among the arguments made a lane."""
 
-    def generate(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Values) -> ir.Value:
+    def generate(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: IRArgs) -> ir.Value:
         lanes = (_as_lane(context, builder, *pair) for pair in zip(args, signature.args, strict=True))
         return instruction(builder, *lanes)
 
@@ -143,7 +143,7 @@ def _view_of(kind: _ViewType, array: types.Type, *group: types.Type) -> Intrinsi
     ):
         return None
 
-    def generate(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Values) -> ir.Value:
+    def generate(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: IRArgs) -> ir.Value:
         source = context.make_array(array)(context, builder, args[0])
         view = cgutils.create_struct_proxy(kind)(context, builder)
         view.stride = stride = builder.extract_value(source.shape, 1)
@@ -185,7 +185,7 @@ def prefetch_address(builder: ir.IRBuilder, address: ir.Value, level: int) -> No
 def prefetch(_: object, view: types.Type) -> Intrinsic:
     """Start fetching a view's first lane into the cache. Any address is safe."""
 
-    def generate(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Values) -> ir.Value:
+    def generate(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: IRArgs) -> ir.Value:
         prefetch_address(builder, builder.extract_value(args[0], 0), level=1)
         return context.get_dummy_value()
 
@@ -200,7 +200,7 @@ type_callable(operator.setitem)(
 
 
 @lower_builtin(operator.add, _ViewType, types.Integer)
-def _moved(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Values) -> ir.Value:
+def _moved(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: IRArgs) -> ir.Value:
     index = context.cast(builder, args[1], signature.args[1], types.intp)
     if signature.args[0] != _ACROSS:
         step = index.type(LANES) if signature.args[0] == _PACKED else builder.extract_value(args[0], 1)
@@ -219,7 +219,7 @@ def _sample_addresses(builder: ir.IRBuilder, view: ir.Value) -> list[ir.Value]:
 
 
 @lower_builtin(operator.getitem, _ViewType, types.Integer)
-def _load(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Values) -> ir.Value:
+def _load(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: IRArgs) -> ir.Value:
     at = _moved(context, builder, signature, args)
     if signature.args[0] != _ACROSS:
         return builder.load(_lane_address(builder, at), align=8)
@@ -230,7 +230,7 @@ def _load(context: BaseContext, builder: ir.IRBuilder, signature: Signature, arg
 
 
 @lower_builtin(operator.setitem, _ViewType, types.Integer, types.Any)
-def _store(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Values) -> ir.Value:
+def _store(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: IRArgs) -> ir.Value:
     at = _moved(context, builder, signature, args)
     lane = _as_lane(context, builder, args[2], signature.args[2])
     if signature.args[0] != _ACROSS:

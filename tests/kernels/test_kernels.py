@@ -12,6 +12,7 @@ from sklearn.gaussian_process import kernels as sk
 
 import stochfem as sf
 from stochfem.kernels import check_covariance, covariance_of
+from stochfem.kernels.covariance import split_nugget
 
 FAMILIES = [
     sf.Exponential,
@@ -97,7 +98,7 @@ def test_rotation_and_models_agree_with_gstools(length, angles):
     kernel = covariance_of(model, dim)
     model.len_scale = 99.0
     assert kernel.matrix(points, points) == pytest.approx(expected + 0.3 * np.eye(20))
-    assert kernel.split_nugget()[1] == 0.3
+    assert split_nugget(kernel)[1] == 0.3
 
 
 @pytest.mark.parametrize(
@@ -129,11 +130,12 @@ def test_algebra():
         "3 * (Exponential(variance=2, length=0.3) + Nugget(variance=0.5))"
         " * Spherical(variance=1, length=(1, 2)) + brownian"
     )
-    continuous, nugget = covariance_of(kernel).split_nugget()
+    terms, nugget = split_nugget(covariance_of(kernel))
+    continuous = sum(term.matrix(x, x) for term in terms)
     assert nugget == pytest.approx(1.5)
-    assert continuous.matrix(x, x) == pytest.approx(kernel(x, x) - 1.5 * np.eye(9))
-    assert covariance_of(kernel).continuous().matrix(x, x) == pytest.approx(continuous.matrix(x, x))
-    assert covariance_of(a * sf.Nugget(2)).split_nugget() == (None, 4)
+    assert continuous == pytest.approx(kernel(x, x) - 1.5 * np.eye(9))
+    assert covariance_of(kernel).continuous().matrix(x, x) == pytest.approx(continuous)
+    assert split_nugget(covariance_of(a * sf.Nugget(2))) == ([], 4)
 
 
 @pytest.mark.parametrize(

@@ -10,11 +10,10 @@ from scipy import sparse
 
 from stochfem import SolverError, _checks
 from stochfem.solvers import choice, scipy_backend
-from stochfem.solvers.amg.single import preconditioner
 from stochfem.solvers.direct import CholeskySolver
 from stochfem.solvers.iterative import MultigridSolver
 from stochfem.solvers.matrices import Matrices, Sparsity
-from stochfem.solvers.scipy_backend import SciPySolver
+from stochfem.solvers.scipy_backend import SciPySolver, preconditioner
 
 
 def grid(n, dim=2):

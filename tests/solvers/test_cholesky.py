@@ -9,7 +9,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from stochfem.solvers.cholesky import tiles
+from stochfem.solvers.cholesky import dense
 from stochfem.solvers.direct import CholeskySolver
 from stochfem.solvers.lanes import lanes_of
 from stochfem.solvers.matrices import Matrices, Sparsity
@@ -61,16 +61,16 @@ def test_random_graphs_without_metis(size, density, seed):
 @pytest.mark.parametrize("features", ["+avx2", "+neon"])
 def test_tiles_for_other_processors(features):
     triple = "aarch64" if features == "+neon" else "x86_64"
-    shape = tiles.register_blocking(triple, features)
+    shape = dense.register_blocking(triple, features)
 
     @numba.njit
     def run(out, a, b):
-        tiles.square_tile(lanes_of(out), 4, lanes_of(a), lanes_of(b), 5, 3, False, lanes_of(a))
-        tiles.diagonal_tile(lanes_of(out) + 16, 4, lanes_of(a), lanes_of(a), 5, 5, True, lanes_of(a))
+        dense.square_tile(lanes_of(out), 4, lanes_of(a), lanes_of(b), 5, 3, False, lanes_of(a))
+        dense.diagonal_tile(lanes_of(out) + 16, 4, lanes_of(a), lanes_of(a), 5, 5, True, lanes_of(a))
 
     a, b = np.random.default_rng(0).normal(size=(2, 4, 5, 8))
     out = np.ones((2, 4, 4, 8))
-    with mock.patch.object(tiles, "register_blocking", return_value=shape):
+    with mock.patch.object(dense, "register_blocking", return_value=shape):
         run(out.reshape(-1, 8), a.reshape(-1, 8), b.reshape(-1, 8))
     assert out[0] == pytest.approx(1 - np.einsum("iks,jks->ijs", a[:, :3], b[:, :3]))
     assert out[1] == pytest.approx(np.where(np.tri(4)[..., None], -np.einsum("iks,jks->ijs", a, a), 1))

@@ -1,7 +1,5 @@
 """Exact stationary fields on box meshes, by FFT."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

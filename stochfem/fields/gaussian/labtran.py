@@ -1,7 +1,5 @@
 """Fractal fields as a sum of shifted grids of independent values (Labtran-Geo, after Borges)."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

@@ -1,7 +1,5 @@
 """A user's kernel on a mesh: whether it is a covariance there, and whether the cells resolve it."""
 
-from __future__ import annotations
-
 import itertools
 
 import numpy as np

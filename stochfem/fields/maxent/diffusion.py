@@ -1,7 +1,5 @@
 """Non-Gaussian vector fields as the stationary state of an Ito equation (Guilleminot and Soize 2013)."""
 
-from __future__ import annotations
-
 import inspect
 import reprlib
 from collections.abc import Callable, Iterator

@@ -1,7 +1,5 @@
 """Random isotropic elasticity tensors, the example of Guilleminot and Soize's generator."""
 
-from __future__ import annotations
-
 from functools import partial
 
 import numpy as np

@@ -1,5 +1,7 @@
 """Multifrontal Cholesky factorisation of eight matrices at once, on one analysis."""
 
+from functools import partial
+
 import numpy as np
 
 from stochfem._compile import inlined, without_allocation
@@ -8,6 +10,7 @@ from stochfem.solvers.blocks import LANE_BYTES, LANES, empty_block
 from stochfem.solvers.cholesky.dense import factor_panel, less_dot, schur_update
 from stochfem.solvers.cholesky.symbolic import Analysis, Fronts
 from stochfem.solvers.lanes import Lane, View, columns, lanes_of, prefetch
+from stochfem.solvers.memory import Spares
 
 # How early memory is asked for, so that it has come when it is needed: about two small fronts.
 _COLUMNS_AHEAD = 16
@@ -19,20 +22,19 @@ class Cholesky:
     """Solves ``A x = b``, where ``A`` has a given diagonal and minus the couplings beside it.
 
     With two ``sides`` the triangles differ, and ``A = L U`` without pivoting: each panel has a twin that
-    holds ``U^T``, and each is updated with the other. The caller owns the memory: ``factor_size`` lanes
-    of panels for each group of eight samples that is kept, and :meth:`scratch` during a call.
+    holds ``U^T``, and each is updated with the other. The caller holds the memory: ``panels`` of
+    ``factor_size`` lanes for each group of eight samples that is kept, and during a call ``scratch``, for the
+    reordered right-hand side and then the Schur complements.
     """
 
     def __init__(self, analysis: Analysis, sides: int = 1) -> None:
         self._fronts = analysis.fronts()
         self._sides = sides
         self.factor_size = sides * analysis.factor_size
-        self._scratch_size = len(self._fronts.order) + sides * analysis.scratch_size
-        self.nbytes = LANE_BYTES * (self.factor_size + self._scratch_size)
-
-    def scratch(self) -> Array:
-        """Room for the reordered right-hand side, and then the Schur complements."""
-        return empty_block(self._scratch_size)
+        scratch_size = len(self._fronts.order) + sides * analysis.scratch_size
+        self.nbytes = LANE_BYTES * (self.factor_size + scratch_size)
+        self.panels = Spares(partial(empty_block, self.factor_size))
+        self.scratch = Spares(partial(empty_block, scratch_size))
 
     def solve(
         self,

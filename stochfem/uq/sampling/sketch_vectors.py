@@ -12,7 +12,7 @@ from numba.core.base import BaseContext
 from numba.core.typing import Signature
 from numba.extending import intrinsic
 
-from stochfem.solvers.lanes import Intrinsic, Values
+from stochfem.solvers.lanes import Intrinsic, IRArgs
 from stochfem.uq.sampling.sketch import KNOTS, TAIL
 
 WIDTH = 16  # Single-precision numbers in the widest register.
@@ -39,7 +39,7 @@ def summarise_columns(
     return types.none(rows, anchors, parts, sums, codes, first), _generate
 
 
-def _generate(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Values) -> ir.Value:
+def _generate(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: IRArgs) -> ir.Value:
     rows, anchors, sums, codes = (
         context.make_array(signature.args[i])(context, builder, args[i]) for i in (0, 1, 3, 4)
     )

@@ -1,7 +1,5 @@
 """Gaussian fields from a triangular factor of the covariance at the cell centroids."""
 
-from __future__ import annotations
-
 from functools import reduce
 from typing import NamedTuple
 
@@ -17,7 +15,7 @@ from stochfem.fields.gaussian.factor import Factor, Modes
 from stochfem.fields.gaussian.pivoted_cholesky import dense_factor
 from stochfem.fields.gaussian.resolution import checked_covariance, warn_of_long_cells
 from stochfem.kernels import Covariance, KernelLike
-from stochfem.kernels.covariance import Sum
+from stochfem.kernels.covariance import split_nugget
 from stochfem.mesh import Mesh, topology_of
 from stochfem.solvers.blocks import LANES
 
@@ -167,10 +165,8 @@ def _independent_parts(kernel: Covariance) -> tuple[list[Covariance], float]:
 
     Near neighbours screen far ones only under one scale and one metric, so each term gets its own factor.
     """
-    smooth, nugget = kernel.split_nugget()
-    if smooth is None:
-        return [kernel], 0.0
-    return smooth.parts if isinstance(smooth, Sum) else [smooth], nugget
+    parts, nugget = split_nugget(kernel)
+    return (parts, nugget) if parts else ([kernel], 0.0)
 
 
 def _sparse_term(kernel: Covariance, mesh: Mesh, neighbors: int | None) -> _Term:

@@ -9,7 +9,7 @@ from stochfem import _checks
 from stochfem._errors import InputError
 from stochfem._types import Array
 from stochfem.kernels import Covariance
-from stochfem.kernels.scaled import Scaled
+from stochfem.kernels.covariance import Scaled
 from stochfem.kernels.stationary import exponential, separable_exponential
 from stochfem.mesh import Mesh
 from stochfem.mesh.geometry import bounds, round_off

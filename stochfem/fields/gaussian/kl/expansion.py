@@ -1,7 +1,5 @@
 """The Karhunen-Loeve expansion, and its conditioned form."""
 
-from __future__ import annotations
-
 from functools import cached_property
 
 import numpy as np

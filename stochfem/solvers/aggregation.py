@@ -35,11 +35,11 @@ def aggregate_unknowns(couplings: sparse.csr_array) -> tuple[Array, Array]:
     mutual = strong & (values > threshold[columns])
     graph = sparse.csr_matrix((np.ones(mutual.sum()), (rows[mutual], columns[mutual])), shape=(size, size))
     best = strong & (values == largest[rows])
-    return _adopt_strays(_neighbourhoods(graph), rows[best], columns[best]), strong
+    return _assign_leftovers(_neighbourhoods(graph), rows[best], columns[best]), strong
 
 
 def _neighbourhoods(graph: sparse.csr_matrix) -> Array:
-    """Standard aggregation: each node whose neighbours are all free founds an aggregate with them."""
+    """Standard aggregation: each node whose neighbours are all free forms an aggregate with them."""
     aggregate = np.full(graph.shape[0], -1, np.int32)
     try:
         from pyamg.aggregation import standard_aggregation
@@ -53,34 +53,34 @@ def _neighbourhoods(graph: sparse.csr_matrix) -> Array:
 def _neighbourhoods_by_loop(graph: sparse.csr_matrix, aggregate: Array) -> Array:
     """The same without PyAMG. The nodes that are left over join their neighbours afterwards."""
     neighbours = graph.indices.data  # Python indexes a memory view several times faster than an array.
-    home = aggregate.data
+    assigned = aggregate.data
     count = 0
     for node, (start, end) in enumerate(pairwise(graph.indptr.tolist())):
-        if home[node] < 0 and end > start and max(map(home.__getitem__, neighbours[start:end])) < 0:
+        if assigned[node] < 0 and end > start and max(map(assigned.__getitem__, neighbours[start:end])) < 0:
             for member in (node, *neighbours[start:end]):
-                home[member] = count
+                assigned[member] = count
             count += 1
     return aggregate
 
 
-def _adopt_strays(aggregate: Array, nodes: Array, strongest: Array) -> Array:
+def _assign_leftovers(aggregate: Array, nodes: Array, strongest: Array) -> Array:
     """Put each unknown without an aggregate into that of its strongest neighbour.
 
-    Left alone it would pin every coarse function to zero there. Strays that lead only to each other
-    found a new aggregate.
+    Left alone it would pin every coarse function to zero there. Those that lead only to each other
+    form a new aggregate.
     """
     own = np.arange(len(aggregate))
     leader = own.copy()
     leader[nodes] = strongest
     links = np.ones(len(own)), (own, np.where(aggregate < 0, leader, own))
-    count, family = csgraph.connected_components(
+    count, component = csgraph.connected_components(
         sparse.csr_matrix(links, shape=(len(own),) * 2), directed=False
     )
-    home = np.full(count, -1, np.int32)
-    np.maximum.at(home, family, aggregate)
-    founded = (home < 0) & (np.bincount(family) > 1)
-    home[founded] = aggregate.max() + 1 + np.arange(founded.sum())
-    return home[family]
+    assigned = np.full(count, -1, np.int32)
+    np.maximum.at(assigned, component, aggregate)
+    is_new = (assigned < 0) & (np.bincount(component) > 1)
+    assigned[is_new] = aggregate.max() + 1 + np.arange(is_new.sum())
+    return assigned[component]
 
 
 def membership(aggregate: Array) -> sparse.csr_array:

@@ -1,1 +1,0 @@
-"""Smoothed-aggregation multigrid: eight matrices at a time in lanes, or one on SciPy."""
