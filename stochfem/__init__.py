@@ -9,10 +9,10 @@ from stochfem._version import __version__ as __version__
 from stochfem.fem.parameter import Parameter
 from stochfem.fields.ensemble import Ensemble
 from stochfem.fields.gaussian.base import GaussianField
-from stochfem.fields.gaussian.cholesky.lu import LU
 from stochfem.fields.gaussian.circulant import Circulant
 from stochfem.fields.gaussian.kl.expansion import KarhunenLoeve
 from stochfem.fields.gaussian.labtran import Labtran
+from stochfem.fields.gaussian.lu import LU
 from stochfem.fields.inputs import Inputs
 from stochfem.fields.lognormal import LogNormal
 from stochfem.fields.maxent.diffusion import MaxEntDiffusion

@@ -11,10 +11,10 @@ import numpy as np
 from stochfem import _checks
 from stochfem._errors import InputError, SolverError, warn
 from stochfem.fields.gaussian.base import GaussianField
-from stochfem.fields.gaussian.cholesky.lu import LU
 from stochfem.fields.gaussian.circulant import Circulant
 from stochfem.fields.gaussian.kl.expansion import KarhunenLoeve
 from stochfem.fields.gaussian.labtran import Labtran
+from stochfem.fields.gaussian.lu import LU
 from stochfem.io.labtran import KINDS, FieldRequest, read_entra, write_labtran
 from stochfem.io.source import counted
 from stochfem.io.vtk.writing import write_series

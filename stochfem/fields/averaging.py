@@ -1,12 +1,13 @@
 """Any field as its means over the cells of a coarser mesh."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable, Mapping
+from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from stochfem._errors import InputError
+from stochfem._errors import InputError, warn
 from stochfem._frozen import Frozen
 from stochfem._protocols import RandomField, cell_means, input_rows, sample_arguments, sample_limit
 from stochfem._types import Array
@@ -19,8 +20,11 @@ from stochfem.fields.derivatives import (
     realised,
     why_no_pullback,
 )
+from stochfem.fields.derived import Derived
+from stochfem.fields.distributions import Quantiles
 from stochfem.fields.overlap import Overlap, overlap
-from stochfem.mesh import Mesh, checked_mesh
+from stochfem.fields.sources import Source, has_mesh, in_order_of_use
+from stochfem.mesh import Mesh, checked_mesh, same_mesh
 
 _VALUES_AT_ONCE = 2**22  # Of fine realisations, so that many coarse ones need little memory.
 _CLOSE = 1e-6  # Eigenvalues nearer than this, relatively, have no accurate difference quotient.
@@ -29,7 +33,7 @@ _CLOSE = 1e-6  # Eigenvalues nearer than this, relatively, have no accurate diff
 @cell_means.register
 def _on_mesh(field: RandomField, coarse_mesh: Mesh) -> RandomField:
     coarse = checked_mesh(coarse_mesh)
-    if not isinstance(getattr(field, "mesh", None), Mesh):
+    if not has_mesh(field):
         return field  # As inputs that are all numbers, which are the same on every mesh.
     return _by_own_rule(field, overlap(field.mesh, coarse))
 
@@ -91,8 +95,8 @@ class Averaged(Frozen, Differentiable):
         spread = self._weights.T
         if not self._positive:
             return Linearised(means(self._weights, fine.values), lambda w: fine.pullback(means(spread, w)))
-        logs, through_log = _mapped(fine.values, np.log, np.reciprocal)
-        values, through_exp = _mapped(means(self._weights, logs), np.exp, np.exp)
+        logs, through_log = _matrix_function(fine.values, np.log, np.reciprocal)
+        values, through_exp = _matrix_function(means(self._weights, logs), np.exp, np.exp)
         return Linearised(values, lambda w: fine.pullback(through_log(means(spread, through_exp(w)))))
 
     def _sample_limit(self) -> int | None:
@@ -107,14 +111,20 @@ def means(weights: sparse.csr_array, values: Array, *, geometric: bool = False) 
 
     The geometric mean of tensors is the exponential of the mean of their matrix logarithms.
     """
-    coarse, fine = weights.shape
+    fine = weights.shape[1]
     if values.shape[1:2] != (fine,):
         raise InputError(f"Only values of shape (n, {fine}, ...) can be averaged, got {values.shape}.")
     if geometric:
-        return _mapped(means(weights, _mapped(values, np.log, np.reciprocal)[0]), np.exp, np.exp)[0]
-    columns = np.moveaxis(values, 1, 0)
-    result = (weights @ columns.reshape(fine, -1)).reshape(coarse, *columns.shape[1:])
-    return np.ascontiguousarray(np.moveaxis(result, 0, 1))
+        logs, _ = _matrix_function(values, np.log, np.reciprocal)
+        return _matrix_function(means(weights, logs), np.exp, np.exp)[0]
+    return np.ascontiguousarray(along_axis(weights, values, 1))
+
+
+def along_axis(matrix: sparse.csr_array, array: Array, axis: int) -> Array:
+    """``matrix`` applied to one axis of ``array``."""
+    moved = np.moveaxis(array, axis, 0)
+    product = matrix @ moved.reshape(len(moved), -1)
+    return np.moveaxis(product.reshape(len(product), *moved.shape[1:]), 0, axis)
 
 
 def all_positive(values: Array) -> bool:
@@ -130,7 +140,9 @@ def _are_tensors(values: Array) -> bool:
     return values.ndim == 4 and values.shape[2] == values.shape[3]
 
 
-def _mapped(values: Array, function: np.ufunc, slope: np.ufunc) -> tuple[Array, Callable[[Array], Array]]:
+def _matrix_function(
+    values: Array, function: np.ufunc, slope: np.ufunc
+) -> tuple[Array, Callable[[Array], Array]]:
     """A function of numbers or of symmetric tensors, and the transpose of its derivative."""
     if not _are_tensors(values):
         with np.errstate(all="ignore"):
@@ -151,3 +163,76 @@ def _mapped(values: Array, function: np.ufunc, slope: np.ufunc) -> tuple[Array, 
 
     result = (axes * images[..., None, :]) @ back
     return np.where(finite, (result + result.swapaxes(2, 3)) / 2, np.nan), transpose
+
+
+def averaged_sources(
+    sources: Mapping[str, Source],
+    off_mesh: Collection[str],
+    pieces: Overlap,
+    draw_one: Callable[[dict[str, Source]], dict[str, Array]],
+) -> tuple[dict[str, Source], set[str]]:
+    """The members of an ``Inputs`` on the coarse mesh, and the names of those that are by cell.
+
+    ``off_mesh`` are known not to be by cell. ``draw_one`` gives one realisation of fields and constants,
+    which shows the functions that hold arrays of the fine mesh.
+    """
+    weights = pieces.weights()
+    coarse, fine = weights.shape
+    mean_of = partial(_mean_of_cells, weights)
+    changed = _averaged_primaries(sources, off_mesh, pieces)
+    result = {**sources, **changed}
+    values = draw_one({name: one for name, one in result.items() if not isinstance(one, Derived)})
+    by_length = {name for name in changed if hasattr(sources[name], "shape")}
+    by_cell = {name for name in changed if values[name].shape[1:2] == (coarse,)}
+    # If the meshes have as many cells, only a trial with one more tells such an array from the result.
+    count = coarse + (coarse == fine and not same_mesh(pieces.fine, pieces.coarse))
+    padded = partial(np.take, indices=np.arange(count), axis=1, mode="clip")
+    values |= {name: padded(values[name]) for name in by_cell}
+    for name, derived in in_order_of_use(sources).items():
+        values[name] = _on_coarse_mesh(derived, values)
+        length = values[name].shape[1:2]
+        read = by_cell.intersection(derived.arguments)
+        if length == (count,) and (count == fine or read):
+            by_cell.add(name)
+        elif length == (fine,) and name not in off_mesh:
+            result[name] = derived.then(mean_of)
+            values[name] = padded(mean_of(values[name][0])[None])
+            by_cell.add(name)
+        elif read and read <= by_length and coarse != fine:
+            warn(
+                f"The input {min(read)!r} is averaged, since it is as long as the mesh's {fine:,} cells, "
+                f"but {name!r} is derived from it and is not by cell. To keep it whole, give it the "
+                f"shape (1, {fine}). If it is by cell, compute {name!r} outside the Inputs."
+            )
+    return result, by_cell
+
+
+def _averaged_primaries(
+    sources: Mapping[str, Source], off_mesh: Collection[str], pieces: Overlap
+) -> dict[str, Source]:
+    """The means of the fields, and of the constants and distributions that are as long as the cells."""
+    result: dict[str, Source] = {}
+    for name, source in sources.items():
+        fits = name not in off_mesh and getattr(source, "shape", ())[:1] == (len(pieces.fine.cells),)
+        if isinstance(source, np.ndarray) and fits:
+            result[name] = _mean_of_cells(pieces.weights(), source)
+        elif isinstance(source, Quantiles) and fits:
+            result[name] = Averaged(source, pieces, geometric=False)
+        elif isinstance(source, RandomField) and has_mesh(source):
+            result[name] = averaged(source, pieces)
+    return result
+
+
+def _on_coarse_mesh(derived: Derived, values: Mapping[str, Array]) -> Array:
+    try:
+        return derived.rows(values, 1)
+    except (ValueError, IndexError) as error:
+        raise InputError(
+            f"The derived input {derived.name!r} fails on the coarse mesh: {error}. If it uses an array over "
+            "the cells, make that array an input, so that it is averaged too."
+        ) from error
+
+
+def _mean_of_cells(weights: sparse.csr_array, values: Array) -> Array:
+    """Integers and booleans are labels, so a coarse cell takes that of the cell that fills most of it."""
+    return means(weights, values[None])[0] if values.dtype.kind == "f" else values[weights.argmax(axis=1)]

@@ -11,16 +11,16 @@ from stochfem._frozen import Frozen
 from stochfem._protocols import RandomField, input_rows
 from stochfem._types import Array
 
-Realisations: TypeAlias = Any
+FieldValues: TypeAlias = Any
 """An array from a field, and name -> array from an ``Inputs``, which serves wherever a field does."""
 
 
 class Linearised(NamedTuple):
     """Realisations, with what their gradients need kept at hand."""
 
-    values: Realisations
+    values: FieldValues
     """What ``realize(xi)`` gives: an array, or name -> array. A value out of range is left in it."""
-    pullback: Callable[[Realisations], Array]
+    pullback: Callable[[FieldValues], Array]
     """``weights -> field.pullback(xi, weights)``, unchecked. It may be called many times."""
 
 
@@ -91,11 +91,6 @@ def why_no_pullback(field: RandomField, names: Iterable[str] | None = None) -> s
     if is_overridden(field, "realize") and not is_overridden(field, "pullback"):
         return f"{kind} has its own realize, but not its own pullback"
     return None
-
-
-def has_pullback(field: RandomField, names: Iterable[str] | None = None) -> bool:
-    """Whether ``field`` and all that it is built on have gradients."""
-    return why_no_pullback(field, names) is None
 
 
 def linearise(field: RandomField, xi: Array) -> Linearised:

@@ -26,7 +26,7 @@ _LEAK = 1e-6  # Of a cell's response, above which it is taken to feel other cell
 _HALVINGS = 46  # They shrink even the change of a square root ten million times, and leave a jump as it was.
 _JUMP = 1e-6  # Of the change along a whole segment. Rounding that is any coarser spoils a difference.
 
-Arguments = Mapping[str, Array]
+ArraysByName = Mapping[str, Array]
 Transpose = Callable[[Array], Array]
 
 
@@ -38,7 +38,7 @@ class Derived:
         self.function = Portable(function)
         self.arguments = arguments
 
-    def one(self, arguments: Arguments) -> Array:
+    def one(self, arguments: ArraysByName) -> Array:
         """The value for one realisation."""
         given = {name: read_only(np.asarray(arguments[name]))[()] for name in self.arguments}
         try:
@@ -54,7 +54,7 @@ class Derived:
         """This input, passed through ``function``."""
         return Derived(self.name, lambda **arguments: function(self.one(arguments)), self.arguments)
 
-    def rows(self, values: Arguments, count: int) -> Array:
+    def rows(self, values: ArraysByName, count: int) -> Array:
         """The values ``(count, ...)`` for a batch."""
         results = [self.one(self._row(values, row)) for row in range(count)]
         shapes = sorted({result.shape for result in results})
@@ -64,10 +64,10 @@ class Derived:
             )
         return np.array(results)
 
-    def _row(self, values: Arguments, row: int) -> dict[str, Array]:
+    def _row(self, values: ArraysByName, row: int) -> dict[str, Array]:
         return {name: values[name][row] for name in self.arguments}
 
-    def jumps(self, values: Arguments, count: int) -> bool:
+    def jumps(self, values: ArraysByName, count: int) -> bool:
         """Whether the function is discontinuous on a straight way from one realisation to the next."""
         for row in range(count):
             # A user's function may fail between realisations, at values that no study meets.
@@ -76,7 +76,7 @@ class Derived:
                     return True
         return False
 
-    def _jumps_between(self, start: Arguments, end: Arguments) -> bool:
+    def _jumps_between(self, start: ArraysByName, end: ArraysByName) -> bool:
         """Follow the half that is less straight. Beside a jump, a smooth change is soon a line."""
 
         def at(share: float) -> Array:
@@ -101,7 +101,7 @@ class Derived:
                 return False
         return bool(np.isfinite(results).all() and np.isfinite(whole))
 
-    def transposes(self, values: Arguments, argument: str, typical: Array) -> list[Transpose]:
+    def transposes(self, values: ArraysByName, argument: str, typical: Array) -> list[Transpose]:
         """For each sample, the map from weights on the result to weights on one argument.
 
         ``typical`` holds a few realisations of that argument, which set the size of a step.
@@ -116,7 +116,7 @@ class Derived:
             maps.append(self._transpose(self._row(values, row), argument, steps))
         return maps
 
-    def _transpose(self, arguments: Arguments, argument: str, steps: Array) -> Transpose:
+    def _transpose(self, arguments: ArraysByName, argument: str, steps: Array) -> Transpose:
         value = arguments[argument]
 
         def response(direction: Array) -> Array:
@@ -159,9 +159,9 @@ def _cell_by_cell(response: Callable[[Array], Array], shape: tuple[int, ...], re
     # A kink, as of a clipped value, lies within a step of a few cells, and spoils the prediction there alone.
     kinks = wrong.sum() <= count // 1000 and np.all(np.abs(error[wrong]) <= size[wrong])
     if kinks and wrong.any():  # Unlike a kink, a cell that reads another responds when it is held still.
-        held = wrong.any(axis=1)
-        direction[held] = 0.0
-        kinks = not response(direction.reshape(shape)).reshape(count, -1)[held].any()
+        fixed = wrong.any(axis=1)
+        direction[fixed] = 0.0
+        kinks = not response(direction.reshape(shape)).reshape(count, -1)[fixed].any()
     return blocks if kinks else None
 
 

@@ -41,10 +41,9 @@ class Quantiles(Differentiable):
         self._name = name
         self._law = _with_aligned_parameters(name, distribution)
         self._classic = hasattr(distribution, "ppf")
-        for parameter in (*getattr(distribution, "args", ()), *getattr(distribution, "kwds", {}).values()):
-            as_array(
-                f"A parameter of the distribution of {name!r}", parameter
-            )  # SciPy drops masks and units.
+        for parameter in _parameters(distribution):
+            # SciPy drops masks and units.
+            as_array(f"A parameter of the distribution of {name!r}", parameter)
         try:
             with np.errstate(invalid="ignore"):
                 median = np.asarray(self._lower(0.5), float)
@@ -77,7 +76,7 @@ class Quantiles(Differentiable):
             values = np.where(normal <= 0, self._lower(tail), self._upper(tail))
             far = (normal > _FAR_TAIL).any(axis=tuple(range(1, normal.ndim)))
             if far.any() and self._whole == self.discrete:
-                values[far] = self._mended(values[far], normal[far], tail[far])
+                values[far] = self._refined_upper_tail(values[far], normal[far], tail[far])
         return values.astype(np.int64) if self._whole else values
 
     def uniform_entries(self) -> Array:
@@ -104,22 +103,22 @@ class Quantiles(Differentiable):
     def _upper(self, probability: ArrayLike) -> Array:
         return self._law.isf(probability) if self._classic else self._law.iccdf(probability)
 
-    def _beyond(self, values: Array) -> Array:
+    def _survival(self, values: Array) -> Array:
         values = np.floor(values) if self._whole else values
         return self._law.sf(values) if self._classic else self._law.ccdf(values)
 
-    def _mended(self, values: Array, normal: Array, tail: Array) -> Array:
+    def _refined_upper_tail(self, values: Array, normal: Array, tail: Array) -> Array:
         """Upper quantiles by bisection on the survival function, where SciPy's do not satisfy it."""
-        wrong = (normal > _FAR_TAIL) & ~(np.abs(self._beyond(values) - tail) <= _TAIL_ERROR * tail)
+        wrong = (normal > _FAR_TAIL) & ~(np.abs(self._survival(values) - tail) <= _TAIL_ERROR * tail)
         if not wrong.any():
             return values
         low = np.broadcast_to(self._lower(0.5) - self._whole, values.shape)
         high = np.broadcast_to(self._upper(scipy.special.ndtr(-_FAR_TAIL)), values.shape)
-        while (short := wrong & (self._beyond(high) > tail) & (high > low) & np.isfinite(high)).any():
+        while (short := wrong & (self._survival(high) > tail) & (high > low) & np.isfinite(high)).any():
             high = np.where(short, 2 * high - low, high)
         for _ in range(_BISECTIONS):
             middle = (low + high) / 2
-            short = self._beyond(middle) > tail
+            short = self._survival(middle) > tail
             low = np.where(short, middle, low)
             high = np.where(short, high, middle)
         return np.where(wrong & np.isfinite(high), np.floor(high) if self._whole else high, values)
@@ -143,10 +142,13 @@ class Quantiles(Differentiable):
         return f"{kind} distribution" + (f" of shape {self.shape}" if self.shape else "")
 
 
+def _parameters(law: SciPyDistribution) -> tuple[ArrayLike, ...]:
+    return (*getattr(law, "args", ()), *getattr(law, "kwds", {}).values())
+
+
 def _with_aligned_parameters(name: str, law: SciPyDistribution) -> SciPyDistribution:
     """A frozen distribution whose labelled parameters follow the first. SciPy pairs them by position."""
-    given = (*getattr(law, "args", ()), *getattr(law, "kwds", {}).values())
-    labelled = [parameter for parameter in given if is_labelled(parameter)]
+    labelled = [parameter for parameter in _parameters(law) if is_labelled(parameter)]
     if len(labelled) < 2:
         return law
     what = f"a parameter of the distribution of {name!r}"

@@ -19,7 +19,7 @@ from stochfem._frozen import Frozen, read_only
 from stochfem._protocols import RandomField, sample_arguments
 from stochfem._types import Array
 from stochfem.fields.averaging import all_positive, means
-from stochfem.fields.derivatives import Realisations
+from stochfem.fields.derivatives import FieldValues
 from stochfem.fields.overlap import Overlap
 from stochfem.mesh import Mesh, checked_mesh
 
@@ -100,7 +100,7 @@ class Ensemble(Frozen, RandomField):
     def __len__(self) -> int:
         return self._size
 
-    def sample(self, n: int, *, seed: int | None = None, start: int = 0) -> Realisations:
+    def sample(self, n: int, *, seed: int | None = None, start: int = 0) -> FieldValues:
         """Members ``start ... start + n - 1``.
 
         Parameters

@@ -4,23 +4,22 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
-from functools import cache, cached_property, partial
+from functools import cache, cached_property
 from types import MappingProxyType
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import sparse
 
 from stochfem import _checks, _streams
-from stochfem._errors import InputError, warn
+from stochfem._errors import InputError
 from stochfem._frozen import Frozen
 from stochfem._protocols import RandomField, drift, input_rows, sample_arguments, sample_limit
 from stochfem._types import Array
-from stochfem.fields.averaging import Averaged, averaged, means
+from stochfem.fields.averaging import averaged_sources
 from stochfem.fields.derivatives import (
     Differentiable,
+    FieldValues,
     Linearised,
-    Realisations,
     checked_rows,
     checked_weights,
     linearise,
@@ -31,8 +30,8 @@ from stochfem.fields.derived import Transpose
 from stochfem.fields.distributions import Quantiles
 from stochfem.fields.ensemble import Ensemble, derivations_of, ensemble_values
 from stochfem.fields.overlap import Overlap
-from stochfem.fields.sources import Input, common_mesh, in_order_of_use, source_of, warn_of_labels
-from stochfem.mesh import Mesh, same_mesh
+from stochfem.fields.sources import Input, common_mesh, has_mesh, in_order_of_use, source_of, warn_of_labels
+from stochfem.mesh import Mesh
 
 _INPUTS_AT_ONCE = 2**24  # Normal numbers drawn at a time: 128 MB.
 _TYPICAL_SAMPLES = 6  # On which derived inputs are tested for jumps, and their arguments sized.
@@ -112,7 +111,7 @@ class Inputs(Frozen, Differentiable):
         """
         return MappingProxyType(self._slices)
 
-    def realize(self, xi: ArrayLike) -> Realisations:
+    def realize(self, xi: ArrayLike) -> FieldValues:
         """The inputs at given N(0, 1) values.
 
         Parameters
@@ -140,7 +139,7 @@ class Inputs(Frozen, Differentiable):
             return self.sample(0)
         return self._finite(self._completed(self._from_columns(rows), len(rows)), None)
 
-    def sample(self, n: int, *, seed: int | None = None, start: int = 0) -> Realisations:
+    def sample(self, n: int, *, seed: int | None = None, start: int = 0) -> FieldValues:
         """Realisations ``start ... start + n - 1``. Each depends only on the seed and its number.
 
         Parameters
@@ -320,52 +319,9 @@ class Inputs(Frozen, Differentiable):
         return Linearised(values, pull)
 
     def _averaged(self, pieces: Overlap) -> Inputs:
-        weights = pieces.weights()
-        coarse, fine = weights.shape
-        mean_of = partial(_mean_of_cells, weights)
-        sources = dict(self._sources)
-        by_cell = set()
-        for name, source in self._sources.items():
-            fits = name not in self._off_mesh and getattr(source, "shape", ())[:1] == (fine,)
-            if isinstance(source, np.ndarray) and fits:
-                sources[name] = mean_of(source)
-            elif isinstance(source, Quantiles) and fits:
-                sources[name] = Averaged(source, pieces, geometric=False)
-            elif isinstance(source, RandomField) and isinstance(getattr(source, "mesh", None), Mesh):
-                sources[name] = averaged(source, pieces)
-            else:
-                continue
-            by_cell.add(name)
-        by_length = {name for name in by_cell if hasattr(self._sources[name], "shape")}
-        # One realisation shows which functions hold arrays of the fine mesh.
-        given = {name: source for name, source in sources.items() if name not in self._derived}
-        values = Inputs(**given).sample(1, seed=0)
-        by_cell = {name for name in by_cell if values[name].shape[1:2] == (coarse,)}
-        # If the meshes have as many cells, only a trial with one more tells such an array from the result.
-        count = coarse + (coarse == fine and not same_mesh(pieces.fine, pieces.coarse))
-        for name in by_cell:
-            values[name] = values[name].take(np.arange(count), axis=1, mode="clip")
-        for name, derived in self._derived.items():
-            try:
-                values[name] = derived.rows(values, 1)
-            except (ValueError, IndexError) as error:
-                raise InputError(
-                    f"The derived input {name!r} fails on the coarse mesh: {error}. If it uses an array over "
-                    "the cells, make that array an input, so that it is averaged too."
-                ) from error
-            length = values[name].shape[1:2]
-            if length == (count,) and (count == fine or by_cell.intersection(derived.arguments)):
-                by_cell.add(name)
-            elif length == (fine,) and name not in self._off_mesh:
-                sources[name] = derived.then(mean_of)
-                values[name] = mean_of(values[name][0])[None].take(np.arange(count), axis=1, mode="clip")
-                by_cell.add(name)
-            elif (read := by_cell.intersection(derived.arguments)) and read <= by_length and coarse != fine:
-                warn(
-                    f"The input {min(read)!r} is averaged, since it is as long as the mesh's {fine:,} cells, "
-                    f"but {name!r} is derived from it and is not by cell. To keep it whole, give it the "
-                    f"shape (1, {fine}). If it is by cell, compute {name!r} outside the Inputs."
-                )
+        sources, by_cell = averaged_sources(
+            self._sources, self._off_mesh, pieces, lambda given: Inputs(**given).sample(1, seed=0)
+        )
         result = Inputs(**sources)
         result._off_mesh = frozenset(sources.keys() - by_cell)
         return result
@@ -446,14 +402,9 @@ def field_mesh(name: str, field: RandomField) -> Mesh:
     """The mesh of a field from which another is built, and which must give one array."""
     if input_names(field) is not None:
         raise InputError(f"{name} must be one field, but is an {type(field).__name__} of several by name.")
-    if not isinstance(getattr(field, "mesh", None), Mesh):
+    if not has_mesh(field):
         raise InputError(f"{name} must be a field on a mesh, but this {type(field).__name__} has none.")
     return field.mesh
-
-
-def _mean_of_cells(weights: sparse.csr_array, values: Array) -> Array:
-    """Integers and booleans are labels, so a coarse cell takes that of the cell that fills most of it."""
-    return means(weights, values[None])[0] if values.dtype.kind == "f" else values[weights.argmax(axis=1)]
 
 
 def _check_is_one(name: str, value: Input) -> None:

@@ -26,7 +26,7 @@ from stochfem.fields.derivatives import (
 )
 from stochfem.fields.ensemble import Ensemble
 from stochfem.fields.gaussian.base import AveragedGaussian, GaussianField, conditioned, factor_of, has_data
-from stochfem.fields.gaussian.kriging import Data, located
+from stochfem.fields.gaussian.kriging import CellData, located
 from stochfem.fields.inputs import field_mesh
 from stochfem.fields.overlap import Overlap
 from stochfem.mesh import Mesh, per_cell
@@ -82,7 +82,7 @@ class LogNormal(Frozen, Differentiable):
         self.median = _one_if_uniform(positive_per_cell(self.mesh, "median", median))
         self._largest_log_median = np.abs(np.log(self.median)).max()
         self.strength = _one_if_uniform(positive_per_cell(self.mesh, "strength", strength, or_zero=True))
-        self.anisotropy = None if anisotropy is None else _tensor(self.mesh, anisotropy)
+        self.anisotropy = None if anisotropy is None else _checked_anisotropy(self.mesh, anisotropy)
 
     @classmethod
     def from_moments(
@@ -177,7 +177,7 @@ class LogNormal(Frozen, Differentiable):
         )
         if not strength.all():
             raise InputError(f"strength is 0 in cell {cells[np.argmin(strength)]}, so data cannot change K.")
-        data = Data(cells, np.log(measured / median) / strength, noise / strength**2)
+        data = CellData(cells, np.log(measured / median) / strength, noise / strength**2)
         return LogNormal(
             conditioned(gaussian, data),
             median=self.median,
@@ -193,9 +193,8 @@ class LogNormal(Frozen, Differentiable):
 
     def sample(self, n: int, *, seed: int | None = None, start: int = 0) -> Array:
         if self.dimension is None:
-            return self._checked(
-                checked_rows(self.gaussian, self.gaussian.sample(n, seed=seed, start=start), n)
-            )
+            logs = self.gaussian.sample(n, seed=seed, start=start)
+            return self._checked(checked_rows(self.gaussian, logs, n))
         return super().sample(n, seed=seed, start=start)
 
     def _checked(self, logs: Array, *, overwrite: bool = False) -> Array:
@@ -244,11 +243,9 @@ class LogNormal(Frozen, Differentiable):
         weights = pieces.weights()
 
         def mean_of(value: float | Array, *, geometric: bool) -> float | Array:
-            return (
-                value
-                if np.ndim(value) in (0, 2)
-                else means(weights, np.array([value]), geometric=geometric)[0]
-            )
+            if np.ndim(value) in (0, 2):  # It is the same in all cells.
+                return value
+            return means(weights, np.array([value]), geometric=geometric)[0]
 
         tensor = None if self.anisotropy is None else np.asarray(mean_of(self.anisotropy, geometric=True))
         return LogNormal(
@@ -288,12 +285,14 @@ def _require_gaussian(method: str, field: RandomField) -> GaussianField:
     return field
 
 
-def _tensor(mesh: Mesh, anisotropy: PerCell) -> Array:
+def _checked_anisotropy(mesh: Mesh, anisotropy: PerCell) -> Array:
     """One checked tensor, or one for each cell. Wherever a tensor may stand, so may its diagonal."""
     dim = mesh.dim
     count = len(mesh.cells)
     if isinstance(anisotropy, Mapping):
-        tensors = {name: _full(f"anisotropy[{name!r}]", value, dim) for name, value in anisotropy.items()}
+        tensors = {
+            name: _region_tensor(f"anisotropy[{name!r}]", value, dim) for name, value in anisotropy.items()
+        }
         tensor = per_cell(mesh, "anisotropy", tensors)
     elif callable(anisotropy):
         tensor = per_cell(mesh, "anisotropy", anisotropy)
@@ -318,7 +317,7 @@ def _explicit(mesh: Mesh, tensor: Array | None) -> Array | None:
     return np.broadcast_to(tensor, (mesh.dim,) * 3)
 
 
-def _full(name: str, value: ArrayLike, dim: int) -> Array:
+def _region_tensor(name: str, value: ArrayLike, dim: int) -> Array:
     """The tensor of one region, from a number, a diagonal or a tensor."""
     array = _checks.finite(name, value)
     if array.shape not in ((), (dim,), (dim, dim)):

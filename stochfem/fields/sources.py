@@ -62,21 +62,23 @@ def source_of(name: str, value: Input, known: Collection[str]) -> Source:
 def in_order_of_use(sources: Mapping[str, Source]) -> dict[str, Derived]:
     """The derived inputs, each after those that it takes."""
     derived = {name: one for name, one in sources.items() if isinstance(one, Derived)}
+    sorter = graphlib.TopologicalSorter({name: one.arguments for name, one in derived.items()})
     try:
-        order = list(
-            graphlib.TopologicalSorter({name: derived[name].arguments for name in derived}).static_order()
-        )
+        order = list(sorter.static_order())
     except graphlib.CycleError as error:
         circle = " needs ".join(map(repr, reversed(error.args[1])))
         raise InputError(f"The derived inputs form a circle: {circle}. Give one of them directly.") from None
     return {name: derived[name] for name in order if name in derived}
 
 
+def has_mesh(field: RandomField) -> bool:
+    """Whether the field lives on a mesh, as a distribution does not."""
+    return isinstance(getattr(field, "mesh", None), Mesh)
+
+
 def common_mesh(fields: Mapping[str, RandomField]) -> Mesh | None:
     """The mesh on which all fields lie, if any has one."""
-    meshes = {
-        name: field.mesh for name, field in fields.items() if isinstance(getattr(field, "mesh", None), Mesh)
-    }
+    meshes = {name: field.mesh for name, field in fields.items() if has_mesh(field)}
     first = next(iter(meshes), "")
     for name, mesh in meshes.items():
         if not same_mesh(mesh, meshes[first]):

@@ -71,6 +71,7 @@ class Zoned(Frozen, Differentiable):
             for name, source in zones.items()
         ]
         _check_cover(mesh, self._zones)
+        self._fields = [zone.source for zone in self._zones if isinstance(zone.source, RandomField)]
         self._shape = _common_shape(self._zones)
         self._positive = all(
             is_positive(source) if isinstance(source, RandomField) else all_positive(source[None, None])
@@ -183,10 +184,10 @@ class Zoned(Frozen, Differentiable):
         return result
 
     def _sample_limit(self) -> int | None:
-        return sample_limit(*(zone.source for zone in self._zones if isinstance(zone.source, RandomField)))
+        return sample_limit(*self._fields)
 
     def _drift(self) -> float:
-        return drift(*(zone.source for zone in self._zones if isinstance(zone.source, RandomField)))
+        return drift(*self._fields)
 
     def __repr__(self) -> str:
         parts = (

@@ -142,7 +142,7 @@ AT_A_LIMIT = [
         options("--method circulant", **SPARSE),
     ),
     (
-        {"stochfem.fields.gaussian.embedding._POINTS_ALLOWED": 1},
+        {"stochfem.fields.gaussian.circulant._POINTS_ALLOWED": 1},
         "Use --method lu or kl",
         options("--method circulant", kind=3, law="3 1"),
         options("--method lu", kind=3, law="3 1"),
@@ -157,8 +157,8 @@ AT_A_LIMIT = [
     ),
     (
         {
-            "stochfem.fields.gaussian.cholesky.lu._DENSE_CELLS": 0,
-            "stochfem.fields.gaussian.cholesky.lu._PROMISED_ERROR": -1,
+            "stochfem.fields.gaussian.lu._DENSE_CELLS": 0,
+            "stochfem.fields.gaussian.lu._PROMISED_ERROR": -1,
         },
         "suit --method kl or circulant better",
         options("--method lu", kind=3),

@@ -9,7 +9,7 @@ import pytest
 from scipy import linalg
 
 import stochfem as sf
-from stochfem.fields.derivatives import has_pullback
+from stochfem.fields.derivatives import why_no_pullback
 
 MESH = sf.box_mesh((120.0, 70.0), (9, 5), origin=(5e5, 7e6)).with_regions(
     west=lambda x: x[:, 0] < 500_040, east=lambda x: x[:, 0] >= 500_040
@@ -222,7 +222,8 @@ def assert_pullback_is_the_gradient(field):
 @every
 def test_pullback_is_the_gradient_on_the_own_and_on_a_coarse_mesh(name):
     field = built(name)
-    assert has_pullback(field) == has_pullback(field.averaged(COARSE)) == (field.dimension is not None)
+    for each in (field, field.averaged(COARSE)):
+        assert (why_no_pullback(each) is None) == (field.dimension is not None)
     if field.dimension is not None:
         assert_pullback_is_the_gradient(field)
         assert_pullback_is_the_gradient(field.averaged(COARSE))
@@ -277,4 +278,4 @@ def test_pullback_refuses_wrong_weights_and_parts_without_one():
     zoned = sf.Zoned(MESH, {"west": sf.LogNormal(Plain()), "east": 1.0})
     with pytest.raises(sf.InputError, match="in the zone 'west', Plain has no method pullback"):
         zoned.pullback(np.zeros((1, 2)), np.ones((1, CELLS)))
-    assert not has_pullback(Squared(lu()))
+    assert why_no_pullback(Squared(lu()))

@@ -8,7 +8,7 @@ from scipy import special, stats
 
 import stochfem as sf
 from stochfem._protocols import sample_limit
-from stochfem.fields.derivatives import has_pullback, linearise, why_no_pullback
+from stochfem.fields.derivatives import linearise, why_no_pullback
 from stochfem.fields.inputs import inputs_behind
 
 MESH = sf.box_mesh((1.0, 1.0), (6, 5))
@@ -147,7 +147,7 @@ def test_pullback_is_the_gradient(name):
 def test_a_cellwise_function_is_called_a_few_times_for_any_number_of_rows():
     calls = []
     inputs = sf.Inputs(y=Y, k=lambda y: calls.append(1) or np.exp(y))
-    assert has_pullback(inputs)
+    assert why_no_pullback(inputs) is None
     calls.clear()
     values, pullback = linearise(inputs, np.ones((1, 30)))
     rows = np.vstack([pullback(row[None]) for row in np.eye(30)])
@@ -161,8 +161,8 @@ def test_jumps_have_no_pullback_but_spoil_only_what_depends_on_them():
     )
     assert why_no_pullback(inputs, ["k"]) == "the derived input 'k' has jumps"
     assert why_no_pullback(inputs, ["n"]) == "the distribution of 'n' is discrete"
-    assert not has_pullback(inputs, ["sand"])
-    assert has_pullback(inputs, ["y"])
+    assert why_no_pullback(inputs, ["sand"])
+    assert why_no_pullback(inputs, ["y"]) is None
     with pytest.raises(sf.InputError, match="'k' has jumps"):
         inputs.pullback(np.zeros((1, 31)), np.ones((1, 30)))
 

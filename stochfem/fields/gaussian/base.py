@@ -15,8 +15,8 @@ from stochfem._protocols import input_rows
 from stochfem._types import Array
 from stochfem.fields.arguments import PerCell
 from stochfem.fields.derivatives import Differentiable, Linearised
-from stochfem.fields.gaussian.factor import Factor
-from stochfem.fields.gaussian.kriging import Data, KrigedFactor, Kriging, located
+from stochfem.fields.gaussian.factor import CovarianceFactor
+from stochfem.fields.gaussian.kriging import CellData, KrigedFactor, Kriging, located
 from stochfem.fields.overlap import Overlap
 from stochfem.mesh import Mesh, checked_mesh, scalar_per_cell
 
@@ -43,7 +43,7 @@ class GaussianField(Frozen, Differentiable):
     """
 
     mean: Array
-    _factor: Factor
+    _factor: CovarianceFactor
     _has_data = False
     _dropped = 0.0  # The variance of a point that a truncated expansion leaves out, on average.
 
@@ -53,7 +53,7 @@ class GaussianField(Frozen, Differentiable):
         self.mesh = checked_mesh(mesh)
         self.mean = scalar_per_cell(mesh, "mean", mean)
 
-    def _set_factor(self, factor: Factor) -> None:
+    def _set_factor(self, factor: CovarianceFactor) -> None:
         self._factor = factor
         self.dimension: int = factor.inputs
 
@@ -158,7 +158,7 @@ class GaussianField(Frozen, Differentiable):
         """
         return conditioned(self, located(self.mesh, points, values, noise))
 
-    def _conditioned(self, data: Data) -> GaussianField:
+    def _conditioned(self, data: CellData) -> GaussianField:
         """This field given at least one checked datum."""
         return Conditioned(self, data)
 
@@ -166,7 +166,7 @@ class GaussianField(Frozen, Differentiable):
         return AveragedGaussian(self, pieces, self._factor.averaged(pieces.weights()))
 
 
-def factor_of(field: GaussianField) -> Factor:
+def factor_of(field: GaussianField) -> CovarianceFactor:
     """The field's ``A``."""
     return field._factor
 
@@ -176,7 +176,7 @@ def has_data(field: GaussianField) -> bool:
     return field._has_data
 
 
-def conditioned(field: GaussianField, data: Data) -> GaussianField:
+def conditioned(field: GaussianField, data: CellData) -> GaussianField:
     """The field given checked data, of which there may be none."""
     return field._conditioned(data) if len(data.cells) else field
 
@@ -186,7 +186,7 @@ class Conditioned(GaussianField):
 
     _has_data = True
 
-    def __init__(self, prior: GaussianField, data: Data) -> None:
+    def __init__(self, prior: GaussianField, data: CellData) -> None:
         self._prior = prior
         self._data = data
         factor = factor_of(prior)
@@ -201,7 +201,7 @@ class Conditioned(GaussianField):
                 "expansion, so the variance between the data is far too small. Give more terms, or use LU."
             )
 
-    def _conditioned(self, data: Data) -> GaussianField:
+    def _conditioned(self, data: CellData) -> GaussianField:
         return Conditioned(self._prior, self._data.joined(data))
 
     def __repr__(self) -> str:
@@ -211,7 +211,7 @@ class Conditioned(GaussianField):
 class AveragedGaussian(GaussianField):
     """The means of a Gaussian field over the cells of another mesh, with ``factor`` for their ``A``."""
 
-    def __init__(self, fine: GaussianField, pieces: Overlap, factor: Factor) -> None:
+    def __init__(self, fine: GaussianField, pieces: Overlap, factor: CovarianceFactor) -> None:
         super().__init__(pieces.coarse, pieces.weights() @ fine.mean)
         self._set_factor(factor)
         self._has_data = fine._has_data

@@ -11,9 +11,7 @@ from stochfem import _checks
 from stochfem._arrays import aligned, is_labelled
 from stochfem._errors import InputError, warn
 from stochfem._types import Array
-from stochfem.fields.gaussian.factor import Factor, blocks
-from stochfem.fields.gaussian.pivoted_cholesky import pivoted_cholesky
-from stochfem.fields.gaussian.products import rowwise_product
+from stochfem.fields.gaussian.factor import CovarianceFactor, blocks, pivoted_cholesky, rowwise_product
 from stochfem.mesh import Mesh, cells_holding
 
 # A datum whose variance, given the others, is below this share of its own is fixed by them.
@@ -22,19 +20,19 @@ _FAR = 6  # Deviations from the prior's mean. One datum in 500 million lies so f
 _NUMBERS_KEPT = 2**25  # The largest gain matrix that is stored: 256 MB.
 
 
-class Data(NamedTuple):
+class CellData(NamedTuple):
     """Measured values, the cells that hold them, and the variances of their errors."""
 
     cells: Array
     values: Array
     noise: Array
 
-    def joined(self, other: "Data") -> "Data":
+    def joined(self, other: "CellData") -> "CellData":
         """These data and then the others."""
-        return Data(*(np.concatenate(pair) for pair in zip(self, other, strict=True)))
+        return CellData(*(np.concatenate(pair) for pair in zip(self, other, strict=True)))
 
 
-def located(mesh: Mesh, points: ArrayLike, values: ArrayLike, noise: ArrayLike) -> Data:
+def located(mesh: Mesh, points: ArrayLike, values: ArrayLike, noise: ArrayLike) -> CellData:
     """The checked arguments of ``condition``. Labelled ones are paired by label."""
     values = aligned("values", values, points)
     noise = aligned("noise", noise, points if is_labelled(points) else values)
@@ -48,10 +46,10 @@ def located(mesh: Mesh, points: ArrayLike, values: ArrayLike, noise: ArrayLike) 
         raise InputError(f"noise must be one variance or {count}, got shape {variances.shape}.")
     if np.any(variances < 0):
         raise InputError(f"noise is a variance and must be zero or positive, got {variances.min():g}.")
-    return Data(cells_holding(mesh, "points", where), measured.copy(), np.full(count, variances))
+    return CellData(cells_holding(mesh, "points", where), measured.copy(), np.full(count, variances))
 
 
-def merged(data: Data) -> Data:
+def merged(data: CellData) -> CellData:
     """One datum a cell: the average of its exact data, or else the precision-weighted mean of all."""
     cells, group = np.unique(data.cells, return_inverse=True)
     least = np.full(len(cells), np.inf)
@@ -67,7 +65,7 @@ def merged(data: Data) -> Data:
             f"{len(cells)} cells with data, the first being cell {differing[0]}. "
             "Give noise, or refine the mesh if their points differ."
         )
-    return Data(cells, values, least / total)
+    return CellData(cells, values, least / total)
 
 
 class Kriging:
@@ -82,7 +80,7 @@ class Kriging:
 
     def __init__(
         self,
-        data: Data,
+        data: CellData,
         mean: Array,
         rows: Callable[[Array], Array],
         combine: Callable[[Array, Array], Array],
@@ -175,10 +173,10 @@ class Kriging:
         return result
 
 
-class KrigedFactor(Factor):
+class KrigedFactor(CovarianceFactor):
     """What kriging leaves of a factor. The last inputs are the errors of the noisy data."""
 
-    def __init__(self, prior: Factor, kriging: Kriging) -> None:
+    def __init__(self, prior: CovarianceFactor, kriging: Kriging) -> None:
         self._prior = prior
         self._kriging = kriging
         self.inputs = prior.inputs + len(kriging.noisy)
@@ -208,7 +206,7 @@ class KrigedFactor(Factor):
         return variance
 
 
-def _warn_if_far(data: Data, mean: Array, variance: Array) -> None:
+def _warn_if_far(data: CellData, mean: Array, variance: Array) -> None:
     """Simple kriging takes the mean as known, and returns to it between the data however far off it is."""
     deviation = np.sqrt(np.maximum(variance + data.noise, 0.0))
     gaps = np.abs(data.values - mean)

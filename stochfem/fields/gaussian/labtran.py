@@ -11,7 +11,7 @@ from stochfem._errors import InputError
 from stochfem._types import Array
 from stochfem.fields.arguments import PerCell
 from stochfem.fields.gaussian.base import GaussianField
-from stochfem.fields.gaussian.factor import Factor, blocks
+from stochfem.fields.gaussian.factor import CovarianceFactor, blocks
 from stochfem.mesh import Mesh
 
 
@@ -65,7 +65,7 @@ class Labtran(GaussianField):
         if self.base < 1.001:
             raise InputError(f"base must be greater than 1 (at least 1.001), got {self.base:g}. Try 2.")
         self.cutoff = _finest_cell(mesh) if cutoff is None else _checks.positive("cutoff", cutoff)
-        self._set_factor(_Levels(_sites(mesh, self.cutoff), self._total, self.base, self.beta))
+        self._set_factor(_SumOfLevels(_sites(mesh, self.cutoff), self._total, self.base, self.beta))
 
     def __repr__(self) -> str:
         return (
@@ -74,7 +74,7 @@ class Labtran(GaussianField):
         )
 
 
-class _Levels(Factor):
+class _SumOfLevels(CovarianceFactor):
     """The sum of all levels. The first input is a constant over the domain."""
 
     def __init__(self, sites: Array, variance: float, base: float, beta: float) -> None:
@@ -87,7 +87,7 @@ class _Levels(Factor):
         )
         self._variance = variance
         self._constant = math.sqrt(variance * constant)
-        self._levels = [_Level(sites, width, variance * share) for width, share in shares.items()]
+        self._levels = [_ShiftedGrids(sites, width, variance * share) for width, share in shares.items()]
         self._starts = np.cumsum([1] + [level.inputs for level in self._levels])
         self._signs = np.tile([-1.0, 1.0], len(sites) * entries // 2)
         self.inputs = int(self._starts[-1])
@@ -116,7 +116,7 @@ class _Levels(Factor):
         return np.full(self.cells, self._variance)
 
 
-class _Level:
+class _ShiftedGrids:
     """The sum of ``width`` shifted grids, at a cost that does not grow with ``width``.
 
     Lay all values on one line, grid cell by grid cell, and within a cell shift by shift. As the shift runs,

@@ -1,9 +1,14 @@
-"""The law of a diagonal entry ``g`` of ``G = H H^T``, with density ``g^(s - 1) exp(-mu g - tau g^2)``.
+"""The law of a diagonal entry ``g`` of ``G = H H^T``, and tables of the maps that take germs to it.
 
-``mu`` is such that the mean is 1; for ``tau = 0`` that is the Gamma law of shape and rate ``s``.
-Large ``mu`` and ``tau`` nearly cancel, so all is written in ``t = ln g``, ``e = g - 1`` and
-``tilt = mu - s + 2 tau``: the density of ``t`` is ``exp(s (t - e) - tilt e - tau e^2)``.
+Its density is ``g^(s - 1) exp(-mu g - tau g^2)``, and ``mu`` is such that the mean is 1; for ``tau = 0``
+that is the Gamma law of shape and rate ``s``. Large ``mu`` and ``tau`` nearly cancel, so all is written in
+``t = ln g``, ``e = g - 1`` and ``tilt = mu - s + 2 tau``: the density of ``t`` is
+``exp(s (t - e) - tilt e - tau e^2)``.
 """
+
+from collections.abc import Callable
+from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 import scipy
@@ -16,6 +21,14 @@ _X = np.arange(-6.0, 3.5, 0.07)
 _LAWS_AT_ONCE = 1024  # Their quadratures stay in cache.
 _DEVIATIONS = np.linspace(-22.0, 22.0, 1400)  # A little beyond the reach of the tables.
 _GAUSS_POINTS, _GAUSS_WEIGHTS = np.polynomial.legendre.leggauss(3)
+
+REACH = 19  # Deviations of a germ, at which the tables level off.
+KNOTS_PER_UNIT = 16  # Cubic pieces so short hold the maps to 1e-6.
+_KNOTS = np.linspace(-REACH, REACH, 2 * REACH * KNOTS_PER_UNIT + 1)
+_FEW_LAWS = 128  # Each gets a table of its own, in a fraction of a second for all.
+_LATTICE_SPACING = 0.2  # In the logarithms of the parameters. It holds a blend to 1e-4 of the scatter.
+# The lattice is even in ln(1 + tau / (_ONSET s)): by tau = _ONSET s, the upper tail has begun to change.
+_ONSET = 0.05
 
 
 def _log_density(t: Array, s: float | Array, tau: float | Array, tilt: float | Array) -> Array:
@@ -54,7 +67,7 @@ def multiplier_and_variance(s: float | Array, tau: float | Array) -> tuple[Array
     return mu, variance
 
 
-def deviation(t: Array, s: float) -> Array:
+def _deviation(t: Array, s: float) -> Array:
     """The signed ``sqrt(2 s (e - t))``, which for ``tau = 0`` is nearly the normal score of ``t``."""
     return np.sign(t) * np.sqrt(2 * s * (np.expm1(t) - t))
 
@@ -70,7 +83,7 @@ def _nodes(s: float, tau: float, tilt: float) -> Array:
     return np.interp(_DEVIATIONS, deviations, t)
 
 
-def normal_scores(s: float, tau: float) -> tuple[Array, Array]:
+def _normal_scores(s: float, tau: float) -> tuple[Array, Array]:
     """Increasing ``t``, and the ``z`` with ``Phi(z) = P(ln g < t)``, out to some 20 deviations."""
     tilt = _solve(np.array([s]), np.array([tau]))[0].item() if tau else 0.0
     t = _nodes(s, tau, tilt)
@@ -82,3 +95,73 @@ def normal_scores(s: float, tau: float) -> tuple[Array, Array]:
     below = np.cumsum(mass)[:-1]
     above = np.cumsum(mass[::-1])[::-1][1:]
     return t[1:-1], np.sign(above - below) * scipy.special.ndtri(np.minimum(below, above))
+
+
+class Tables(NamedTuple):
+    """For each cell and row of ``H``, a map that is a weighted sum of neighbouring tables."""
+
+    values: Array
+    """``(m, n, knots, 2)``: a lattice of tables, with the value and the slope per interval at each knot."""
+    law: Array
+    """``(cells, rows)``, or ``(1, rows)`` if all cells are alike: an index into the next two."""
+    corner: Array
+    """``(laws, 2)``: the first table that counts."""
+    weights: Array
+    """``(laws, 2, 1 or 4)``: the weights along each axis of the lattice."""
+
+
+def log_quantile(s: float, tau: float) -> tuple[Array, Array]:
+    """``ln g`` and its derivative, at knots of the normal score."""
+    t, z = _normal_scores(s, tau)
+    quantile = scipy.interpolate.CubicSpline(z, t)
+    return quantile(_KNOTS), quantile(_KNOTS, 1)
+
+
+@lru_cache(maxsize=1)
+def _gamma_score(s: float) -> Callable[..., Array]:
+    t, z = _normal_scores(s, 0.0)
+    return scipy.interpolate.CubicSpline(_deviation(t, s), z)
+
+
+def log_transport(s: float, tau: float) -> tuple[Array, Array]:
+    """``ln g`` and its derivative, at knots of the deviation of an equally likely Gamma variable."""
+    t, z = _normal_scores(s, tau)
+    quantile = scipy.interpolate.CubicSpline(z, t)
+    score = _gamma_score(s)
+    return quantile(score(_KNOTS)), quantile(score(_KNOTS), 1) * score(_KNOTS, 1)
+
+
+def _cubic_stencils(x: Array) -> tuple[Array, Array, Array]:
+    """Even nodes that span ``x``, the first of the four around each ``x``, and their Lagrange weights."""
+    span = np.ptp(x)
+    if span == 0:
+        return x[:1], np.zeros(len(x), dtype=np.int64), np.tile([1.0, 0, 0, 0], (len(x), 1))
+    count = 4 + int(span / _LATTICE_SPACING)
+    position = (x - x.min()) / span * (count - 1)
+    first = np.clip(position.astype(np.int64) - 1, 0, count - 4)
+    weights = np.vander(position - first, 4) @ np.linalg.inv(np.vander(np.arange(4.0)))
+    return np.linspace(x.min(), x.max(), count), first, weights
+
+
+def tabulate(function: Callable[[float, float], tuple[Array, Array]], s: Array, tau: float | Array) -> Tables:
+    """Tables of ``function`` for parameters that broadcast to ``(cells or 1, rows)``.
+
+    Where the cells hold few laws ``(s, tau)``, each has its own table. Where they hold many, tables on a
+    lattice of laws are blended by cubic interpolation.
+    """
+    pairs = s + 1j * tau
+    laws, law = np.unique(pairs, return_inverse=True)
+    log_s, first_s, weights_s = _cubic_stencils(np.log(laws.real))
+    squeeze, first_tau, weights_tau = _cubic_stencils(np.log1p(laws.imag / (_ONSET * laws.real)))
+    if len(laws) <= max(_FEW_LAWS, len(log_s) * len(squeeze)):
+        lattice = laws[:, None]
+        corner = np.column_stack([np.arange(len(laws)), np.zeros(len(laws), dtype=np.int64)])
+        weights = np.ones((len(laws), 2, 1))
+    else:
+        lattice = np.exp(log_s)[:, None] * (1 + 1j * _ONSET * np.expm1(squeeze))
+        corner = np.column_stack([first_s, first_tau])
+        weights = np.stack([weights_s, weights_tau], axis=1)
+    values = np.empty((*lattice.shape, len(_KNOTS), 2))
+    for index, pair in np.ndenumerate(lattice):
+        values[index] = np.transpose(function(pair.real, pair.imag)) / (1, KNOTS_PER_UNIT)
+    return Tables(values, law.reshape(pairs.shape), corner, weights)

@@ -15,8 +15,7 @@ from stochfem._portable import Portable
 from stochfem._protocols import RandomField, drift, sample_arguments
 from stochfem._types import Array
 from stochfem.fields.maxent.germs import Germ, Germs
-from stochfem.fields.maxent.langevin import Chains
-from stochfem.fields.maxent.langevin_pilot import make_plan
+from stochfem.fields.maxent.langevin import LangevinChains, run_pilot
 
 _VALUES_AT_ONCE = 2**14  # Few enough for a step to stay in cache.
 _INPUTS_AT_ONCE = 2**19  # Enough to pay for a call to a generator.
@@ -80,15 +79,15 @@ class MaxEntDiffusion(Frozen, RandomField):
         self._takes_points = _takes_points(gradient)
         self._initial = _initial_state(initial, len(self.mesh.cells), self.size)
         _check_runs_are_apart(self._gradient, self._initial)
-        self._plan = make_plan(
+        self._settings = run_pilot(
             self._gradient,
             self._initial,
             None if step is None else _checks.positive("step", step),
             None if damping is None else _checks.positive("damping", damping),
             None if steps is None else _checks.integer("steps", steps),
         )
-        self.step, self.damping = map(float, self._plan.scheme)
-        self.steps = self._plan.steps
+        self.step, self.damping = map(float, self._settings.scheme)
+        self.steps = self._settings.steps
 
     def sample(self, n: int, *, seed: int | None = None, start: int = 0) -> Array:
         n, seed, start = sample_arguments(n, seed, start)
@@ -99,10 +98,10 @@ class MaxEntDiffusion(Frozen, RandomField):
         batch = max(_VALUES_AT_ONCE // max(self._initial.size, self._germs.dimension), 1)
         for first in range(0, n, batch):
             numbers = range(start + first, start + min(first + batch, n))
-            chains = Chains(self._gradient, self._initial, len(numbers))
+            chains = LangevinChains(self._gradient, self._initial, len(numbers))
             for noise in self._noise(seed, numbers):
-                chains.advance(self._plan.scheme, noise)
-                chains.checked_speed(self.step, self._plan.speed_limit)
+                chains.advance(self._settings.scheme, noise)
+                chains.checked_speed(self.step, self._settings.speed_limit)
             result[first : first + batch] = chains.position.swapaxes(1, 2)
         return result
 
@@ -140,11 +139,11 @@ class MaxEntDiffusion(Frozen, RandomField):
             raise InputError(f"cell must lie between 0 and {cells - 1}, got {cell}.")
         _checks.fits_in_memory(f"A run of {steps:,} steps", 24 * steps, "Take fewer steps.")
         random = _streams.stream(_streams.resolve_seed(seed))
-        chains = Chains(self._gradient, self._initial, 1)
+        chains = LangevinChains(self._gradient, self._initial, 1)
         squares = np.empty(steps)
         for index in range(steps):
-            chains.advance(self._plan.scheme, random.standard_normal((self.size, 1)))
-            chains.checked_speed(self.step, self._plan.speed_limit)
+            chains.advance(self._settings.scheme, random.standard_normal((self.size, 1)))
+            chains.checked_speed(self.step, self._settings.speed_limit)
             squares[index] = np.sum(chains.position[0, :, cell] ** 2)
         return np.cumsum(squares) / np.arange(1, steps + 1)
 
@@ -176,7 +175,7 @@ class MaxEntDiffusion(Frozen, RandomField):
 
 def _check_runs_are_apart(gradient: Callable[[Array], Array], initial: Array) -> None:
     """Refuse a function in which one realisation feels another, as through a norm without an axis."""
-    chains = Chains(gradient, initial, 3)
+    chains = LangevinChains(gradient, initial, 3)
     near = chains.position + np.random.default_rng(0).uniform(0, 1e-3, chains.position.shape)
     moved = near.copy()
     moved[[0, 2]] += near[1] - initial

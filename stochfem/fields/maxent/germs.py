@@ -86,11 +86,8 @@ class Germs:
         """The transpose of :meth:`realize`: from ``(n, count, cells)`` to ``(n, dimension)``."""
         n, _, cells = weights.shape
         parts = np.split(weights * self._scale, len(self.fields), axis=1)
-        return np.hstack(
-            [
-                factor_of(field)
-                .transposed(part.reshape(-1, cells))
-                .reshape(n, self._copies * field.dimension)
-                for field, part in zip(self.fields, parts, strict=True)
-            ]
-        )
+        gradients = [
+            factor_of(field).transposed(part.reshape(-1, cells)).reshape(n, self._copies * field.dimension)
+            for field, part in zip(self.fields, parts, strict=True)
+        ]
+        return np.hstack(gradients)

@@ -4,7 +4,7 @@ import numpy as np
 
 from stochfem._compile import compiled, subroutine
 from stochfem._types import Array
-from stochfem.fields.maxent.tables import KNOTS_PER_UNIT, REACH, Tables
+from stochfem.fields.maxent.diagonal_law import KNOTS_PER_UNIT, REACH, Tables
 
 # This share of the trace is added to the diagonal. A floor under the diagonal of H would not do:
 # the smallest eigenvalue of K can be as small as the product of all the squared entries on it.

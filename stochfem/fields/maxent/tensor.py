@@ -5,6 +5,7 @@ from __future__ import annotations
 from functools import cache, cached_property
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
 
 from stochfem import _checks
@@ -14,16 +15,16 @@ from stochfem._protocols import drift, input_rows
 from stochfem._types import Array
 from stochfem.fields.arguments import PerCell, checked_tensor, positive_per_cell
 from stochfem.fields.derivatives import Differentiable, Linearised
-from stochfem.fields.maxent.diagonal_law import multiplier_and_variance
-from stochfem.fields.maxent.fit import fitted_parameters
+from stochfem.fields.maxent.diagonal_law import log_quantile, log_transport, multiplier_and_variance, tabulate
 from stochfem.fields.maxent.germs import Germ, Germs, listed
-from stochfem.fields.maxent.principal_axes import principal_root
-from stochfem.fields.maxent.tables import log_quantile, log_transport, tabulate
 from stochfem.mesh import Mesh, is_by_cell, per_cell
 
 _SMALLEST_ALPHA = 1e-6  # Below it, nearly every tensor is singular to round-off.
 _LARGEST_MULTIPLIER = 1e14  # Above it, the scatter is lost in round-off.
 _STEP = 1e-5  # Of a standard germ, for central differences. They are then good to about ten digits.
+
+_ROUND_OFF = 1e-20  # A relative variance below this is none.
+_STANDARD_ERRORS = 4  # By chance, a reachable dispersion is refused once in 30,000 fits.
 
 
 class MaxEntTensor(Frozen, Differentiable):
@@ -78,7 +79,7 @@ class MaxEntTensor(Frozen, Differentiable):
         self.alpha = _shown(self._alpha.copy())
         self.tau = _shown(taus)
 
-        self._roots = principal_root(means)
+        self._roots = _principal_root(means)
         s = self._alpha[:, None] + (dim - 1) / 2
         self._diagonal = tabulate(log_quantile, self._alpha[:, None] + np.arange(dim)[::-1] / 2, 0.0)
         self._length = tabulate(log_transport, s, taus) if taus.any() else None
@@ -112,7 +113,7 @@ class MaxEntTensor(Frozen, Differentiable):
         >>> bool(18 < sf.MaxEntTensor.fit(germ, measured).alpha < 22)
         True
         """
-        mean, alpha, tau = fitted_parameters(tensors)
+        mean, alpha, tau = _fitted_parameters(tensors)
         return cls(germ, mean=mean, alpha=alpha, tau=np.tile(tau, (len(listed(germ)[0].mesh.cells), 1)))
 
     @cached_property
@@ -258,3 +259,104 @@ def _taus(mesh: Mesh, tau: PerCell, dim: int) -> Array:
             f"To be explicit, give it the shape {(cells, dim)}, a cell a row."
         )
     return _compact(np.atleast_2d(values * np.ones(dim)))
+
+
+def _principal_root(tensors: Array) -> Array:
+    """``N = Phi Lambda^(1/2)`` for tensors ``(n, d, d)``, with the largest eigenvalue first.
+
+    LAPACK leaves signs, and the basis of a repeated eigenvalue, to round-off. Here each direction is
+    the first coordinate axis that has a fair part in what is left of its eigenspace, projected onto it.
+    """
+    values, vectors = np.linalg.eigh(tensors)
+    values = values[:, ::-1]
+    vectors = vectors[:, :, ::-1]
+    axes = np.zeros(tensors.shape)
+    each = np.arange(len(tensors))
+    for k in range(tensors.shape[1]):
+        value = values[:, k, None]
+        repeated = (np.abs(values - value) <= 1e-10 * value + 4e-15 * values[:, :1])[:, None, :]
+        projector = (vectors * repeated) @ vectors.swapaxes(1, 2)
+        projector -= (axes * repeated) @ axes.swapaxes(1, 2)
+        shares = np.einsum("nii->ni", projector)
+        axis = np.argmax(shares > 0.1, axis=1)
+        axes[:, :, k] = projector[each, :, axis] / np.sqrt(shares[each, axis, None])
+    return axes * np.sqrt(values)[:, None, :]
+
+
+def _fitted_parameters(tensors: ArrayLike) -> tuple[Array, float, Array]:
+    """The ``mean``, ``alpha`` and ``tau`` of samples ``(n, d, d)`` or ``(n, cells, d, d)``.
+
+    With ``G = N^-1 K N^-T`` and ``s = alpha + (d - 1) / 2``, an entry of ``G`` off the diagonal has variance
+    ``1 / (2 s)``. One on the diagonal has ``1 / s`` at ``tau = 0``, and less as its ``tau`` grows.
+    """
+    samples = _checked_samples(tensors)
+    dim = samples.shape[-1]
+    mean = samples.mean(axis=(0, 1))
+    whiten = np.linalg.inv(_principal_root(mean[None])[0])
+    count = samples[..., 0, 0].size
+    squares = (whiten @ samples @ whiten.T - np.eye(dim)) ** 2 * count / (count - 1)
+    diagonal = np.einsum("...ii->...i", squares)
+    limit = 2 * squares[..., *np.triu_indices(dim, 1)].mean(axis=-1, keepdims=True)
+    variances = diagonal.mean(axis=(0, 1))
+    largest = limit.mean()
+    _require_reachable(variances, largest, _standard_error(diagonal - limit))
+
+    # Variances above the limit by chance get tau = 0, and are pooled with it so that delta_G is kept.
+    free = variances >= largest
+    off_diagonal = dim * (dim - 1) / 2
+    s = (free.sum() + off_diagonal) / (variances[free].sum() + off_diagonal * largest)
+    if s <= (dim - 1) / 2:
+        raise InputError(
+            f"tensors have entries of G off the diagonal with variance {0.5 / s:.3g}, but the model reaches "
+            f"only from 0 to {1 / (dim - 1):g}, where alpha is 0. Fit each material by itself."
+        )
+    tau = [
+        0.0 if is_free else _tau_for_variance(s, variance)
+        for variance, is_free in zip(variances, free, strict=True)
+    ]
+    return mean, s - (dim - 1) / 2, np.array(tau)
+
+
+def _checked_samples(tensors: ArrayLike) -> Array:
+    """The samples as ``(independent groups, members, d, d)``."""
+    array = _checks.finite("tensors", tensors)
+    if array.ndim not in (3, 4) or array.shape[-2:] not in ((2, 2), (3, 3)):
+        raise InputError(
+            f"tensors must have shape (n, d, d) or (n, cells, d, d) with d = 2 or 3, got {array.shape}."
+        )
+    dim = array.shape[-1]
+    flat = array.reshape(-1, dim, dim)
+    if len(flat) < 3:
+        raise InputError(f"tensors must hold at least 3 samples to show a dispersion, got {len(flat)}.")
+    return checked_tensor("tensors", flat, dim, len(flat), each="tensor").reshape(len(array), -1, dim, dim)
+
+
+def _standard_error(values: Array) -> Array:
+    """Of the mean over ``(groups, members, ...)``, allowing for correlation within groups."""
+    groups, members = values.shape[:2]
+    independent = values.var(axis=(0, 1), ddof=1) / (groups * members)
+    grouped = values.mean(axis=1).var(axis=0, ddof=1) / groups if groups > 1 else 0.0
+    return np.sqrt(np.maximum(independent, grouped))
+
+
+def _require_reachable(variances: Array, largest: float, error: Array) -> None:
+    # The error is estimated from the variance under test, so it is capped by what the model allows.
+    error = np.minimum(error, 2 * largest)
+    bad = (variances > largest + _STANDARD_ERRORS * error) | (variances < _ROUND_OFF)
+    if bad.any():
+        axis = np.argmax(bad)
+        raise InputError(
+            f"tensors vary along principal axis {axis} of their mean with a coefficient of variation of "
+            f"{np.sqrt(variances[axis]):.3g}. Given how much their axes turn, the model reaches only from "
+            f"0 (excluded) to {np.sqrt(largest):.3g}, where tau is 0. For tensors that vary mostly in size, "
+            "use LogNormal with anisotropy."
+        )
+
+
+def _tau_for_variance(s: float, variance: float) -> float:
+    """The ``tau`` that gives this variance, which is always below ``1 / (2 tau)``."""
+
+    def excess(tau: float) -> float:
+        return multiplier_and_variance(s, tau)[1].item() / variance - 1
+
+    return scipy.optimize.brentq(excess, 0.0, 1 / variance) if excess(0.0) > 0 else 0.0

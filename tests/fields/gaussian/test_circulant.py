@@ -3,7 +3,7 @@ import pytest
 from scipy.spatial.distance import cdist
 
 import stochfem as sf
-from stochfem.fields.gaussian import embedding
+from stochfem.fields.gaussian import circulant
 
 PLANE = sf.box_mesh((1.0, 0.6), (8, 5), origin=(5e5, 7e6))
 SHUFFLED = sf.Mesh(PLANE.points, np.random.default_rng(0).permutation(PLANE.cells))
@@ -49,7 +49,7 @@ def test_large_grids_do_not_depend_on_the_batch(cells):
 
 
 def test_clipping_is_never_silent(monkeypatch):
-    monkeypatch.setattr(embedding, "_POINTS_ALLOWED", 2**13)
+    monkeypatch.setattr(circulant, "_POINTS_ALLOWED", 2**13)
     mesh, kernel = sf.box_mesh((1.0, 1.0), (12, 12)), sf.SincSquared(length=0.15)
     with pytest.warns(UserWarning, match="Clipping the negative eigenvalues") as caught:
         field = sf.Circulant(mesh, kernel)

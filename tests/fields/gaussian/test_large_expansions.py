@@ -6,7 +6,7 @@ from scipy.spatial.distance import cdist
 
 import stochfem as sf
 from stochfem._protocols import drift
-from stochfem.fields.gaussian.kl import eigen, lanczos, large
+from stochfem.fields.gaussian.kl import eigen, large
 from stochfem.mesh import simplices
 
 TRIANGLES = simplices(sf.box_mesh((1.0, 0.8), (50, 41)))[0]
@@ -49,7 +49,7 @@ def test_each_route_gives_the_same_field(name, monkeypatch):
 def test_lanczos_finds_known_eigenvalues_and_keeps_them_orthonormal():
     values = np.repeat(np.arange(1.0, 751) ** -1.5, 2)
     weights = np.linspace(1, 3, 1500)[:, None]
-    pairs = lanczos.lanczos(lambda x: values[:, None] * x, lambda x: weights * x, 1500, 220)
+    pairs = eigen.lanczos(lambda x: values[:, None] * x, lambda x: weights * x, 1500, 220)
     np.testing.assert_allclose(pairs.values, values[:220], rtol=1e-10)
     np.testing.assert_allclose(pairs.vectors @ (weights * pairs.vectors.T), np.eye(220), atol=1e-8)
     assert np.abs(pairs.vectors[:, 220:]).max() < 1e3 * eigen.RESIDUAL

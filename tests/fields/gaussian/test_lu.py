@@ -177,7 +177,7 @@ def test_a_function_that_is_no_covariance(kernel, neighbors):
 
 @pytest.mark.parametrize("neighbors", [None, 30])
 def test_a_flaw_that_a_sample_of_points_misses(neighbors, monkeypatch):
-    monkeypatch.setattr("stochfem.fields.gaussian.resolution.check_covariance", lambda *_: None)
+    monkeypatch.setattr("stochfem.fields.arguments.check_covariance", lambda *_: None)
     with pytest.raises(sf.InputError, match="not positive semidefinite at the cell centroids"):
         sf.LU(SMALL, lambda x, y: 1.0 * (cdist(x, y) < 0.3), neighbors=neighbors)
 

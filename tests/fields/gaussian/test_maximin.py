@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.spatial.distance import cdist
 
-from stochfem.fields.gaussian.cholesky.maximin import Maximin
+from stochfem.fields.gaussian.maximin import Maximin
 
 
 @pytest.mark.parametrize(("count", "dim"), [(1, 2), (2, 1), (17, 3), (200, 1), (333, 2), (260, 3)])

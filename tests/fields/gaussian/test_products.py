@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from stochfem.fields.gaussian.products import rowwise_product
+from stochfem.fields.gaussian.factor import rowwise_product
 
 
 @pytest.mark.parametrize("order", ["C", "F"])

@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 from scipy import integrate, special
 
-from stochfem.fields.maxent.diagonal_law import multiplier_and_variance
-from stochfem.fields.maxent.tables import KNOTS_PER_UNIT, REACH, log_quantile
+from stochfem.fields.maxent.diagonal_law import KNOTS_PER_UNIT, REACH, log_quantile, multiplier_and_variance
 
 LAWS = [
     (0.501, 0.3),

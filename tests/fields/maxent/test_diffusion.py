@@ -152,13 +152,13 @@ def test_poor_settings_warn():
     ],
 )
 def test_potential_that_does_not_settle_is_an_error(gradient, message, monkeypatch):
-    monkeypatch.setattr("stochfem.fields.maxent.langevin_pilot._MOST_STEPS", 2000)
+    monkeypatch.setattr("stochfem.fields.maxent.langevin._MOST_STEPS", 2000)
     with pytest.raises(sf.SolverError, match=message):
         sf.MaxEntDiffusion(line_germ(), gradient=gradient, size=1)
 
 
 def test_the_remedies_for_a_potential_that_does_not_settle(white, monkeypatch):
-    monkeypatch.setattr("stochfem.fields.maxent.langevin_pilot._MOST_STEPS", 400)
+    monkeypatch.setattr("stochfem.fields.maxent.langevin._MOST_STEPS", 400)
 
     def stiff(**more):
         return sf.MaxEntDiffusion(white, gradient=lambda u: 1e9 * u, size=1, **more)

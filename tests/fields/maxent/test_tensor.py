@@ -7,7 +7,7 @@ from scipy import special, stats
 from scipy.spatial.transform import Rotation
 
 import stochfem as sf
-from stochfem.fields.gaussian.factor import Factor
+from stochfem.fields.gaussian.factor import CovarianceFactor
 
 PAPER_MEAN = np.diag([1.05, 0.95])
 ROTATION = Rotation.from_rotvec([0.3, -0.8, 0.5]).as_matrix()
@@ -25,7 +25,7 @@ class White(sf.GaussianField):
         self._set_factor(Identity(len(mesh.cells)))
 
 
-class Identity(Factor):
+class Identity(CovarianceFactor):
     def __init__(self, cells):
         self.inputs = self.cells = cells
 

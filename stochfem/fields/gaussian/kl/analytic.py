@@ -2,6 +2,7 @@
 
 import heapq
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,7 +23,7 @@ class Analytic:
     """The eigenproblem of one kernel on one box. Its modes do not depend on the cells."""
 
     most_terms = 10**6
-    doubt = ""
+    undersampling = ""
     large = False
 
     def __init__(self, mesh: Mesh, kernel: Covariance) -> None:
@@ -64,34 +65,24 @@ class Analytic:
         wavenumbers = self._wavenumbers[:count]
         phases = np.arctan2(1, self._lengths * wavenumbers)
         heights = np.prod(self._sides / 2 + np.sin(2 * phases) / (2 * wavenumbers), axis=1) ** -0.5
-        return CosineBasis(
-            self._origin, self._index[:count], wavenumbers, phases, heights, self._values[:count]
-        )
+        amplitudes = np.sqrt(self._values[:count]) * heights
+        return CosineBasis(self._origin, self._index[:count], wavenumbers, phases, heights, amplitudes)
 
 
-class CosineBasis:
+class CosineBasis(NamedTuple):
     """``f_n(x) = heights[n] * prod_k cos(wavenumbers[n, k] * (x_k - origin[k]) - phases[n, k])``.
 
     ``amplitudes`` is ``sqrt(lambda) * heights``. ``axis_index[n, k]`` says which 1D mode a factor is.
     """
 
-    def __init__(
-        self,
-        origin: Array,
-        axis_index: Array,
-        wavenumbers: Array,
-        phases: Array,
-        heights: Array,
-        values: Array,
-    ) -> None:
-        self.origin = origin
-        self.axis_index = axis_index
-        self.wavenumbers = wavenumbers
-        self.phases = phases
-        self.heights = heights
-        self.amplitudes = np.sqrt(values) * heights
+    origin: Array
+    axis_index: Array
+    wavenumbers: Array
+    phases: Array
+    heights: Array
+    amplitudes: Array
 
-    def at(self, points: Array, cells: Array | None = None) -> Array:
+    def at(self, points: Array, cells: Array) -> Array:
         """``f`` as ``(terms, n)``. The cells that hold the points do not matter."""
         result = np.repeat(self.heights[:, None], len(points), axis=1)
         for axis, x in enumerate((points - self.origin).T):

@@ -2,6 +2,7 @@
 
 import pickle
 from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,11 +12,12 @@ from stochfem._types import Array
 from stochfem.fields.gaussian.factor import blocks
 from stochfem.fields.gaussian.kl import eigen
 from stochfem.fields.gaussian.kl.galerkin import probes
+from stochfem.fields.gaussian.kl.quadrature import rows_of
 from stochfem.fields.gaussian.kriging import Kriging
 from stochfem.kernels import Covariance
 from stochfem.mesh import Mesh
 
-_WITNESSES = 200  # Points at which a kernel's values are recorded. They reach all but small regions.
+_RECORDED_POINTS = 200  # Points at which a kernel's values are recorded. They reach all but small regions.
 _CHANGED = 1e-6  # Of the largest value. It lets single precision pass on another processor.
 
 
@@ -26,7 +28,7 @@ class KeptKernel:
         self._kernel = kernel
         self._copy = b""
         if not kernel.trusted:
-            chosen = np.random.default_rng(0).permutation(len(centroids))[:_WITNESSES]
+            chosen = np.random.default_rng(0).permutation(len(centroids))[:_RECORDED_POINTS]
             # Each set has a cell, the one before it, which is mostly near, and a far one.
             self._sets = centroids[np.column_stack([chosen, chosen - 1, np.roll(chosen, 1)])]
             self._values = kernel.blocks(self._sets)
@@ -82,7 +84,27 @@ class CellCovariance:
         return float(np.maximum(left, 0.0) @ self._volumes)
 
 
-def kriged_modes(modes: Array, kriging: Kriging) -> Array:
+class CellBasis(NamedTuple):
+    """Eigenfunctions that are constant in each cell, held as ``modes = sqrt(lambda) f``."""
+
+    mesh: Mesh
+    eigenvalues: Array
+    modes: Array
+
+    def at(self, points: Array, cells: Array) -> Array:
+        """``f`` as ``(terms, n)``, at points that lie in ``cells``."""
+        scales = np.sqrt(np.where(self.eigenvalues > 0, self.eigenvalues, np.inf))
+        return self.modes[:, cells] / scales[:, None]
+
+    def nodal_modes(self) -> Array:
+        """The modes as ``(points, terms)``. Each point takes the volume-weighted mean of its cells."""
+        cells = self.mesh.cells
+        volumes = np.broadcast_to(self.mesh.volumes[:, None], cells.shape)
+        weights = rows_of(volumes, cells, len(self.mesh.points)).T
+        return (weights @ self.modes.T) / weights.sum(axis=1)[:, None]
+
+
+def _kriged_modes(modes: Array, kriging: Kriging) -> Array:
     """What kriging leaves of each mode, and then one mode for each measurement error."""
     terms = len(modes)
     errors = len(kriging.noisy)
@@ -95,11 +117,12 @@ def kriged_modes(modes: Array, kriging: Kriging) -> Array:
     return result
 
 
-def diagonalised(mesh: Mesh, modes: Array) -> tuple[Array, Array]:
-    """Eigenvalues, and modes with the same covariance that are orthogonal over the mesh."""
+def kriged_basis(mesh: Mesh, prior: Array, kriging: Kriging) -> CellBasis:
+    """Modes with the covariance of the kriged ``prior`` ones, but orthogonal over the mesh."""
+    modes = _kriged_modes(prior, kriging)
     values, rotation = np.linalg.eigh((modes * mesh.volumes) @ modes.T)
     pairs = eigen.Eigenpairs(eigen.without_round_off(values[::-1]), rotation.T[::-1])
     pairs = eigen.canonical(
         pairs, len(modes), lambda k: modes @ (mesh.volumes[:, None] * probes(mesh, mesh.centroids, k))
     )
-    return pairs.values, pairs.vectors @ modes
+    return CellBasis(mesh, pairs.values, pairs.vectors @ modes)

@@ -1,6 +1,7 @@
 """The Karhunen-Loeve expansion, and its conditioned form."""
 
-from functools import cached_property
+import math
+from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -8,22 +9,23 @@ from numpy.typing import ArrayLike
 from stochfem import _checks
 from stochfem._errors import InputError, warn
 from stochfem._types import Array
-from stochfem.fields.arguments import PerCell
+from stochfem.fields.arguments import PerCell, checked_covariance, warn_of_long_cells
 from stochfem.fields.gaussian.base import GaussianField, conditioned
 from stochfem.fields.gaussian.factor import Modes
 from stochfem.fields.gaussian.kl.analytic import Analytic, CosineBasis
-from stochfem.fields.gaussian.kl.conditioning import CellCovariance, KeptKernel, diagonalised, kriged_modes
+from stochfem.fields.gaussian.kl.conditioning import CellBasis, CellCovariance, KeptKernel, kriged_basis
 from stochfem.fields.gaussian.kl.galerkin import Galerkin, NodalBasis, NodalFactor
-from stochfem.fields.gaussian.kl.quadrature import quadrature, rows_of
-from stochfem.fields.gaussian.kl.truncation import enough_eigenvalues
-from stochfem.fields.gaussian.kriging import Data, Kriging
-from stochfem.fields.gaussian.resolution import checked_covariance, warn_of_long_cells
+from stochfem.fields.gaussian.kl.quadrature import quadrature
+from stochfem.fields.gaussian.kriging import CellData, Kriging
 from stochfem.kernels import Covariance, KernelLike
 from stochfem.mesh import Mesh, cells_holding
 
 _DRIFT = 1e-4  # Eigensolvers that each stop at a residual of 1e-6 give fields up to some 1e-5 apart.
 _KEPT = 0.6  # Of the prior's energy. With less, deviations are a quarter further from the kernel's.
 _MOST_POINTS_A_CELL = 0.7  # Below it, as on triangles, modes at the points save more than they cost.
+
+_FIRST_COUNT = 40  # Modes that cost little, and already show how the eigenvalues decay.
+_GROWTH = 4  # Of the count between tries, so that earlier ones cost little beside the last.
 
 
 class KarhunenLoeve(GaussianField):
@@ -73,6 +75,7 @@ class KarhunenLoeve(GaussianField):
     eigenvalues: Array
     energy: float
 
+    _basis: CosineBasis | NodalBasis | CellBasis
     _large = False
 
     def __init__(
@@ -95,40 +98,36 @@ class KarhunenLoeve(GaussianField):
             mesh, _expandable(mesh, covariance, total, energy)
         )
         if terms is None:
-            self.eigenvalues = enough_eigenvalues(
+            self.eigenvalues = _enough_eigenvalues(
                 problem.eigenvalues, problem.most_terms, energy, total, by_mesh=method == "galerkin"
             )
         else:
             self.eigenvalues = problem.eigenvalues(terms)[:terms]
-        if problem.doubt:
+        if problem.undersampling:
             warn(
-                f"The kernel could be sampled only at {problem.doubt}, so the eigenvalues may be off by "
-                "several percent or more. Built-in kernels allow far finer sampling, and LU needs none."
+                f"The kernel could be sampled only at {problem.undersampling}, so the eigenvalues may be off "
+                "by several percent or more. Built-in kernels allow far finer sampling, and LU needs none."
             )
         warn_of_long_cells(mesh, covariance)
         self.energy = _share(self.eigenvalues.sum(), total)
         self._dropped = (1 - self.energy) * total / mesh.volumes.sum()
         self._large = problem.large
         self._basis = problem.basis(len(self.eigenvalues))
-        if (
-            problem.large
-            and isinstance(self._basis, NodalBasis)
-            and len(mesh.points) < _MOST_POINTS_A_CELL * len(mesh.cells)
-        ):
+        has_few_points = len(mesh.points) < _MOST_POINTS_A_CELL * len(mesh.cells)
+        if problem.large and has_few_points and isinstance(self._basis, NodalBasis):
             self._set_factor(NodalFactor(self._basis, np.sqrt(self.eigenvalues), mesh))
         else:
             self._set_factor(self._at_centroids())
 
     def _at_centroids(self) -> Modes:
-        nbytes = 8 * len(self.eigenvalues) * len(self.mean)
+        terms = len(self.eigenvalues)
+        cells = len(self.mean)
         _checks.fits_in_memory(
-            f"Keeping {len(self.eigenvalues):,} modes", nbytes, "Ask for fewer terms, or use LU."
+            f"Keeping {terms:,} modes", 8 * terms * cells, "Ask for fewer terms, or use LU."
         )
-        return self._scaled(self._basis.at(self.mesh.centroids, np.arange(len(self.mean))))
-
-    def _scaled(self, functions: Array) -> Modes:
-        functions *= np.sqrt(self.eigenvalues)[:, None]
-        return Modes(functions)
+        modes = self._basis.at(self.mesh.centroids, np.arange(cells))
+        modes *= np.sqrt(self.eigenvalues)[:, None]
+        return Modes(modes)
 
     def eigenfunctions(self, points: ArrayLike) -> Array:
         """The values of the modes ``f_n``, which are orthonormal over the mesh.
@@ -154,23 +153,9 @@ class KarhunenLoeve(GaussianField):
                [ 1.28, -1.28]])
         """
         where = _checks.points("points", points, self.mesh.dim)
-        return self._functions(where, cells_holding(self.mesh, "points", where))
+        return self._basis.at(where, cells_holding(self.mesh, "points", where))
 
-    def _functions(self, points: Array, cells: Array) -> Array:
-        return self._basis.at(points, cells)
-
-    @cached_property
-    def _nodal_modes(self) -> Array | None:
-        """``sqrt(lambda) f`` at the mesh's points, ``(points, terms)``, unless they are analytic."""
-        if isinstance(self._basis, NodalBasis):
-            return np.ascontiguousarray(self._basis.values.T * np.sqrt(self.eigenvalues))
-        return None
-
-    @property
-    def _analytic(self) -> CosineBasis | None:
-        return self._basis if isinstance(self._basis, CosineBasis) else None
-
-    def _conditioned(self, data: Data) -> GaussianField:
+    def _conditioned(self, data: CellData) -> GaussianField:
         modes = self._factor if isinstance(self._factor, Modes) else self._at_centroids()
         return ConditionedKarhunenLoeve(self, CellCovariance(self.mesh, self._kernel.as_built()), modes, data)
 
@@ -190,16 +175,16 @@ class ConditionedKarhunenLoeve(KarhunenLoeve):
     Data belong to cells, so these eigenfunctions are constant in each cell.
     """
 
-    _factor: Modes
     _has_data = True
 
-    def __init__(self, prior: KarhunenLoeve, full: CellCovariance, modes: Modes, data: Data) -> None:
+    def __init__(self, prior: KarhunenLoeve, full: CellCovariance, modes: Modes, data: CellData) -> None:
         self._prior = prior
         self._data = data
         kriging = Kriging(data, prior.mean, full.rows, full.combine)
         GaussianField.__init__(self, prior.mesh, kriging.mean)
-        self.eigenvalues, rotated = diagonalised(self.mesh, kriged_modes(modes.modes, kriging))
-        self._set_factor(Modes(rotated))
+        self._basis = kriged_basis(self.mesh, modes.modes, kriging)
+        self.eigenvalues = self._basis.eigenvalues
+        self._set_factor(Modes(self._basis.modes))
         left = full.integrated_variance(kriging)
         self.energy = _share(self.eigenvalues.sum(), left)
         self._dropped = (1 - self.energy) * left / self.mesh.volumes.sum()
@@ -214,24 +199,7 @@ class ConditionedKarhunenLoeve(KarhunenLoeve):
                 "The rest of the uncertainty between the data is lost. Give more terms, or use LU."
             )
 
-    def _functions(self, points: Array, cells: Array) -> Array:
-        scales = np.sqrt(np.where(self.eigenvalues > 0, self.eigenvalues, np.inf))
-        return self._factor.modes[:, cells] / scales[:, None]
-
-    @cached_property
-    def _nodal_modes(self) -> Array:
-        """Each point takes the volume-weighted mean of its cells."""
-        cells = self.mesh.cells
-        weights = rows_of(
-            np.outer(self.mesh.volumes, np.ones(cells.shape[1])), cells, len(self.mesh.points)
-        ).T
-        return (weights @ self._factor.modes.T) / weights.sum(axis=1)[:, None]
-
-    @property
-    def _analytic(self) -> None:
-        return None
-
-    def _conditioned(self, data: Data) -> GaussianField:
+    def _conditioned(self, data: CellData) -> GaussianField:
         return conditioned(self._prior, self._data.joined(data))
 
     def __repr__(self) -> str:
@@ -243,12 +211,15 @@ class ConditionedKarhunenLoeve(KarhunenLoeve):
 
 def nodal_modes(field: KarhunenLoeve) -> Array | None:
     """``sqrt(lambda) f`` at the mesh's points, ``(points, terms)``, unless the modes are analytic."""
-    return field._nodal_modes
+    basis = field._basis
+    if isinstance(basis, NodalBasis):
+        return np.ascontiguousarray(basis.values.T * np.sqrt(field.eigenvalues))
+    return basis.nodal_modes() if isinstance(basis, CellBasis) else None
 
 
 def cosine_modes(field: KarhunenLoeve) -> CosineBasis | None:
     """The modes in closed form, if they are analytic."""
-    return field._analytic
+    return field._basis if isinstance(field._basis, CosineBasis) else None
 
 
 def _checked_truncation(terms: int | None, energy: float | None) -> tuple[int | None, float]:
@@ -289,3 +260,55 @@ def _expandable(mesh: Mesh, kernel: Covariance, total: float, energy: float) -> 
 
 def _share(part: float, total: float) -> float:
     return min(float(part / total), 1.0) if total > 0 else 1.0
+
+
+def _enough_eigenvalues(
+    solve: Callable[[int], Array], most_terms: int, energy: float, total: float, *, by_mesh: bool
+) -> Array:
+    """The fewest leading eigenvalues that add up to ``energy * total``.
+
+    ``solve(count)`` gives at least ``count`` of them, at a steep cost, so each try predicts the next.
+    ``by_mesh`` says that the mesh sets ``most_terms``.
+    """
+    count = min(_FIRST_COUNT, most_terms)
+    target = energy * total * (1 - 1e-12)
+    while True:
+        values = solve(count)
+        sums = np.cumsum(values)
+        if sums[-1] >= target:
+            return values[: np.searchsorted(sums, target) + 1]
+        if len(values) == most_terms or values[-1] == 0:
+            reason = f"all {most_terms:,} leave out {1 - sums[-1] / total:.2g} of the variance"
+            break
+        needed, reliable = _extrapolate(values, total - sums[-1], total - target)
+        if reliable and needed > 1.5 * most_terms:
+            reason = (
+                f"{count:,} modes keep {sums[-1] / total:.4g}, and at the rate they decay it takes "
+                f"about {needed:.2g}, where {most_terms:,} is the limit"
+            )
+            break
+        count = min(_next_count(count, math.ceil(1.1 * needed) + 4, reliable), most_terms)
+    refine = " refine the mesh," if by_mesh and energy < 1 else ""
+    raise InputError(
+        f"energy={energy:.15g} needs more terms than there are: {reason}. "
+        f"Lower energy,{refine} or use LU, which keeps it all."
+    )
+
+
+def _next_count(count: int, goal: int, reliable: bool) -> int:
+    """The goal if it is near enough to trust. Otherwise a step that costs little beside the last."""
+    if goal <= count * (2 * _GROWTH if reliable else _GROWTH):
+        return goal
+    return min(max(goal // _GROWTH, 2 * count), _GROWTH * count)
+
+
+def _extrapolate(values: Array, left: float, allowed: float) -> tuple[float, bool]:
+    """The count at which the variance left falls to ``allowed``, if eigenvalues go on as ``n**-p``.
+
+    ``p`` is such that they add up to what is left. It is reliable if their slope so far agrees.
+    """
+    count = len(values)
+    excess = count * values[-1] / left  # p - 1
+    slope = math.log(values[count // 3 - 1] / values[-1]) / math.log(count / (count // 3))
+    needed = count * math.exp(min(math.log(left / allowed) / excess, 50))
+    return needed, abs(slope - 1 - excess) < 0.2 * excess

@@ -8,7 +8,7 @@ from scipy import sparse
 from stochfem import _checks
 from stochfem._errors import InputError
 from stochfem._types import Array
-from stochfem.fields.gaussian.factor import Factor, Modes, sparse_product
+from stochfem.fields.gaussian.factor import CovarianceFactor, Modes, sparse_product
 from stochfem.fields.gaussian.kl import eigen
 from stochfem.fields.gaussian.kl.direct import MOST_POINTS, SEPARATION, DirectProduct, is_small, points_for
 from stochfem.fields.gaussian.kl.grid import Grid, GridProduct, first_grid, phase_step
@@ -36,7 +36,7 @@ class Galerkin:
         self._mass = mass_matrix(mesh)
         self._small = is_small(mesh, kernel)
         self.most_terms = len(mesh.points)
-        self.doubt = ""
+        self.undersampling = ""
         """Why the latest solve may be inaccurate, if it may."""
         self.large = False
         """Whether the latest solve tried the routes for large problems."""
@@ -49,7 +49,7 @@ class Galerkin:
                 f"terms is {count:,}, but a mesh of {size:,} points has at most {size:,}. "
                 "Ask for fewer, or refine the mesh."
             )
-        self.doubt = ""
+        self.undersampling = ""
         extended = count + eigen.BLOCK  # To see the end of a repeated eigenvalue.
         dense = self._small or 2 * eigen.lanczos_vectors(extended) > size
         self.large = not dense and size * count >= _LARGE
@@ -68,7 +68,7 @@ class Galerkin:
         coarse = direct.separation > SEPARATION[self._mesh.dim]
         if coarse and (pairs := self._on_grid(solve, count, _MOST_GRID_WORK // size)):
             return eigen.Eigenpairs(*(part[: count + eigen.BLOCK] for part in pairs))
-        self._judge(direct.separation, 0.0)
+        self._note_undersampling(direct.separation, 0.0)
         return solve(direct)
 
     def _iterated(self, count: int) -> eigen.Eigenpairs:
@@ -97,7 +97,7 @@ class Galerkin:
             error = direct.interpolation_error(_hardest(pairs, count))
             if error <= _INTERPOLATION_ERROR or len(direct) > 0.9 * MOST_POINTS:
                 break
-        self._judge(direct.separation, error)
+        self._note_undersampling(direct.separation, error)
         return pairs
 
     def _on_grid(
@@ -127,11 +127,11 @@ class Galerkin:
             grid = grid.refined(factors)
         return None
 
-    def _judge(self, separation: float, interpolation_error: float) -> None:
+    def _note_undersampling(self, separation: float, interpolation_error: float) -> None:
         if separation > _COARSEST_SEPARATION:
-            self.doubt = f"points that lie {separation:.2g} correlation lengths apart"
+            self.undersampling = f"points that lie {separation:.2g} correlation lengths apart"
         elif interpolation_error > _INTERPOLATION_ERROR:
-            self.doubt = "too few points to resolve the last modes"
+            self.undersampling = "too few points to resolve the last modes"
 
     def basis(self, count: int) -> "NodalBasis":
         """The first ``count`` eigenfunctions of the latest solve, which is the last."""
@@ -169,7 +169,7 @@ class NodalBasis:
         return rows_of(shape_values(self._mesh, points, cells), self._mesh.cells[cells], self.values.shape[1])
 
 
-class NodalFactor(Factor):
+class NodalFactor(CovarianceFactor):
     """Modes that stay at the mesh's points, which may be far fewer than its cells."""
 
     def __init__(self, basis: NodalBasis, scales: Array, mesh: Mesh) -> None:
@@ -201,7 +201,7 @@ def probes(mesh: Mesh, points: Array, count: int) -> Array:
     They depend on position, not numbering, so that a finer mesh gives the same field for a seed.
     The first peaks in the lowest corner, where the analytic modes are positive.
     """
-    (low, high) = bounds(mesh.points)
+    low, high = bounds(mesh.points)
     dim = mesh.dim
     unit = (points - low) / (high - low)
     peaks = np.outer(np.arange(count), np.sqrt([2, 3, 5])[:dim]) % 1

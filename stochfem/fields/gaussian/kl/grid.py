@@ -1,4 +1,8 @@
-"""The Galerkin matrix of a stationary kernel as a product: spread to a grid, convolve by FFT, gather."""
+"""The Galerkin matrix of a stationary kernel as a product: spread to a grid, convolve by FFT, gather.
+
+Sampling a kernel at the grid's lags would alias its cusp, and add a constant to every eigenvalue.
+So it is averaged with a B-spline first, and a filter then undoes the blur of all the splines.
+"""
 
 import math
 from collections.abc import Callable
@@ -6,10 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy
+from numpy.lib.stride_tricks import sliding_window_view
+from numpy.polynomial import Polynomial
 from scipy import sparse
 
 from stochfem._types import Array
-from stochfem.fields.gaussian.kl.convolution import SPREAD_WIDTH, Symbol, spline_weights
+from stochfem.fields.averaging import along_axis
+from stochfem.fields.gaussian.circulant import multiplicity, unpadded_inverse
 from stochfem.fields.gaussian.kl.eigen import BLOCK
 from stochfem.fields.gaussian.kl.quadrature import affordable_orders, along_axes, quadrature, rows_of
 from stochfem.kernels import Covariance
@@ -28,6 +35,11 @@ _NUMBERS_AT_ONCE = 2**18  # Of spectra, so that they stay in cache.
 # Share of an eigenvalue that may come from the grid's highest frequencies. About as much is lost beyond.
 _TAIL_SHARE = 5e-4
 
+_SPREAD_WIDTH = 3  # Grid intervals under the B-spline that takes a mesh function to the grid.
+_AVERAGE_WIDTH = 6  # Intervals under the B-spline that averages the kernel. It damps aliases by that power.
+_FILTER_REACH = 7  # Terms of the series that undoes the blur, enough for waves of four intervals.
+_LAGS_AT_ONCE = 2**18  # They stay in cache.
+
 
 class Grid(NamedTuple):
     """A box around the mesh, in coordinates where the correlation length is 1 along every axis."""
@@ -44,7 +56,7 @@ class Grid(NamedTuple):
 
     @property
     def shape(self) -> Array:
-        return self.intervals + SPREAD_WIDTH - 1
+        return self.intervals + _SPREAD_WIDTH - 1
 
     @property
     def size(self) -> int:
@@ -56,7 +68,7 @@ class Grid(NamedTuple):
 
     def stencil(self) -> Array:
         """The numbers of the splines that cover an interval, counted from the first of them."""
-        return np.ravel_multi_index(np.indices([SPREAD_WIDTH] * len(self.shape)), self.shape).ravel()  # type: ignore[arg-type]
+        return np.ravel_multi_index(np.indices([_SPREAD_WIDTH] * len(self.shape)), self.shape).ravel()  # type: ignore[arg-type]
 
     def refined(self, factors: Array) -> "Grid":
         """The same box with ``factors`` times as many intervals."""
@@ -125,7 +137,7 @@ class GridProduct:
         for part in np.split(loads, range(step, len(loads), step)):
             spectrum = self._transform(part)
             spectrum *= self.symbol.values
-            part[:] = self._transform_back(spectrum)
+            part[:] = unpadded_inverse(spectrum, self._shape, self.symbol.padded[-1])
         return loads.T
 
     def matrix(self) -> Array:
@@ -141,7 +153,7 @@ class GridProduct:
         shares = np.zeros(len(self._shape))
         for vector in vectors:
             power = np.abs(self._transform((self.gather.T @ vector)[None])[0]) ** 2
-            power[..., 1 : (self.symbol.padded[-1] + 1) // 2] *= 2  # The real FFT omits mirror images.
+            power *= multiplicity(self.symbol.padded[-1])  # The real FFT omits mirror images.
             tails = np.array([np.vdot(power, tail) for tail in self.symbol.tails])
             shares = np.maximum(shares, tails / np.vdot(power, self.symbol.values))
         if shares.max() <= _TAIL_SHARE:
@@ -155,14 +167,6 @@ class GridProduct:
         for axis in range(len(self._shape) - 1, 0, -1):
             spectrum = scipy.fft.fft(spectrum, self.symbol.padded[axis - 1], axis, overwrite_x=True)
         return spectrum
-
-    def _transform_back(self, spectrum: Array) -> Array:
-        for axis in range(1, len(self._shape)):
-            kept = (slice(None),) * axis + (slice(self._shape[axis - 1]),)
-            spectrum = scipy.fft.ifft(spectrum, axis=axis, overwrite_x=True)[kept]
-        return scipy.fft.irfft(spectrum, self.symbol.padded[-1])[..., : self._shape[-1]].reshape(
-            len(spectrum), -1
-        )
 
 
 def _spline_integrals(mesh: Mesh, grid: Grid, visit: Visitor | None) -> sparse.csr_array:
@@ -195,7 +199,94 @@ def _splines(grid: Grid, offsets: Array) -> Splines:
         grid.positions(offsets).T, grid.intervals, grid.shape.tolist(), strict=True
     ):
         interval = np.clip(position, 0, intervals - 1).astype(np.int32)
-        weights = spline_weights(position - interval, SPREAD_WIDTH)
+        weights = _spline_weights(position - interval, _SPREAD_WIDTH)
         values = (values[:, None] * weights).reshape(-1, len(offsets))
         first = first * size + interval
     return Splines(first, np.ascontiguousarray(values.T))
+
+
+def _spline_weights(fractions: Array, width: int) -> Array:
+    """Values ``(width, n)`` of the uniform B-splines that cover a point ``fractions`` into an interval."""
+    weights = np.ones((1, len(fractions)))
+    for degree in range(1, width):
+        rising = weights * (fractions + np.arange(degree)[::-1, None]) / degree
+        weights = np.vstack([weights - rising, np.zeros_like(fractions)])
+        weights[1:] += rising
+    return weights
+
+
+class Symbol:
+    """The real FFT of the grid's kernel, on a ``padded`` shape where the convolution does not wrap.
+
+    ``spacing`` and the lags that ``covariance`` takes are in correlation lengths. ``tails[axis]`` is the
+    part of ``values`` that the filter's last terms contribute: what the grid only just resolves.
+    """
+
+    def __init__(self, covariance: Callable[[Array], Array], spacing: Array, shape: Array) -> None:
+        self.shape = tuple(shape.tolist())
+        self.padded = [scipy.fft.next_fast_len(2 * size - 1, real=True) for size in self.shape]
+        table = _spline_averages(covariance, spacing, shape - 1 + _FILTER_REACH)
+        whole = _sharpening_filter(0)
+        tail = _sharpening_filter(_FILTER_REACH - 1)
+        axes = range(len(shape))
+        self.values = self._transform(table, [whole for _ in axes])
+        self.tails = [self._transform(table, [tail if a == axis else whole for a in axes]) for axis in axes]
+
+    def _transform(self, table: Array, filters: list[Array]) -> Array:
+        for axis, taps in enumerate(filters):
+            table = sliding_window_view(table, len(taps), axis) @ taps
+        wrapped = np.zeros(self.padded)
+        wrapped[np.ix_(*(np.arange(size) - size // 2 for size in table.shape))] = table
+        return np.ascontiguousarray(scipy.fft.rfftn(wrapped).real)
+
+
+def _spline_averages(covariance: Callable[[Array], Array], spacing: Array, reach: Array) -> Array:
+    """The B-spline averages of the kernel about the lags ``-reach ... reach``."""
+    order = 2 if len(spacing) == 3 else 3
+    lags, averages = zip(
+        *(_axis_rule(*axis, order) for axis in zip(spacing, reach, strict=True)), strict=True
+    )
+    slabs = []
+    count = math.prod(len(axis) for axis in lags) // _LAGS_AT_ONCE + 1
+    for first in np.array_split(lags[0], min(count, len(lags[0]))):
+        slab = covariance(
+            np.moveaxis(np.array(np.meshgrid(first, *lags[1:], indexing="ij", copy=False)), 0, -1)
+        )
+        for axis in range(1, len(lags)):
+            slab = along_axis(averages[axis], slab, axis)
+        slabs.append(slab)
+    return along_axis(averages[0], np.concatenate(slabs), 0)
+
+
+def _axis_rule(spacing: float, reach: int, order: int) -> tuple[Array, sparse.csr_array]:
+    """Lags along one axis, and the matrix from a kernel's values there to its averages.
+
+    The Gauss rules end on grid lines, where kernels have their kinks. If the kernel decays within
+    an interval or so, they are graded towards zero.
+    """
+    half = reach + _AVERAGE_WIDTH // 2
+    ends = np.arange(-half, half + 1.0)
+    if spacing > 0.5:
+        graded = 2 ** -np.arange(-1.5, np.log2(8 * spacing), 0.5)
+        ends = np.unique(np.concatenate([ends, graded, -graded]))
+    roots, shares = scipy.special.roots_sh_legendre(order)
+    places = (ends[:-1, None] + np.outer(np.diff(ends), roots)).ravel()
+    weights = _spline_weights(places % 1, _AVERAGE_WIDTH) * np.outer(np.diff(ends), shares).ravel()
+    columns = np.floor(places)[:, None] + half + np.arange(_AVERAGE_WIDTH)
+    matrix = rows_of(weights.T, columns, 2 * half + _AVERAGE_WIDTH - 1)
+    return places * spacing, sparse.csr_array(matrix.T)[_AVERAGE_WIDTH - 1 : 1 - _AVERAGE_WIDTH]
+
+
+def _sharpening_filter(first_term: int) -> Array:
+    """Taps that invert the splines' ``sinc(theta / 2)**width``, as a series in ``s = sin(theta / 2)``.
+
+    All terms of ``(arcsin(s) / s)**width`` are positive, so the filtered kernel is still a covariance.
+    """
+    n = np.arange(_FILTER_REACH + 1)
+    arcsine = Polynomial(scipy.special.comb(2 * n, n) / 4.0**n / (2 * n + 1))
+    series: Array = (arcsine ** (_AVERAGE_WIDTH + 2 * _SPREAD_WIDTH)).coef[n] * (n >= first_term)
+    taps = series[-1:]
+    for coefficient in series[-2::-1]:
+        taps = np.convolve(taps, [-0.25, 0.5, -0.25])
+        taps[len(taps) // 2] += coefficient
+    return taps

@@ -124,6 +124,5 @@ def mass_matrix(mesh: Mesh) -> Mass:
     """The integrals of the products of basis functions."""
     order = 3 if mesh.cell_type == "hexahedron" else 2
     matrix = sum(nodes.basis.T @ nodes.loads() for nodes in quadrature(mesh, order))
-    return Mass(
-        narrow(sparse.csr_array(matrix)), mesh.dim + 2 if cell_shape(mesh).is_simplex else 3**mesh.dim
-    )
+    condition = mesh.dim + 2 if cell_shape(mesh).is_simplex else 3**mesh.dim
+    return Mass(narrow(sparse.csr_array(matrix)), condition)

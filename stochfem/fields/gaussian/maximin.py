@@ -23,12 +23,17 @@ class Maximin:
     def __init__(self, points: Array) -> None:
         count, dim = points.shape
         index, edges = _bisect(points)
-        held = np.zeros((count, 3))
-        held[:, :dim] = points[index]
-        self._tree = held, edges, _per_node(np.minimum, held, edges), _per_node(np.maximum, held, edges)
+        ordered = np.zeros((count, 3))
+        ordered[:, :dim] = points[index]
+        self._tree = (
+            ordered,
+            edges,
+            _per_node(np.minimum, ordered, edges),
+            _per_node(np.maximum, ordered, edges),
+        )
         # On a grid, ties taken in storage order would make long chains, along which errors grow.
         priority = 1 + 0.04 * np.random.default_rng(0).random(count)
-        first = int(np.argmin(np.square(held - held.mean(axis=0)).sum(axis=1)))
+        first = int(np.argmin(np.square(ordered - ordered.mean(axis=0)).sum(axis=1)))
         self._slots = _farthest_first(*self._tree, priority, first)
         self.order = index[self._slots]
         self.nearby = np.argsort(self._slots)
@@ -48,12 +53,12 @@ def _bisect(points: Array) -> tuple[Array, Array]:
     index = np.arange(count)
     edges = np.array([0, count])
     while count > _LEAF * (len(edges) - 1):
-        held = points[index]
-        low = np.minimum.reduceat(held, edges[:-1])
-        width = np.maximum.reduceat(held, edges[:-1]) - low
+        ordered = points[index]
+        low = np.minimum.reduceat(ordered, edges[:-1])
+        width = np.maximum.reduceat(ordered, edges[:-1]) - low
         node = np.repeat(np.arange(len(low)), np.diff(edges))
         axis = width.argmax(axis=1)[node]
-        along = (held[np.arange(count), axis] - low[node, axis]) / np.maximum(width[node, axis], 1e-300)
+        along = (ordered[np.arange(count), axis] - low[node, axis]) / np.maximum(width[node, axis], 1e-300)
         index = index[np.argsort(2 * node + along, kind="stable")]
         edges = np.arange(2 * len(low) + 1) * count // (2 * len(low))
     return index, edges
@@ -68,7 +73,7 @@ def _per_node(operation: np.ufunc, values: Array, edges: Array) -> Array:
 
 
 @inlined
-def _apart(low: Array, high: Array, box: int, points: Array, point: int) -> float:
+def _squared_distance(low: Array, high: Array, box: int, points: Array, point: int) -> float:
     """The squared distance from the box ``low[box] ... high[box]`` to ``points[point]``."""
     total = 0.0
     for axis in range(3):
@@ -101,7 +106,7 @@ def _farthest_first(
                 child = -2 * node + (widest[1 - 2 * node] > widest[-2 * node])
                 widest[-node] = widest[child]
                 farthest[-node] = farthest[child]
-            elif _apart(low, high, node, points, newest) > widest[node]:
+            elif _squared_distance(low, high, node, points, newest) > widest[node]:
                 continue
             elif node < leaves:
                 stack[top] = -node
@@ -111,7 +116,7 @@ def _farthest_first(
             else:
                 widest[node] = -1.0
                 for point in range(edges[node - leaves], edges[node - leaves + 1]):
-                    distance = _apart(points, points, point, points, newest)
+                    distance = _squared_distance(points, points, point, points, newest)
                     gap[point] = min(gap[point], priority[point] * distance)
                     if gap[point] > widest[node]:
                         widest[node] = gap[point]
@@ -145,17 +150,21 @@ def _nearest_earlier(
         while top:
             top -= 1
             node = stack[top]
-            if earliest[node] >= limit or _apart(low, high, node, points, query) >= best[-1]:
+            if earliest[node] >= limit or _squared_distance(low, high, node, points, query) >= best[-1]:
                 continue
             if node < leaves:
-                left = _apart(low, high, 2 * node, points, query)
-                nearer = 2 * node + (_apart(low, high, 2 * node + 1, points, query) < left)
+                left = _squared_distance(low, high, 2 * node, points, query)
+                nearer = 2 * node + (_squared_distance(low, high, 2 * node + 1, points, query) < left)
                 stack[top] = nearer ^ 1
                 stack[top + 1] = nearer
                 top += 2
                 continue
             for point in range(edges[node - leaves], edges[node - leaves + 1]):
-                distance = _apart(points, points, point, points, query) if place[point] < limit else np.inf
+                distance = (
+                    _squared_distance(points, points, point, points, query)
+                    if place[point] < limit
+                    else np.inf
+                )
                 if distance < best[-1]:
                     slot = count - 1
                     while slot and best[slot - 1] > distance:

@@ -2,6 +2,10 @@
 
 Points are taken from coarse to fine, and each is drawn given the earlier points nearest to it.
 How many it needs depends on their spacing, so the number is set for each level of the order.
+
+The factor is ``A = (I - B)^-1 D``, with ``D = diag(scales)`` and ``B`` strictly lower triangular:
+its row ``i`` has ``weights`` in the columns ``sources``, from ``bounds[i]`` to ``bounds[i + 1]``.
+The compiled loops take eight problems at a time.
 """
 
 from collections.abc import Callable
@@ -10,11 +14,12 @@ from itertools import pairwise
 import numpy as np
 
 from stochfem import _checks
+from stochfem._compile import compiled, inlined, without_allocation
 from stochfem._types import Array
-from stochfem.fields.gaussian.cholesky import sweeps
-from stochfem.fields.gaussian.cholesky.maximin import Maximin
-from stochfem.fields.gaussian.factor import Factor
+from stochfem.fields.gaussian.factor import CovarianceFactor
+from stochfem.fields.gaussian.maximin import Maximin
 from stochfem.solvers.blocks import LANES, as_block, empty_block
+from stochfem.solvers.lanes import across, columns, lanes_of, splat, sqrt
 
 Triangles = Callable[[Array], Array]
 """Maps sets of point numbers ``(m, sets)`` to the lower triangles of their correlation matrices, row by
@@ -28,7 +33,7 @@ _ENTRIES_AT_ONCE = 2**15  # Of small correlation matrices, so that they stay in 
 _JITTERS = (1e-11, 1e-8, 1e-5)
 
 
-def levels(count: int) -> list[Array]:
+def _levels(count: int) -> list[Array]:
     """The places of the order, in runs that each double the number of points so far."""
     doublings = ((count - 1) // _FIRST_LEVEL).bit_length()
     edges = [0, *(_FIRST_LEVEL << level for level in range(doublings)), count]
@@ -37,7 +42,7 @@ def levels(count: int) -> list[Array]:
 
 def neighbor_counts(maximin: Maximin, triangles: Triangles, fixed: int | None, tolerance: float) -> list[int]:
     """For each level ``fixed``, or enough that the points left out barely correlate with the residual."""
-    runs = levels(len(maximin.order))
+    runs = _levels(len(maximin.order))
     if fixed is not None:
         return [fixed] * len(runs)
     counts = [_FIRST_LEVEL]
@@ -78,13 +83,13 @@ def _regress(maximin: Maximin, triangles: Triangles, places: Array, neighbors: A
         packed[(missing[rows] | missing[columns]) & (rows != columns)[:, None]] = 0.0
     result = np.empty((len(whole_lanes), size))
     for jitter in _JITTERS:
-        sweeps.regress(packed, jitter, empty_block(len(packed)), result)
+        _regress_in_lanes(packed, jitter, empty_block(len(packed)), result)
         if np.isfinite(result).all():
             return result[:count]
     raise np.linalg.LinAlgError("A correlation matrix is not positive semidefinite.")
 
 
-class SparseFactor(Factor):
+class SparseFactor(CovarianceFactor):
     """``A`` with ``A A^T`` close to a correlation matrix, given the number of neighbours in each level.
 
     A correlation matrix that proves indefinite raises ``numpy.linalg.LinAlgError``.
@@ -92,7 +97,7 @@ class SparseFactor(Factor):
 
     def __init__(self, maximin: Maximin, triangles: Triangles, neighbors: list[int]) -> None:
         count = len(maximin.order)
-        runs = levels(count)
+        runs = _levels(count)
         widths = [min(wanted, int(run[-1])) for wanted, run in zip(neighbors, runs, strict=True)]
         bounds = np.r_[0, np.cumsum(np.repeat(widths, [len(run) for run in runs]))]
         _checks.fits_in_memory(
@@ -121,13 +126,13 @@ class SparseFactor(Factor):
         self._nearby = maximin.nearby
 
     def times(self, xi: Array) -> Array:
-        return self._swept(xi, slice(None), [sweeps.forward], self._places)
+        return self._swept(xi, slice(None), [_forward], self._places)
 
     def transposed(self, weights: Array) -> Array:
-        return self._swept(weights, self._places, [sweeps.backward], np.arange(self.inputs))
+        return self._swept(weights, self._places, [_backward], np.arange(self.inputs))
 
     def combine(self, cells: Array, weights: Array) -> Array:
-        return self._swept(weights, self._places[cells], [sweeps.backward, sweeps.forward], self._places)
+        return self._swept(weights, self._places[cells], [_backward, _forward], self._places)
 
     def variance(self) -> Array:
         """The diagonal of ``A A^T``: to 1e-10 on 10,000 points, and to 1e-4 on a million."""
@@ -137,7 +142,7 @@ class SparseFactor(Factor):
         result = np.empty(count)
         block[:] = 0.0
         negligible = min((count / 1e7) ** 4, 1e-6)
-        result[rows] = sweeps.squared_row_norms(*self._matrix, block, rows, negligible)
+        result[rows] = _squared_row_norms(*self._matrix, block, rows, negligible)
         return result[self._places]
 
     def _swept(
@@ -149,11 +154,139 @@ class SparseFactor(Factor):
         for group in range(groups):
             lanes = rows[group * LANES : (group + 1) * LANES]
             if isinstance(entries, slice) and len(lanes) == LANES:
-                sweeps.pack(as_block(lanes), block)
+                _pack(as_block(lanes), block)
             else:
                 block[:] = 0.0
                 block[entries, : len(lanes)] = lanes.T
             for sweep in passes:
                 sweep(*self._matrix, block)
-            sweeps.unpack(block, read, result, group)
+            _unpack(block, read, result, group)
         return result[: len(rows)]
+
+
+@without_allocation
+def _regress_in_lanes(triangles: Array, jitter: float, work: Array, result: Array) -> None:
+    """Regress the last point of each set on the others. It gives NaN for an indefinite matrix.
+
+    A column of ``triangles`` is the lower triangle of a set's covariance, row by row. A row of ``result``
+    becomes the weights and then the residual's deviation.
+    """
+    size = result.shape[1]
+    factor = lanes_of(work)
+    for group in range(len(result) // LANES):
+        matrix = columns(triangles, group)
+        out = across(result, group)
+        # Cholesky, with reciprocals on the diagonal. Two sums keep two multipliers busy.
+        for i in range(size):
+            start = i * (i + 1) // 2
+            row = factor + start
+            for j in range(i + 1):
+                other = factor + j * (j + 1) // 2
+                even = matrix[start + j] * (1 + jitter * (i == j))
+                odd = splat(0.0)
+                for k in range(0, j - 1, 2):
+                    even -= row[k] * other[k]
+                    odd -= row[k + 1] * other[k + 1]
+                if j % 2:
+                    odd -= row[j - 1] * other[j - 1]
+                row[j] = (even + odd) * other[j] if j < i else 1.0 / sqrt(even + odd)
+        last = factor + (size - 1) * size // 2
+        out[size - 1] = 1.0 / last[size - 1]
+        for j in range(size - 2, -1, -1):
+            other = factor + j * (j + 1) // 2
+            out[j] = weight = last[j] * other[j]
+            for k in range(j):
+                last[k] -= weight * other[k]
+
+
+@without_allocation
+def _forward(bounds: Array, sources: Array, weights: Array, scales: Array, block: Array) -> None:
+    """``block <- A block``."""
+    vector = lanes_of(block)
+    for row in range(len(scales)):
+        even = vector[row] * scales[row]
+        odd = splat(0.0)
+        start = bounds[row]
+        stop = bounds[row + 1]
+        for term in range(start, stop - 1, 2):
+            # Unsigned indices spare Numba a test for negative ones.
+            even += vector[sources[np.uint64(term)]] * weights[np.uint64(term)]
+            odd += vector[sources[np.uint64(term + 1)]] * weights[np.uint64(term + 1)]
+        if (stop - start) % 2:
+            odd += vector[sources[stop - 1]] * weights[stop - 1]
+        vector[row] = even + odd
+
+
+@without_allocation
+def _backward(bounds: Array, sources: Array, weights: Array, scales: Array, block: Array) -> None:
+    """``block <- A^T block``."""
+    vector = lanes_of(block)
+    for row in range(len(scales) - 1, -1, -1):
+        value = vector[row]
+        if _largest(block, row) > 0:  # Few rows are reached from a few data.
+            for term in range(bounds[row], bounds[row + 1]):
+                vector[sources[term]] += value * weights[term]
+            vector[row] = value * scales[row]
+
+
+@inlined
+def _largest(block: Array, row: int) -> float:
+    largest = 0.0
+    for lane in range(LANES):
+        largest = max(largest, abs(block[row, lane]))
+    return largest
+
+
+@compiled
+def _squared_row_norms(
+    bounds: Array, sources: Array, weights: Array, scales: Array, block: Array, rows: Array, negligible: float
+) -> Array:
+    """``diag(A A^T)[rows]``, in the shape ``(groups, 8)`` of ``rows``. ``block`` is zero on entry.
+
+    A row of ``A`` is a backward sweep from a unit vector. This one visits only the rows that it reaches
+    with more than ``negligible``, which are few if the group's points are close together.
+    """
+    result = np.empty(rows.shape)
+    words = np.zeros(len(scales) // 8 + 1, np.uint64)
+    reached = words.view(np.uint8)  # One flag a row. As words, eight empty ones are skipped at once.
+    vector = lanes_of(block)
+    norms = lanes_of(result)
+    for group in range(len(rows)):
+        for lane in range(LANES):
+            block[rows[group, lane], lane] = 1.0
+            reached[rows[group, lane]] = 1
+        total = splat(0.0)
+        for word in range(len(words) - 1, -1, -1):
+            if not words[word]:
+                continue
+            for row in range(8 * word + 7, 8 * word - 1, -1):
+                if not reached[row]:
+                    continue
+                value = vector[row]
+                total += value * value * scales[row] ** 2
+                if _largest(block, row) > negligible:
+                    for term in range(bounds[row], bounds[row + 1]):
+                        vector[sources[term]] += value * weights[term]
+                        reached[sources[term]] = 1
+                vector[row] = 0.0
+                reached[row] = 0
+        norms[group] = total
+    return result
+
+
+@without_allocation
+def _pack(rows: Array, block: Array) -> None:
+    """``block`` becomes the transpose of eight ``rows``."""
+    source = across(rows, 0)
+    vector = lanes_of(block)
+    for column in range(len(block)):
+        vector[column] = source[column]
+
+
+@without_allocation
+def _unpack(block: Array, places: Array, rows: Array, group: int) -> None:
+    """Rows ``8 group ... 8 group + 7`` of ``rows`` become ``block[places].T``."""
+    vector = lanes_of(block)
+    out = across(rows, group)
+    for column in range(len(places)):
+        out[column] = vector[places[column]]

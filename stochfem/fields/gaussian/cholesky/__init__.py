@@ -1,1 +1,0 @@
-"""The ``LU`` provider: dense and sparse triangular factors of a covariance matrix."""
