@@ -1,12 +1,95 @@
-"""The compiled loop for paths without noise."""
+"""Following a particle from cell to cell along its streamline, until a sink takes it or the time is up."""
+
+import numpy as np
 
 from stochfem._compile import inlined, without_allocation
 from stochfem._types import Array
+from stochfem.flow.fluxes import NONE, Cell
 from stochfem.transport.cell_flow import fill_flows
-from stochfem.transport.cell_walk import locate, motion_in_cell, record, stretched
-from stochfem.transport.pore_velocity import PoreVelocity
-from stochfem.transport.records import NONE, ZERO, Cell, Flow, Particle
-from stochfem.transport.streamlines import follow, is_plain
+from stochfem.transport.cell_walk import (
+    count_idle,
+    cross,
+    distance,
+    leave,
+    locate,
+    motion_in_cell,
+    moved,
+    path_in_cell,
+    record,
+    set_weights,
+    stretched,
+    unstretched,
+    weights_of,
+)
+from stochfem.transport.records import UNNAMED, ZERO, Flow, Particle, PoreVelocity
+from stochfem.transport.well_flow import leave_well, pass_wells
+
+_MOST_LAPS = 20_000  # A spiral in 3D may take thousands of laps to pass a cell.
+_FEW_LAPS = 10  # For a particle that is known to circle already.
+
+
+@inlined
+def is_plain(particle: Particle, flow: Flow) -> bool:
+    """Whether the Raviart-Thomas velocity is all that acts on the particle within its cell."""
+    return (flow.well == NONE) & (flow.decay == 0) & (particle.radius >= 1)
+
+
+@inlined
+def _count_laps(cell: int, circuit: tuple[int, int, int]) -> tuple[int, int, int]:
+    """Update ``circuit``: all crossings, a marked cell, and the returns to it.
+
+    The mark moves at powers of two, so it comes to lie on any loop (Brent's cycle detection).
+    """
+    crossings = circuit[0] + 1
+    if crossings & (crossings - 1) == 0:
+        return crossings, cell, 0
+    return crossings, circuit[1], circuit[2] + (cell == circuit[1])
+
+
+@inlined
+def follow(
+    particle: Particle, cells: Array, flows: Array, has_flow: Array, intakes: Array, start: float, stop: float
+) -> float:
+    """Carry the particle along its streamline, from one time to another.
+
+    It halts early in a cell that has no ``FLOW`` record yet. Returns the time that it has reached then.
+    """
+    time = leave_well(particle, cells, flows, start, stop) if particle.radius < 1 else start
+    idle = ZERO, 0.0
+    circuit = ZERO, particle.cell, ZERO
+    while has_flow[particle.cell] and particle.radius >= 1:
+        cell = cells[particle.cell]
+        flow = flows[particle.cell]
+        before = weights_of(particle)
+        until = min(stop, time + max(particle.reserve, 0.0) / flow.decay) if flow.decay > 0 else stop
+        if flow.well == NONE:
+            growth, change, clock, side = path_in_cell(particle, flow, until - time)
+            set_weights(particle, moved(before, clock, change))
+            arrival = until if side == NONE else min(time + unstretched(clock, growth), until)
+        else:
+            arrival, side = pass_wells(particle, cell, flow, intakes, time, until)
+        particle.reserve -= flow.decay * (arrival - time)
+        time = arrival
+        if side == NONE:
+            if until < stop and particle.exit == NONE:
+                locate(particle, cell)
+                particle.exit = UNNAMED
+                particle.exit_side = NONE
+                particle.exit_time = until
+            break
+        if flow.taken[side] > 0:
+            particle.reserve += np.log1p(-np.float64(flow.taken[side]))
+            if not particle.reserve > 0:
+                leave(particle, cell, side, time)
+                break
+        progress = distance(weights_of(particle), before)
+        cross(particle, cell, side)
+        idle = count_idle(particle, cells[particle.cell], progress, idle)
+        circuit = _count_laps(particle.cell, circuit)
+        if circuit[2] == (_FEW_LAPS if particle.circling else _MOST_LAPS):
+            particle.circling = True
+            break
+    return time
 
 
 @inlined
@@ -28,7 +111,7 @@ def _fill_slots(particle: Particle, cell: Cell, flow: Flow, times: Array, last: 
 @without_allocation
 def advect(particles: Array, chosen: Array, velocity: PoreVelocity, times: Array, positions: Array) -> None:
     """Follow the flow, and fill the ``chosen`` rows of ``positions (particles, times, dim)`` after time 0."""
-    cells = velocity.cells
+    cells = velocity.fluxes.cells
     flows = velocity.flows
     has_flow = velocity.has_flow
     for row in chosen:

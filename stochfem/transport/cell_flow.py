@@ -4,9 +4,9 @@ import numpy as np
 
 from stochfem._compile import inlined, without_allocation
 from stochfem._types import Array
-from stochfem.transport.equilibration import find_outflows, total
-from stochfem.transport.pore_velocity import Conditions, PoreVelocity
-from stochfem.transport.records import FIXED_HEAD, INFLOW, NONE, UNNAMED, Cell, Flow, Intake, Supply
+from stochfem.flow.fluxes import FIXED_HEAD, INFLOW, NONE, Cell, SiteConditions, SiteSource
+from stochfem.flow.fluxes.equilibration import find_outflows, total
+from stochfem.transport.records import UNNAMED, Flow, Intake, PoreVelocity
 
 # A smaller share of a cell's flow is the solver's round-off. Followed, it would lead a particle
 # that runs along a wall into dead corners.
@@ -20,22 +20,22 @@ def _gross(outflows: Array) -> float:
 
 
 @inlined
-def _withdrawn(supply: Supply, water: Array, sign: float) -> float:
+def _withdrawn(source: SiteSource, water: Array, sign: float) -> float:
     """The water that a named condition takes at one site. Sources take no particles."""
-    return max(-sign * total(water[supply.row]), 0.0) if supply.exit != NONE else 0.0
+    return max(-sign * total(water[source.row]), 0.0) if source.condition != NONE else 0.0
 
 
 @inlined
-def _all_withdrawn(supplies: Array, water: Array, sign: float) -> float:
+def _all_withdrawn(sources: Array, water: Array, sign: float) -> float:
     withdrawn = 0.0
-    for number in range(len(supplies)):
-        withdrawn += _withdrawn(supplies[number], water, sign)
+    for number in range(len(sources)):
+        withdrawn += _withdrawn(sources[number], water, sign)
     return withdrawn
 
 
 @without_allocation
 def name_exits(
-    particles: Array, cells: Array, pieces: Array, conditions: Conditions, water: Array, sign: float
+    particles: Array, cells: Array, pieces: Array, conditions: SiteConditions, water: Array, sign: float
 ) -> None:
     """Find which condition took each particle. Among several, its lot chooses by their water."""
     for number in range(len(particles)):
@@ -50,12 +50,12 @@ def name_exits(
             if conditions.kinds[facet] == FIXED_HEAD:
                 continue
             site = len(conditions.cell_facets) + facet
-        supplies = conditions.supplies[conditions.starts[site] : conditions.starts[site + 1]]
-        left = particle.lot * _all_withdrawn(supplies, water, sign)
-        for place in range(len(supplies)):
-            withdrawn = _withdrawn(supplies[place], water, sign)
+        sources = conditions.sources[conditions.starts[site] : conditions.starts[site + 1]]
+        left = particle.lot * _all_withdrawn(sources, water, sign)
+        for place in range(len(sources)):
+            withdrawn = _withdrawn(sources[place], water, sign)
             if withdrawn > 0 and left >= 0:
-                particle.exit = supplies[place].exit
+                particle.exit = sources[place].condition
             left -= withdrawn
 
 
@@ -70,22 +70,24 @@ def _outflow_beyond(cell: Cell, side: int, outflows: Array) -> float:
 
 
 @inlined
-def _slowness(intake: Intake, intakes: Array, cells: Array, pieces: Array, outflows: Array) -> float:
+def _slowness(
+    intake: Intake, intakes: Array, firsts: Array, cells: Array, outflows: Array, sign: float
+) -> float:
     """For a lone point well that takes all that enters its cells, a ball's volume per radius^dim and rate."""
     if intake.dim == 1 or intake.screened or intake.rate >= 0:
         return 0.0
     pumped = entering = leaving = angle = 0.0
     for number in range(intake.first, intake.end):
         part = intakes[number]
-        if part.next != NONE or pieces[part.cell].well != number:
+        if part.next != NONE or firsts[part.cell] != number:
             return 0.0
         pumped -= part.rate
         angle += part.angle
         for side in range(4):
             beyond = cells[part.cell].neighbour[side]
-            if beyond == NONE or not intake.first <= pieces[beyond].well < intake.end:
-                entering -= min(outflows[part.cell, side], 0.0)
-                leaving += max(outflows[part.cell, side], 0.0)
+            if beyond == NONE or not intake.first <= firsts[beyond] < intake.end:
+                entering -= min(sign * outflows[part.cell, side], 0.0)
+                leaving += max(sign * outflows[part.cell, side], 0.0)
     if leaving > _NEGLIGIBLE * entering or pumped < _ALMOST_ALL * entering:
         return 0.0
     unit_ball = np.pi if intake.dim == 2 else 4 * np.pi / 3
@@ -93,63 +95,67 @@ def _slowness(intake: Intake, intakes: Array, cells: Array, pieces: Array, outfl
 
 
 @inlined
-def _fill_sides(flow: Flow, cell: Cell, number: int, outflows: Array, must_agree: bool, scale: float) -> None:
+def _fill_sides(
+    flow: Flow, cell: Cell, number: int, outflows: Array, sign: float, must_agree: bool, scale: float
+) -> None:
     """Set the rate of each side, and what a sink there takes.
 
     Where neighbours ``must_agree``, the one with the weaker flow counts for more: its errors are smaller.
     """
     gross = _gross(outflows[number])
     for side in range(4):
-        ours = outflows[number, side]
+        ours = sign * outflows[number, side]
         flow.taken[side] = 0.0
         if cell.neighbour[side] == NONE:
             flow.taken[side] = 1.0
             ours = 0.0 if cell.condition[side] == NONE else ours
         elif cell.condition[side] != NONE:
             if ours > 0:
-                flow.taken[side] = min(max(1 + _outflow_beyond(cell, side, outflows) / ours, 0.0), 1.0)
+                flow.taken[side] = min(max(1 + sign * _outflow_beyond(cell, side, outflows) / ours, 0.0), 1.0)
         elif must_agree and gross > 0:
             their_gross = _gross(outflows[cell.neighbour[side]])
             both = gross + their_gross
-            ours = their_gross / both * ours - gross / both * _outflow_beyond(cell, side, outflows)
+            ours = their_gross / both * ours - gross / both * sign * _outflow_beyond(cell, side, outflows)
         flow.rates[side] = ours * scale if abs(ours) > _NEGLIGIBLE * gross else 0.0
 
 
 @without_allocation
 def fill_flows(velocity: PoreVelocity, first: int, end: int) -> None:
     """Work out the ``FLOW`` records of a run of simplices."""
-    cells, flows, has_flow, intakes, pieces, patches, conditions, sample, _, work = velocity
+    fluxes, flows, has_flow, intakes, first_intakes, thickness, porosity, sign = velocity
+    cells, pieces, patches, conditions = fluxes.cells, fluxes.pieces, fluxes.patches, fluxes.conditions
     is_mixed = len(patches.cells) == 0
     for number in range(first, end):
         cell = cells[number]
         piece = pieces[number]
         flow = flows[number]
-        find_outflows(velocity, piece.parent)
-        flow.porosity = sample.porosity[piece.user_cell if len(sample.porosity) > 1 else 0]
-        water_content = flow.porosity * (sample.thickness[piece.parent] if len(sample.thickness) else 1.0)
-        scale = 1 / (sample.discharge.shape[1] * piece.volume * water_content)
+        find_outflows(fluxes, piece.parent)
+        flow.porosity = porosity[piece.user_cell if len(porosity) > 1 else 0]
+        water_content = flow.porosity * (thickness[piece.parent] if len(thickness) else 1.0)
+        scale = 1 / (fluxes.discharge.shape[1] * piece.volume * water_content)
 
         for side in range(4):
             if cell.neighbour[side] != NONE and (is_mixed or cell.condition[side] != NONE):
-                find_outflows(velocity, pieces[cell.neighbour[side]].parent)
-        _fill_sides(flow, cell, number, work.outflows, is_mixed, scale)
+                find_outflows(fluxes, pieces[cell.neighbour[side]].parent)
+        _fill_sides(flow, cell, number, fluxes.outflows, sign, is_mixed, scale)
         for side in range(4):
             kind = conditions.kinds[conditions.cell_facets[piece.parent, piece.parent_side[side]]]
             flow.is_open[side] = cell.condition[side] != NONE and (kind != INFLOW or flow.rates[side] > 0)
 
-        supplies = conditions.supplies[conditions.starts[piece.parent] : conditions.starts[piece.parent + 1]]
+        sources = conditions.sources[conditions.starts[piece.parent] : conditions.starts[piece.parent + 1]]
         volume = piece.volume if is_mixed else patches.volumes[piece.parent]
-        flow.decay = _all_withdrawn(supplies, sample.water, sample.sign) / (volume * water_content)
+        flow.decay = _all_withdrawn(sources, fluxes.water, sign) / (volume * water_content)
 
         flow.well = NONE
-        link = piece.well
+        link = first_intakes[number]
         while link != NONE:
             intake = intakes[link]
             for part in range(intake.first, intake.first if intake.screened else intake.end):
-                find_outflows(velocity, pieces[intakes[part].cell].parent)
+                find_outflows(fluxes, pieces[intakes[part].cell].parent)
             intake.growth = intake.rate * scale
-            intake.slowness = water_content * _slowness(intake, intakes, cells, pieces, work.outflows)
+            slowness = _slowness(intake, intakes, first_intakes, cells, fluxes.outflows, sign)
+            intake.slowness = water_content * slowness
             if intake.rate != 0:
-                flow.well = piece.well
+                flow.well = first_intakes[number]
             link = intake.next
         has_flow[number] = True

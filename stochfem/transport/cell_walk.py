@@ -8,7 +8,8 @@ import numpy as np
 
 from stochfem._compile import inlined, subroutine
 from stochfem._types import Array
-from stochfem.transport.records import NONE, UNNAMED, ZERO, Cell, Flow, Intake, Particle, Vector, Weights
+from stochfem.flow.fluxes import NONE, Cell, Vector
+from stochfem.transport.records import UNNAMED, ZERO, Flow, Intake, Particle, Weights
 
 NO_CHANGE = 0.0, 0.0, 0.0, 0.0
 _PARALLEL = 1e-12  # A displacement this close to parallel to a side does not cross it.

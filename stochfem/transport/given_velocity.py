@@ -2,8 +2,10 @@
 
 import reprlib
 from collections.abc import Callable
+from contextlib import suppress
 from numbers import Real
 from typing import TypeAlias
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,9 +14,15 @@ from stochfem import _checks
 from stochfem._arrays import as_array, is_array_like
 from stochfem._errors import InputError
 from stochfem._types import Array
-from stochfem.transport.records import NONE
+from stochfem.flow.field import Exchange, FlowField, PointLoads
+from stochfem.flow.fluxes import NONE
+from stochfem.mesh import Mesh, boundary_facets, simplices, topology_of
+from stochfem.transport.paths import TimeGrid
+from stochfem.transport.pore_velocity import remembered
 
 Flux: TypeAlias = ArrayLike | Callable[[Array], ArrayLike]
+
+_still_waters: WeakKeyDictionary[Mesh, FlowField] = WeakKeyDictionary()
 
 
 class GivenVelocity:
@@ -37,9 +45,8 @@ class GivenVelocity:
         if not callable(self._velocity):
             fluxes[..., : self._dim] = self._velocity
         elif moving.any():
-            fluxes[moving, : self._dim] = self._called(
-                self._velocity, particles["place"][moving, : self._dim]
-            )
+            points = particles["place"][moving, : self._dim]
+            fluxes[moving, : self._dim] = self._called(self._velocity, points)
         return self._sign * fluxes
 
     def _called(self, function: Callable[[Array], ArrayLike], points: Array) -> Array:
@@ -73,3 +80,46 @@ def constant_velocity(velocity: object) -> Array:
             f"points, got {reprlib.repr(velocity)}."
         )
     return _checks.finite("velocity", vector)
+
+
+def run_free(
+    particles: Array, drift: GivenVelocity, porosity: float, grid: TimeGrid, positions: Array
+) -> None:
+    """Euler's scheme with no noise and no boundaries, filling ``positions (particles, kept, dim)``."""
+    dim = positions.shape[2]
+    if not drift.varies:
+        travelled = grid.kept_times[:, None] * (drift.at(particles[:1])[:, :dim] / porosity)
+        np.add(particles["place"][:, None, :dim], travelled, out=positions)
+        return
+    for step in range(1, grid.steps + 1):
+        particles["place"] += grid.time / grid.steps / porosity * drift.at(particles)
+        positions[:, -(-step // grid.every)] = particles["place"][:, :dim]
+
+
+def still_water(mesh: Mesh) -> FlowField:
+    """No flow, in a mesh that is open all round: for a velocity that is given to each particle instead."""
+
+    def build() -> FlowField:
+        pieces, parent = simplices(mesh)
+        pieces = pieces.with_regions()  # A copy, which does not keep the key alive.
+        exits = [Exchange(name, "head", "facets", each, None) for name, each in _outer_exits(pieces).items()]
+        none = np.zeros(0, int)
+        wells = PointLoads((), none, none, np.zeros((0, mesh.dim)), none, np.zeros(0))
+        discharge = np.zeros((len(parent), mesh.dim))
+        return FlowField(mesh.with_regions(), pieces, parent, discharge, tuple(exits), wells)
+
+    return remembered(_still_waters, mesh, build)
+
+
+def _outer_exits(mesh: Mesh) -> dict[str, Array]:
+    """The outer facets by the first name that fits: the mesh's own, a side of the bounding box, or "all"."""
+    sides = [axis + end for axis in "xyz"[: mesh.dim] for end in ("min", "max")]
+    left = topology_of(mesh).outer
+    exits = {}
+    for name in dict.fromkeys([*mesh.boundaries, *sides, "all"]):
+        exits[name] = left[:0]
+        with suppress(InputError):  # No facet lies on that side.
+            exits[name] = np.intersect1d(boundary_facets(mesh, name, "noise"), left)
+        left = np.setdiff1d(left, exits[name])
+    exits["all"] = np.union1d(exits["all"], left)
+    return exits

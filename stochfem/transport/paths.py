@@ -1,8 +1,7 @@
-"""What ``track`` returns."""
-
-from __future__ import annotations
+"""What ``track`` returns, and the times at which it is kept."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, TypeAlias
 
@@ -12,6 +11,7 @@ from numpy.typing import ArrayLike
 from stochfem import _checks
 from stochfem._frozen import Frozen, read_only
 from stochfem._types import Array, PathLike
+from stochfem.flow.fluxes import NONE
 from stochfem.io.vtk.writing import write_polylines
 from stochfem.mesh import Mesh, pyvista_lines
 
@@ -20,6 +20,30 @@ if TYPE_CHECKING:
 
 Retrace: TypeAlias = Callable[[Array, Array, float], list[Array]]
 """Particle numbers, their last times and the longest segment allowed -> their paths."""
+
+
+@dataclass(frozen=True)
+class TimeGrid:
+    """Equal steps, of which every ``every``-th and the last are kept."""
+
+    time: float
+    steps: int
+    every: int
+
+    @property
+    def kept(self) -> int:
+        return -(-self.steps // self.every) + 1
+
+    def times(self, steps: Array) -> Array:
+        return np.where(steps >= self.steps, self.time, steps * (self.time / self.steps))
+
+    @cached_property
+    def kept_times(self) -> Array:
+        return self.times(np.arange(self.kept) * self.every)
+
+    def slots(self, steps: Array) -> Array:
+        """Where the position after each of ``steps`` is kept, or ``NONE``."""
+        return np.where((steps % self.every == 0) | (steps == self.steps), -(-steps // self.every), NONE)
 
 
 class Paths(Frozen):
@@ -44,13 +68,6 @@ class Paths(Frozen):
     >>> paths.positions[0, :, 0].tolist()
     [[0.0, 0.0], [1.0, 0.5], [2.0, 1.0]]
     """
-
-    times: Array
-    positions: Array
-    exit_time: Array
-    mesh: Mesh | None
-    seed: int | None
-    _retrace: Retrace | None = None
 
     def __init__(
         self,
@@ -139,7 +156,7 @@ class Paths(Frozen):
         """
         write_polylines(path, self.mesh, *self._lines())
 
-    def to_pyvista(self) -> pyvista.PolyData:
+    def to_pyvista(self) -> "pyvista.PolyData":
         """One polyline for each path, through the kept positions up to where the particle left.
 
         Returns

@@ -1,49 +1,17 @@
-"""The records that the compiled loops work on. Each class gives both the type and the layout of one.
+"""The records that the compiled loops work on, for simplices padded as in ``stochfem.flow.fluxes``."""
 
-Every simplex is padded with zeros to four vertices in three dimensions, so one compiled version serves
-all meshes and its loops have fixed lengths. Side ``j`` is the facet opposite vertex ``j``.
-"""
-
-from typing import Annotated, Protocol, TypeAlias, cast
+from typing import Annotated, NamedTuple, Protocol, TypeAlias, cast
 
 import numpy as np
 
 from stochfem._types import Array
+from stochfem.flow.fluxes import Fluxes, record_dtype
 
-# Numba would compile each helper once more for a plain integer, which it takes as a literal.
-NONE = cast(int, np.int64(-1))
-ZERO = cast(int, np.int64(0))
+ZERO = cast(int, np.int64(0))  # Not a plain integer, for the same reason as ``NONE``.
 UNNAMED = -2  # The exit of a particle that a condition has taken, until it is known which.
-
-# The kinds of facet, in rising precedence.
-PLAIN = 0
-INFLOW = 1
-LEAKAGE = 2
-FIXED_HEAD = 3
 
 Weights: TypeAlias = tuple[float, float, float, float]
 """Barycentric coordinates, or their change. A tuple can stay in registers."""
-Vector: TypeAlias = tuple[float, float, float]
-
-
-class Cell(Protocol):
-    """What depends on the mesh and its conditions alone."""
-
-    corners: Annotated[Array, "f8", (4, 3)]
-    slopes: Annotated[Array, "f8", (4, 3)]  # The gradient of each barycentric weight.
-    neighbour: Annotated[Array, "i4", 4]
-    condition: Annotated[Array, "i4", 4]  # The exit number of the condition on each side.
-    order: Annotated[Array, "i1", (4, 4)]  # [j, i]: which of our vertices is vertex i of neighbour j.
-
-
-class Piece(Protocol):
-    """How a simplex lies in the mesh that was solved on. It is read once a call, so it is kept apart."""
-
-    volume: Annotated[float, "f8"]
-    parent: Annotated[int, "i4"]  # The solved cell.
-    user_cell: Annotated[int, "i4"]
-    well: Annotated[int, "i4"]  # Its first ``Intake``.
-    parent_side: Annotated[Array, "i1", 4]  # The side of the parent that each side lies on, if any.
 
 
 class Flow(Protocol):
@@ -75,25 +43,6 @@ class Intake(Protocol):
     screened: Annotated[bool, "?"]
 
 
-class Supply(Protocol):
-    """One condition, source or intake in one cell or on one facet of the solved mesh."""
-
-    row: Annotated[int, "i4"]  # Where its water is listed.
-    exit: Annotated[int, "i4"]  # ``NONE`` for a source or an intake.
-    piece: Annotated[int, "i4"]  # The simplex of an intake.
-
-
-class Node(Protocol):
-    """A cell in a small network whose flows are to be balanced."""
-
-    flows: Annotated[Array, "f8", 4]  # Outwards, along each link.
-    conductances: Annotated[Array, "f8", 4]  # Zero for a flow that is given.
-    supply: Annotated[float, "f8"]
-    ground: Annotated[float, "f8"]
-    potential: Annotated[float, "f8"]
-    others: Annotated[Array, "i4", 4]  # The node at the far end of each link, or ``NONE`` for a fixed head.
-
-
 class Particle(Protocol):
     """Where a particle is, and whether it has left."""
 
@@ -115,20 +64,69 @@ class Particle(Protocol):
     circling: Annotated[bool, "?"]  # Whether a step was cut short on a closed loop.
 
 
+FLOW = record_dtype(Flow)
+INTAKE = record_dtype(Intake)
+PARTICLE = record_dtype(Particle)
+
+
+class PoreVelocity(NamedTuple):
+    """All that moves a particle. ``flows`` holds a ``FLOW`` record wherever ``has_flow`` is set."""
+
+    fluxes: Fluxes
+    flows: Array
+    has_flow: Array
+    intakes: Array
+    first_intakes: Array
+    """For each simplex, or ``NONE``."""
+    thickness: Array
+    """For each solved cell. Empty if there is none."""
+    porosity: Array
+    """One value, or one for each of the user's cells."""
+    sign: float
+    """-1 for tracking backward."""
+
+
+class NodalModes(NamedTuple):
+    """Modes of the noise that are linear or multilinear in the user's cells."""
+
+    values: Array
+    """``(points, terms)``."""
+    nodes: Array
+    """``(simplices, 4 or 8)``: the points of the cell that each simplex is a part of, the last repeated."""
+    reference: Array
+    """``(simplices, 4, 3)``: the reference coordinates of its own corners there; empty if it is all of it."""
+    corners: Array
+    """``(vertices, 3)``: the reference coordinates of the cell's points."""
+
+
+class CosineModes(NamedTuple):
+    """Modes of the noise, ``amplitude * prod_k cos(wavenumber_k (x_k - origin_k) - phase_k)``."""
+
+    amplitudes: Array
+    """``(terms,)``."""
+    factors: Array
+    """``(terms, 3)``: which wave each mode has along each axis. The last wave is the constant 1."""
+    waves: Array
+    """``(waves, 3)``: origin, wavenumber and phase."""
+    axes: Array
+    """``(waves,)``: the axis of each, and -1 for the constant."""
+
+
+class Steps(NamedTuple):
+    """A run of steps for some realisations."""
+
+    times: Array
+    """``(steps + 1,)``."""
+    slots: Array
+    """``(steps,)``: where the position after each step is kept, or ``NONE``."""
+    increments: Array
+    """``(realisations, steps, dim, terms)``."""
+    integrals: Array
+    """``(realisations, steps, dim * terms, dim * terms)``, and empty for Euler's scheme."""
+    fluxes: Array
+    """``(realisations, particles, 3)``, and empty if the particles follow the flow in the cells."""
+
+
 def copied(records: Array) -> Array:
     """A copy of a row of records. NumPy's own goes field by field, which takes ten times as long."""
     return np.frombuffer(bytearray(records.tobytes()), records.dtype)
-
-
-def _layout(record: type) -> np.dtype:
-    fields = [(name, *hint.__metadata__) for name, hint in record.__annotations__.items()]
-    return np.dtype(fields, align=True)
-
-
-CELL = _layout(Cell)
-PIECE = _layout(Piece)
-FLOW = _layout(Flow)
-INTAKE = _layout(Intake)
-SUPPLY = _layout(Supply)
-NODE = _layout(Node)
-PARTICLE = _layout(Particle)

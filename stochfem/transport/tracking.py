@@ -1,9 +1,9 @@
 """Particle tracking: the public function, and the checks of its arguments."""
 
-from __future__ import annotations
-
 import reprlib
+from collections.abc import Mapping
 from functools import partial
+from math import prod
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,22 +11,19 @@ from numpy.typing import ArrayLike
 from stochfem import _checks, _streams
 from stochfem._errors import InputError, warn
 from stochfem._types import Array
-from stochfem.fem.parameter import Value
+from stochfem.fem.input_map import cell_sites, tabulate
+from stochfem.fem.parameter import Parameter, Value, input_names, terms_of
 from stochfem.fields.gaussian.kl.expansion import KarhunenLoeve
 from stochfem.flow import Solution
 from stochfem.flow.field import FlowField, flow_field
+from stochfem.flow.fluxes import NONE
 from stochfem.flow.transient import TransientSolution
-from stochfem.mesh import Mesh
-from stochfem.transport.brownian import default_substeps
-from stochfem.transport.carrier import Carrier
-from stochfem.transport.domain import free_particles, stratify
-from stochfem.transport.given_velocity import Flux, GivenVelocity, constant_velocity
-from stochfem.transport.layout import still_water
-from stochfem.transport.noise_modes import expansion_on
-from stochfem.transport.paths import Paths, Retrace
-from stochfem.transport.porosity import checked_porosity
-from stochfem.transport.records import NONE, PARTICLE
-from stochfem.transport.time_integration import Noise, NoisyRun, Schedule, run_exact, run_free
+from stochfem.mesh import Mesh, scalar_per_cell
+from stochfem.transport.given_velocity import Flux, GivenVelocity, constant_velocity, run_free, still_water
+from stochfem.transport.noise import NoisyRun, default_substeps
+from stochfem.transport.paths import Paths, Retrace, TimeGrid
+from stochfem.transport.pore_velocity import Carrier, free_particles, run_exact, stratify
+from stochfem.transport.records import PARTICLE
 
 
 def track(
@@ -101,34 +98,34 @@ def track(
     >>> paths.exit_time.round().tolist()
     [[300.0, 150.0]]
     """
-    schedule = Schedule(
+    grid = TimeGrid(
         _checks.positive("time", time),
         _checks.integer("steps", steps),
         _checks.integer("keep_every", keep_every),
     )
     realizations = _checks.integer("realizations", realizations)
     seed = _streams.resolve_seed(seed)
-    substeps = _checked_substeps(scheme, substeps, schedule.steps)
+    substeps = _checked_substeps(scheme, substeps, grid.steps)
     sign = _direction(backward)
     mesh = _mesh_of(velocity, noise)
     points = _checked_start(start, velocity, mesh)
-    positions = _history(points, realizations if noise else 1, schedule)
-    pores = checked_porosity(porosity, mesh, velocity.inputs if isinstance(velocity, Solution) else {})
+    positions = _history(points, realizations if noise else 1, grid)
+    pores = _checked_porosity(porosity, mesh, velocity.inputs if isinstance(velocity, Solution) else {})
     given = None if isinstance(velocity, Solution) else GivenVelocity(velocity, points.shape[1], sign)
-    result = partial(_paths, positions=positions, realizations=realizations, schedule=schedule, mesh=mesh)
+    result = partial(_paths, positions=positions, realizations=realizations, grid=grid, mesh=mesh)
 
     if mesh is None:
         assert given is not None
         particles = free_particles(points)
-        run_free(particles, given, pores.item(), schedule, positions[0])
+        run_free(particles, given, pores.item(), grid, positions[0])
         return result(particles, ())
 
     field = flow_field(velocity) if isinstance(velocity, Solution) else still_water(mesh)
     carrier = Carrier(field, pores, sign)
     particles = carrier.particles(points)
     if noise is None:
-        run_exact(particles, carrier.velocity, schedule.kept_times, positions[0])
-        carrier.warn_of_dead_ends(particles, schedule.time)
+        run_exact(particles, carrier.velocity, grid.kept_times, positions[0])
+        carrier.warn_of_dead_ends(particles, grid.time)
         carrier.warn_of_dry_cells(particles)
         retrace = partial(_retraced, field, pores, sign, positions[0, :, 0])
         return result(particles, carrier.layout.names, retrace=retrace)
@@ -136,11 +133,7 @@ def track(
     carrier.warn_of_dry_cells(particles)
     particles = np.tile(particles, (realizations, 1))
     stratify(particles)
-    term = Noise(expansion_on(carrier.layout.domain, mesh, noise), mesh.dim * noise.dimension, seed, substeps)
-    if substeps:
-        nbytes = 24 * term.width * (term.width + substeps)
-        _checks.fits_in_memory("A step of Milstein's scheme", nbytes, "Use fewer terms or substeps.")
-    NoisyRun(carrier.velocity, given, term, schedule).run(particles, positions)
+    NoisyRun(carrier, given, noise, mesh, grid, seed, substeps).run(particles, positions)
     return result(particles, carrier.layout.names, seed=seed)
 
 
@@ -192,15 +185,66 @@ def _checked_start(start: ArrayLike, velocity: object, mesh: Mesh | None) -> Arr
     return points
 
 
-def _history(points: Array, realizations: int, schedule: Schedule) -> Array:
+def _checked_porosity(porosity: Value, mesh: Mesh | None, inputs: Mapping[str, Array]) -> Array:
+    """One value, or one for each cell, in (0, 1]. A ``Parameter`` reads the ``inputs`` of a solution."""
+    if isinstance(porosity, float) and 0 < porosity <= 1:
+        return np.array([porosity])
+    if not (isinstance(porosity, Parameter | Mapping) or callable(porosity)):
+        porosity = _checks.finite("porosity", porosity)
+    if isinstance(porosity, Parameter | Mapping) and (names := input_names(porosity)):
+        values = _porosity_from_inputs(porosity, sorted(names), mesh, inputs)
+    elif isinstance(porosity, np.ndarray) and not porosity.ndim:
+        values = np.array([porosity])
+    elif mesh is None:
+        raise InputError(
+            "porosity must be one number when there is no mesh, that is, without a Darcy solution or noise; "
+            f"got {reprlib.repr(porosity)}. Divide by it in a velocity function instead."
+        )
+    else:
+        values = scalar_per_cell(mesh, "porosity", porosity)
+    if not (values.min() > 0 and values.max() <= 1):
+        bad = np.argmin((values > 0) & (values <= 1))
+        where = f" in cell {bad}" if np.ptp(values) else ""
+        raise InputError(
+            f"porosity must lie in (0, 1], got {values[bad]:g}{where}. Give a fraction, not a percentage."
+        )
+    return values
+
+
+def _porosity_from_inputs(
+    porosity: Value, names: list[str], mesh: Mesh | None, inputs: Mapping[str, Array]
+) -> Array:
+    for name in names:
+        if name not in inputs:
+            raise InputError(
+                f"porosity reads the input {name!r}, but the velocity has "
+                f"{'only ' + ', '.join(map(repr, inputs)) if inputs else 'no inputs'}."
+                f"{_checks.suggestion(name, inputs)} Track a solution from a study with "
+                f"Inputs({name}=...), or give the porosity itself."
+            )
+    assert mesh is not None  # Only a solution has inputs.
+    sample = {name: _checks.floats(f"The input {name!r}", inputs[name]) for name in names}
+    terms = terms_of(porosity)
+    has_numbers = all(isinstance(factor, float) for term in terms for factor in term.factors)
+    if has_numbers and all(values.shape in ((), (len(mesh.cells),)) for values in sample.values()):
+        # The usual case. Tabulating it would take longer than tracking a particle.
+        products = [
+            prod((sample[name] for name in names), start=np.array(factors).prod()) for names, factors in terms
+        ]
+        return np.atleast_1d(sum(products))
+    batch = {name: values[None] for name, values in sample.items()}
+    return tabulate("porosity", porosity, cell_sites(mesh))(batch)[:, 0]
+
+
+def _history(points: Array, realizations: int, grid: TimeGrid) -> Array:
     """Room for ``(realisations, particles, kept, dim)``, in which order each path is written in one sweep."""
     count, dim = points.shape
     _checks.fits_in_memory(
-        f"Keeping {schedule.kept:,} positions on each of {realizations * count:,} paths",
-        realizations * count * (8 * dim * schedule.kept + PARTICLE.itemsize) + 32 * schedule.kept,
+        f"Keeping {grid.kept:,} positions on each of {realizations * count:,} paths",
+        realizations * count * (8 * dim * grid.kept + PARTICLE.itemsize) + 32 * grid.kept,
         "Keep fewer steps with keep_every, or track fewer particles or realizations at a time.",
     )
-    positions = np.empty((realizations, count, schedule.kept, dim))
+    positions = np.empty((realizations, count, grid.kept, dim))
     positions[:, :, 0] = points
     return positions
 
@@ -219,7 +263,7 @@ def _paths(
     *,
     positions: Array,
     realizations: int,
-    schedule: Schedule,
+    grid: TimeGrid,
     mesh: Mesh | None,
     seed: int | None = None,
     retrace: Retrace | None = None,
@@ -232,11 +276,11 @@ def _paths(
             'paths matter, solve with element="mixed", which has fewer, or weaken the anisotropy.'
         )
     particles = particles.reshape(len(positions), -1)
-    left = particles["exit_time"] <= schedule.time  # A captured particle may still be on its way to the well.
+    left = particles["exit_time"] <= grid.time  # A captured particle may still be on its way to the well.
     exit_time = np.where(left, particles["exit_time"], np.inf)
     exits = np.where(left, particles["exit"], NONE)
     if len(positions) < realizations:
         positions, exit_time, exits = (
             np.broadcast_to(each, (realizations, *each.shape[1:])) for each in (positions, exit_time, exits)
         )
-    return Paths(schedule.kept_times, positions.swapaxes(1, 2), exit_time, exits, names, mesh, seed, retrace)
+    return Paths(grid.kept_times, positions.swapaxes(1, 2), exit_time, exits, names, mesh, seed, retrace)

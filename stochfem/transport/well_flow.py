@@ -10,6 +10,7 @@ import numpy as np
 
 from stochfem._compile import inlined, subroutine
 from stochfem._types import Array
+from stochfem.flow.fluxes import NONE, Cell
 from stochfem.transport.cell_walk import (
     NO_CHANGE,
     distance,
@@ -20,7 +21,7 @@ from stochfem.transport.cell_walk import (
     set_weights,
     weights_of,
 )
-from stochfem.transport.records import NONE, Cell, Flow, Intake, Particle, Weights
+from stochfem.transport.records import Flow, Intake, Particle, Weights
 
 _STRIDE = 0.1  # A step, relative to the distance from the well.
 _AT_WELL = 1e-7  # In barycentric weights.
@@ -116,7 +117,7 @@ def _capture(particle: Particle, cell: Cell, intake: Intake, dim: int, time: flo
 
 
 @inlined
-def _along(a: Weights, b: Weights) -> float:
+def _dot(a: Weights, b: Weights) -> float:
     return a[0] * b[0] + a[1] * b[1] + a[2] * b[2] + a[3] * b[3]
 
 
@@ -138,7 +139,7 @@ def pass_wells(
         if gap < _AT_WELL:
             # On a line, water may flow on beyond the well. It is then a weak sink like any other.
             beyond = moved(weights_of(intake), 2 * _AT_WELL / speed, slope) if speed > 0 else w
-            passing = _along(_velocity(beyond, flow, intakes, dim), slope) / _along(slope, slope)
+            passing = _dot(_velocity(beyond, flow, intakes, dim), slope) / _dot(slope, slope)
             if intake.rate < 0:
                 particle.reserve += np.log(min(passing, 1.0)) if passing > 0 else np.nan
                 if not particle.reserve > 0:
@@ -171,7 +172,7 @@ def pass_wells(
 
 @subroutine
 def leave_well(particle: Particle, cells: Array, flows: Array, start: float, stop: float) -> float:
-    """Move a particle radially towards the rim of its well's zone. Returns the time at which it stopped."""
+    """Move a particle radially towards the edge of its well's zone. Returns the time at which it stopped."""
     filled = particle.radius**particle.spreading
     time = start + particle.transit * (1 - filled)
     radius = 1.0

@@ -7,8 +7,8 @@ import stochfem as sf
 from stochfem.flow.darcy import darcy_on_points
 from stochfem.flow.field import flow_field
 from stochfem.mesh import topology_of
-from stochfem.transport.carrier import Carrier
 from stochfem.transport.cell_flow import fill_flows
+from stochfem.transport.pore_velocity import Carrier
 
 ELEMENTS = ["P1", "P2", "mixed"]
 
@@ -24,11 +24,11 @@ def distorted(dim, simplex):
 def flows_of(solution):
     """The simplices, the user's cell of each, the net outflow of each, and what is lost at each facet."""
     carrier = Carrier(flow_field(solution), np.ones(1), 1.0)
-    mesh = carrier.layout.domain.mesh
+    mesh = carrier.layout.mesh
     fill_flows(carrier.velocity, 0, len(mesh.cells))
-    flows = carrier.velocity.work.outflows[:, : mesh.dim + 1]
+    flows = carrier.velocity.fluxes.outflows[:, : mesh.dim + 1]
     lost = np.bincount(topology_of(mesh).cell_facets.ravel(), flows.ravel())
-    return mesh, carrier.velocity.pieces["user_cell"], flows.sum(axis=1), lost
+    return mesh, carrier.layout.pieces["user_cell"], flows.sum(axis=1), lost
 
 
 @pytest.mark.parametrize("element", ELEMENTS)

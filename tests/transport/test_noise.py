@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import stochfem as sf
-from stochfem.transport.brownian import Wiener
+from stochfem.transport.noise import Wiener
 
 
 @cache

@@ -12,6 +12,7 @@ from scipy import stats
 
 import stochfem as sf
 from stochfem.transport import detailed_lines
+from stochfem.transport.pore_velocity import ParticleLayout
 
 
 @pytest.fixture(scope="module")
@@ -145,15 +146,13 @@ def test_tables_are_read_by_rows(solution):
 
 
 def test_geometry_is_built_once_and_dies_with_its_owner(monkeypatch):
-    from stochfem.transport import domain
-
-    built, original = [], domain.Domain.__init__
+    built, original = [], ParticleLayout.__init__
 
     def counted(self, *arguments):
         built.append(weakref.ref(self))
         original(self, *arguments)
 
-    monkeypatch.setattr(domain.Domain, "__init__", counted)
+    monkeypatch.setattr(ParticleLayout, "__init__", counted)
     mesh = sf.box_mesh(1.0, 4)
     flow, noise = sf.Darcy(mesh, element="mixed"), sf.KarhunenLoeve(mesh, sf.Exponential(), terms=2)
     for velocity in (flow.solve(1.0), flow.solve(2.0), 1.0, 2.0):

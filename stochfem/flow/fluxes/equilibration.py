@@ -8,16 +8,85 @@ over its vertices. Of all balanced flows, those nearest to the element's own in 
 
 from stochfem._compile import inlined, subroutine
 from stochfem._types import Array
-from stochfem.transport.network import balance, clear, total
-from stochfem.transport.pore_velocity import Matrices, Patches, PoreVelocity
-from stochfem.transport.records import FIXED_HEAD, NONE, Vector
+from stochfem.flow.fluxes import FIXED_HEAD, NONE, Fluxes, NetworkNode, Patches, Vector
 
 
 @inlined
-def _supplied(supplies: Array, starts: Array, site: int, water: Array, corner: int) -> float:
+def total(values: Array) -> float:
+    """The sum of a short array."""
+    result = 0.0
+    for number in range(len(values)):
+        result += values[number]
+    return result
+
+
+@inlined
+def _clear(node: NetworkNode) -> None:
+    """Remove the supply and all links."""
+    node.supply = 0.0
+    for link in range(4):
+        node.flows[link] = 0.0
+        node.conductances[link] = 0.0
+        node.others[link] = NONE
+
+
+@inlined
+def _eliminate(nodes: Array, links: Array) -> None:
+    """Turn each node's excess water, in ``potential``, into the potential that drives it away.
+
+    No pivot is a difference, so a contrast in conductance costs no digits.
+    """
+    count = len(nodes)
+    for i in range(count):
+        links[i, i] = nodes[i].ground + total(links[i, i + 1 : count])
+        for j in range(i + 1, count):
+            if links[i, j] > 0:
+                share = links[i, j] / links[i, i]
+                nodes[j].ground += share * nodes[i].ground
+                nodes[j].potential += share * nodes[i].potential
+                for k in range(j + 1, count):
+                    links[j, k] += share * links[i, k]
+    for i in range(count - 1, -1, -1):
+        excess = nodes[i].potential
+        for j in range(i + 1, count):
+            excess += links[i, j] * nodes[j].potential
+        nodes[i].potential = excess / links[i, i] if links[i, i] > 0 else 0.0
+
+
+@subroutine
+def _balance_network(nodes: Array, links: Array) -> None:
+    """Change the flows by the least energy with which each node's outflow equals its supply."""
+    excess = ground = conductance = 0.0
+    for i in range(len(nodes)):
+        node = nodes[i]
+        node.potential = node.supply - total(node.flows)
+        node.ground = 0.0
+        for j in range(len(nodes)):
+            links[i, j] = 0.0
+        for link in range(4):
+            if node.others[link] == NONE:
+                node.ground += node.conductances[link]
+            else:
+                links[i, node.others[link]] += node.conductances[link]
+        excess += node.potential
+        ground += node.ground
+        conductance += total(node.conductances)
+    if ground == 0 and conductance > 0:  # What is over is the solver's error. It harms strong flows least.
+        for i in range(len(nodes)):
+            nodes[i].potential -= excess * (total(nodes[i].conductances) / conductance)
+    _eliminate(nodes, links)
+    for i in range(len(nodes)):
+        node = nodes[i]
+        for link in range(4):
+            beyond = 0.0 if node.others[link] == NONE else nodes[node.others[link]].potential
+            node.flows[link] += node.conductances[link] * (node.potential - beyond)
+
+
+@inlined
+def _supplied(sources: Array, starts: Array, site: int, water: Array, corner: int) -> float:
     supplied = 0.0
     for number in range(starts[site], starts[site + 1]):
-        supplied += water[supplies[number].row, corner]
+        supplied += water[sources[number].row, corner]
     return supplied
 
 
@@ -60,7 +129,7 @@ def _position(values: Array, value: int) -> int:
 
 
 @inlined
-def _corner_flow(matrices: Matrices, cell: int, corner: int) -> float:
+def _corner_flow(matrices: tuple[Array, ...], cell: int, corner: int) -> float:
     """The integral over a cell of the discharge times the gradient of a corner's hat."""
     weights, components, coefficient, pairs, hats, dofs, potentials = matrices
     flow = 0.0
@@ -76,19 +145,19 @@ def _corner_flow(matrices: Matrices, cell: int, corner: int) -> float:
 
 
 @inlined
-def _balance_patch(velocity: PoreVelocity, vertex: int) -> None:
+def _balance_patch(fluxes: Fluxes, vertex: int) -> None:
     """Fill ``patch_flows`` around a vertex."""
-    patches = velocity.patches
-    cell_facets, kinds, starts, supplies = velocity.conditions
-    discharge, transmissivity, _, _, water, _ = velocity.sample
+    patches = fluxes.patches
+    cell_facets, kinds, starts, sources = fluxes.conditions
+    discharge, transmissivity, water = fluxes.discharge, fluxes.transmissivity, fluxes.water
     first = patches.starts[vertex]
     members = patches.members[first : patches.starts[vertex + 1]]
-    nodes = velocity.work.nodes[: len(members)]
+    nodes = fluxes.nodes[: len(members)]
     for number in range(len(members)):
         node = nodes[number]
         cell = members[number]
         corner = patches.member_corners[first + number]
-        clear(node)
+        _clear(node)
         for link in range(discharge.shape[1]):
             facet = cell_facets[cell, patches.corner_sides[corner, link]]
             place = _position(patches.facets[facet], vertex)
@@ -98,7 +167,7 @@ def _balance_patch(velocity: PoreVelocity, vertex: int) -> None:
             normal = _scaled(normals[place if len(normals) > 1 else 0], 1.0 if is_first else -1.0)
             ours = _dot(discharge[cell], normal)
             resistance = _resistance(transmissivity[cell], patches.volumes[cell], normal)
-            entering = _supplied(supplies, starts, len(cell_facets) + facet, water, place)
+            entering = _supplied(sources, starts, len(cell_facets) + facet, water, place)
             node.supply += ours
             if kinds[facet] == FIXED_HEAD:
                 node.flows[link] = ours
@@ -111,12 +180,12 @@ def _balance_patch(velocity: PoreVelocity, vertex: int) -> None:
                 node.conductances[link] = 1 / (resistance + their_resistance)
                 node.flows[link] = (resistance * ours + their_resistance * theirs) * node.conductances[link]
                 node.others[link] = _position(members, other)
-        if len(velocity.matrices.dofs):  # In a simplex the mean discharge has told it already.
-            node.supply = _corner_flow(velocity.matrices, cell, corner)
-        node.supply += _supplied(supplies, starts, cell, water, corner)
-    balance(nodes, velocity.work.links)
+        if len(fluxes.matrices[0]):  # In a simplex the mean discharge has told it already.
+            node.supply = _corner_flow(fluxes.matrices, cell, corner)
+        node.supply += _supplied(sources, starts, cell, water, corner)
+    _balance_network(nodes, fluxes.links)
     for number in range(len(members)):
-        found = velocity.work.patch_flows[members[number], patches.member_corners[first + number]]
+        found = fluxes.patch_flows[members[number], patches.member_corners[first + number]]
         for link in range(len(found)):
             found[link] = nodes[number].flows[link]
 
@@ -156,28 +225,28 @@ def _part_of_face(
 
 
 @inlined
-def _balance_pieces(velocity: PoreVelocity, cell: int) -> None:
+def _balance_pieces(fluxes: Fluxes, cell: int) -> None:
     """Carry the flows through the sides of a cell across the simplices that it is cut into."""
-    patches = velocity.patches
-    cell_facets, kinds, starts, supplies = velocity.conditions
-    discharge, transmissivity, _, _, water, sign = velocity.sample
+    patches = fluxes.patches
+    cell_facets, kinds, starts, sources = fluxes.conditions
+    discharge, transmissivity, water = fluxes.discharge, fluxes.transmissivity, fluxes.water
     dim = discharge.shape[1]
     first = patches.piece_starts[cell]
-    pieces = velocity.pieces[first : patches.piece_starts[cell + 1]]
-    nodes = velocity.work.nodes[: len(pieces)]
+    pieces = fluxes.pieces[first : patches.piece_starts[cell + 1]]
+    nodes = fluxes.nodes[: len(pieces)]
     volume = 0.0
     for number in range(len(pieces)):
         volume += pieces[number].volume
     for number in range(len(pieces)):
         node = nodes[number]
         piece = pieces[number]
-        simplex = velocity.cells[first + number]
-        clear(node)
+        simplex = fluxes.cells[first + number]
+        _clear(node)
         for place in range(starts[cell], starts[cell + 1]):
-            if supplies[place].piece == NONE:
-                node.supply += total(water[supplies[place].row]) * piece.volume / volume
-            elif supplies[place].piece == first + number:
-                node.supply += total(water[supplies[place].row])
+            if sources[place].piece == NONE:
+                node.supply += total(water[sources[place].row]) * piece.volume / volume
+            elif sources[place].piece == first + number:
+                node.supply += total(water[sources[place].row])
         for side in range(dim + 1):
             normal = _scaled(simplex.slopes[side], -dim * piece.volume)
             parent_side = piece.parent_side[side]
@@ -186,40 +255,36 @@ def _balance_pieces(velocity: PoreVelocity, cell: int) -> None:
                 node.conductances[side] = 1 / _resistance(transmissivity[cell], volume, normal)
                 node.others[side] = simplex.neighbour[side] - first
                 continue
-            node.flows[side] = _side_outflow(
-                velocity.work.patch_flows[cell], patches.corner_sides, parent_side
-            )
+            node.flows[side] = _side_outflow(fluxes.patch_flows[cell], patches.corner_sides, parent_side)
             if patches.normals.shape[1] > 1:
                 facet = cell_facets[cell, parent_side]
                 is_fixed = kinds[facet] == FIXED_HEAD
                 share, twist = _part_of_face(patches, discharge, transmissivity, facet, is_fixed, normal)
                 node.flows[side] = share * node.flows[side] + twist
     if len(pieces) > 1:
-        balance(nodes, velocity.work.links)
+        _balance_network(nodes, fluxes.links)
     for number in range(len(pieces)):
         for side in range(4):
-            velocity.work.outflows[first + number, side] = sign * nodes[number].flows[side]
+            fluxes.outflows[first + number, side] = nodes[number].flows[side]
 
 
 @subroutine
-def find_outflows(velocity: PoreVelocity, cell: int) -> None:
+def find_outflows(fluxes: Fluxes, cell: int) -> None:
     """Fill ``outflows`` for the simplices of a solved cell, unless that has been done."""
-    work = velocity.work
-    if work.has_outflows[cell]:
+    if fluxes.has_outflows[cell]:
         return
-    work.has_outflows[cell] = True
-    if len(velocity.patches.cells):
-        for corner in range(velocity.patches.cells.shape[1]):
-            vertex = velocity.patches.cells[cell, corner]
-            if not work.has_patch[vertex]:
-                _balance_patch(velocity, vertex)
-                work.has_patch[vertex] = True
-        _balance_pieces(velocity, cell)
+    fluxes.has_outflows[cell] = True
+    if len(fluxes.patches.cells):
+        for corner in range(fluxes.patches.cells.shape[1]):
+            vertex = fluxes.patches.cells[cell, corner]
+            if not fluxes.has_patch[vertex]:
+                _balance_patch(fluxes, vertex)
+                fluxes.has_patch[vertex] = True
+        _balance_pieces(fluxes, cell)
         return
-    _, _, starts, supplies = velocity.conditions
-    discharge, _, _, _, water, sign = velocity.sample
-    dim = discharge.shape[1]
+    _, _, starts, sources = fluxes.conditions
+    dim = fluxes.discharge.shape[1]
     for side in range(4):
-        normal = _scaled(velocity.cells[cell].slopes[side], -dim * velocity.pieces[cell].volume)
-        supplied = _supplied(supplies, starts, cell, water, side) if side <= dim else 0.0
-        work.outflows[cell, side] = sign * (_dot(discharge[cell], normal) + supplied)
+        normal = _scaled(fluxes.cells[cell].slopes[side], -dim * fluxes.pieces[cell].volume)
+        supplied = _supplied(sources, starts, cell, fluxes.water, side) if side <= dim else 0.0
+        fluxes.outflows[cell, side] = _dot(fluxes.discharge[cell], normal) + supplied
