@@ -16,9 +16,8 @@ from matplotlib.patches import Patch
 from stochfem._types import Array
 from stochfem.mesh import Mesh, cell_shape, topology_of
 from stochfem.plot.figures import INK, Axes, Panel, literal
-from stochfem.plot.scalars import MOST_POLYGONS, draw_map
-from stochfem.plot.sites import Sites
-from stochfem.plot.space import draw_faces, spatial_panel
+from stochfem.plot.maps import MOST_POLYGONS, draw_map
+from stochfem.plot.space import Support, draw_faces, spatial_panel
 
 _FILLS = ["#f1dfb0", "#a9cfe5", "#bfdcae", "#e8b4a8", "#cdbfe0", "#f6c98e", "#a8dad0", "#efc6dd", "#cbb9a0"]
 _UNNAMED = "#e9ecef"
@@ -85,9 +84,8 @@ def _add_legend(axes: Axes, *keys: Mapping[str, Artist]) -> None:
 def _draw_line(axes: Axes, mesh: Mesh) -> None:
     points = np.pad(mesh.points, ((0, 0), (0, 1)))
     colours = _fills(mesh)[_owners(mesh.regions, len(mesh.cells))]
-    axes.add_collection(
-        LineCollection(list(points[mesh.cells]), colors=colours, linewidths=12), autolim=False
-    )
+    cells = LineCollection(list(points[mesh.cells]), colors=colours, linewidths=12)
+    axes.add_collection(cells, autolim=False)
     axes.plot(*points.T, "|", color=INK, markersize=12, markeredgewidth=0.5)
     markers = {
         name: axes.plot(*points[mesh.facets[facets, 0]].T, "o", color=colour)[0]
@@ -100,7 +98,7 @@ def _draw_line(axes: Axes, mesh: Mesh) -> None:
 def _draw_plane(axes: Axes, mesh: Mesh) -> None:
     fills = _fills(mesh)
     scale = ScalarMappable(Normalize(-0.5, len(fills) - 0.5), ListedColormap(fills))
-    cells = draw_map(axes, Sites(mesh, False), _owners(mesh.regions, len(mesh.cells)), scale)
+    cells = draw_map(axes, Support(mesh, False), _owners(mesh.regions, len(mesh.cells)), scale)
     if len(mesh.cells) <= MOST_POLYGONS:
         cells.set(edgecolor=to_rgba(INK, 0.45), linewidth=min(0.6, 20 / np.sqrt(len(mesh.cells))))
     else:

@@ -3,6 +3,7 @@
 import numpy as np
 from matplotlib.colors import to_rgba
 
+from stochfem import _checks
 from stochfem._types import Array
 from stochfem.mesh import Mesh, topology_of
 from stochfem.mesh.geometry import bounds
@@ -16,9 +17,14 @@ _SEGMENTS = 300  # Across the mesh: about two pixels each.
 _CHECKS = np.linspace(0, 1, 18)[1:-1]  # The places along a segment that must lie in the mesh.
 
 
-def has_exits(paths: Paths) -> bool:
-    """Whether any particle left."""
-    return bool(np.isfinite(paths.exit_time).any())
+def particle_panels(paths: Paths, name: str | None) -> list[Panel]:
+    """By default the paths, and the breakthrough curves if any particle left."""
+    panels = {"paths": _paths_panel, "breakthrough": _breakthrough_panel}
+    if name is not None:
+        return [panels[_checks.choice("name", name, panels)](paths)]
+    return [_paths_panel(paths)] + (
+        [_breakthrough_panel(paths)] if np.isfinite(paths.exit_time).any() else []
+    )
 
 
 def _colours(paths: Paths) -> dict[str, str]:
@@ -27,7 +33,7 @@ def _colours(paths: Paths) -> dict[str, str]:
     return {name: f"C{number}" for number, name in enumerate(names)} | {"": GREY if names else "C0"}
 
 
-def paths_panel(paths: Paths) -> Panel:
+def _paths_panel(paths: Paths) -> Panel:
     """The paths in their domain; in 1D, against time."""
     count = paths.exit_time.size
     chosen = np.sort(np.random.default_rng(0).choice(count, min(count, _MOST_PATHS), replace=False))
@@ -85,7 +91,7 @@ def _draw_domain(axes: Axes, paths: Paths) -> None:
         draw_faces(axes, mesh.points[mesh.facets[outer]], np.tile(to_rgba("#c9d3da", 0.12), (len(outer), 1)))
 
 
-def breakthrough_panel(paths: Paths) -> Panel:
+def _breakthrough_panel(paths: Paths) -> Panel:
     """The share of all paths that have left by each time, for each way out."""
     left = paths.exit_time[np.isfinite(paths.exit_time)]
     end = min(paths.times[-1], 1.15 * left.max()) if left.any() else paths.times[-1]

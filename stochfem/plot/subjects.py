@@ -1,4 +1,4 @@
-"""Which panels show which thing."""
+"""Which panels show which thing, and the panels of arrays, random fields and single solutions."""
 
 from collections.abc import Collection, Mapping
 from typing import Any
@@ -12,21 +12,19 @@ from stochfem._types import Array
 from stochfem.fields.gaussian.base import GaussianField
 from stochfem.fields.inputs import random_inputs
 from stochfem.fields.lognormal import LogNormal
-from stochfem.flow import Solution
+from stochfem.flow import Solution, transient
+from stochfem.flow.solution import description_of
 from stochfem.flow.transient import TransientSolution
 from stochfem.forms import LinearSolution
 from stochfem.mesh import Mesh, checked_mesh
 from stochfem.mesh.vtk_arrays import may_be_realisations
-from stochfem.plot.events import event_panels
+from stochfem.plot.charts import field_hydrographs, hydrograph_panel, no_spread
 from stochfem.plot.figures import Axes, Panel
+from stochfem.plot.maps import scalar_panel, scaled_panel, value_panels
 from stochfem.plot.meshes import mesh_panels
-from stochfem.plot.particles import breakthrough_panel, has_exits, paths_panel
-from stochfem.plot.posteriors import posterior_panels
-from stochfem.plot.results import result_panels
-from stochfem.plot.scalars import scalar_panel
-from stochfem.plot.sites import Sites, colour_scale
-from stochfem.plot.solutions import linear_panels, steady_panels, transient_panels
-from stochfem.plot.values import value_panels
+from stochfem.plot.particles import particle_panels
+from stochfem.plot.space import Support, colour_scale
+from stochfem.plot.studies import event_panels, posterior_panels, result_panels
 from stochfem.transport import Paths
 from stochfem.uq import Result
 from stochfem.uq.inverse import Posterior
@@ -50,15 +48,16 @@ def panels_of(thing: object, name: object) -> list[Panel]:
     if isinstance(thing, RareEvent):
         return event_panels(thing) if name is None else _field_panels(thing.examples, name)
     if isinstance(thing, Solution):
-        return steady_panels(thing, name)
+        return _steady_panels(thing, name)
     if isinstance(thing, TransientSolution):
-        return transient_panels(thing, name)
+        return _transient_panels(thing, name)
     if isinstance(thing, LinearSolution):
-        return linear_panels(thing, name)
+        _checks.choice("name", name or "u", ["u"])
+        return value_panels("u", Support(thing.mesh, True, sliced=True), thing.at_points)
     if isinstance(thing, Result):
         return result_panels(thing, name)
     if isinstance(thing, Paths):
-        return _particle_panels(thing, name)
+        return particle_panels(thing, name)
     raise InputError(
         f"plot draws a mesh, a random field, a solution, a result or paths, got {type(thing).__name__}. "
         "For an array call plot(mesh, array), and for one quantity plot(result, name)."
@@ -75,7 +74,7 @@ def _chosen(name: str, options: Collection[str], owner: str) -> str:
 def _data_panels(mesh: Mesh, name: object) -> list[Panel]:
     if isinstance(name, str):
         values = mesh.cell_data[_chosen(name, mesh.cell_data, "This mesh")]
-        return value_panels(name, Sites(mesh, False), values.astype(float))
+        return value_panels(name, Support(mesh, False), values.astype(float))
     counts = {"cells": len(mesh.cells), "points": len(mesh.points)}
     if isinstance(name, Mapping):
         if len(name) != 1 or not set(name) <= set(counts):
@@ -102,7 +101,7 @@ def _data_panels(mesh: Mesh, name: object) -> list[Panel]:
             f"The array of shape {values.shape} is drawn with a row for each of the {places[0]}, but its "
             "rows could be realisations. Pick one, as array[0], or one component, as array[:, 0]."
         )
-    return value_panels("values", Sites(mesh, places[0] == "points", sliced=True), values)
+    return value_panels("values", Support(mesh, places[0] == "points", sliced=True), values)
 
 
 def _field_panels(field: RandomField, name: str | None) -> list[Panel]:
@@ -136,15 +135,13 @@ def _nothing_to_map(field: RandomField) -> InputError:
 
 def _realisation_panels(mesh: Mesh, samples: Array, log: bool | None, prefix: str) -> list[Panel]:
     """A few realisations of a scalar field on one scale, or the first of any other."""
-    sites = Sites(mesh, False)
+    support = Support(mesh, False)
     if samples.ndim > 2:
-        return value_panels(f"{prefix}realisation 0", sites, samples[0])
+        return value_panels(f"{prefix}realisation 0", support, samples[0])
     scale = colour_scale(samples, log=log)
     if mesh.dim == 1:
-        return [scalar_panel(f"{prefix}{len(samples)} realisations", sites, samples, scale)]
-    return [
-        scalar_panel(f"{prefix}realisation {i}", sites, values, scale) for i, values in enumerate(samples)
-    ]
+        return [scaled_panel(f"{prefix}{len(samples)} realisations", support, samples, scale)]
+    return [scaled_panel(f"{prefix}realisation {i}", support, row, scale) for i, row in enumerate(samples)]
 
 
 def _statistic_panel(field: Any, name: str) -> Panel:
@@ -153,10 +150,9 @@ def _statistic_panel(field: Any, name: str) -> Panel:
     if name == "eigenvalues":
         return Panel("eigenvalues", lambda axes: _draw_spectrum(axes, field))
     values = np.sqrt(field.variance) if name == "std" else getattr(field, name)
-    scale = colour_scale(values, "viridis" if name == "mean" else "magma", log=False)
-    return scalar_panel(
-        "standard deviation" if name == "std" else name, Sites(field.mesh, False), values, scale
-    )
+    title = "standard deviation" if name == "std" else name
+    colours = "viridis" if name == "mean" else "magma"
+    return scalar_panel(title, Support(field.mesh, False), values, colours, log=False)
 
 
 def _draw_spectrum(axes: Axes, field: Any) -> None:
@@ -166,8 +162,37 @@ def _draw_spectrum(axes: Axes, field: Any) -> None:
     axes.grid(alpha=0.25)
 
 
-def _particle_panels(paths: Paths, name: str | None) -> list[Panel]:
-    panels = {"paths": paths_panel, "breakthrough": breakthrough_panel}
-    if name is not None:
-        return [panels[_checks.choice("name", name, panels)](paths)]
-    return [paths_panel(paths), breakthrough_panel(paths)] if has_exits(paths) else [paths_panel(paths)]
+def _steady_panels(solution: Solution, name: str | None) -> list[Panel]:
+    """The head and the flux."""
+    description = description_of(solution)
+    support = Support(
+        solution.mesh, description.locations["head"] == "points", description.wells, sliced=True
+    )
+    if name:
+        _checks.choice("name", name, ["head", "flux"])
+    head = [scalar_panel("head", support, solution.head, log=False)] if name != "flux" else []
+    flux = value_panels("flux", support._replace(at_points=False), solution.flux) if name != "head" else []
+    return head + flux
+
+
+def _transient_panels(solution: TransientSolution, name: str | None) -> list[Panel]:
+    """By default, hydrographs of the head, and its map when it is farthest from its first state."""
+    description = transient.description_of(solution)
+    support = Support(
+        solution.mesh, description.locations["head"] == "points", description.wells, sliced=True
+    )
+    times = solution.times
+    step = int(np.linalg.norm(solution.head - solution.head[0], axis=1).argmax())
+    when = f"at time {times[step]:g}"
+    outflows = np.transpose(list(solution.outflow.values()))
+    wells = [f"well {number}" for number in range(solution.well_heads.shape[1])]
+    curves = {"outflow": (outflows, list(solution.outflow)), "well_heads": (solution.well_heads, wells)}
+    offered = ["head", "flux", *(key for key, (values, _) in curves.items() if values.size)]
+    name = _checks.choice("name", name or "head", offered)
+    if name in curves:
+        values, labels = curves[name]
+        return [hydrograph_panel(name, times, no_spread(values), labels)]
+    if name == "flux":
+        return value_panels(f"flux {when}", support._replace(at_points=False), solution.flux[step])
+    hydrographs = field_hydrographs("head", support, times, no_spread(solution.head))
+    return [hydrographs, scalar_panel(f"head {when}", support, solution.head[step], log=False)]

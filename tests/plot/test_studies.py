@@ -14,7 +14,7 @@ from skfem.helpers import dot, grad
 
 import stochfem as sf
 
-slices = importlib.import_module("stochfem.plot.slices")
+maps = importlib.import_module("stochfem.plot.maps")
 SQUARE = sf.box_mesh((1, 1), (6, 6))
 
 
@@ -43,9 +43,9 @@ def test_a_map_of_probabilities_has_its_contours():
 
 @pytest.mark.parametrize("renders", [False, True])
 def test_slices_show_what_the_outside_hides(renders, monkeypatch):
-    if renders and not slices.can_render():
+    if renders and not maps.can_render():
         pytest.skip("PyVista has no OpenGL here.")
-    monkeypatch.setattr(slices, "can_render", lambda: renders)
+    monkeypatch.setattr(maps, "can_render", lambda: renders)
     mesh = sf.box_mesh((1, 1, 1), (5, 5, 5), origin=7e6)
     core = (np.abs(mesh.centroids - 7e6 - 0.5) < 0.3).all(axis=1)
     figure = sf.plot(mesh, 2.0 + core)
