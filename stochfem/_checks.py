@@ -1,21 +1,24 @@
-"""Argument checks. Each returns the value in its working form or raises ``InputError``."""
+"""Checks of arguments, which return the value in its working form or raise ``InputError``, and of memory."""
 
+import ctypes
 import difflib
 import math
+import os
 import reprlib
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import suppress
 from numbers import Integral, Real
+from pathlib import Path, PurePosixPath
 from typing import Any
 
 import numpy as np
 
 from stochfem._arrays import Masked, as_array, by_axis
 from stochfem._errors import InputError
-from stochfem._memory import least_limit
 from stochfem._types import Array
 
 _ALWAYS_FITS = 1e8  # Bytes. A smaller request is not worth reading the system's limits for.
+_UNKNOWN_MEMORY = 64 * 10**9  # Where nothing tells, refuse only what few machines could hold.
 
 
 def number(name: str, value: object) -> float:
@@ -107,12 +110,63 @@ def point_text(point: Iterable[float]) -> str:
     return "(" + ", ".join(f"{x:.10g}" for x in point) + ")"
 
 
-def memory_limit() -> int:
-    """Bytes that this process may use: the least of the machine's, its cgroups' and its own limit."""
-    return least_limit()
-
-
 def fits_in_memory(what: str, nbytes: float, remedy: str) -> None:
     """Refuse a request before it is allocated. ``remedy`` is a full sentence."""
     if nbytes > _ALWAYS_FITS and nbytes > (limit := memory_limit()):
         raise InputError(f"{what} needs {nbytes / 1e9:,.1f} GB of memory, of {limit / 1e9:.1f} GB. {remedy}")
+
+
+def memory_limit(root: Path = Path("/")) -> int:
+    """Bytes that this process may use: the least of the machine's, its cgroups' and its own limit.
+
+    ``root`` is the folder that holds ``proc`` and ``sys``.
+    """
+    limits = [*_physical_memory(), *_cgroup_limits(root), *_address_space()]
+    return min((limit for limit in limits if limit > 0), default=_UNKNOWN_MEMORY)
+
+
+def _physical_memory() -> Iterator[int]:
+    with suppress(AttributeError, ValueError, OSError):
+        yield os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    if windows := getattr(ctypes, "windll", None):
+        status = _MemoryStatus(length=ctypes.sizeof(_MemoryStatus))
+        if windows.kernel32.GlobalMemoryStatusEx(ctypes.byref(status)):
+            yield status.total_physical
+
+
+class _MemoryStatus(ctypes.Structure):
+    """``MEMORYSTATUSEX`` of the Windows API."""
+
+    _fields_ = (
+        ("length", ctypes.c_uint32),
+        ("load", ctypes.c_uint32),
+        ("total_physical", ctypes.c_uint64),
+        ("other_sizes", ctypes.c_uint64 * 6),
+    )
+
+
+def _cgroup_limits(root: Path) -> Iterator[int]:
+    """The limit of each cgroup from the process's own up. SLURM sets it on the job, above the task."""
+    version_2 = version_1 = PurePosixPath("/")
+    with suppress(OSError, ValueError):
+        for line in (root / "proc/self/cgroup").read_text().splitlines():
+            _, controllers, path = line.split(":", 2)
+            if not controllers:
+                version_2 = PurePosixPath(path)
+            elif "memory" in controllers.split(","):
+                version_1 = PurePosixPath(path)
+    hierarchies = [
+        (root / "sys/fs/cgroup", version_2, "memory.max"),
+        (root / "sys/fs/cgroup/memory", version_1, "memory.limit_in_bytes"),
+    ]
+    for mount, own, file_name in hierarchies:
+        for group in (own, *own.parents):
+            with suppress(OSError, ValueError):  # A container hides some levels, and "max" is no limit.
+                yield int(mount.joinpath(*group.parts[1:], file_name).read_text())
+
+
+def _address_space() -> Iterator[int]:
+    with suppress(ImportError):
+        import resource
+
+        yield resource.getrlimit(resource.RLIMIT_AS)[0]

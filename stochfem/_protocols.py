@@ -13,8 +13,8 @@ from stochfem._arrays import as_array
 from stochfem._errors import InputError
 from stochfem._types import Array
 
-Mesh: TypeAlias = Any
-"""The class is on a higher floor."""
+AnyMesh: TypeAlias = Any
+"""The class ``Mesh`` is on a higher floor."""
 
 _INPUTS_AT_ONCE = 2**24  # Normal numbers drawn at a time: 128 MB.
 _DRAW_FEWER = "Draw them in parts with start=, or let monte_carlo stream them."
@@ -46,7 +46,7 @@ class RandomField:
     (3, 4)
     """
 
-    mesh: Mesh
+    mesh: AnyMesh
     dimension: int | None
 
     def realize(self, xi: ArrayLike) -> Array:
@@ -128,7 +128,7 @@ class RandomField:
             result[offset : offset + step] = part(offset)
         return result
 
-    def averaged(self, coarse_mesh: Mesh) -> RandomField:
+    def averaged(self, coarse_mesh: AnyMesh) -> RandomField:
         """The same realisations as means over the cells of another mesh, for the same inputs and seeds.
 
         Each cell holds the mean of a Gaussian field ``Y``, and so the geometric mean of a ``LogNormal``.
@@ -174,7 +174,7 @@ class RandomField:
 
 
 @singledispatch
-def cell_means(field: object, coarse_mesh: Mesh) -> RandomField:
+def cell_means(field: object, coarse_mesh: AnyMesh) -> RandomField:
     """What ``averaged`` returns. It needs meshes, so ``fields.averaging`` registers the work."""
     raise NotImplementedError
 

@@ -12,7 +12,7 @@ from numba.np.random import _constants as tables
 from stochfem._compile import inlined, without_allocation
 from stochfem._types import Array
 
-State = tuple[np.uint64, np.uint64, np.uint64, np.uint64]
+GeneratorState = tuple[np.uint64, np.uint64, np.uint64, np.uint64]
 
 _WARM_UP = 12  # Steps that NumPy discards after seeding.
 _WIDTHS = np.concatenate([tables.wi_double, -tables.wi_double])  # The ninth bit of a word is the sign.
@@ -23,7 +23,7 @@ _OVER_EDGE = float(tables.ziggurat_nor_inv_r)
 
 
 @inlined
-def _step(state: State) -> tuple[np.uint64, State]:
+def _step(state: GeneratorState) -> tuple[np.uint64, GeneratorState]:
     a, b, c, counter = state
     word = a + b + counter
     turned = (c << np.uint64(24)) | (c >> np.uint64(40))
@@ -31,7 +31,7 @@ def _step(state: State) -> tuple[np.uint64, State]:
 
 
 @inlined
-def _uniform(state: State) -> tuple[float, State]:
+def _uniform(state: GeneratorState) -> tuple[float, GeneratorState]:
     word, state = _step(state)
     return np.int64(word >> np.uint64(11)) * 2.0**-53, state
 

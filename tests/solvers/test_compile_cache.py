@@ -40,8 +40,8 @@ def twice(x):
 @pytest.fixture
 def package(tmp_path):
     root = tmp_path / "stochfem"
-    theirs = Path(stochfem.__file__).parent / "_compile"
-    shutil.copytree(theirs, root / "_compile", ignore=shutil.ignore_patterns("__pycache__"))
+    root.mkdir()
+    shutil.copy(Path(stochfem.__file__).parent / "_compile.py", root)
     for name, text in SOURCES.items():
         (root / f"{name}.py").write_text(text)
     return root
