@@ -33,7 +33,7 @@ def node_weights(count: int) -> Array:
     return np.random.SFC64(0).random_raw(count).view(np.int64)
 
 
-def spread(counts: Array) -> tuple[Array, Array]:
+def runs_of(counts: Array) -> tuple[Array, Array]:
     """For runs of these lengths end to end: the run that each entry is in, and its place within it."""
     run = np.repeat(np.arange(len(counts)), counts)
     return run, np.arange(len(run)) - (np.cumsum(counts) - counts)[run]

@@ -25,7 +25,7 @@ from stochfem.io.source import read_lines, reading, to_number
 from stochfem.mesh import Mesh, box_mesh, checked_mesh, lattice
 
 KINDS = {1: "exponential", 2: "fractal", 3: "squared exponential", 4: "matern"}
-KIND_CODES = ", ".join(f"{code} ({name})" for code, name in KINDS.items())
+_KIND_CODES = ", ".join(f"{code} ({name})" for code, name in KINDS.items())
 _FLAG = 192837465  # The format closes each row with this number.
 
 
@@ -59,7 +59,7 @@ def read_labtran(path: PathLike) -> tuple[Mesh, Array, dict[str, float]]:
     (array([ 0.5, -1. ]), {'kind': 2, 'parameter': 0.5})
     """
     with reading(path) as file:
-        words = _Words(read_lines(file))
+        words = _FieldFile(read_lines(file))
         # The ninth number is the index of the first row in 2D, and the first of two closing 2s in 3D.
         dim = 2 if words.at(8, "its header") == 0 else 3
         size = [words.positive(i, "a length") for i in range(dim)]
@@ -69,7 +69,7 @@ def read_labtran(path: PathLike) -> tuple[Mesh, Array, dict[str, float]]:
         return box_mesh(size, counts), values, header
 
 
-def _rows(words: _Words, counts: list[int]) -> Iterator[Array]:
+def _rows(words: _FieldFile, counts: list[int]) -> Iterator[Array]:
     nx, ny, *layers = counts
     position = 2 * len(counts) + 4
     for layer in range(layers[0] if layers else 1):
@@ -89,8 +89,8 @@ def _rows(words: _Words, counts: list[int]) -> Iterator[Array]:
         )
 
 
-class _Words:
-    """The numbers of a file, and the line of each."""
+class _FieldFile:
+    """The numbers of a field file, and the line of each."""
 
     def __init__(self, lines: list[str]) -> None:
         self.lines = [line.partition("#")[0] for line in lines]
@@ -196,14 +196,12 @@ def write_labtran(
 
 
 def _kind_code(kind: object) -> int:
-    codes = {name: code for code, name in KINDS.items()}
-    code = (
-        codes.get(re.sub("[-_]", " ", kind.lower()))
-        if isinstance(kind, str)
-        else _checks.integer("kind", kind)
-    )
-    if code is None or code not in KINDS:
-        raise InputError(f"kind must be one of {KIND_CODES}, got {kind!r}.")
+    if isinstance(kind, str):
+        code = {name: code for code, name in KINDS.items()}.get(re.sub("[-_]", " ", kind.lower()), 0)
+    else:
+        code = _checks.integer("kind", kind)
+    if code not in KINDS:
+        raise InputError(f"kind must be one of {_KIND_CODES}, got {kind!r}.")
     return code
 
 
@@ -224,9 +222,9 @@ class FieldRequest(NamedTuple):
 
 
 def read_entra(path: PathLike) -> FieldRequest:
-    """Read the file, one item a line. Errors give the line."""
+    """Read an ``entra.in``, one item a line. Errors give the line."""
     with reading(path) as file:
-        lines = _Lines(read_lines(file))
+        lines = _EntraFile(read_lines(file))
         first, last = lines.integers("the first and the last field number", [2], least=0)
         if last < first:
             raise lines.fault("the first field number, and a last that is no smaller")
@@ -234,14 +232,12 @@ def read_entra(path: PathLike) -> FieldRequest:
         cells = lines.integers(f"{len(size)} numbers of cells", [len(size)], least=1)
         (kind,) = lines.integers("the kind of field", [1], least=1)
         if kind not in KINDS:
-            raise lines.fault(f"the kind of field: {KIND_CODES}")
+            raise lines.fault(f"the kind of field: {_KIND_CODES}")
         parameter, variance = lines.positive("the length or beta, and the variance", [2])
         seeds = lines.seeds()
         prefix = lines.take("the prefix of the output files").strip("'\"").replace("\\", "/")
         (count,) = lines.integers("the number of data", [1], least=0)
-        data = np.array([lines.datum(len(size), i, count) for i in range(count)]).reshape(
-            count, len(size) + 1
-        )
+        data = np.reshape([lines.datum(len(size), i, count) for i in range(count)], (count, len(size) + 1))
     if lines.left:
         warn(f"{file.name} announces {count} data, so what follows from line {lines.left[-1][0]} is ignored.")
     fields = range(first, last + 1)
@@ -257,7 +253,7 @@ def _words(text: str) -> list[str]:
     return re.sub("[,;]", " ", text).split()
 
 
-class _Lines:
+class _EntraFile:
     """The lines that are not blank or comments, taken in turn."""
 
     def __init__(self, lines: list[str]) -> None:

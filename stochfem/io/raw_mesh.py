@@ -90,7 +90,7 @@ class RawMesh:
     """The dimension of the geometry that was meshed, if the file tells."""
     marks_interfaces: bool = False
     """Whether a facet inside the mesh is by custom a label, rather than a fracture to solve on."""
-    doubts: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
     """What the parser wants the user warned of."""
 
     def add(self, kind: str, nodes: Array, numbers: Array | None = None) -> Array:
@@ -168,7 +168,7 @@ class RawMesh:
     def attach(self, name: str, values: Array) -> None:
         """Keep an array with one row for each element. Any other is left out, with a warning."""
         if len(values) != self.count:
-            self.doubts.append(odd_array(name, f"has {len(values):,} rows for {self.count:,} cells"))
+            self.warnings.append(array_left_out(name, f"has {len(values):,} rows for {self.count:,} cells"))
         elif values.dtype.kind in "biuf":
             native = values.astype(values.dtype.newbyteorder("="), copy=False)
             self.cell_data[name] = native[:, 0] if native.shape[1:] == (1,) else native
@@ -195,7 +195,7 @@ class RawMesh:
                     raise damaged(f"it refers to node {node}, counting from 0, of {len(self.points):,}")
 
 
-def odd_array(name: str, fault: str) -> str:
+def array_left_out(name: str, fault: str) -> str:
     """The warning for an array that the mesh can do without."""
     return f"The array {name!r} {fault}, and is left out."
 
@@ -231,7 +231,7 @@ def joined(pieces: Sequence[RawMesh]) -> RawMesh:
         result.count = first + piece.count
         first_node = first_node + len(piece.points)
         result.high_order |= piece.high_order
-        result.doubts += piece.doubts
+        result.warnings += piece.warnings
     filled = [piece for piece in pieces if piece.count]
     for piece in filled if any(GHOSTS in piece.cell_data for piece in filled) else ():
         piece.cell_data.setdefault(GHOSTS, np.zeros(piece.count, np.uint8))

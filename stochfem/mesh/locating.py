@@ -197,7 +197,6 @@ class BoxTree:
             elif len(point):
                 point = point.repeat(2)
                 node = (2 * node[:, None] + (0, 1)).ravel()
-                inside = (self._levels[level - 1].take(node, axis=1) <= signed.take(point, axis=1)).all(
-                    axis=0
-                )
+                boxes = self._levels[level - 1].take(node, axis=1)
+                inside = (boxes <= signed.take(point, axis=1)).all(axis=0)
                 pending.append((level - 1, point[inside], node[inside]))

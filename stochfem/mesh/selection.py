@@ -111,17 +111,17 @@ def _holds(name: str, predicate: Predicate, isclose: IsClose, points: Array) -> 
 
 def _facets_where(mesh: MeshBase, name: str, predicate: Predicate) -> Array:
     """The outer facets at whose middles the predicate holds, or else the inner ones along which it does."""
-    doubts = []
+    lost_lines = []
 
     def select(isclose: IsClose) -> Array:
         holds = partial(_holds, name, predicate, isclose)
         outer, inner = _outer_and_inner(mesh, holds)
-        doubts.append(_lost_line(mesh, name, holds, outer, inner))
+        lost_lines.append(_lost_line(mesh, name, holds, outer, inner))
         return outer if len(outer) else inner
 
     chosen, too_wide = _selected(mesh, name, "facets", select)
-    if doubt := too_wide or doubts[0]:
-        warn(doubt)
+    if warning := too_wide or lost_lines[0]:
+        warn(warning)
     return chosen
 
 

@@ -31,18 +31,10 @@ def test_threads_get_their_own_meshes(tmp_path):
     assert [len(mesh.cells) for mesh in meshes] == list(range(1, 9))
 
 
-def test_a_process_that_has_ended_is_replaced(path):
-    sf.read_mesh(path)
-    (process,) = library_process._PROCESSES.values()
-    process.kill()
-    process.wait()
-    assert len(sf.read_mesh(path).cells) == 6
-
-
 @pytest.fixture
-def afresh():
-    """No process is running, and the next test gets none that was started under this one's settings."""
-    library_process._stop()
+def afresh(monkeypatch):
+    """The process that other tests share is set aside, and one started under these settings is ended."""
+    monkeypatch.setattr(library_process, "_PROCESSES", {})
     yield
     library_process._stop()
 
@@ -73,6 +65,14 @@ def test_a_program_with_no_python_to_start_reads_by_itself(path, hindrance, monk
 def triangle(tmp_path):
     (tmp_path / "a.off").write_text("OFF\n3 1 0\n0 0 0\n2 0 0\n0 3 0\n3 0 1 2\n")
     return tmp_path / "a.off"
+
+
+def test_a_process_that_has_ended_is_replaced(triangle, afresh):
+    sf.read_mesh(triangle)
+    (process,) = library_process._PROCESSES.values()
+    process.kill()
+    process.wait()
+    assert sf.read_mesh(triangle).volumes.tolist() == [3]
 
 
 @pytest.mark.parametrize(

@@ -93,9 +93,8 @@ class Aquifer:
             return k
         # ANGLE1 is anticlockwise from the grid's own x axis. The other two are clockwise.
         angles = angles * [1, -1, -1] + [self.grid.angrot or 0.0, 0, 0]
-        axes = Rotation.from_euler("ZYX", angles, degrees=True).as_matrix()[
-            :, : self.mesh.dim, : self.mesh.dim
-        ]
+        rotations = Rotation.from_euler("ZYX", angles, degrees=True).as_matrix()
+        axes = rotations[:, : self.mesh.dim, : self.mesh.dim]
         return np.einsum("cia,ac,cja->cij", axes, np.array(principal), axes)
 
     def storage(self) -> tuple[Array, Array | None]:

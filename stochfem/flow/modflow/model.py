@@ -14,7 +14,7 @@ from stochfem import _checks
 from stochfem._errors import InputError
 from stochfem._types import Array
 from stochfem.flow.modflow.support import APPLIED_OPTIONS, NO_MULTIPLIER, PACKAGES, check_grid, label
-from stochfem.flow.modflow.text import Listed, SimulationFiles
+from stochfem.flow.modflow.text.name_files import Listed, SimulationFiles
 
 if TYPE_CHECKING:
     from flopy.discretization.grid import Grid
@@ -81,7 +81,7 @@ def used_packages(model: MFModel) -> list[MFPackage]:
 
 
 def model_of(model: MFModel, origins: dict[str, Listed] | None = None) -> ModflowModel:
-    """The data of FloPy's model. ``origins`` leads from the files of ``mended`` back to the user's."""
+    """The data of FloPy's model. ``origins`` leads from the files of ``rewritten`` back to the user's."""
     used = used_packages(model)
     periods = len(used[0].perioddata.get_data())
     for package in used:
@@ -140,8 +140,8 @@ def _saves_all_heads(rows: Array) -> bool:
 
 
 @contextmanager
-def mended(files: SimulationFiles, packages: list[Listed]) -> Iterator[tuple[MFModel, dict[str, Listed]]]:
-    """FloPy's model of a mended copy of these packages, and what each file of the copy stands for."""
+def rewritten(files: SimulationFiles, packages: list[Listed]) -> Iterator[tuple[MFModel, dict[str, Listed]]]:
+    """FloPy's model of a rewritten copy of these packages, and what each file of the copy stands for."""
     from flopy.mf6 import MFSimulation
 
     with TemporaryDirectory() as folder:

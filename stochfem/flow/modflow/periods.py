@@ -13,7 +13,7 @@ from stochfem._types import Array
 from stochfem.flow.modflow.aquifer import Aquifer
 from stochfem.flow.modflow.model import ModflowModel, Package
 from stochfem.flow.modflow.support import check_steps, check_table
-from stochfem.flow.modflow.text import spelt_number
+from stochfem.flow.modflow.text.lines import spelt_number
 
 # The columns of each list. AUXMULTNAME scales the first.
 _COLUMNS = {

@@ -16,9 +16,17 @@ import numpy as np
 
 from stochfem._errors import InputError, warn
 from stochfem._types import PathLike
-from stochfem.flow.modflow.model import ModflowModel, Package, flopy_errors, mended, model_of, used_packages
+from stochfem.flow.modflow.model import (
+    ModflowModel,
+    Package,
+    flopy_errors,
+    model_of,
+    rewritten,
+    used_packages,
+)
 from stochfem.flow.modflow.support import check_kinds, check_options
-from stochfem.flow.modflow.text import Folder, SimulationFiles, check_one_model, spelt_number
+from stochfem.flow.modflow.text.lines import Folder, spelt_number
+from stochfem.flow.modflow.text.name_files import SimulationFiles, check_one_model
 
 if TYPE_CHECKING:
     from flopy.mf6 import MFModel, MFSimulation
@@ -64,7 +72,7 @@ def _name_file(path: Path) -> Path:
 def _from_files(name_file: Path) -> ModflowModel:
     files = SimulationFiles(name_file)
     check_kinds(package.kind for package in files.packages)
-    with mended(files, files.packages) as (model, origins):
+    with rewritten(files, files.packages) as (model, origins):
         for package in model.packagelist:
             if package.filename in origins:
                 check_options(package, origins[package.filename].filename)
@@ -84,16 +92,16 @@ def _from_memory(simulation: MFSimulation) -> ModflowModel:
         listed = [row[0].lower().removesuffix("6") for row in model.name_file.packages.get_data()]
         check_kinds(package.package_type for package in model.packagelist)
         check_kinds(listed, "take its row out of the model's name_file.packages")
-        held = model_of(model)
-    return _corrected(held, model)
+        current = model_of(model)
+    return _corrected(current, model)
 
 
-def _corrected(held: ModflowModel, source: MFModel) -> ModflowModel:
-    """``held``, which has the data of ``source``, with MODFLOW's reading of all that is not changed."""
+def _corrected(current: ModflowModel, source: MFModel) -> ModflowModel:
+    """``current``, which has the data of ``source``, with MODFLOW's reading of all that is not changed."""
     was_loaded = [any(block.loaded for block in each.blocks.values()) for each in used_packages(source)]
-    loaded = [package for package, is_loaded in zip(held.packages, was_loaded, strict=True) if is_loaded]
+    loaded = [package for package, is_loaded in zip(current.packages, was_loaded, strict=True) if is_loaded]
     if not loaded:
-        return held
+        return current
     settings = source.simulation.simulation_data
     folder = Path(settings.mfpath.get_sim_path(last_loaded_path=True) or settings.mfpath.get_sim_path())
     try:
@@ -103,7 +111,7 @@ def _corrected(held: ModflowModel, source: MFModel) -> ModflowModel:
         if all((twin := _twin(package, plain)) and _same(package.data, twin.data) for package in loaded):
             raise
         warn(f"FloPy may have misread the simulation's files, which MODFLOW would refuse. {refusal}")
-        return held
+        return current
     twins = {id(package): _twin(package, right) for package in loaded}
     differing = [each for each in loaded if (twin := twins[id(each)]) and not _same(each.data, twin.data)]
     plain = _by_flopy(folder, loaded, settings.use_pandas) if differing else []
@@ -112,8 +120,8 @@ def _corrected(held: ModflowModel, source: MFModel) -> ModflowModel:
         if (twin := twins[id(package)]) and (misread := _twin(package, plain)):
             merged[id(package)] = _merged(package, twin, misread)
         elif not twin and settings.use_pandas:
-            _warn_of_gaps(package, len(held.packages[0].get("perioddata")))
-    return held._replace(packages=[merged.get(id(package), package) for package in held.packages])
+            _warn_of_gaps(package, len(current.packages[0].get("perioddata")))
+    return current._replace(packages=[merged.get(id(package), package) for package in current.packages])
 
 
 def _by_modflow(folder: Path, wanted: list[Package]) -> list[Package]:
@@ -121,7 +129,7 @@ def _by_modflow(folder: Path, wanted: list[Package]) -> list[Package]:
         return []
     files = SimulationFiles(name_file)
     listed = [each for each in files.packages if any(_is_file_of(one, each.filename) for one in wanted)]
-    with mended(files, listed) as (model, origins):
+    with rewritten(files, listed) as (model, origins):
         return model_of(model, origins).packages
 
 
@@ -152,19 +160,19 @@ def _twin(package: Package, others: list[Package]) -> Package | None:
     return min(twins, key=lambda twin: len(twin.filename), default=None)
 
 
-def _merged(held: Package, right: Package, plain: Package) -> Package:
-    data = dict(held.data)
+def _merged(current: Package, right: Package, plain: Package) -> Package:
+    data = dict(current.data)
     for name, rightly in right.data.items():
-        now = held.data.get(name, {})
+        now = current.data.get(name, {})
         plainly = plain.data.get(name, {})
         periods = sorted({*rightly, *plainly})
         misread = [period for period in periods if not _same(rightly.get(period), plainly.get(period))]
         inherited = [period for period in misread if _same(now.get(period), plainly.get(period))]
         if not inherited:
             continue
-        if held.kind in ("dis", "disv"):
+        if current.kind in ("dis", "disv"):
             raise InputError(
-                f"FloPy misread {name.upper()} in {held.filename} when it loaded the simulation. "
+                f"FloPy misread {name.upper()} in {current.filename} when it loaded the simulation. "
                 "Give the folder in place of the simulation."
             )
         if _same(now, plainly):
@@ -172,10 +180,11 @@ def _merged(held: Package, right: Package, plain: Package) -> Package:
         else:
             warn(
                 f"FloPy lost or misread period {', '.join(str(period + 1) for period in inherited)} of "
-                f"{held.filename} when it loaded the simulation. That package has been changed since, so it "
-                "is taken as it now is. Set those periods in the simulation too, or give the folder instead."
+                f"{current.filename} when it loaded the simulation. That package has been changed since, so "
+                "it is taken as it now is. Set those periods in the simulation too, or give the folder "
+                "instead."
             )
-    return held._replace(data=data)
+    return current._replace(data=data)
 
 
 def _warn_of_gaps(package: Package, periods: int) -> None:

@@ -1,6 +1,6 @@
 """Meshes from files and from other libraries.
 
-A reader turns its format into a ``RawMesh``; ``assemble`` repairs, checks and names that, alike for all.
+A reader turns its format into a ``RawMesh``; ``repair`` makes a valid mesh of that, alike for all.
 """
 
 from stochfem.io.readers.files import example_mesh, read_mesh

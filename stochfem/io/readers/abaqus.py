@@ -7,7 +7,7 @@ import re
 from collections.abc import Callable, Iterator
 from itertools import accumulate
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import scipy
@@ -53,6 +53,14 @@ _CLOSINGS = ("endpart", "endassembly", "endstep", "end")
 _GENERATORS = ("ngen", "nfill", "ncopy", "nmap", "elgen", "elcopy")
 
 
+def parse(data: bytes, path: Path) -> RawMesh:
+    """Element sets become regions; surfaces and node sets become boundaries."""
+    cards = _cards(data, path.parent)
+    assembly = _Assembly(*_structure(cards))
+    _check_ending(assembly, cards[-1], data)
+    return assembly.raw
+
+
 class _Card(NamedTuple):
     keyword: str
     """In lower case without spaces, like the names of ``options``."""
@@ -83,13 +91,16 @@ class _Card(NamedTuple):
         return np.where(places < ends[filled, None], values.take(places, mode="clip"), 0)
 
 
-def _cards(data: bytes, folder: Path) -> Iterator[_Card]:
+_Instances: TypeAlias = dict[str, tuple[list[list[str]], list[_Card]]]
+"""For each instance, the lines that place it and its cards."""
+
+
+def _cards(data: bytes, folder: Path) -> list[_Card]:
     """The keywords of a file and of those that it includes."""
     _, *parts = _KEYWORD.split(_expanded(data, folder, 0))
     if not parts:
         raise InputError("it has no keyword such as *NODE, so it is no Abaqus file.")
-    for heading, body in zip(parts[::2], parts[1::2], strict=True):
-        yield _card(heading, body)
+    return [_card(heading, body) for heading, body in zip(parts[::2], parts[1::2], strict=True)]
 
 
 def _card(heading: bytes, body: bytes) -> _Card:
@@ -157,9 +168,8 @@ class _Instance:
         self.defined: list[tuple[str, str, Array]] = []
         """The sets that *NODE and *ELEMENT lines name: their keyword, name and labels."""
         self.skipped = _NONE
-        rows = np.concatenate(
-            [np.empty((0, 4)), *(self.nodes(card) for card in own if card.keyword == "node")]
-        )
+        nodes = [self.nodes(card) for card in own if card.keyword == "node"]
+        rows = np.concatenate([np.empty((0, 4)), *nodes])
         self.raw = RawMesh(_placed(rows[:, 1:], placement))
         self.labels = {"nset": Labels(whole(rows[:, 0]), "node")}
         self.spare = np.ones(len(rows), bool)
@@ -179,7 +189,7 @@ class _Instance:
     def add_elements(self, card: _Card) -> Array:
         name = card.options["type"].upper()
         if _NO_GEOMETRY.match(name):
-            self.raw.doubts.append(f"Elements of type {name} are not solved on, and are left out.")
+            self.raw.warnings.append(f"Elements of type {name} are not solved on, and are left out.")
             labels = whole(card.rows(1).ravel())
             kept = _NONE
             self.skipped = np.append(self.skipped, labels)
@@ -207,26 +217,23 @@ class _Instance:
 class _Assembly:
     """The instances side by side, and their sets. Names are matched in any case."""
 
-    def __init__(self) -> None:
+    def __init__(self, own: list[_Card], instances: _Instances) -> None:
         self.instances: dict[str, _Instance] = {}
         self.sets: dict[tuple[str, str], Array] = {}
         self.spellings: dict[str, str] = {}
-        self.raw = RawMesh(np.empty((0, 3)))
-
-    def add_instance(self, name: str, placement: list[list[str]], own: list[_Card]) -> None:
-        before = [instance.raw for instance in self.instances.values()]
-        first = {"nset": sum(len(raw.points) for raw in before), "elset": sum(raw.count for raw in before)}
-        self.instances[name.upper()] = _Instance(own, placement, first)
-
-    def join(self) -> RawMesh:
+        for name, (placement, cards) in [*instances.items(), ("", ([], own))]:
+            raws = [instance.raw for instance in self.instances.values()]
+            first = {"nset": sum(len(raw.points) for raw in raws), "elset": sum(raw.count for raw in raws)}
+            self.instances[name.upper()] = _Instance(cards, placement, first)
         self.raw = joined([instance.raw for instance in self.instances.values()])
-        return self.raw
+        taken = {card.options.get(key, "").upper() for card in own for key in ("nset", "elset", "name")}
+        for name, (_, cards) in instances.items():
+            self.read_sets(cards, name, lambda word: len(instances) > 1 or word.upper() in taken)
+        self.read_sets(own, "", lambda word: False)
 
     def largest_label(self) -> int:
-        largest = max(
-            own.sorted.max(initial=0) for one in self.instances.values() for own in one.labels.values()
-        )
-        return int(largest)
+        every = [labels for instance in self.instances.values() for labels in instance.labels.values()]
+        return max(int(labels.sorted.max(initial=0)) for labels in every)
 
     def spare_nodes(self) -> int:
         """How many nodes belong to no element."""
@@ -270,9 +277,8 @@ class _Assembly:
             return instance.find(card.keyword, np.concatenate([_NONE, *_generated(card, instance)]))
         if not re.search(rb"[^\d\s,]", card.body):
             return instance.find(card.keyword, card.integers())
-        return np.concatenate(
-            [self.named(card.keyword, scope, word) for line in card.lines() for word in line]
-        )
+        words = [word for line in card.lines() for word in line]
+        return np.concatenate([self.named(card.keyword, scope, word) for word in words])
 
     def named(self, keyword: str, scope: str, word: str) -> Array:
         """What a number or the name of a set stands for, perhaps as ``instance.word``."""
@@ -292,7 +298,9 @@ class _Assembly:
             nodes = np.concatenate([self.named("nset", scope, line[0]) for line in lines])
             self.raw.node_sets[name] = nodes
         elif kind != "element" or "combine" in card.options or any(len(line) < 2 for line in lines):
-            self.raw.doubts.append(f"The surface {name!r} does not list faces of elements, and is left out.")
+            self.raw.warnings.append(
+                f"The surface {name!r} does not list faces of elements, and is left out."
+            )
         else:
             for face in dict.fromkeys(line[1].upper() for line in lines):
                 words = [line[0] for line in lines if line[1].upper() == face]
@@ -312,25 +320,8 @@ def _generated(card: _Card, instance: _Instance) -> Iterator[Array]:
         yield within[(within - first) % (step or 1) == 0]
 
 
-def parse(data: bytes, path: Path) -> RawMesh:
-    """Element sets become regions; surfaces and node sets become boundaries."""
-    all_cards = list(_cards(data, path.parent))
-    own, instances = _structure(all_cards)
-    model = _Assembly()
-    for name, (placement, part_cards) in instances.items():
-        model.add_instance(name, placement, part_cards)
-    model.add_instance("", [], own)
-    raw = model.join()
-    taken = {card.options.get(key, "").upper() for card in own for key in ("nset", "elset", "name")}
-    for name, (_, part_cards) in instances.items():
-        model.read_sets(part_cards, name, lambda word: len(instances) > 1 or word.upper() in taken)
-    model.read_sets(own, "", lambda word: False)
-    _check_ending(model, all_cards[-1], data)
-    return raw
-
-
-def _structure(all_cards: list[_Card]) -> tuple[list[_Card], dict[str, tuple[list[list[str]], list[_Card]]]]:
-    """The cards outside any part; and for each instance, the lines that place it and its cards."""
+def _structure(all_cards: list[_Card]) -> tuple[list[_Card], _Instances]:
+    """The cards outside any part, and the instances."""
     own: list[_Card] = []
     parts: dict[str, list[_Card]] = {}
     instances = {}
@@ -360,7 +351,7 @@ def _structure(all_cards: list[_Card]) -> tuple[list[_Card], dict[str, tuple[lis
     return own, instances or {name: ([], part) for name, part in parts.items()}
 
 
-def _check_ending(model: _Assembly, last: _Card, data: bytes) -> None:
+def _check_ending(assembly: _Assembly, last: _Card, data: bytes) -> None:
     """The format has no closing word, so a cut shows only by its traces."""
     if last.keyword in _CLOSINGS or data[-500:].rstrip().upper().endswith(b"** END"):
         return
@@ -370,10 +361,10 @@ def _check_ending(model: _Assembly, last: _Card, data: bytes) -> None:
     remark = re.search(rb"[\r\n]\*\*[^\r\n]*\s*\Z", data[-500:])
     if not remark:
         number = re.search(rb"[\s,](\d+)\Z", data[-30:])
-        settled = number and 10 * int(number[1]) > model.largest_label() if lists else last.body.strip()
-        model.raw.doubts += check_open_ending(data, could_be_longer=not settled)
-    if last.keyword == "element" and (spare := model.spare_nodes()):
+        settled = number and 10 * int(number[1]) > assembly.largest_label() if lists else last.body.strip()
+        assembly.raw.warnings += check_open_ending(data, could_be_longer=not settled)
+    if last.keyword == "element" and (spare := assembly.spare_nodes()):
         trace = f"ends within its elements, and {spare:,} of its nodes are in none"
         if not remark and (spare > _FEW or not data[-1:].isspace()):
             raise InputError(f"it {trace}, so it seems cut short. If it is whole, add a last line: ** END")
-        model.raw.doubts.append(f"The file {trace}. Check that it is not cut short.")
+        assembly.raw.warnings.append(f"The file {trace}. Check that it is not cut short.")

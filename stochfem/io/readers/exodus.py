@@ -43,9 +43,8 @@ def parse(data: bytes, path: Path) -> RawMesh:
         if "coord" in variables:
             points = _values(variables["coord"]).T
         else:
-            points = np.column_stack(
-                [_values(variables[f"coord{x}"]) for x in "xyz" if f"coord{x}" in variables]
-            )
+            keys = [key for key in ("coordx", "coordy", "coordz") if key in variables]
+            points = np.column_stack([_values(variables[key]) for key in keys])
         raw = RawMesh(points)
         polyhedra: list[Block] = []
         shells = _read_blocks(raw, variables, polyhedra)
@@ -87,9 +86,8 @@ def _entities(variables: Variables, prefix: str, contents: str) -> Iterator[tupl
     """The place, from 1, and the name or number of each block or set that is not empty."""
     names = dict(enumerate(_names(variables, f"{prefix}_names"), 1))
     ids = dict(enumerate(_values(variables[f"{prefix}_prop1"]), 1)) if f"{prefix}_prop1" in variables else {}
-    for place in sorted(
-        int(match[1]) for key in variables if (match := re.fullmatch(contents + r"(\d+)", key))
-    ):
+    matches = (re.fullmatch(contents + r"(\d+)", key) for key in variables)
+    for place in sorted(int(match[1]) for match in matches if match):
         yield place, names.get(place) or str(ids.get(place, place))
 
 

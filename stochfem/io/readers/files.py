@@ -9,7 +9,7 @@ from stochfem._errors import InputError, warn
 from stochfem._types import PathLike
 from stochfem.io.raw_mesh import RawMesh
 from stochfem.io.readers import abaqus, exodus, gmsh, medit, meshio_formats, vtk_files, xdmf
-from stochfem.io.repair.assemble import assemble, check_options
+from stochfem.io.repair.pipeline import check_options, repaired_mesh
 from stochfem.io.source import bundled_file, damaged, load, reading
 from stochfem.mesh import Mesh
 
@@ -70,7 +70,7 @@ def read_mesh(path: PathLike, *, plane: str | None = None, merge: bool | None = 
     """
     check_options(plane, merge)
     with reading(path) as file:
-        mesh, warnings = assemble(parse(load(file), file), plane, merge)
+        mesh, warnings = repaired_mesh(parse(load(file), file), plane, merge)
     for sentence in warnings:
         warn(f"{file.name}: {sentence}")
     return mesh

@@ -12,8 +12,8 @@ import numpy as np
 
 from stochfem._errors import InputError
 from stochfem._types import Array
-from stochfem.io.faces import spread
-from stochfem.io.raw_mesh import POLYHEDRA, SHAPES, RawMesh, odd_array, positions_by_value, rows_at
+from stochfem.io.faces import runs_of
+from stochfem.io.raw_mesh import POLYHEDRA, SHAPES, RawMesh, array_left_out, positions_by_value, rows_at
 from stochfem.io.readers.scanning import Cursor, Labels, numbers, record_starts
 from stochfem.io.source import damaged, listed
 
@@ -76,7 +76,7 @@ class _MshFile:
         self.elements: list[_Elements] = []
         self.count = 0
         self.views: dict[str, list[Array]] = {}
-        self.doubts: list[str] = []
+        self.warnings: list[str] = []
 
     def read_section(self, name: str) -> None:
         old = self.version < 4
@@ -120,7 +120,7 @@ class _MshFile:
         self.cursor.take(2 * self.cursor.integer(self.size), "i4")  # Ghost entities.
         held = self.read_entities(partitioned=True)
         if len(held) < partitions:
-            self.doubts.append(f"The file holds {len(held)} of the mesh's {partitions} partitions.")
+            self.warnings.append(f"The file holds {len(held)} of the mesh's {partitions} partitions.")
 
     def read_entities(self, partitioned: bool = False) -> set[int]:
         """Note the groups of each entity, and return the partitions that own one."""
@@ -146,7 +146,7 @@ class _MshFile:
     def tag_list(self) -> list[int]:
         return self.cursor.take(self.cursor.integer(self.size), "i4").tolist()
 
-    def block_headers(self) -> tuple[int, int]:
+    def section_header(self) -> tuple[int, int]:
         """The number of blocks in a section, and of the items in all of them."""
         blocks, total = self.cursor.take(4 if self.version > 4 else 2, self.size)[:2].tolist()
         return blocks, total
@@ -158,7 +158,7 @@ class _MshFile:
         return dim, tag, code, self.cursor.integer(self.size)
 
     def read_nodes(self) -> None:
-        blocks, total = self.block_headers()
+        blocks, total = self.section_header()
         for _ in range(blocks):
             dim, _, parametric, count = self.block_header()
             width = 3 + dim * bool(parametric)
@@ -178,12 +178,12 @@ class _MshFile:
         self.points.append(points)
 
     def read_elements(self) -> None:
-        blocks, total = self.block_headers()
+        label_type = "i8" if self.version > 4 and self.size == "u8" else "i4"
+        blocks, total = self.section_header()
         for _ in range(blocks):
             dim, tag, code, count = self.block_header()
             kind, width = _element_type(code)
-            rows = self.cursor.take(count * (width + 1), "i8" if self.wide_labels else "i4")
-            rows = rows.reshape(count, width + 1)
+            rows = self.cursor.take(count * (width + 1), label_type).reshape(count, width + 1)
             total -= count
             if (dim, tag) not in self.seams:
                 groups = [np.full(count, group) for group in self.entities.get((dim, tag), [])]
@@ -193,10 +193,6 @@ class _MshFile:
                 )
                 self.count += count
         _check_none_left(total, "elements")
-
-    @property
-    def wide_labels(self) -> bool:
-        return self.version > 4 and self.size == "u8"
 
     def read_old_elements(self) -> None:
         total = int(self.cursor.line())
@@ -238,7 +234,7 @@ class _MshFile:
             pass
         self.cursor.position = start
         self.cursor.until(b"$EndElementData")
-        self.doubts.append(odd_array(name, "does not hold one row for each element that it announces"))
+        self.warnings.append(array_left_out(name, "does not hold one row for each element that it announces"))
 
     def view_tags(self) -> list[str]:
         tags = []
@@ -252,7 +248,7 @@ class _MshFile:
         if not self.points or not self.elements:
             lacking = "elements" if self.points else "nodes"
             raise InputError(f"it has no {lacking}. Mesh the geometry, or copy it again if it is cut short.")
-        raw = RawMesh(np.concatenate(self.points), marks_interfaces=True, doubts=self.doubts)
+        raw = RawMesh(np.concatenate(self.points), marks_interfaces=True, warnings=self.warnings)
         raw.model_dim = max((dim for dim, _ in [*self.entities, *self.names]), default=0)
         nodes = Labels(np.concatenate(self.node_labels), "node")
         names = [{tag: name for (of, tag), name in self.names.items() if of == dim} for dim in range(4)]
@@ -265,7 +261,7 @@ class _MshFile:
                 physical[block.numbers] = tags
                 raw.group_by(tags[tags != 0], block.numbers[tags != 0], names[SHAPES[block.kind].dim])
         if empty := [name for name in self.names.values() if name not in raw.groups]:
-            raw.doubts.append(
+            raw.warnings.append(
                 f"No cell belongs to {listed(empty)}. Gmsh forgets the groups when it writes MSH 2.2 "
                 "with SaveAll; MSH 4.1 keeps them."
             )
@@ -284,7 +280,7 @@ def _binary_records(values: Array) -> tuple[Array, Array, Array]:
     headers = record_starts(values, lambda at, i: 3 + at[i + 1] * (1 + at[i + 2] + _element_type(at[i])[1]))
     codes, lengths, tag_counts = rows_at(values, headers, 3).T
     widths = (np.diff(headers, append=len(values)) - 3) // np.maximum(lengths, 1)
-    run, within = spread(lengths)
+    run, within = runs_of(lengths)
     return headers[run] + 3 + within * widths[run], codes[run], tag_counts[run]
 
 

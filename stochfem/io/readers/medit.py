@@ -77,7 +77,7 @@ def _text(data: bytes) -> RawMesh:
         raw = from_meshio(isolated(read_meshio, path)[0])
     raw.high_order = any(keyword in _ELEMENTS and keyword.endswith("2") for keyword in keywords)
     if len(keywords) == len(parts):  # It has no End.
-        raw.doubts += check_open_ending(data, could_be_longer=False)
+        raw.warnings += check_open_ending(data, could_be_longer=False)
     return raw
 
 

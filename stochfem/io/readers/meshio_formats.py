@@ -17,7 +17,7 @@ from stochfem._types import Array
 from stochfem.io.faces import padded
 from stochfem.io.library_calls import read_meshio
 from stochfem.io.library_process import as_file, isolated
-from stochfem.io.raw_mesh import SHAPES, RawMesh, odd_array
+from stochfem.io.raw_mesh import SHAPES, RawMesh, array_left_out
 from stochfem.io.readers.scanning import check_open_ending
 from stochfem.io.source import damaged, decode
 
@@ -53,9 +53,9 @@ def parse(data: bytes, path: Path) -> RawMesh:
             raise InputError(f"{_TAKEN_FOR.get(path.suffix.lower(), '')}{error}") from None
     raw = from_meshio(mesh)
     raw.marks_interfaces = True
-    raw.doubts += [f"meshio says: {remarks[:300]}"] if remarks else []
+    raw.warnings += [f"meshio says: {remarks[:300]}"] if remarks else []
     if is_text:
-        raw.doubts += _traces_of_a_cut(raw, text)
+        raw.warnings += _traces_of_a_cut(raw, text)
     return raw
 
 
@@ -81,7 +81,7 @@ def from_meshio(mesh: meshio.Mesh) -> RawMesh:
         try:
             values = np.concatenate([as_array(name, part, masked="nan") for part in parts])
         except ValueError:
-            raw.doubts.append(odd_array(name, "has no one shape"))
+            raw.warnings.append(array_left_out(name, "has no one shape"))
             continue
         # In Gmsh's tags, a sign only gives an orientation.
         raw.attach(name, np.abs(values) if name == "gmsh:physical" else values)

@@ -12,7 +12,7 @@ from stochfem.io.raw_mesh import RawMesh
 from stochfem.io.readers import vtk_cells
 from stochfem.io.readers.flopy_grid import grid_mesh
 from stochfem.io.readers.meshio_formats import from_meshio
-from stochfem.io.repair.assemble import assemble, check_options
+from stochfem.io.repair.pipeline import check_options, repaired_mesh
 from stochfem.mesh import Mesh
 from stochfem.mesh.exporting import FACET_TYPES, HEXAHEDRON_ORDER
 
@@ -82,7 +82,9 @@ def as_mesh(obj: object, *, plane: str | None = None, merge: bool | None = None)
             "several blocks their combine()."
         )
     try:
-        mesh, warnings = assemble(converters[0](obj), plane, merge) if converters else (grid_mesh(obj)[0], [])
+        if not converters:
+            return grid_mesh(obj)[0]
+        mesh, warnings = repaired_mesh(converters[0](obj), plane, merge)
     except InputError as error:
         raise InputError(f"Cannot use this {type(obj).__name__}: {error}") from None
     for sentence in warnings:

@@ -8,14 +8,14 @@ import numpy as np
 from stochfem import _checks
 from stochfem._errors import InputError
 from stochfem._types import Array
-from stochfem.io.faces import padded, spread
+from stochfem.io.faces import padded, runs_of
 from stochfem.io.library_calls import Arrays
 from stochfem.io.raw_mesh import (
     GHOSTS,
     POLYHEDRA,
     SHAPES,
     RawMesh,
-    odd_array,
+    array_left_out,
     positions_by_value,
     rows_at,
     welded,
@@ -72,7 +72,7 @@ def raw_mesh(arrays: Arrays) -> RawMesh:
         if len(values) == count:
             raw.attach(name, values[parent])
         else:
-            raw.doubts.append(odd_array(name, f"has {len(values):,} rows for {count:,} cells"))
+            raw.warnings.append(array_left_out(name, f"has {len(values):,} rows for {count:,} cells"))
     is_hidden = np.asarray(arrays["point_flags"], np.uint8) & _HIDDEN_POINT > 0
     if is_hidden.any():
         raw.check_nodes()
@@ -123,7 +123,7 @@ def _unchained(starts: Array, sizes: Array, types: Array) -> tuple[Array, Array,
         pieces[chains] = np.maximum(sizes[chains] - corners + 1, 0)
         sizes[chains] = corners
         types[chains] = _TYPES[kind][0]
-    parent, within = spread(pieces)
+    parent, within = runs_of(pieces)
     return starts[parent] + within, sizes[parent], types[parent], parent
 
 

@@ -17,7 +17,7 @@ from stochfem import _checks
 from stochfem._errors import InputError
 from stochfem.io.library_calls import Arrays, read_vtk
 from stochfem.io.library_process import LibraryError, as_file, isolated
-from stochfem.io.raw_mesh import RawMesh, odd_array
+from stochfem.io.raw_mesh import RawMesh, array_left_out
 from stochfem.io.readers import vtk_cells
 from stochfem.io.readers.scanning import (
     FORTRAN_EXPONENTS,
@@ -31,7 +31,9 @@ from stochfem.io.source import CUT_SHORT, damaged, decode, load_companion
 from stochfem.io.vtk.formats import DIVISION_SLASH
 
 # The title may be blank, or missing.
-_HEADER = re.compile(rb"(?i)\s*# vtk[^\r\n]*[\r\n]+(?:[^\r\n]*[\r\n]+)??\s*(ascii|binary)\s+(?=dataset)")
+_LEGACY_HEADER = re.compile(
+    rb"(?i)\s*# vtk[^\r\n]*[\r\n]+(?:[^\r\n]*[\r\n]+)??\s*(ascii|binary)\s+(?=dataset)"
+)
 _SECTION = re.compile(rb"(?i)\n[ \t]*(?=(?:cell_data|point_data|scalars|vectors|normals|tensors6?|field)\s)")
 _NEW_DATA = re.compile(rb"(?i)(cell|point)_data")
 _BARE_HEADING = re.compile(rb"(?:(cell|point)_data\s*\d*|\sfield)\s*\Z")
@@ -42,7 +44,7 @@ _LIBERTIES = (
     (rb"(?i)\n([ \t]*scalars [^\n]*\n)(?!\s*lookup_table)", rb"\n\1LOOKUP_TABLE default\n"),
 )
 
-_SUFFIXES = {
+_XML_SUFFIXES = {
     "UnstructuredGrid": ".vtu",
     "PolyData": ".vtp",
     "StructuredGrid": ".vts",
@@ -55,12 +57,12 @@ _DEEPEST = 3  # A series may list files of blocks, which list parallel files, wh
 
 def parse_legacy(data: bytes, path: Path) -> RawMesh:
     """The contents of a .vtk file."""
-    if not (header := _HEADER.match(data)):
+    if not (header := _LEGACY_HEADER.match(data)):
         raise damaged("it does not begin with '# vtk DataFile', a title, a form and DATASET")
     body = data[header.end() :]
-    doubts = []
+    warnings = []
     if is_text := header[1].upper() == b"ASCII":
-        doubts = _check_ending(body)
+        warnings = _check_legacy_ending(body)
         body = decode(body).encode().replace(b"\r\n", b"\n").replace(b"\r", b"\n") + b"\n\n"
         for word in (b"float", b"FLOAT"):  # Otherwise VTK rounds map coordinates to single precision.
             body = re.sub(rb"%b(?<=\s%b)(?=\s)" % (word, word), b"double", body)
@@ -75,12 +77,12 @@ def parse_legacy(data: bytes, path: Path) -> RawMesh:
     except LibraryError:
         for old, new in _LIBERTIES if is_text else ():
             text = re.sub(old, new, text)
-        arrays = _without_odd_arrays(_SECTION.split(text), is_text, doubts)
+        arrays = _without_faulty_arrays(_SECTION.split(text), is_text, warnings)
     announced = re.search(rb"\nCELL_TYPES\s+(\d+)", body)
     if announced and "shape" not in arrays and int(announced[1]) != len(arrays.get("types", ())):
         raise damaged("its list of cells does not add up")
     raw = vtk_cells.whole_mesh([vtk_cells.raw_mesh(arrays)])
-    raw.doubts += doubts
+    raw.warnings += warnings
     return raw
 
 
@@ -94,16 +96,16 @@ def _read_legacy(parts: list[bytes]) -> Arrays:
     return arrays
 
 
-def _without_odd_arrays(sections: list[bytes], is_text: bool, doubts: list[str]) -> Arrays:
+def _without_faulty_arrays(sections: list[bytes], is_text: bool, warnings: list[str]) -> Arrays:
     """Add one array after another, and leave out those that VTK objects to. A short last one is a cut."""
     first = next((i for i, section in enumerate(sections) if _NEW_DATA.match(section)), len(sections))
     kept = sections[:first]
     arrays = _read_legacy([*kept, b""] if sections[first:] else kept)
-    heading_is_odd = False
+    heading_is_faulty = False
     for number, section in enumerate(sections[first:], first + 1):
-        heading_is_odd &= not _NEW_DATA.match(section)
+        heading_is_faulty &= not _NEW_DATA.match(section)
         try:
-            if not heading_is_odd:
+            if not heading_is_faulty:
                 arrays = _read_legacy([*kept, section] if number == len(sections) else [*kept, section, b""])
                 kept.append(section)
                 continue
@@ -111,13 +113,13 @@ def _without_odd_arrays(sections: list[bytes], is_text: bool, doubts: list[str])
             is_too_long = is_text and re.search(r"attribute type: [-+.\d]", str(error))
             if number == len(sections) and not is_too_long:
                 raise
-            heading_is_odd = bool(_NEW_DATA.match(section))
+            heading_is_faulty = bool(_NEW_DATA.match(section))
         if not _NEW_DATA.match(section):
-            doubts.append(odd_array(decode(section.split(maxsplit=2)[1]), "does not fit the mesh"))
+            warnings.append(array_left_out(decode(section.split(maxsplit=2)[1]), "does not fit the mesh"))
     return arrays
 
 
-def _check_ending(text: bytes) -> list[str]:
+def _check_legacy_ending(text: bytes) -> list[str]:
     """The last number may have lost digits, unless it is a cell's type or as long as any in its array."""
     if text[-1:].isspace():
         return []
@@ -136,7 +138,7 @@ def parse_xml(data: bytes, path: Path) -> RawMesh:
 
 def _xml_pieces(data: bytes, folder: Path, depth: int) -> Iterator[RawMesh]:
     file = _VtkXmlFile(data)
-    if file.kind in _SUFFIXES:
+    if file.kind in _XML_SUFFIXES:
         yield from file.pieces()
         return
     listed = [item for item in file.root.iter() if item.get("Source") or item.get("file")]
@@ -168,16 +170,18 @@ class _VtkXmlFile:
             dataset[:] = [piece]
             if "Extent" in piece.attrib:
                 dataset.set("WholeExtent", piece.attrib["Extent"])
-            doubts = self.tidy(piece)
+            warnings = self.tidy(piece)
             text = tostring(self.root, encoding="utf-8").removesuffix(b"</VTKFile>")
-            with as_file(b"".join([text, self.appended, b"</VTKFile>"]), f"a{_SUFFIXES[self.kind]}") as path:
+            with as_file(
+                b"".join([text, self.appended, b"</VTKFile>"]), f"a{_XML_SUFFIXES[self.kind]}"
+            ) as path:
                 (arrays,) = isolated(read_vtk, path)
             raw = vtk_cells.raw_mesh(arrays)
-            raw.doubts += doubts
+            raw.warnings += warnings
             yield raw
 
     def tidy(self, piece: Element) -> list[str]:
-        """Check the counts, leave out the arrays that are odd or not needed, and tell of the odd ones."""
+        """Check the counts, leave out the arrays that are faulty or not needed, and warn of the faulty."""
         points, cells = self.counts(piece)
         for item in piece.iter("DataArray"):
             item.attrib = {name: value for name, value in item.items() if value} | {
@@ -193,24 +197,24 @@ class _VtkXmlFile:
                 raise damaged(f"it announces {count:,} {path.split('/')[0].lower()}, but holds {rows:,.0f}")
         for section in piece.findall("PointData"):
             section[:] = section.findall("*[@Name='vtkGhostType']")
-        doubts = []
+        warnings = []
         for section in piece.findall("CellData"):
             section[:] = [item for item in section if _NUMERIC.fullmatch(item.get("type", ""))]
             for item in list(section):
-                try:
-                    if item.get("format") == "ascii":
-                        numbers((item.text or "").encode(), item.attrib["type"].lower())
-                    fault = (
-                        ""
-                        if (rows := self.rows(item)) == cells
-                        else f"has {rows:,g} rows for {cells:,} cells"
-                    )
-                except InputError:
-                    fault = "has a word among its numbers"
-                if fault:
-                    doubts.append(odd_array(item.get("Name", ""), fault))
+                if fault := self.fault_of(item, cells):
+                    warnings.append(array_left_out(item.get("Name", ""), fault))
                     section.remove(item)
-        return doubts
+        return warnings
+
+    def fault_of(self, item: Element, cells: int) -> str:
+        """What is wrong with an array on the cells, if anything is."""
+        if item.get("format") == "ascii":
+            try:
+                numbers((item.text or "").encode(), item.attrib["type"].lower())
+            except InputError:
+                return "has a word among its numbers"
+        rows = self.rows(item)
+        return "" if rows == cells else f"has {rows:,g} rows for {cells:,} cells"
 
     def counts(self, piece: Element) -> tuple[int, int]:
         """The numbers of points and cells that a piece announces."""

@@ -14,8 +14,8 @@ import numpy as np
 from stochfem import _checks
 from stochfem._errors import InputError
 from stochfem._types import Array
-from stochfem.io.faces import padded, spread
-from stochfem.io.raw_mesh import SHAPES, RawMesh, odd_array, positions_by_value, rows_at, welded
+from stochfem.io.faces import padded, runs_of
+from stochfem.io.raw_mesh import SHAPES, RawMesh, array_left_out, positions_by_value, rows_at, welded
 from stochfem.io.readers import vtk_cells
 from stochfem.io.readers.scanning import child, numbers, record_starts, whole, xml_tree
 from stochfem.io.source import CUT_SHORT, damaged
@@ -54,7 +54,7 @@ def parse(data: bytes, path: Path) -> RawMesh:
     raw.group_by_material()
     for grid in others:
         if not file.share(grid, first, "Geometry"):
-            raw.doubts.append(f"Only the first mesh was read, not {grid.get('Name', 'the next')!r}.")
+            raw.warnings.append(f"Only the first mesh was read, not {grid.get('Name', 'the next')!r}.")
         elif not file.share(grid, first, "Topology"):
             file.add_tags(raw, grid)
     return raw
@@ -110,11 +110,8 @@ class _XdmfFile:
         topology = self.part(grid, "Topology")
         points = self.points(self.part(grid, "Geometry"))
         if _option(topology, "TopologyType", "Type").endswith("mesh"):
-            shape = [
-                int(length)
-                for length in reversed(_option(topology, "Dimensions", "NumberOfElements").split())
-            ]
-            raw = vtk_cells.structured(points, [*shape, 1][:3])
+            lengths = _option(topology, "Dimensions", "NumberOfElements").split()
+            raw = vtk_cells.structured(points, [*map(int, reversed(lengths)), 1][:3])
         else:
             raw = RawMesh(points)
             self.add_cells(raw, topology)
@@ -148,8 +145,8 @@ class _XdmfFile:
                 try:
                     yield name, self.array(child(attribute, "DataItem")).reshape(count, -1)
                 except (ValueError, LookupError, OSError):
-                    raw.doubts.append(
-                        odd_array(name, f"cannot be read as one row for each of {count:,} cells")
+                    raw.warnings.append(
+                        array_left_out(name, f"cannot be read as one row for each of {count:,} cells")
                     )
 
     def points(self, geometry: Element) -> Array:
@@ -226,9 +223,8 @@ class _XdmfFile:
         with h5py.File(self.companion(name), "r") as file:
             dataset = file[inner]
             if slab:
-                return dataset[_slices(*(map(int, part.split()) for part in slab.split(":")[:3]))].reshape(
-                    shape
-                )
+                bounds = (map(int, part.split()) for part in slab.split(":")[:3])
+                return dataset[_slices(*bounds)].reshape(shape)
             _checks.fits_in_memory("one of its arrays", 24 * math.prod(dataset.shape), CUT_SHORT)
             return dataset[()].reshape(shape)
 
@@ -255,7 +251,7 @@ def _add_mixed(raw: RawMesh, values: Array) -> None:
     first = raw.count
     for code, of_type in positions_by_value(values[starts]):
         if code == _POLYHEDRON:
-            face, place = spread(values[faces])
+            face, place = runs_of(values[faces])
             rows = padded(values[np.array(faces)[face] + 1 + place], values[faces])
             raw.add_polyhedra(padded(rows, values[starts[of_type] + 1]), first + of_type)
             continue
@@ -267,6 +263,5 @@ def _add_mixed(raw: RawMesh, values: Array) -> None:
             if code < 3 and width > code:
                 raise InputError("it has polylines of several segments. Save them as single lines.")
             chosen = of_type[of_size]
-            raw.add(
-                FACET_TYPES.get(width, "polygon"), rows_at(values, starts[chosen] + 2, width), first + chosen
-            )
+            rows = rows_at(values, starts[chosen] + 2, width)
+            raw.add(FACET_TYPES.get(width, "polygon"), rows, first + chosen)

@@ -13,7 +13,7 @@ import scipy
 from stochfem import _checks
 from stochfem._errors import InputError
 from stochfem._types import Array
-from stochfem.io.faces import compacted, edges_round, faces_of, node_weights, spread, stacked, sums_over
+from stochfem.io.faces import compacted, edges_round, faces_of, node_weights, runs_of, stacked, sums_over
 from stochfem.io.raw_mesh import POLYTOPES, Block, Report
 from stochfem.io.repair.touching import HangingNodes, coverings
 from stochfem.io.source import counted
@@ -122,7 +122,7 @@ class _Surface:
         order = np.argsort(self.keys[large])
         first = np.searchsorted(self.keys[large[order]], self.keys)
         counts = np.searchsorted(self.keys[large[order]], self.keys, side="right") - first
-        replaced, place = spread(counts)
+        replaced, place = runs_of(counts)
         rows = np.concatenate([np.flatnonzero(counts == 0), small[order[first[replaced] + place]]])
         self.must_cut[self.owner[replaced]] = True
         self.owner = np.concatenate([self.owner[counts == 0], self.owner[replaced]])
@@ -174,10 +174,8 @@ def inner_points(points: Array, edges: Array, polygon: Array, wanted: Array | No
         return ax * by - ay * bx
 
     def is_blind(centres: Array) -> Array:
-        return (
-            np.bincount(polygon, areas(centres) * total[polygon] < _VISIBLE * (total**2 / counts)[polygon])
-            > 0
-        )
+        is_hidden = areas(centres) * total[polygon] < _VISIBLE * (total**2 / counts)[polygon]
+        return np.bincount(polygon, is_hidden) > 0
 
     centres = mean(start, np.ones(len(edges)))
     total = np.bincount(polygon, areas(centres))

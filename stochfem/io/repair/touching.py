@@ -6,7 +6,7 @@ import numpy as np
 import scipy
 
 from stochfem._types import Array
-from stochfem.io.faces import edges_round, spread
+from stochfem.io.faces import edges_round, runs_of
 from stochfem.mesh.geometry import edge_lengths, round_off
 from stochfem.mesh.locating import BoxTree
 from stochfem.mesh.topology import components
@@ -76,7 +76,7 @@ class HangingNodes:
         hosts = self.hosts @ (self._count, 1)
         first = np.searchsorted(hosts, low * self._count + high)
         cuts = np.searchsorted(hosts, low * self._count + high, side="right") - first
-        parent, place = spread(cuts + 1)
+        parent, place = runs_of(cuts + 1)
         nodes = np.append(self.nodes, -1)
         start = np.where(place == 0, low[parent], nodes[first[parent] + place - 1])
         end = np.where(place == cuts[parent], high[parent], nodes[first[parent] + place])

@@ -45,11 +45,9 @@ def _listing(table: Table) -> str:
 
 
 def _given_axes(table: Table, coordinates: object) -> list[int]:
-    keys = (
-        list(coordinates)
-        if isinstance(coordinates, Iterable) and not isinstance(coordinates, str)
-        else [coordinates]
-    )
+    keys = [coordinates]
+    if isinstance(coordinates, Iterable) and not isinstance(coordinates, str):
+        keys = list(coordinates)
     if not 1 <= len(keys) <= 3 or isinstance(coordinates, set):
         raise InputError(f"coordinates must list one to three columns in order, got {coordinates!r}.")
     return [_find(table, "coordinates", key) for key in keys]
@@ -167,7 +165,7 @@ def _by_position(
         if axes == [1, 2] or all(label.startswith(("pp", "pilot")) for label in labels):
             return axes or [1, 2], 4 if chosen is None else chosen
         if axes is None:
-            _doubt_zones([int(row.fields[3]) for row in table.rows if row.fields[3].isdigit()])
+            _check_for_zones([int(row.fields[3]) for row in table.rows if row.fields[3].isdigit()])
     if axes is not None:
         rest = rest[1:] if len(rest) > 1 and are_row_numbers(columns[0]) else rest
         return axes, rest[0] if len(rest) == 1 else None
@@ -190,7 +188,7 @@ def _laid_out_as_pilot_points(table: Table) -> bool:
     )
 
 
-def _doubt_zones(numbers: list[int]) -> None:
+def _check_for_zones(numbers: list[int]) -> None:
     """Zeros throughout are dropped either way."""
     message = (
         "its column 3 holds small whole numbers, which may be a z, or the zone of a PEST pilot point. "

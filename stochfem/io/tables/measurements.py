@@ -114,14 +114,10 @@ def _numbers(table: Table, columns: list[int]) -> Array:
         line, fields = table.rows[row]
         column = repr(table.names[columns[place]]) if table.names else columns[place]
         others = [str(table.rows[i].line) for i in np.flatnonzero(faulty.any(axis=1))[1:]]
-        more = (
-            f" Also check line {', '.join(others[:_LISTED])}{' ...' if others[_LISTED:] else '.'}"
-            if others
-            else ""
-        )
-        raise InputError(
-            f"line {line} (data row {row + 1}), column {column}, {_fault(fields[columns[place]])}{more}"
-        )
+        message = f"line {line} (data row {row + 1}), column {column}, {_fault(fields[columns[place]])}"
+        if others:
+            message += f" Also check line {', '.join(others[:_LISTED])}{' ...' if others[_LISTED:] else '.'}"
+        raise InputError(message)
     return numbers
 
 

@@ -127,7 +127,7 @@ def write_legacy(path: Path, dataset: Dataset) -> None:
                 block(f"VECTORS {quote(vectors, safe=':/')} double", arrays[vectors], ">f8")
 
 
-class _PatientFile(io.FileIO):
+class _DeferredErrorFile(io.FileIO):
     """Raises a failed write only on closing. HDF5 does not survive a full disk in the middle of its work."""
 
     _failure: OSError | None = None
@@ -159,7 +159,7 @@ def write_hdf(path: Path, dataset: Dataset, times: Array | None) -> None:
     import h5py
 
     grid, point_data, cell_data = dataset
-    with _PatientFile(path, "wb+") as stream, h5py.File(stream, "w") as file:
+    with _DeferredErrorFile(path, "wb+") as stream, h5py.File(stream, "w") as file:
         root = file.create_group("VTKHDF")
         root.attrs["Version"] = (2, 0)
         root.attrs["Type"] = np.bytes_("UnstructuredGrid")

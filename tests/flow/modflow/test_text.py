@@ -7,7 +7,7 @@ import pytest
 from flopy import mf6
 
 import stochfem as sf
-from stochfem.flow.modflow.text import SimulationFiles
+from stochfem.flow.modflow.text.name_files import SimulationFiles
 
 K = "INTERNAL FACTOR 1.0\n1.5 2.0 2.0\n2.0 2.0 0.25\n"
 WELLS = "1 1 3 -1.5\n1 2 3 -2.5\n"

@@ -26,9 +26,9 @@ def check_options(plane: str | None, merge: bool | None) -> None:
         raise InputError(f"merge must be True, False or None, got {merge!r}. It takes no tolerance.")
 
 
-def assemble(raw: RawMesh, plane: str | None, merge: bool | None) -> tuple[Mesh, list[str]]:
+def repaired_mesh(raw: RawMesh, plane: str | None, merge: bool | None) -> tuple[Mesh, list[str]]:
     """The mesh of the elements of highest dimension, and what the user should be warned of."""
-    report = Report(list(raw.doubts), list(raw.doubts))
+    report = Report(list(raw.warnings), list(raw.warnings))
     raw.check_nodes()
     dim = _dimension(raw, plane)
     if raw.high_order:
