@@ -61,14 +61,20 @@ def has_rows_on(mesh: Mesh | None, location: Location, shape: tuple[int, ...]) -
     return mesh is not None and shape[:1] == (len(mesh.points if location == "points" else mesh.cells),)
 
 
+def is_by_cell(mesh: Mesh | None, samples: Array) -> bool:
+    """Whether each of these samples has a row for each cell of the mesh."""
+    return has_rows_on(mesh, "cells", samples.shape[1:])
+
+
 def _readings(times: Array | None, cases: Sequence[tuple[Mesh | None, tuple[int, ...]]]) -> list[_Reading]:
     """All that these lengths allow. The first is taken: times before points, and points before cells."""
 
     def located(timed: bool) -> list[_Reading]:
+        axis = 1 if timed else 0
         return [
             _Reading(timed, location)
             for location in get_args(Location)
-            if all(has_rows_on(mesh, location, shape[timed:]) for mesh, shape in cases)
+            if all(has_rows_on(mesh, location, shape[axis:]) for mesh, shape in cases)
         ]
 
     if times is not None and all(shape[:1] == (len(times),) for _, shape in cases):
@@ -82,7 +88,8 @@ def warn_of_doubts(layout: Layout, names: Collection[str]) -> None:
         taken = "point, as the mesh has as many points as cells"
         if name not in layout.locations:
             taken = "time, but the mesh has as many points or cells as there are times"
-        mean = f"result[{name!r}].mean" + "[-1]" * (name in layout.locations and name in layout.timed)
+        is_series = name in layout.locations and name in layout.timed
+        mean = f"result[{name!r}].mean{'[-1]' if is_series else ''}"
         warn(
             f"{name!r} is taken to have a value for each {taken}. To say which it is, write it yourself: "
             f"write_vtk(path, result.mesh, cell_data={{'mean': {mean}}}), or with point_data."

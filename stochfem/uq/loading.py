@@ -2,22 +2,22 @@
 
 from __future__ import annotations
 
-import importlib
 import os
 from typing import Any
 
 from stochfem._errors import InputError
 from stochfem._types import PathLike
-from stochfem.uq import storage
+from stochfem.uq import inverse, multilevel, rare, storage
+from stochfem.uq.chaos import expansion
+from stochfem.uq.sampling import monte_carlo, sensitivity
 
-# Each module's restore(state) rebuilds what its driver returned. It is imported only when needed.
-_MODULES = {
-    "monte_carlo": "stochfem.uq.sampling.monte_carlo",
-    "sensitivity": "stochfem.uq.sampling.sensitivity",
-    "collocation": "stochfem.uq.chaos.collocation",
-    "infer": "stochfem.uq.inverse",
-    "multilevel": "stochfem.uq.multilevel",
-    "rare_event": "stochfem.uq.rare",
+_RESTORERS = {
+    "monte_carlo": monte_carlo.restore,
+    "sensitivity": sensitivity.restore,
+    "collocation": expansion.restore,
+    "infer": inverse.restore,
+    "multilevel": multilevel.restore,
+    "rare_event": rare.restore,
 }
 
 
@@ -52,4 +52,4 @@ def load(path: PathLike) -> Any:
                 f"{os.fspath(path)!r} is a stochfem checkpoint, not a result, and only that of monte_carlo "
                 f"has a result so far. Resume it by repeating the call of {driver} that wrote it."
             )
-        return importlib.import_module(_MODULES[driver]).restore(state)
+        return _RESTORERS[driver](state)

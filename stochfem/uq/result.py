@@ -237,31 +237,26 @@ class Result(Frozen, Mapping[str, Any]):
         return self.mesh, data
 
 
-def stored_arguments(state: State) -> tuple[Layout, State, int, int | None]:
-    """The layout, settings, solves and seed of a stored result."""
+def stored_arguments(state: State) -> tuple[Layout, State, int, int | None, list[int]]:
+    """The layout, settings, solves, seed and failed samples of a stored result."""
     seed = int(state["seed"]) if "seed" in state else None
-    return stored_layout(state), state["settings"], state["solves"], seed
-
-
-def result_layout(result: Result) -> Layout:
-    """Where and when the quantities of a result live."""
-    return result._layout
+    return stored_layout(state), state["settings"], state["solves"], seed, storage.stored_failures(state)
 
 
 def locations_of(result: Result) -> Mapping[str, Location]:
     """The quantities that live on the mesh, and where."""
-    return result_layout(result).locations
+    return result._layout.locations
 
 
 def times_of(result: Result, name: str) -> Array | None:
     """The times along the first axis of a quantity, if it has such an axis. It warns if that is a guess."""
-    warn_of_doubts(result_layout(result), [name])
-    return result.times if name in result_layout(result).timed else None
+    warn_of_doubts(result._layout, [name])
+    return result.times if name in result._layout.timed else None
 
 
 def wells_of(result: Result) -> Array | None:
     """The ``(n, dim)`` points of the model's wells, if it told them."""
-    return result_layout(result).wells
+    return result._layout.wells
 
 
 def table_lines(rows: Sequence[Sequence[str]]) -> list[str]:

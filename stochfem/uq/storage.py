@@ -66,6 +66,11 @@ def reading(path: PathLike, kind: str, *other_kinds: str) -> Iterator[State]:
         raise InputError(f"{name} is not a stochfem {kind}, or is damaged ({error}).") from error
 
 
+def stored_failures(state: State) -> list[int]:
+    """The numbers of the skipped samples, which are stored only if there are any."""
+    return np.asarray(state.get("failed", ())).tolist()
+
+
 def _version_of(kind: str, state: State) -> int:
     """A result that version 1 can hold is marked so, and older libraries read it."""
     is_plain = all(state.get(key) is None for key in ("times", "failed", "uniform"))

@@ -10,7 +10,7 @@ import pytest
 from scipy import stats
 
 import stochfem as sf
-from stochfem.uq.sampling import summary
+from stochfem.uq.sampling import streaming
 
 
 @pytest.fixture
@@ -63,7 +63,7 @@ def test_ctrl_c_in_the_middle_of_a_merge_saves_nothing_torn(
 
     sf.monte_carlo(mixed_model, normals(3), samples=40, seed=1, checkpoint=path)
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(summary.Summary, "merge", interrupted)
+        patch.setattr(streaming.Summary, "merge", interrupted)
         sf.monte_carlo(mixed_model, normals(3), samples=60, seed=1, checkpoint=path)
     result = sf.monte_carlo(mixed_model, normals(3), samples=60, seed=1, checkpoint=path)
     assert_same(result, sf.monte_carlo(mixed_model, normals(3), samples=60, seed=1))

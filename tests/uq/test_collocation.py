@@ -10,7 +10,7 @@ from scipy import stats
 import stochfem as sf
 from stochfem import _checks
 from stochfem.uq.chaos import grids
-from stochfem.uq.chaos.hermite import Basis
+from stochfem.uq.chaos.polynomials import Basis
 
 DESIGNS = ["pcm", "sparse-grid", "regression", "lars"]
 

@@ -9,8 +9,7 @@ from scipy.special import ndtr
 import stochfem as sf
 from stochfem.uq.sampling import sketch
 from stochfem.uq.sampling.sample_statistics import SampledStatistics
-from stochfem.uq.sampling.streaming import Stream
-from stochfem.uq.sampling.summary import summarise
+from stochfem.uq.sampling.streaming import Stream, summarise
 
 LEVELS = np.array([0.001, 0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99, 0.999])
 

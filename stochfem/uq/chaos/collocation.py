@@ -3,24 +3,19 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from stochfem import _checks
-from stochfem._protocols import RandomField, input_rows
+from stochfem._protocols import RandomField
 from stochfem._types import Array, PathLike
 from stochfem.fields.inputs import Inputs, uniform_columns
 from stochfem.uq.chaos import diagnostics
 from stochfem.uq.chaos.designs import Design
-from stochfem.uq.chaos.expansion import ChaosStatistics
-from stochfem.uq.chaos.hermite import Basis
+from stochfem.uq.chaos.expansion import ChaosResult, ChaosStatistics
 from stochfem.uq.execution import Answer, ExecutorLike, Model, Quantities, Study, input_count
-from stochfem.uq.execution.input_names import input_columns
 from stochfem.uq.execution.scheduler import Scheduler
-from stochfem.uq.layout import Layout
-from stochfem.uq.result import Result, stored_arguments
+from stochfem.uq.result import Result
 from stochfem.uq.sampling.sketch import column_blocks
 from stochfem.uq.statistics import varies_beyond_round_off
 from stochfem.uq.storage import State
@@ -100,7 +95,7 @@ def collocation(
     # Where the field's own stream has the same points, a failure can be reproduced with field.sample.
     own_stream = points.grid is None and type(field).sample in (RandomField.sample, Inputs.sample)
     inputs = None if own_stream else points.inputs
-    solves = Solves(points)
+    solves = _Solves(points)
 
     with Scheduler(
         study,
@@ -113,7 +108,7 @@ def collocation(
     ) as scheduler:
         scheduler.run(points.total)
         scheduler.save()  # Fitting overwrites the solves.
-        groups = input_columns(field)
+        groups = _input_columns(field)
         statistics = {}
         fits = {}
         error_shares = {}
@@ -133,58 +128,10 @@ def collocation(
     at_random = seed is not None or points.grid is None or validation > 0
     layout = study.layout(scheduler.shapes)
     seed = study.seed if at_random else None
-    return ChaosResult(statistics, layout, settings, points.total, seed, points.basis, groups)
+    return ChaosResult(statistics, layout, settings, points.total, seed)
 
 
-class ChaosResult(Result):
-    """A result whose quantities are polynomials. See ``Result``."""
-
-    def __init__(
-        self,
-        statistics: Mapping[str, ChaosStatistics],
-        layout: Layout,
-        settings: State,
-        solves: int,
-        seed: int | None,
-        basis: Basis,
-        groups: Mapping[str, slice],
-    ) -> None:
-        super().__init__(statistics, layout, settings, solves, seed)
-        self._basis = basis
-        self._groups = groups
-
-    def predict(self, xi: ArrayLike) -> dict[str, Array]:
-        rows = input_rows(xi, self._basis.dimension)
-        size = sum(np.size(statistics.mean) for statistics in self.values())
-        _checks.fits_in_memory(f"Predicting at {len(rows):,} inputs", 8 * size * len(rows), "Give fewer.")
-        predicted = {}
-        for name, statistics in self.items():
-            flat = self._basis.combine(rows, statistics.coefficients.reshape(len(self._basis), -1))
-            predicted[name] = flat.reshape(len(rows), *np.shape(statistics.mean))
-        return predicted
-
-    def _title(self) -> str:
-        return "Collocation ({design}), degree {degree} in {dimension} inputs".format_map(self._settings)
-
-    def _state(self) -> State:
-        inputs = {name: np.array([columns.start, columns.stop]) for name, columns in self._groups.items()}
-        state = super()._state() | {"exponents": next(iter(self.values())).exponents, "inputs": inputs}
-        return state | ({"uniform": self._basis.uniform} if len(self._basis.uniform) else {})
-
-
-def restore(state: State) -> Result:
-    """The result in a stored file."""
-    basis = Basis(state["settings"]["dimension"], state["settings"]["degree"], state.get("uniform", ()))
-    inputs = state.get("inputs", {"k": np.array([0, basis.dimension])})
-    groups = {name: slice(*ends.tolist()) for name, ends in inputs.items()}
-    statistics = {}
-    for name, item in state["quantities"].items():
-        error = item["error"].ravel() if "error" in item else None
-        statistics[name] = ChaosStatistics(basis, groups, item["coefficients"], item["varies"] > 0, error)
-    return ChaosResult(statistics, *stored_arguments(state), basis, groups)
-
-
-class Solves:
+class _Solves:
     """The accumulator of ``collocation``: every quantity at every point."""
 
     def __init__(self, design: Design) -> None:
@@ -243,3 +190,10 @@ def _fit(design: Design, solved: Array) -> tuple[Array, Array | None]:
         coefficients = coefficients.copy()  # Frees the rest.
     coefficients[0] += reference
     return coefficients.reshape(-1, *solved.shape[1:]), np.concatenate(errors) if errors else None
+
+
+def _input_columns(field: RandomField) -> dict[str, slice]:
+    """The columns of ``xi`` that belong to each random input. A plain field is the input ``k``."""
+    if not isinstance(field, Inputs):
+        return {"k": slice(0, field.dimension)}
+    return {name: columns for name, columns in field.slices.items() if columns.stop > columns.start}

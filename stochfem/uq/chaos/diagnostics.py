@@ -10,7 +10,7 @@ from stochfem import _streams
 from stochfem._errors import warn
 from stochfem._types import Array
 from stochfem.fields.inputs import discrete_inputs
-from stochfem.uq.chaos.hermite import Basis
+from stochfem.uq.chaos.polynomials import Basis
 from stochfem.uq.execution.scheduler import Scheduler
 from stochfem.uq.sampling.sobol_points import SobolPoints
 

@@ -1,15 +1,19 @@
-"""The statistics that a polynomial chaos gives for one quantity."""
+"""What ``collocation`` returns: each quantity as a polynomial, and the statistics that follow from it."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.sparse import csr_array, diags_array
 
+from stochfem import _checks
 from stochfem._frozen import read_only
+from stochfem._protocols import input_rows
 from stochfem._types import Array
-from stochfem.uq.chaos.hermite import Basis
+from stochfem.uq.chaos.polynomials import Basis
+from stochfem.uq.result import Result, stored_arguments
 from stochfem.uq.sampling.sketch import column_blocks
 from stochfem.uq.sampling.sobol_points import SobolPoints
 from stochfem.uq.statistics import NotOffered, Statistic, Statistics, share_above
@@ -157,6 +161,42 @@ class ChaosStatistics(Statistics):
 
     def _state(self) -> State:
         return {"coefficients": self.coefficients, "varies": self._varies.astype(np.uint8)}
+
+
+class ChaosResult(Result):
+    """A result whose quantities are polynomials. See ``Result``."""
+
+    def predict(self, xi: ArrayLike) -> dict[str, Array]:
+        basis = next(iter(self.values()))._basis
+        rows = input_rows(xi, basis.dimension)
+        size = sum(np.size(statistics.mean) for statistics in self.values())
+        _checks.fits_in_memory(f"Predicting at {len(rows):,} inputs", 8 * size * len(rows), "Give fewer.")
+        predicted = {}
+        for name, statistics in self.items():
+            flat = basis.combine(rows, statistics.coefficients.reshape(len(basis), -1))
+            predicted[name] = flat.reshape(len(rows), *np.shape(statistics.mean))
+        return predicted
+
+    def _title(self) -> str:
+        return "Collocation ({design}), degree {degree} in {dimension} inputs".format_map(self._settings)
+
+    def _state(self) -> State:
+        first = next(iter(self.values()))  # All quantities have the same terms and inputs.
+        inputs = {name: np.array([columns.start, columns.stop]) for name, columns in first._groups.items()}
+        uniform = first._basis.uniform if len(first._basis.uniform) else None
+        return super()._state() | {"exponents": first.exponents, "inputs": inputs, "uniform": uniform}
+
+
+def restore(state: State) -> Result:
+    """The result in a stored file."""
+    basis = Basis(state["settings"]["dimension"], state["settings"]["degree"], state.get("uniform", ()))
+    inputs = state.get("inputs", {"k": np.array([0, basis.dimension])})
+    groups = {name: slice(*ends.tolist()) for name, ends in inputs.items()}
+    statistics = {}
+    for name, item in state["quantities"].items():
+        error = item["error"].ravel() if "error" in item else None
+        statistics[name] = ChaosStatistics(basis, groups, item["coefficients"], item["varies"] > 0, error)
+    return ChaosResult(statistics, *stored_arguments(state))
 
 
 def has_named_inputs(statistics: Statistics) -> bool:

@@ -10,13 +10,13 @@ import scipy.linalg
 from scipy.sparse import csr_array
 
 from stochfem._types import Array
-from stochfem.uq.chaos.hermite import HERMITE, Basis, Family, Term
+from stochfem.uq.chaos.polynomials import HERMITE, Basis, Family, MultiIndex
 
 Point = tuple[tuple[int, float], ...]
 """Pairs of an input and its value. The other inputs take their values at rest."""
 
 
-class Grid:
+class CollocationGrid:
     """Points, and the sparse matrices that in turn take the values there to chaos coefficients.
 
     ``maps`` is called at the first fit, so a design that is refused never pays for them.
@@ -44,7 +44,7 @@ class Grid:
         return values, None
 
 
-def most_probable_points(basis: Basis) -> Grid:
+def most_probable_points(basis: Basis) -> CollocationGrid:
     """Comeau's design: one point for each term.
 
     With the roots z_0, z_1, ... of He_(d+1) by falling probability, term a has the point (z_a1, ..., z_aN).
@@ -53,7 +53,7 @@ def most_probable_points(basis: Basis) -> Grid:
     roots = {family: _ordered_roots(family, basis.degree + 1) for family in set(basis.families)}
     points = [tuple((index, roots[basis.families[index]][k]) for index, k in term) for term in basis.terms]
     rest = np.array([roots[family][0] for family in basis.families])
-    return Grid(points, rest, partial(_interpolation, basis, roots))
+    return CollocationGrid(points, rest, partial(_interpolation, basis, roots))
 
 
 def _ordered_roots(family: Family, count: int) -> Array:
@@ -101,7 +101,7 @@ def _interpolation(basis: Basis, roots: Mapping[Family, Array]) -> Iterator[csr_
         yield _sparse(entries, (len(basis), len(basis)))
 
 
-def sparse_grid(basis: Basis) -> Grid:
+def sparse_grid(basis: Basis) -> CollocationGrid:
     """Smolyak's combination of projections by tensor Gauss rules, of l + 1 points at level l.
 
     Each rule projects only on the terms that it integrates exactly, so none is aliased.
@@ -133,7 +133,7 @@ def sparse_grid(basis: Basis) -> Grid:
             column = columns.setdefault(tuple(pair for pair in point if pair[1]), len(columns))
             entries += [(position[term], column, s) for (_, term), s in zip(below, shares, strict=True)]
     projection = _sparse(entries, (len(basis), len(columns)))
-    return Grid(list(columns), np.zeros(dimension), partial(list, [projection]))
+    return CollocationGrid(list(columns), np.zeros(dimension), partial(list, [projection]))
 
 
 def sparse_grid_count(dimension: int, degree: int) -> int:
@@ -170,7 +170,7 @@ def _projection(family: Family, roots: Array) -> Array:
     return table / (table**2).sum(axis=0)  # Christoffel's formula for the Gauss weights.
 
 
-def _terms_below(term: Term) -> Iterator[tuple[tuple[int, ...], Term]]:
+def _terms_below(term: MultiIndex) -> Iterator[tuple[tuple[int, ...], MultiIndex]]:
     """Each term with no degree above that of ``term``: its degrees in the same inputs, and itself."""
     for degrees in itertools.product(*(range(degree + 1) for _, degree in term)):
         yield degrees, tuple((index, k) for (index, _), k in zip(term, degrees, strict=True) if k)

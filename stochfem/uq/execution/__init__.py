@@ -1,9 +1,17 @@
 """What every driver runs on: the checked study, its evaluator, pools of workers and checkpoints."""
 
-from stochfem.uq.execution.answers import Answer, Failure
-from stochfem.uq.execution.evaluator import Evaluator, Model, Quantities
+from stochfem.uq.execution.evaluator import (
+    Evaluator,
+    Model,
+    Quantities,
+    Realisations,
+    draw,
+    input_count,
+    named,
+    realize,
+)
+from stochfem.uq.execution.outputs import Answer, Failure
 from stochfem.uq.execution.pools import ExecutorLike, Pool
-from stochfem.uq.execution.realisations import Realisations, draw, input_count, named, realize
 from stochfem.uq.execution.run import Run
 from stochfem.uq.execution.study import Study
 

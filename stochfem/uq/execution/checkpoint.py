@@ -37,6 +37,7 @@ class Checkpoint:
         if self.path and self.path.exists() and not (self.path.is_file() and self.path.stat().st_size == 0):
             with storage.reading(self.path, "checkpoint") as state:
                 self.progress = state.pop("progress")
+                # Asking for these here makes a file that lacks them count as damaged.
                 self.stored = state | {key: state[key] for key in ("settings", "realisation")}
 
     def stored_seed(self) -> int | None:
@@ -129,11 +130,8 @@ def agree(stored: object, fresh: object, tolerance: float = _TOLERANCE) -> bool:
     new = np.asarray(fresh, float)
     if old.shape != new.shape:
         return False
-    scale = (
-        old
-        if (old > 0).all() and tolerance <= _TOLERANCE
-        else np.abs(old).max(where=np.isfinite(old), initial=0)
-    )
+    has_own_scale = (old > 0).all() and tolerance <= _TOLERANCE
+    scale = old if has_own_scale else np.abs(old).max(where=np.isfinite(old), initial=0)
     with np.errstate(invalid="ignore"):
         same = (old == new) | (np.isnan(old) & np.isnan(new))
         return bool((same | (np.isfinite(old) & (np.abs(new - old) <= tolerance * scale))).all())

@@ -10,8 +10,7 @@ from typing import Any
 
 from distributed import Client, KilledWorker, Reschedule, WorkerPlugin, get_worker
 
-from stochfem.uq.execution.parcels import Unpacked, Work, pack, work_on
-from stochfem.uq.execution.pools import ProcessPool
+from stochfem.uq.execution.pools import ProcessPool, Unpacked, Work, pack, work_on
 
 _RECOUNT_SECONDS = 1.0  # Counting the workers is a round trip to the scheduler.
 _ATTEMPTS = 5  # At sharing, each of which a dying worker may break.
@@ -20,7 +19,7 @@ _SECONDS_TO_NOTICE = 0.5  # For the scheduler to forget a dead worker.
 _opening = threading.Lock()
 
 
-class _Shared(WorkerPlugin):
+class _SharedPlugin(WorkerPlugin):
     """A shared object. Unlike scattered data, a plugin also reaches workers that join or restart later."""
 
     def __init__(self, contents: bytes) -> None:
@@ -56,7 +55,7 @@ class DaskPool(ProcessPool):
 
     def share(self, thing: object) -> str:
         name = f"stochfem-{secrets.token_hex(8)}"
-        plugin = _Shared(pack(thing))
+        plugin = _SharedPlugin(pack(thing))
         self.cleanup.callback(self._withdraw, name)  # The scheduler keeps a plugin even if sending it fails.
         for _ in range(_ATTEMPTS - 1):
             with suppress(OSError):

@@ -10,15 +10,20 @@ import numpy as np
 
 from stochfem._errors import InputError, SolverError
 from stochfem._types import Array
-from stochfem.uq.execution.answers import Answer, ChangedShapes, Failure
 from stochfem.uq.execution.batches import check_interval
 from stochfem.uq.execution.checkpoint import agree
-from stochfem.uq.execution.evaluator import Design, Evaluator
-from stochfem.uq.execution.failures import MOST_FAILURES_AT_START, NEEDS_SKIP, SKIP_REMEDY
-from stochfem.uq.execution.input_names import warn_of_unused
+from stochfem.uq.execution.evaluator import Evaluator, SampleInputs
+from stochfem.uq.execution.outputs import (
+    MOST_FAILURES_AT_START,
+    NEEDS_SKIP,
+    SKIP_REMEDY,
+    Answer,
+    ChangedShapes,
+    Failure,
+)
 from stochfem.uq.execution.pools import WorkerDied
 from stochfem.uq.execution.run import Run
-from stochfem.uq.execution.study import Study
+from stochfem.uq.execution.study import Study, warn_of_unused
 from stochfem.uq.layout import Shapes, layout_state
 from stochfem.uq.storage import State
 
@@ -49,7 +54,7 @@ class Scheduler(Run):
 
     Args:
         total: The most samples that will be solved.
-        typical: The inputs to which the solver is tuned; by default those of the stream's first sample.
+        typical: The inputs to which the solver is tuned, or the number of a sample of the stream.
         design: The inputs of each sample, if they are not the field's own stream.
         checked: Whether a tolerance is checked.
         skip: Whether to go on after a failed sample.
@@ -63,8 +68,8 @@ class Scheduler(Run):
         settings: State,
         total: int,
         *,
-        typical: Array | None = None,
-        design: Design | None = None,
+        typical: Array | int = 0,
+        design: SampleInputs | None = None,
         checked: bool = False,
         skip: bool = False,
         remedy: str = SKIP_REMEDY,
@@ -105,7 +110,7 @@ class Scheduler(Run):
             )
         self.accumulator.restore(state)
 
-    def run(self, stop: int, reducer: Reducer = list, enough: Callable[[], bool] = bool) -> None:
+    def run(self, stop: int, reducer: Reducer = list, enough: Callable[[], bool] = lambda: False) -> None:
         """Solve the samples before ``stop``, or until ``enough()``."""
         self.show_progress(self.total, self.accumulator.count)
         outputs = sum(map(math.prod, self.shapes.values())) or _OUTPUTS_PER_INPUT * self._input_size

@@ -6,14 +6,14 @@ import os
 import random
 import reprlib
 import sys
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import suppress
 from typing import Any, NoReturn
 
 import numpy as np
 
 from stochfem import _checks, _streams
-from stochfem._errors import InputError, SolverError, warn
+from stochfem._errors import InputError, warn
 from stochfem._model import BatchModel, Description, describe, with_thiem_bores
 from stochfem._protocols import RandomField, drift
 from stochfem._types import Array, PathLike
@@ -21,12 +21,19 @@ from stochfem.fields.inputs import derived_arguments, discrete_inputs, input_nam
 from stochfem.mesh import Mesh, same_mesh
 from stochfem.solvers.blocks import LANES
 from stochfem.uq.execution import pools
-from stochfem.uq.execution.answers import Failure
 from stochfem.uq.execution.batches import growing_batches
 from stochfem.uq.execution.checkpoint import Checkpoint, agree, mesh_digest
-from stochfem.uq.execution.evaluator import Design, Evaluator, Model, Quantities
-from stochfem.uq.execution.input_names import refuse_missing, warn_of_unused
-from stochfem.uq.execution.realisations import draw, named, realize
+from stochfem.uq.execution.evaluator import (
+    Evaluator,
+    Model,
+    Quantities,
+    Realisations,
+    SampleInputs,
+    draw,
+    named,
+    realize,
+)
+from stochfem.uq.execution.outputs import Failure
 from stochfem.uq.layout import Layout, Shapes, layout_of
 from stochfem.uq.storage import State
 from stochfem.uq.tolerance import LONGEST_SHORT, entry_text
@@ -82,9 +89,9 @@ class Study:
 
     def evaluator(
         self,
-        typical: Array | int | None = None,
+        typical: Array | int = 0,
         *,
-        design: Design | None = None,
+        design: SampleInputs | None = None,
         skip: bool = False,
         infinite: bool = False,
     ) -> Evaluator:
@@ -95,8 +102,8 @@ class Study:
         if isinstance(typical, np.ndarray):
             realisation = realize(self.field, typical)
         else:
-            realisation = draw(self.field, range(typical or 0, (typical or 0) + 1), self.seed)
-        refuse_missing(self.description.inputs, realisation)
+            realisation = draw(self.field, range(typical, typical + 1), self.seed)
+        _refuse_missing(self.description.inputs, realisation)
         if not self.adds_quantities():  # Or else only running them shows what they read.
             warn_of_unused(self.unused_inputs(named(realisation)))
         return Evaluator(
@@ -135,9 +142,10 @@ class Study:
         what = f"Keeping statistics of {' and '.join(fields)}"
         what += "" if times is None else f" at {len(times):,} times"
         example = "s.u_at(points)" if "u" in fields else "s.head_at(points)"
+        left_out = ", ".join(f"{name!r}: None" for name in fields)
         remedy = (
             f"{'Leave' if times is None else 'Ask for fewer times, or leave'} out fields and keep what you "
-            f"need, as in quantities={{{str(fields)[1:-1]}, 'well': lambda s: {example}}}."
+            f"need, as in quantities={{{left_out}, 'well': lambda s: {example}}}."
         )
         try:
             _checks.fits_in_memory(what, needed, remedy)
@@ -232,7 +240,8 @@ class Study:
             is_added = name in self.quantities
             if self.batched and not is_added:
                 return name in layout.locations
-            is_long = math.prod(shapes[name][name in layout.timed :]) > LONGEST_SHORT
+            at_one_time = shapes[name][1:] if name in layout.timed else shapes[name]
+            is_long = math.prod(at_one_time) > LONGEST_SHORT
             return is_long and (name in layout.locations or not is_added)
 
         return set(filter(is_field, shapes))
@@ -250,14 +259,11 @@ class Study:
         self, failure: Failure, xi: Array | None = None, remark: str = "", *, remedy: str = ""
     ) -> Exception:
         """The exception that names a failed sample, with its inputs ``xi`` unless it is from the stream."""
-        error = (InputError if failure.bad_input else SolverError)(
+        error = failure.error(
             f"The model failed on sample {failure.sample}: {failure.reason.rstrip('.')}.{remedy} "
             f"Its input is {self.recipe(failure.sample, xi)}.{remark}"
         )
         vars(error).update(sample=failure.sample, xi=xi)
-        error.__cause__ = failure.cause
-        if failure.trace and failure.cause is None:
-            error.add_note(f"On the worker:\n{failure.trace}")
         return error
 
 
@@ -305,3 +311,26 @@ def _common_mesh(model: Model, field: RandomField) -> Mesh | None:
             f"{len(mesh.cells):,} cells. Build both on the same mesh."
         )
     return model.mesh
+
+
+def _refuse_missing(needed: Collection[str], realisation: Realisations) -> None:
+    """Refuse a study in which the model needs an input that the field does not give."""
+    given = named(realisation)
+    missing = sorted(set(needed).difference(given))
+    for name in missing:
+        if isinstance(realisation, Mapping):
+            spare = [other for other in given if other not in needed]
+            remedy = f"{_checks.suggestion(name, spare)} The inputs are: {', '.join(given)}."
+        else:
+            remedy = f" Give Inputs(k=field, {'=..., '.join(missing)}=...) in place of the field."
+        raise InputError(f"The model needs the input {name!r}, which is not given.{remedy}")
+
+
+def warn_of_unused(names: Sequence[str]) -> None:
+    if names:
+        inputs, them = ("inputs", "them") if len(names) > 1 else ("input", "it")
+        warn(
+            f"Nothing uses the {inputs} {', '.join(map(repr, names))}, so the results do not depend on "
+            f"{them}. Leave {them} out, or put Parameter({names[0]!r}) in the model; a form reads "
+            f"w.{names[0]}."
+        )

@@ -1,20 +1,22 @@
 """All the measurements of a study: their residuals, what they ask of the model, and their stored form."""
 
-from __future__ import annotations
-
 import reprlib
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Self
 
 import numpy as np
 
 from stochfem import _checks
+from stochfem._arrays import aligned
 from stochfem._errors import InputError, warn
+from stochfem._model import BatchModel
 from stochfem._types import Array
 from stochfem.mesh import Mesh, cells_holding
-from stochfem.uq.execution import Study
-from stochfem.uq.inverse import labels, tables
+from stochfem.uq.execution import Model, Quantities, Study
+from stochfem.uq.forward import Request, is_own
+from stochfem.uq.inverse import observed
 from stochfem.uq.inverse.observed import Observed, correlation_of
-from stochfem.uq.inverse.requests import Request, is_own
 from stochfem.uq.storage import State
 
 _SAME_TIME = 1e-6  # Relative. It allows for single precision.
@@ -61,7 +63,7 @@ class Data:
         return {str(number): _state(part) for number, part in enumerate(self.parts)}
 
     @classmethod
-    def restored(cls, state: State) -> Data:
+    def restored(cls, state: State) -> Self:
         return cls([_restored(state[str(number)]) for number in range(len(state))])
 
     def residuals(self, simulated: Array) -> Array:
@@ -113,7 +115,7 @@ def _restored(state: State) -> Observed:
 
 def _request(part: Observed, study: Study) -> Request:
     times = study.description.times if all(is_own(study, name) for name in part._names) else None
-    wells = labels.well_points(study, part._table) if part.quantity == "well_heads" else None
+    wells = _well_points(study, part._table) if part.quantity == "well_heads" else None
     if part.times is None and part.at is None and times is not None:
         _check_index(part, times)
         if wells is not None and part._shape[0] == len(times):
@@ -124,7 +126,7 @@ def _request(part: Observed, study: Study) -> Request:
 
 
 def _check_index(part: Observed, times: Array) -> None:
-    index = tables.time_index(part._table)
+    index = observed.time_index(part._table)
     if index is None or len(index) != len(times):
         return
     if index.dtype.kind in "iuf" and not np.allclose(index, times, rtol=_SAME_TIME, atol=0):
@@ -146,3 +148,58 @@ def _points(part: Observed, mesh: Mesh | None) -> Array | None:
     if len(points) == 1 and part.times is not None:
         return np.repeat(points, count, axis=0)
     return points
+
+
+@dataclass(frozen=True)
+class _InOrder:
+    """A user's function, whose labelled output is put in the order of the measurements."""
+
+    function: Callable[[Any], Any]
+    tables: Mapping[str, Any]
+    name: str
+    """What an output is called that is no mapping."""
+
+    def __call__(self, given: Any) -> Any:
+        output = self.function(given)
+        if isinstance(output, Mapping):
+            return {name: self._ordered(name, value) for name, value in output.items()}
+        return self._ordered(self.name, output)
+
+    def _ordered(self, name: str, value: Any) -> Any:
+        table: Any = self.tables.get(name)
+        value = aligned(f"the model's {name!r}", value, table)
+        if hasattr(value, "columns") and hasattr(table, "columns"):
+            value = aligned(f"the model's {name!r}.T", value.T, table.T).T
+        return value
+
+
+def in_order_of(tables: Mapping[str, Any], model: Model, quantities: Quantities | None) -> tuple[Model, Any]:
+    """The model and the quantities, made to report each name in the order of its table."""
+    if tables and callable(model) and not isinstance(model, BatchModel):
+        model = _InOrder(model, tables, "value")
+    if isinstance(quantities, Mapping):
+        quantities = {
+            name: _InOrder(function, tables, name) if name in tables and callable(function) else function
+            for name, function in quantities.items()
+        }
+    return model, quantities
+
+
+def _well_points(study: Study, table: Any) -> Array | None:
+    """The point of each value's well, if the table is labelled by the names of the model's wells."""
+    flow = getattr(study.model, "flow", study.model)
+    numbers = {getattr(well, "name", None): number for number, well in enumerate(getattr(flow, "wells", ()))}
+    if table is None or study.description.wells is None:
+        return None
+    for axis, labels in enumerate(table.axes):
+        if set(labels) <= numbers.keys():
+            wells = np.array([numbers[label] for label in labels])
+            each = np.broadcast_to(wells[:, None] if axis < table.ndim - 1 else wells, table.shape)
+            return study.description.wells[each[table.notna().to_numpy()]]
+        if numbers.keys() & set(labels):
+            unknown = next(label for label in labels if label not in numbers)
+            warn(
+                f"'well_heads' has the label {unknown!r}, which names no well, so values pair with wells by "
+                "position. Correct the label, or say that position is meant with .to_numpy()."
+            )
+    return None

@@ -14,9 +14,9 @@ from stochfem.fields.ensemble import Ensemble
 from stochfem.fields.inputs import derived_arguments
 from stochfem.mesh import Mesh
 from stochfem.uq.execution import ExecutorLike, Model, Quantities, Realisations, Study, draw, named, realize
-from stochfem.uq.inverse import assumptions, complaints, es_mda, labels, mcmc, rml
-from stochfem.uq.inverse.data import Data
-from stochfem.uq.inverse.forward import ForwardMap
+from stochfem.uq.forward import ForwardMap
+from stochfem.uq.inverse import assumptions, diagnostics, es_mda, mcmc, rml
+from stochfem.uq.inverse.data import Data, in_order_of
 from stochfem.uq.inverse.inversion import Inversion
 from stochfem.uq.inverse.observed import Observed
 from stochfem.uq.inverse.posterior import Posterior, Record
@@ -109,25 +109,14 @@ def infer(
             f"infer needs a prior that is a function of a fixed number of N(0, 1) inputs, but this "
             f"{type(prior).__name__} has no dimension. To add to a posterior, give its prior all the data."
         )
-    model, quantities = labels.in_order_of(measurements.labelled(), model, quantities)
-    study = Study(
-        model,
-        prior,
-        seed=seed,
-        quantities=quantities,
-        workers=workers,
-        executor=executor,
-        checkpoint=checkpoint,
-        progress=progress,
-    )
+    model, quantities = in_order_of(measurements.labelled(), model, quantities)
+    study = Study(model, prior, seed, quantities, workers, executor, checkpoint, progress)
     forward = ForwardMap(study, measurements.requests(study))
     steps = stepping_inputs(prior, forward.read)
-    stored = study.checkpoint.stored.get("settings", {}).get("method")
-    method = _checked(
-        method or (stored if steps and stored in _METHODS else _default(forward, steps)), forward, samples
-    )
+    method = method or _default_method(study, forward, steps)
+    _check_method(method, forward, samples)
     typical = draw(prior, range(1), study.seed)
-    mesh = _home(study.mesh, typical)
+    mesh = _mesh_of_members(study.mesh, typical)
     values = _COPIES_OF_XI[method] * forward.dimension + 2 * sum(one.size for one in named(typical).values())
     values += _COPIES_OF_DATA * len(measurements) + (es_mda.OWN_VALUES if method == "es-mda" else 0)
     _checks.fits_in_memory(
@@ -139,12 +128,12 @@ def infer(
     with Inversion(study, settings, forward, measurements) as inversion:
         assumptions.check_study(inversion, method, steps)
         members = _METHODS[method](inversion, samples)
-        inversion.warn(complaints.poor_fit(measurements, members.residuals, method))
+        inversion.warn(diagnostics.poor_fit(measurements, members.residuals, method))
         assumptions.check_members(inversion, method, members)
         record = Record(
             method=method,
             seed=study.seed,
-            solves=inversion.tally.solves,
+            solves=inversion.counted.solves,
             xi=members.xi,
             simulated=measurements.simulated(members.residuals),
             prior_simulated=inversion.prior_predictions(),
@@ -156,25 +145,27 @@ def infer(
         return Posterior(mesh, _realised(prior, members.xi), record)
 
 
-def _default(forward: ForwardMap, steps: Collection[int]) -> str:
+def _default_method(study: Study, forward: ForwardMap, steps: Collection[int]) -> str:
     """Only the chains weigh the classes of a discrete input rightly, and they need few inputs for that."""
+    stored = study.checkpoint.stored.get("settings", {}).get("method")
+    if steps and stored in _METHODS:  # An earlier release may have chosen otherwise.
+        return str(stored)
     if steps and forward.dimension <= FEW_INPUTS:
         return "mcmc"
-    return "es-mda" if steps or forward.obstacle else "rml"
+    return "es-mda" if steps or forward.why_no_adjoint else "rml"
 
 
-def _checked(method: str, forward: ForwardMap, samples: int) -> str:
-    if method == "rml" and forward.obstacle and forward.dimension > mcmc.MOST_DIFFERENCES:
+def _check_method(method: str, forward: ForwardMap, samples: int) -> None:
+    if method == "rml" and forward.why_no_adjoint and forward.dimension > mcmc.MOST_DIFFERENCES:
         raise InputError(
-            f"method='rml' needs derivatives, but {forward.obstacle}, and {forward.dimension:,} inputs are "
-            "too many for finite differences. Use method='es-mda'."
+            f"method='rml' needs derivatives, but {forward.why_no_adjoint}, and {forward.dimension:,} inputs "
+            "are too many for finite differences. Use method='es-mda'."
         )
     if method == "es-mda" and samples < 2:
         raise InputError("method='es-mda' needs at least 2 samples, and works well with hundreds.")
-    return method
 
 
-def _home(mesh: Mesh | None, realisation: Realisations) -> Mesh | None:
+def _mesh_of_members(mesh: Mesh | None, realisation: Realisations) -> Mesh | None:
     """The mesh, unless a user's provider gives values that do not belong to its cells."""
     try:
         return Ensemble(mesh, realisation).mesh

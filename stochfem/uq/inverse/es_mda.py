@@ -1,15 +1,15 @@
 """The ensemble smoother with multiple data assimilation, which needs no derivatives."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np
+import scipy
 
 from stochfem import _streams
 from stochfem._types import Array
-from stochfem.uq.inverse import complaints, weighting
+from stochfem.uq.inverse import assumptions, diagnostics
 from stochfem.uq.inverse.inversion import Inversion, Members
+from stochfem.uq.inverse.residuals import is_solved
 from stochfem.uq.storage import State
 
 _NOISE_KEY = 2
@@ -42,12 +42,12 @@ def sample(inversion: Inversion, samples: int) -> Members:
             done += len(part)
             state = state | {"residuals": residuals[:done]}
             inversion.commit(len(part), ensemble=state)
-        solved = ~np.isnan(residuals[:, 0])
+        solved = is_solved(residuals)
         if solved.sum() < max(len(solved) / 2, 2):
             inversion.give_up(f"The model failed on {np.sum(~solved):,} of {len(solved):,} members")
         if not steps:
             state = state | {"inflations": inflations(residuals[solved])}
-            state["weighted"] = weighting.weighted_means(state["xi"][solved], residuals[solved])
+            state["weighted"] = assumptions.weighted_means(state["xi"][solved], residuals[solved])
             steps = len(state["inflations"])
             inversion.show_progress((steps + 1) * samples, samples)
             inversion.commit(ensemble=state, prior=residuals[solved][:_KEPT_PREDICTIONS])
@@ -59,11 +59,11 @@ def sample(inversion: Inversion, samples: int) -> Members:
 
     dropped = np.setdiff1d(np.arange(samples), kept["numbers"])
     spread = math.sqrt(kept["bystanders"].var(axis=0, ddof=1).mean())
-    inversion.warn(complaints.dropped(dropped, samples, inversion.reason()))
-    inversion.warn_of_too_few(complaints.collapsed(spread, samples))
+    inversion.warn(diagnostics.dropped(dropped, samples, inversion.reason()))
+    inversion.warn_of_too_few(diagnostics.collapsed(spread, samples))
     if state.get("weighted") and not inversion.warnings:
         inversion.warn(
-            weighting.disagreement(inversion, "es-mda", state["weighted"], kept["xi"], kept["residuals"])
+            assumptions.disagreement(inversion, "es-mda", state["weighted"], kept["xi"], kept["residuals"])
         )
     return Members(kept["xi"], kept["residuals"], {"steps": steps, "spread": spread, "dropped": dropped})
 
@@ -73,15 +73,13 @@ def inflations(residuals: Array) -> Array:
 
     The first is about the prior's misfit for each datum, so that its errors are as large as its residuals.
     """
-    from scipy.optimize import brentq
-
     first = float(np.median(np.mean(residuals**2, axis=1)))
     if first <= _LEAST_STEPS:
         return np.full(_LEAST_STEPS, float(_LEAST_STEPS))
     steps = int(np.clip(math.ceil(math.log(first, _RATIO)) + 1, _LEAST_STEPS, _MOST_STEPS))
     powers = np.arange(steps)
     highest = first ** (1 / (steps - 1))
-    weights = brentq(lambda ratio: np.sum(ratio**powers) - first, 0.0, highest) ** powers
+    weights = scipy.optimize.brentq(lambda ratio: np.sum(ratio**powers) - first, 0.0, highest) ** powers
     return weights.sum() / weights
 
 

@@ -1,7 +1,5 @@
 """The run of an inversion: its progress, its warnings, and the solves that all three methods need."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import closing, contextmanager
 from typing import Any, NamedTuple, NoReturn, TypeVar
@@ -9,17 +7,16 @@ from typing import Any, NamedTuple, NoReturn, TypeVar
 import numpy as np
 
 from stochfem import _streams
-from stochfem._errors import InputError, SolverError, warn
+from stochfem._errors import SolverError, warn
 from stochfem._types import Array
 from stochfem.solvers.blocks import LANES
 from stochfem.uq.execution import Run, Study
-from stochfem.uq.execution.blas import single_threaded_blas
-from stochfem.uq.inverse import complaints
+from stochfem.uq.execution.pools import single_threaded_blas
+from stochfem.uq.forward import ForwardMap
+from stochfem.uq.inverse import diagnostics
 from stochfem.uq.inverse.data import Data
-from stochfem.uq.inverse.forward import ForwardMap
-from stochfem.uq.inverse.gauss_newton import Mode, find_mode
-from stochfem.uq.inverse.residuals import Residuals, Tally
-from stochfem.uq.inverse.steps import Gram
+from stochfem.uq.inverse.gauss_newton import Gram, Mode, find_mode
+from stochfem.uq.inverse.residuals import Residuals, SolveCount, is_solved
 from stochfem.uq.storage import State
 
 Outcome = TypeVar("Outcome")
@@ -47,7 +44,7 @@ class Inversion(Run):
         self.forward = forward
         self.data = data
         self.seed = study.seed
-        self.tally = Tally()
+        self.counted = SolveCount()
         self.warnings: list[str] = []
         self.progress: State = {}
         self._sound: State | None = None
@@ -61,7 +58,7 @@ class Inversion(Run):
         """Functions cannot be compared, so a study is known by its data and by what it predicts."""
         rows = _streams.normals(self.seed, 0, LANES if self.study.batched else 1, self.forward.dimension)
         (predicted,) = self.map(_predict, [rows])
-        self.tally = Tally()  # That was no solve of the inversion itself.
+        self.counted = SolveCount()  # That was no solve of the inversion itself.
         evidence = {"data": self.data.values, "std": self.data.std}
         for columns, factor, _ in self.data.factors:
             evidence[f"correlation from datum {columns.start}"] = factor
@@ -72,7 +69,7 @@ class Inversion(Run):
 
     def restore(self, state: State) -> None:
         self.progress = state
-        self.tally = Tally(state.get("solves", 0), state.get("failed", 0))
+        self.counted = SolveCount(state.get("solves", 0), state.get("failed", 0))
 
     def map(
         self, work: Callable[..., Outcome], tasks: Iterable[object], *shared: object
@@ -80,8 +77,8 @@ class Inversion(Run):
         """``work(residuals, *shared, task)`` for each task, in order. ``shared`` are handles of the pool."""
         answers = self.pool.map(_work, ((work, task) for task in tasks), *self.handles, *shared)
         with closing(answers):
-            for answer, tally in answers:
-                self.tally.add(tally)
+            for answer, counted in answers:
+                self.counted.add(counted)
                 yield answer
 
     def evaluate(self, xi: Array, first: int = 0) -> Iterator[Array]:
@@ -95,19 +92,19 @@ class Inversion(Run):
 
         While the model is failing it is not saved, so that a second run tries those solves again.
         """
-        self.progress = self.progress | parts | {"solves": self.tally.solves, "failed": self.tally.failed}
-        if self.tally.failure:
+        self.progress = self.progress | parts | {"solves": self.counted.solves, "failed": self.counted.failed}
+        if self.counted.failure:
             self.progress["reason"] = self.reason()
         with self.step(done):
-            if not self.tally.failing:
+            if not self.counted.failing:
                 self._sound = self.progress
 
     @contextmanager
     def harmless_failures(self) -> Iterator[None]:
         """For the solves of a check. It goes far out, where a failure harms no member."""
-        before = (self.tally.failed, self.tally.failure)
+        before = (self.counted.failed, self.counted.failure)
         yield
-        self.tally.failed, self.tally.failure = before
+        self.counted.failed, self.counted.failure = before
 
     def warn(self, message: str | None) -> None:
         """Issue a warning at once, since a run may be long, and keep it for the posterior."""
@@ -129,12 +126,12 @@ class Inversion(Run):
             if np.isnan(residuals).all():
                 self.give_up(f"The model failed on each of {_SURVEYED} draws of the prior")
             self.commit(prior=residuals)
-        self.warn(complaints.outside_prior(self.data, self.prior_predictions()))
+        self.warn(diagnostics.outside_prior(self.data, self.prior_predictions()))
 
     def prior_predictions(self) -> Array:
         """``(draws, data)``, without the draws that failed."""
         residuals = self.progress["prior"]
-        return self.data.simulated(residuals[~np.isnan(residuals[:, 0])])
+        return self.data.simulated(residuals[is_solved(residuals)])
 
     def mode(self) -> Mode:
         """The most probable inputs. Call :meth:`survey` first."""
@@ -145,37 +142,35 @@ class Inversion(Run):
             self.commit(mode={"xi": found.xi, "residuals": found.residuals} | found.gram._asdict())
         stored = self.progress["mode"]
         if not self.warnings:
-            self.warn(complaints.strained_prior(stored["xi"], len(self.data)))
+            self.warn(diagnostics.strained_prior(stored["xi"], len(self.data)))
         return Mode(stored["xi"], stored["residuals"], Gram(stored["vectors"], stored["values"]))
 
     def reason(self) -> str:
         """A sentence on why solves failed."""
-        failure = self.tally.failure
+        failure = self.counted.failure
         if failure is None:
             return str(self.progress.get("reason", "A value was out of range, or a solve did not converge."))
         return f"The first failure was: {failure.reason.rstrip('.')}."
 
     def check_alive(self, successes: int) -> None:
         """Stop if the model has only raised exceptions since it had so many ``successes``."""
-        if self.tally.failing and self.tally.successes == successes:
+        if self.counted.failing and self.counted.successes == successes:
             self.give_up("The model has begun to fail on every input")
 
     def give_up(self, what: str) -> NoReturn:
         """Stop, because too many solves have failed."""
-        failure = self.tally.failure
+        failure = self.counted.failure
         if failure is None and self.study.batched:  # An observer only gives NaN, where a full solve says why.
             xi = _streams.normals(self.seed, 0, 1, self.forward.dimension)
-            failure = self.tally.failure = next(iter(self.forward.evaluator.at(xi).failures), None)
-        error = (InputError if failure and failure.bad_input else SolverError)(f"{what}. {self.reason()}")
-        if failure and failure.trace and failure.cause is None:
-            error.add_note(f"On the worker:\n{failure.trace}")
-        raise error from (failure.cause if failure else None)
+            failure = self.counted.failure = next(iter(self.forward.evaluator.at(xi).failures), None)
+        message = f"{what}. {self.reason()}"
+        raise failure.error(message) if failure else SolverError(message)
 
 
-def _work(forward: ForwardMap, data: Data, *arguments: Any) -> tuple[object, Tally]:
+def _work(forward: ForwardMap, data: Data, *arguments: Any) -> tuple[object, SolveCount]:
     *shared, (work, task) = arguments
     residuals = Residuals(forward, data)
-    return work(residuals, *shared, task), residuals.tally
+    return work(residuals, *shared, task), residuals.counted
 
 
 def _predict(residuals: Residuals, xi: Array) -> Array:

@@ -20,6 +20,7 @@ from stochfem.uq.execution import Realisations, named
 from stochfem.uq.inverse.data import Data
 from stochfem.uq.inverse.mcmc import by_chain
 from stochfem.uq.inverse.observed import Observed
+from stochfem.uq.layout import is_by_cell
 from stochfem.uq.storage import State
 
 _LONGEST_LISTED = 4  # Values of an input that the summary shows one by one.
@@ -188,9 +189,8 @@ class Posterior(Ensemble):
         storage.write(path, "result", state)
 
     def _maps(self) -> dict[str, Any]:
-        cells = None if self.mesh is None else len(self.mesh.cells)
         inputs = named(ensemble_values(self))
-        fields = {name: array for name, array in inputs.items() if array.shape[1:2] == (cells,)}
+        fields = {name: array for name, array in inputs.items() if is_by_cell(self.mesh, array)}
         if (logs := log_conductivity(self)) is not None:
             fields = {"ln_k": logs} | fields
         if not fields:
@@ -242,7 +242,7 @@ def log_conductivity(posterior: Posterior) -> Array | None:
     For a tensor it is the mean logarithm of the principal values.
     """
     k = named(ensemble_values(posterior)).get("k")
-    if k is None or posterior.mesh is None or k.shape[1:2] != (len(posterior.mesh.cells),):
+    if k is None or not is_by_cell(posterior.mesh, k):
         return None
     if k.ndim == 4 and k.shape[2] == k.shape[3]:
         signs, logs = np.linalg.slogdet(k)
@@ -252,6 +252,7 @@ def log_conductivity(posterior: Posterior) -> Array | None:
 
 def restore(state: State) -> Posterior:
     """The posterior that :meth:`Posterior.save` stored."""
+    derived = state.get("derived")
     record = Record(
         method=state["settings"]["method"],
         seed=int(state["seed"]),
@@ -261,20 +262,14 @@ def restore(state: State) -> Posterior:
         prior_simulated=state["prior_simulated"],
         data=Data.restored(state["data"]),
         diagnostics=state["diagnostics"],
-        warnings=tuple(_in_order(state["warnings"])),
-        derivations={name: tuple(own) for name, own in state["derived"].items()}
-        if "derived" in state
-        else None,
+        warnings=tuple(state["warnings"][str(number)] for number in range(len(state["warnings"]))),
+        derivations=None if derived is None else {name: tuple(own) for name, own in derived.items()},
     )
     return Posterior(mesh_from_state(state["mesh"]) if "mesh" in state else None, state["members"], record)
 
 
 def _stored_derivations(derivations: Derivations) -> State | None:
     return None if derivations is None else {name: dict.fromkeys(own, 1) for name, own in derivations.items()}
-
-
-def _in_order(numbered: State) -> list[Any]:
-    return [numbered[str(number)] for number in range(len(numbered))]
 
 
 def _deviation(members: Array) -> Array:

@@ -3,11 +3,10 @@
 ``G`` is the forward map, ``y`` the data, and ``W`` makes their errors N(0, I). ``J`` is the Jacobian.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
@@ -15,8 +14,8 @@ from stochfem import _streams
 from stochfem._types import Array
 from stochfem.solvers.blocks import LANES
 from stochfem.uq.execution import Failure
+from stochfem.uq.forward import ForwardLinearisation, ForwardMap
 from stochfem.uq.inverse.data import Data
-from stochfem.uq.inverse.forward import ForwardMap, Linearisation
 
 # In prior deviations. It leaves four digits, and is far above the noise of an iterative solver.
 _DIFFERENCE = 1e-4
@@ -24,7 +23,7 @@ _SOLVES_PER_ADJOINT = 0.5  # What a pullback costs, against a solve that must fa
 
 
 @dataclass
-class Tally:
+class SolveCount:
     """The solves of a task."""
 
     solves: int = 0
@@ -38,7 +37,7 @@ class Tally:
     def successes(self) -> int:
         return self.solves - self.failed
 
-    def add(self, later: Tally) -> None:
+    def add(self, later: Self) -> None:
         self.solves += later.solves
         self.failed += later.failed
         self.failure = self.failure or later.failure
@@ -53,8 +52,8 @@ class Residuals:
         self.data = data
         self.dimension = forward.dimension
         self.count = len(data)
-        self.has_adjoint = forward.obstacle is None
-        self.tally = Tally()
+        self.has_adjoint = forward.why_no_adjoint is None
+        self.counted = SolveCount()
 
     def __call__(self, xi: Array) -> Array:
         """``(samples, data)``, with a row of NaN for a sample that cannot be solved."""
@@ -63,11 +62,11 @@ class Residuals:
         return self.data.residuals(values)
 
     @contextmanager
-    def linearise(self, xi: Array) -> Iterator[Linearisation]:
+    def linearise(self, xi: Array) -> Iterator[ForwardLinearisation]:
         """The residuals, and the product of rows of weights with ``J``."""
         with self.forward.linearise(xi) as solved:
             self._count(solved.values, None)
-            yield Linearisation(
+            yield ForwardLinearisation(
                 self.data.residuals(solved.values),
                 lambda weights: solved.pullback(self.data.weights(weights)),
             )
@@ -126,8 +125,13 @@ class Residuals:
         return result
 
     def _count(self, values: Array, failure: Failure | None) -> None:
-        failed = np.isnan(values[:, 0])
-        self.tally.add(Tally(len(values), int(failed.sum()), failure, bool(failure and failed[-1])))
+        failed = ~is_solved(values)
+        self.counted.add(SolveCount(len(values), int(failed.sum()), failure, bool(failure and failed[-1])))
+
+
+def is_solved(rows: Array) -> Array:
+    """Which samples have values. One that could not be solved has a whole row of NaN."""
+    return ~np.isnan(rows[:, 0])
 
 
 def dot(first: Array, second: Array) -> Array:

@@ -1,7 +1,5 @@
 """Randomised maximum likelihood: each member is the best fit to perturbed data, near its own prior draw."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np
@@ -9,7 +7,7 @@ import numpy as np
 from stochfem import _streams
 from stochfem.solvers.blocks import LANES
 from stochfem.uq.execution.batches import even_batches
-from stochfem.uq.inverse import complaints
+from stochfem.uq.inverse import diagnostics
 from stochfem.uq.inverse.gauss_newton import Minima, Mode, minimise
 from stochfem.uq.inverse.inversion import Inversion, Members
 from stochfem.uq.inverse.residuals import Residuals
@@ -39,10 +37,10 @@ def sample(inversion: Inversion, samples: int) -> Members:
     tasks = [
         (inversion.seed, batch) for batch in even_batches(done, samples, _batch_size(inversion, samples))
     ]
-    successes = inversion.tally.successes
+    successes = inversion.counted.successes
     for batch in inversion.map(solve_members, tasks, mode):
         inversion.check_alive(successes)
-        successes = inversion.tally.successes
+        successes = inversion.counted.successes
         count = len(batch.xi)
         for array, part in zip(found, batch, strict=True):
             array[done : done + count] = part
@@ -50,7 +48,7 @@ def sample(inversion: Inversion, samples: int) -> Members:
         inversion.commit(count, members={name: array[:done] for name, array in found._asdict().items()})
 
     unconverged = np.flatnonzero(~found.converged)
-    inversion.warn(complaints.unconverged(unconverged, samples, inversion.tally.failed))
+    inversion.warn(diagnostics.unconverged(unconverged, samples, inversion.counted.failed))
     return Members(found.xi, found.residuals, {"unconverged": unconverged})
 
 

@@ -1,8 +1,7 @@
 """Finding jumps, rounding and noise in a function of ``xi``, which no derivative shows, along a line."""
 
-from __future__ import annotations
-
-from collections.abc import Callable, Collection
+import math
+from collections.abc import Callable, Collection, Iterable
 from functools import partial
 
 import numpy as np
@@ -19,13 +18,15 @@ from stochfem.uq.inverse.residuals import Residuals
 FEW_INPUTS = 16
 """Up to so many, each input gets a line of its own."""
 
-Line = Callable[[Array], Array]
+WATCHED = 1024
+"""The most values of one input that a check looks at."""
+
+Transect = Callable[[Array], Array]
 """Distances along a line, in prior deviations -> a row of values for each."""
 
 _GRID = np.linspace(-4, 4, 33) + 0.0137  # Off the round numbers, where thresholds lie.
 _ZOOM = np.arange(-1, 10) / 8  # One interval in eight, with a neighbour on each side.
 _ZOOMS = 7  # They shrink a kink two million times, and leave a jump as it was.
-_WATCHED = 1024  # Values of each input.
 _LARGE_STEP = 0.02  # Of an input's range on the grid. Smaller steps are as good as continuous.
 _CLASS_STEP = 0.2  # Of a datum's range. A smoother sees through smaller steps, as of one cell's facies.
 _SMALL_STEP = 3e-3  # Of a datum's range. An adaptive solver makes smaller ones, which do no harm.
@@ -79,7 +80,7 @@ def rough_data(residuals: Residuals, columns: list[int]) -> Array:
     return noisy if noisy.size else np.array(_jumps(line, values, least), int)
 
 
-def _jumps(line: Line, values: Array, least: Array) -> list[int]:
+def _jumps(line: Transect, values: Array, least: Array) -> list[int]:
     """The column, if any, with a jump above ``least``: a change that outlasts zooming in on it."""
     grid = _GRID
     for zoom in range(_ZOOMS + 1):
@@ -111,7 +112,7 @@ def _points(dimension: int, columns: list[int], distances: Array) -> tuple[Array
     return start + np.outer(distances - start @ direction, direction), direction
 
 
-def _line(function: Callable[[Array], Array], dimension: int, columns: list[int]) -> Line:
+def _line(function: Callable[[Array], Array], dimension: int, columns: list[int]) -> Transect:
     def along(distances: Array) -> Array:
         parts = np.split(distances, range(LANES, len(distances), LANES))
         return np.vstack([function(_points(dimension, columns, part)[0]) for part in parts])
@@ -128,5 +129,10 @@ def input_values(prior: RandomField, names: Collection[str], xi: Array) -> Array
         if len(xi) > 1:
             return np.vstack([input_values(prior, names, row[None]) for row in xi])
         return np.nan * input_values(prior, names, np.zeros_like(xi)) if xi.any() else np.full((1, 1), np.nan)
-    flat = [inputs[name].reshape(len(xi), -1) for name in names if name in inputs]
-    return np.hstack([array[:, :: -(-array.shape[1] // _WATCHED)] for array in flat]).astype(float)
+    return watched_values([inputs[name] for name in names if name in inputs]).astype(float)
+
+
+def watched_values(inputs: Iterable[Array]) -> Array:
+    """Some evenly spaced values of each input, side by side, with a row for each sample."""
+    flat = [array.reshape(len(array), -1) for array in inputs]
+    return np.hstack([array[:, :: math.ceil(array.shape[1] / WATCHED)] for array in flat])

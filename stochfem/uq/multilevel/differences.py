@@ -2,18 +2,114 @@
 
 from collections.abc import Mapping, Sequence
 from itertools import pairwise
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
+from scipy import sparse
 
 from stochfem._errors import InputError
+from stochfem._model import Location
 from stochfem._types import Array
-from stochfem.mesh import Mesh
+from stochfem.mesh import Mesh, nearest_cells, shape_values
 from stochfem.uq.execution import Answer, Evaluator, Failure
 from stochfem.uq.layout import Layout, Shapes, has_rows_on
-from stochfem.uq.multilevel.moments import Level, Moments
-from stochfem.uq.multilevel.transfer import Prolongation, interpolation
 from stochfem.uq.tolerance import LONGEST_SHORT
+
+
+class Moments(NamedTuple):
+    """The mean of some samples, and the sum of their squared distances from it."""
+
+    samples: int
+    mean: Array
+    scatter: Array
+
+    @classmethod
+    def of(cls, rows: Array) -> Self:
+        offsets = rows - rows[0]  # A constant then comes out exact.
+        shift = offsets.mean(axis=0)
+        offsets -= shift
+        return cls(len(rows), rows[0] + shift, (offsets * offsets).sum(axis=0))
+
+    def merged(self, other: Self) -> Self:
+        """The moments of both sets of samples, by the update of Chan, Golub and LeVeque."""
+        samples = self.samples + other.samples
+        gap = other.mean - self.mean
+        share = other.samples / samples
+        scatter = self.scatter + other.scatter + gap * gap * (self.samples * share)
+        return type(self)(samples, self.mean + gap * share, scatter)
+
+    @property
+    def variance(self) -> Array:
+        return self.scatter / (self.samples - 1)
+
+
+LevelMoments = dict[str, dict[str, Moments]]
+"""Quantity -> the moments of its ``"fine"`` values, its ``"coarse"`` values and their ``"difference"``.
+
+The first level has only a difference, from zero.
+"""
+
+
+def merged_level(level: LevelMoments, batch: LevelMoments) -> LevelMoments:
+    """A level with one more batch."""
+    if not (level and batch):
+        return level or batch
+    return {
+        name: {role: moments.merged(batch[name][role]) for role, moments in roles.items()}
+        for name, roles in level.items()
+    }
+
+
+def difference_variances(levels: Sequence[LevelMoments], name: str, is_event: bool) -> list[Array]:
+    """The variance of each level's difference.
+
+    An event, which is 0 or 1, seldom differs between two meshes, and a few samples may show no case at all.
+    So once it has varied on any level, each difference counts one case more than it has seen.
+    """
+    first, *others = (level[name]["difference"] for level in levels)
+    if not is_event:
+        return [each.variance for each in (first, *others)]
+    has_varied = np.any([each.scatter > 0 for each in (first, *others)], axis=0)
+    own = np.where(first.scatter > 0, first.variance, has_varied / first.samples)
+    return [own] + [each.variance + has_varied / each.samples for each in others]
+
+
+def events_of_old_checkpoint(first: LevelMoments) -> set[str]:
+    """stochfem 0.2 did not store which numbers were only 0 or 1, but their variance is ``p (1 - p)``."""
+    moments = {name: roles["difference"] for name, roles in first.items()}
+    return {
+        name
+        for name, (samples, mean, scatter) in moments.items()
+        if not np.ndim(mean) and np.isclose(scatter, samples * mean * (1 - mean), rtol=1e-9, atol=0)
+    }
+
+
+class Prolongation(NamedTuple):
+    """A linear map along one axis of a quantity, counted from the end so that batches pass too."""
+
+    matrix: sparse.csr_array
+    axis: int
+
+    def __call__(self, values: Array) -> Array:
+        leading = np.moveaxis(values, self.axis, 0)
+        mapped = self.matrix @ leading.reshape(len(leading), -1)
+        return np.moveaxis(mapped.reshape(-1, *leading.shape[1:]), 0, self.axis)
+
+
+def interpolation(coarse: Mesh, fine: Mesh, location: Location) -> sparse.csr_array:
+    """The map from values at the points or cells of ``coarse`` to those of ``fine``. Its rows sum to 1."""
+    if location == "cells":
+        columns = nearest_cells(coarse, fine.centroids)[:, None]
+        weights = np.ones(columns.shape)
+        size = len(coarse.cells)
+    else:
+        cells = nearest_cells(coarse, fine.points)
+        columns = coarse.cells[cells]
+        weights = np.maximum(shape_values(coarse, fine.points, cells), 0)  # So a variance stays positive.
+        weights /= weights.sum(axis=1, keepdims=True)
+        size = len(coarse.points)
+    starts = np.arange(0, columns.size + 1, columns.shape[1])
+    return sparse.csr_array((weights.ravel(), columns.ravel(), starts), shape=(len(columns), size))
 
 
 class Failed(NamedTuple):
@@ -22,11 +118,15 @@ class Failed(NamedTuple):
     failure: Failure
     on_coarse: bool
 
+    def mesh_level(self, level: int) -> int:
+        """The level whose model failed, given the level of the sample."""
+        return level - 1 if self.on_coarse else level
+
 
 class Reduced(NamedTuple):
     """A batch of one level."""
 
-    level: Level
+    level: LevelMoments
     """The moments of the samples that both models solved. It is empty if there are none."""
     failed: list[Failed]
     not_events: set[str]
@@ -45,7 +145,9 @@ class Differences(NamedTuple):
         answers = [self.fine(samples)]
         if self.coarse is not None and not any(map(self.fine.ends_at, answers[0].failures)):
             answers.append(self.coarse(samples))
-        failed = [Failed(each, bool(i)) for i, answer in enumerate(answers) for each in answer.failures]
+        failed = [
+            Failed(each, on_coarse=i > 0) for i, answer in enumerate(answers) for each in answer.failures
+        ]
         lost = {each.failure.sample for each in failed}
         if len(lost) == len(samples) or any(self.fine.ends_at(each.failure) for each in failed):
             return Reduced({}, failed, set())

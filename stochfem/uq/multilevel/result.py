@@ -1,17 +1,12 @@
-"""What ``multilevel`` returns: the telescoping sums of its levels, and their table."""
+"""What ``multilevel`` returns: statistics with a bias, and the table of the levels."""
 
-from __future__ import annotations
-
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
 from stochfem._frozen import Frozen, read_only
 from stochfem._types import Array
-from stochfem.uq.layout import Layout
-from stochfem.uq.multilevel import allocation
-from stochfem.uq.multilevel.differences import Differences
-from stochfem.uq.multilevel.moments import Level
 from stochfem.uq.result import Result, stored_arguments, table_lines
 from stochfem.uq.statistics import Statistic, Statistics
 from stochfem.uq.storage import State
@@ -82,17 +77,8 @@ class Levels(Frozen):
 class MultilevelResult(Result):
     """A result whose statistics have a ``bias``, with the table ``levels``."""
 
-    def __init__(
-        self,
-        statistics: Mapping[str, Statistics],
-        levels: Levels,
-        layout: Layout,
-        settings: State,
-        solves: int,
-        seed: int | None,
-        failed: Sequence[int],
-    ) -> None:
-        super().__init__(statistics, layout, settings, solves, seed, failed)
+    def __init__(self, levels: Levels, *arguments: Any) -> None:
+        super().__init__(*arguments)
         self.levels = levels
 
     def _title(self) -> str:
@@ -108,43 +94,4 @@ def restore(state: State) -> MultilevelResult:
         name: MultilevelStatistics(item["mean"], item["variance"], item["error"], item["bias"])
         for name, item in state["quantities"].items()
     }
-    failed = np.asarray(state.get("failed", ())).tolist()
-    return MultilevelResult(statistics, Levels(**state["levels"]), *stored_arguments(state), failed)
-
-
-def telescoped(
-    name: str,
-    levels: Sequence[Level],
-    jobs: Sequence[Differences],
-    variances: Sequence[Array],
-    spacings: Array,
-    shared: bool,
-) -> MultilevelStatistics:
-    """One quantity's statistics: those of level 0, plus each level's correction, carried to the last mesh.
-
-    A level's variance is carried by the same map whether it serves as fine or as coarse, so the sum of the
-    variances telescopes as that of the means does. If the levels have ``shared`` samples, the error allows
-    for the largest correlation that those can have. ``variances`` are those of the differences.
-    """
-    first = levels[0][name]["difference"]
-    mean = first.mean
-    variance = first.variance
-    sampling = variances[0] / first.samples
-    corrections: list[Array] = []
-    below = [(np.sqrt(variances[0]), first.samples)] if shared else []
-    for level, job, own in zip(levels[1:], jobs[1:], variances[1:], strict=True):
-        difference = level[name]["difference"]
-        mean = job.prolonged(name, mean) + difference.mean
-        variance = (
-            job.prolonged(name, variance - level[name]["coarse"].variance) + level[name]["fine"].variance
-        )
-        sampling = job.prolonged(name, sampling) + own / difference.samples
-        if shared:
-            below = [(job.prolonged(name, std), samples) for std, samples in below]
-            for std, samples in below:
-                sampling = sampling + 2 * std * np.sqrt(own) / max(samples, difference.samples)
-            below.append((np.sqrt(own), difference.samples))
-        corrections = [job.prolonged(name, size) for size in corrections]
-        corrections.append(np.sqrt(difference.mean**2 + difference.variance / difference.samples))
-    bias = allocation.bias(corrections, spacings)
-    return MultilevelStatistics(mean, np.maximum(variance, 0), np.sqrt(sampling), bias)
+    return MultilevelResult(Levels(**state["levels"]), statistics, *stored_arguments(state))

@@ -1,4 +1,4 @@
-"""The most likely ways to fail: the points of the limit surface that are nearest to the origin."""
+"""The design points, one for each failure mode: the points of the limit surface nearest to the origin."""
 
 from collections.abc import Callable
 from functools import partial
@@ -10,24 +10,24 @@ from stochfem import _streams
 from stochfem._types import Array
 from stochfem.uq.rare.limit_state import LimitState
 
-MOST_WAYS = 8
-"""With this many ways to fail there are probably more, and subset simulation is the safer method."""
+MOST_MODES = 8
+"""With this many failure modes there are probably more, and subset simulation is the safer method."""
 
 _RAY = np.linspace(0, 10, 9)  # Distances tried along a direction. Beyond 10 lies a probability of 1e-23.
 _MOST_TURNS = 12
 _TURNS = (1.0, 0.5, 0.2)  # Shares of the way to the gradient's direction, tried until one comes nearer.
 _ALIGNED = 0.99  # The cosine between a point and its gradient that ends a search. Sampling needs no more.
-_SAME_WAY = 0.9  # The cosine above which two directions are one way to fail.
+_SAME_MODE = 0.9  # The cosine above which two directions are one failure mode.
 
-# Scouts are drawn so widely that the nearest failure is 1.5 of their deviations away. In any dimension,
-# 128 of them then miss an equally likely way to fail with a probability of 1e-4.
-_SCOUTS = 128
-_SCOUT_REACH = 1.5
+# To explore, samples are drawn so widely that the nearest failure is 1.5 of their deviations away. In any
+# dimension, 128 of them then miss an equally likely failure mode with a probability of 1e-4.
+_WIDE_SAMPLES = 128
+_REACH = 1.5
 _USUAL_DISTANCE = 4.5  # Sets that width where no failure is known yet.
 _EXPLAINED = 0.75  # A failed sample this close to a known design point belongs to the same failure mode.
-_IDLE_SOLVES = 300  # Spent on scouts that lead to nothing new, before the search ends.
-_LEAST_IDLE_SCOUTS = 2
-_MOST_STRAYS = 4  # Of those scouts, how many are followed without gradients.
+_FRUITLESS_SOLVES = 300  # Spent on starts that lead to nothing new, before the search ends.
+_LEAST_FRUITLESS = 2
+_MOST_RETRIED = 4  # Of those starts, how many are followed without gradients.
 _UNRELATED = 0.25  # A failed sample no closer than this to any design point is of another failure mode.
 _FLAT = 1e-9  # A component of a unit gradient that is only round-off.
 _SHORT = 0.85  # Of the way to a design point. Failure from here is ten times as likely, at one in a million.
@@ -41,7 +41,7 @@ MOST_DIFFERENCED = 256
 
 
 class Search(NamedTuple):
-    """Design points ``(ways, dimension)``, and the solves that finding them took."""
+    """Design points ``(modes, dimension)``, and the solves that finding them took."""
 
     points: Array
     solves: int
@@ -56,25 +56,24 @@ def find_design_points(limit: LimitState, seed: int) -> Search:
     search = _Searcher(limit)
     search.follow(np.zeros(limit.dimension))
     distance = np.linalg.norm(search.points, axis=1).min() if len(search.points) else _USUAL_DISTANCE
-    width = max(distance / _SCOUT_REACH, 1.0)
-    scouts = search.failing_scouts(seed, width)
-    idle_scouts = 0
-    idle_solves = 0
-    strays = []
-    while len(scouts) and len(search.points) < MOST_WAYS:
-        progress = search.progress(scouts)
-        best = int(progress.argmin())
-        if progress[best] > _EXPLAINED or (idle_scouts >= _LEAST_IDLE_SCOUTS and idle_solves >= _IDLE_SOLVES):
+    width = max(distance / _REACH, 1.0)
+    samples = search.wide_failures(seed, width)
+    wasted = 0
+    fruitless: list[Array] = []
+    while len(samples) and len(search.points) < MOST_MODES:
+        closeness = search.closeness(samples)
+        best = int(closeness.argmin())
+        has_stalled = len(fruitless) >= _LEAST_FRUITLESS and wasted >= _FRUITLESS_SOLVES
+        if closeness[best] > _EXPLAINED or has_stalled:
             break
         before = search.solves
-        if not search.follow(scouts[best]):
-            idle_scouts += 1
-            idle_solves += search.solves - before
-            strays.append(scouts[best])
-        scouts = np.delete(scouts, best, axis=0)
+        if not search.follow(samples[best]):
+            wasted += search.solves - before
+            fruitless.append(samples[best])
+        samples = np.delete(samples, best, axis=0)
     has_steps = search.has_steps(seed, width)
-    # The first strays are those that the known points explain least.
-    missed = [search.follow_blindly(stray, seed) for stray in strays[:_MOST_STRAYS]]
+    # The first fruitless starts are those that the known points explain least.
+    missed = [search.follow_without_gradient(start, seed) for start in fruitless[:_MOST_RETRIED]]
     return Search(search.points, search.solves, has_steps, any(missed))
 
 
@@ -93,16 +92,16 @@ class _Searcher:
     def solves(self) -> int:
         return self.limit.solves
 
-    def progress(self, scouts: Array) -> Array:
-        """How far each scout has come along the way to a known point, as a share of that way."""
-        return (scouts @ self.points.T / np.sum(self.points**2, axis=1)).max(axis=1, initial=-np.inf)
+    def closeness(self, samples: Array) -> Array:
+        """How far each sample lies towards a known design point, as a share of that point's distance."""
+        return (samples @ self.points.T / np.sum(self.points**2, axis=1)).max(axis=1, initial=-np.inf)
 
-    def failing_scouts(self, seed: int, widths: Array | float, centre: Array | float = 0.0) -> Array:
+    def wide_failures(self, seed: int, widths: Array | float, centre: Array | float = 0.0) -> Array:
         failing = []
-        for start in range(0, _SCOUTS, self.limit.batch_size):
-            count = min(self.limit.batch_size, _SCOUTS - start)
-            scouts = centre + widths * _streams.normals(seed, start, count, self.limit.dimension)
-            failing.append(scouts[self._margins(scouts) > 0])
+        for start in range(0, _WIDE_SAMPLES, self.limit.batch_size):
+            count = min(self.limit.batch_size, _WIDE_SAMPLES - start)
+            samples = centre + widths * _streams.normals(seed, start, count, self.limit.dimension)
+            failing.append(samples[self.limit.trial_margins(samples) > 0])
         return np.concatenate(failing)
 
     def has_steps(self, seed: int, width: float) -> bool:
@@ -111,8 +110,8 @@ class _Searcher:
         if not len(self.points) or not flat.any():
             return False
         safe = _SHORT * self.points[np.linalg.norm(self.points, axis=1).argmin()]
-        failing = self.failing_scouts(seed, width * flat, safe)
-        if len(failing) in (0, _SCOUTS):
+        failing = self.wide_failures(seed, width * flat, safe)
+        if len(failing) in (0, _WIDE_SAMPLES):
             return False
         uphill = self._uphill(failing[0])
         return uphill is None or bool((np.abs(uphill[flat]) < _FLAT).all())
@@ -124,19 +123,19 @@ class _Searcher:
             direction = self._uphill_before(ray, self._edge(start))
         return direction is not None and self._descend(direction, self._uphill_before)
 
-    def follow_blindly(self, scout: Array, seed: int) -> bool:
-        """The same for a scout whose failure no gradient shows. Returns whether a failure mode is missed."""
-        progress = self.progress(scout[None])[0]
-        if progress > _EXPLAINED or len(self.points) >= MOST_WAYS:
+    def follow_without_gradient(self, start: Array, seed: int) -> bool:
+        """The same for a failure that no gradient shows. Returns whether a failure mode is missed."""
+        closeness = self.closeness(start[None])[0]
+        if closeness > _EXPLAINED or len(self.points) >= MOST_MODES:
             return False
-        gradient = self._uphill(scout)
+        gradient = self._uphill(start)
         if gradient is not None:
             sloping = np.abs(gradient) >= _FLAT
-            if sloping.all() or self._margins((scout * sloping)[None])[0] > 0:
+            if sloping.all() or self.limit.trial_margins((start * sloping)[None])[0] > 0:
                 return False
         if self.limit.dimension > MOST_DIFFERENCED:
-            return gradient is None and progress < _UNRELATED
-        direction = self._normal(seed, scout / np.linalg.norm(scout), self._edge(scout))
+            return gradient is None and closeness < _UNRELATED
+        direction = self._normal(seed, start / np.linalg.norm(start), self._edge(start))
         if direction is not None:
             self._descend(direction, partial(self._normal, seed))
         return False
@@ -174,9 +173,14 @@ class _Searcher:
         """The direction in which the failing samples lie, among those around a point of the surface."""
         dimension = self.limit.dimension
         offsets = _streams.normals(
-            seed, _SCOUTS, max(_SAMPLES_AN_INPUT * dimension, _LEAST_SAMPLES), dimension
+            seed, _WIDE_SAMPLES, max(_SAMPLES_AN_INPUT * dimension, _LEAST_SAMPLES), dimension
         )
-        fails = self._margins((_USUAL_DISTANCE if np.isinf(distance) else distance) * direction + offsets) > 0
+        fails = (
+            self.limit.trial_margins(
+                (_USUAL_DISTANCE if np.isinf(distance) else distance) * direction + offsets
+            )
+            > 0
+        )
         return _unit(np.linalg.lstsq(offsets - offsets.mean(axis=0), fails - fails.mean(), rcond=None)[0])
 
     def _turned(self, direction: Array, distance: float, uphill: Array) -> tuple[Array, float] | None:
@@ -186,21 +190,21 @@ class _Searcher:
                 return trial, nearer
         return None
 
-    def _edge(self, scout: Array) -> float:
-        """How far along the way to a scout failure begins. In many inputs that is beyond the usual ray."""
-        stretch = float(np.linalg.norm(scout))
-        return stretch / _RAY[-1] * self._distance(scout / _RAY[-1])
+    def _edge(self, start: Array) -> float:
+        """How far towards a failed sample failure begins. In many inputs that is beyond the usual ray."""
+        stretch = float(np.linalg.norm(start))
+        return stretch / _RAY[-1] * self._distance(start / _RAY[-1])
 
     def _distance(self, direction: Array) -> float:
         """How far along a direction failure begins, to about 0.1, or infinity."""
-        coarse = self._margins(np.outer(_RAY[1:], direction))
+        coarse = self.limit.trial_margins(np.outer(_RAY[1:], direction))
         # Failure may also begin just before the inputs at which the model breaks down.
         ends = coarse > 0 if (coarse > 0).any() else np.isnan(coarse)
         if not ends.any():
             return np.inf
         first = int(ends.argmax())
         finer = np.linspace(_RAY[first], _RAY[first + 1], len(_RAY))
-        margins = self._margins(np.outer(finer[1:], direction))
+        margins = self.limit.trial_margins(np.outer(finer[1:], direction))
         if not (margins > 0).any():
             return np.inf
         first = int(np.argmax(margins > 0))
@@ -210,13 +214,10 @@ class _Searcher:
         return float(finer[first + 1] - (finer[1] - finer[0]) * margins[first] / rise)
 
     def _is_known(self, direction: Array) -> bool:
-        return bool((self.points @ direction > _SAME_WAY * np.linalg.norm(self.points, axis=1)).any())
-
-    def _margins(self, xi: Array) -> Array:
-        return self.limit.trial_margins(xi)
+        return bool((self.points @ direction > _SAME_MODE * np.linalg.norm(self.points, axis=1)).any())
 
     def _uphill(self, point: Array) -> Array | None:
-        """A stray scout is asked twice, and differences cost a solve for each input."""
+        """A fruitless start is asked twice, and differences cost a solve for each input."""
         if (key := point.tobytes()) not in self._directions:
             self._directions[key] = _unit(self.limit.gradient(point))
         return self._directions[key]

@@ -1,10 +1,8 @@
 """A scalar quantity and its threshold, as a function of the standard normal inputs."""
 
-from __future__ import annotations
-
 import copy
 import math
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -12,8 +10,7 @@ from stochfem import _checks
 from stochfem._errors import InputError, SolverError
 from stochfem._types import Array
 from stochfem.uq.execution import Failure, Study, input_count
-from stochfem.uq.inverse.forward import ForwardMap
-from stochfem.uq.inverse.requests import Request, is_own
+from stochfem.uq.forward import ForwardMap, Request, is_own
 
 _STEP = 1e-3  # Of a finite difference: far above a solver's round-off, and far below a deviation.
 _VALUES_AT_ONCE = 2**21
@@ -48,14 +45,14 @@ class LimitState:
         self.evaluator = study.evaluator(np.zeros((1, self.dimension)), skip=True, infinite=True)
         is_plain = request.points is None and request.times is None and len(request.names) == 1
         self.forward = None if is_plain and not is_own(study, self.name) else ForwardMap(study, [request])
-        self.has_adjoint = self.forward is not None and self.forward.obstacle is None
+        self.has_adjoint = self.forward is not None and self.forward.why_no_adjoint is None
         self.wells = _well_heads(study, request) if self.on_failure == "fails" else None
         size = self.dimension + (0 if study.mesh is None else 4 * len(study.mesh.cells))
         self.batch_size = int(np.clip(_VALUES_AT_ONCE // size // 8 * 8, _LEAST_BATCH, _LARGEST_BATCH))
         self.solves = 0
         self.skipped = 0
 
-    def counting(self) -> LimitState:
+    def counting(self) -> Self:
         return copy.copy(self)
 
     def margins(self, xi: Array) -> Array:
@@ -161,7 +158,7 @@ def _well_heads(study: Study, request: Request) -> ForwardMap | None:
     times = description.times if request.times is None else request.times
     heads = Request(("well_heads",), None, None if times is None else np.full(count, times[-1]), (count,))
     forward = ForwardMap(study, [heads])
-    return None if forward.obstacle else forward
+    return None if forward.why_no_adjoint else forward
 
 
 def _has_no_solution(failure: Failure | None) -> bool:

@@ -14,6 +14,7 @@ from stochfem.io.vtk.writing import write_vtk
 from stochfem.mesh import mesh_from_state, mesh_state
 from stochfem.uq import storage
 from stochfem.uq.execution import named
+from stochfem.uq.layout import is_by_cell
 from stochfem.uq.storage import State
 
 _METHODS = {"importance": "importance sampling", "subset": "subset simulation"}
@@ -121,7 +122,7 @@ class RareEvent(Frozen):
 
     def __repr__(self) -> str:
         return (
-            f"P({event_text(self._settings)}) = {self.probability:.3g} +- {self.error:.2g}, "
+            f"P({_event_text(self._settings)}) = {self.probability:.3g} +- {self.error:.2g}, "
             f"by {_METHODS[self.method]} in {self.solves:,} solves, seed {self.seed}"
         )
 
@@ -134,7 +135,7 @@ def restore(state: State) -> RareEvent:
     )
 
 
-def event_text(settings: State) -> str:
+def _event_text(settings: State) -> str:
     """Such as ``head > 12``."""
     text = f"{settings['quantity']} {'>' if settings['side'] == 'above' else '<'} {settings['threshold']:g}"
     if settings.get("time") is not None:
@@ -144,13 +145,10 @@ def event_text(settings: State) -> str:
 
 def convergence_of(event: RareEvent) -> tuple[str, Array]:
     """What failure means, and rows of solves, probability and error as the estimate grew."""
-    return event_text(event._settings), event._history
+    return _event_text(event._settings), event._history
 
 
 def failing_fields(event: RareEvent) -> Mapping[str, Array]:
     """The examples of each input that has a value for each cell."""
-    cells = () if event.mesh is None else (len(event.mesh.cells),)
     inputs = named(ensemble_values(event.examples))
-    return {
-        name: np.asarray(rows, float) for name, rows in inputs.items() if cells and rows.shape[1:2] == cells
-    }
+    return {name: np.asarray(rows, float) for name, rows in inputs.items() if is_by_cell(event.mesh, rows)}

@@ -8,12 +8,11 @@ import numpy as np
 from stochfem import _checks
 from stochfem._errors import InputError
 from stochfem._types import Array
-from stochfem.uq.execution.answers import Answer
+from stochfem.uq.execution.outputs import Answer
 from stochfem.uq.execution.study import Study
 from stochfem.uq.sampling import sketch
-from stochfem.uq.sampling.streaming import Stream
-from stochfem.uq.sampling.summary import Summary, summarise
-from stochfem.uq.storage import State
+from stochfem.uq.sampling.streaming import Stream, Summary, summarise
+from stochfem.uq.storage import State, stored_failures
 from stochfem.uq.tolerance import LONGEST_SHORT, MOST_SOLVES
 
 KEPT_BYTES = 256_000_000  # The budget for the samples of each longer quantity that is no field of the model.
@@ -69,13 +68,13 @@ class SampleAccumulator:
         """Whether a quantity is to be streamed, and its bins are yet to be placed."""
         return self.streams[name].summary is None and not self.is_kept(name)
 
-    def start_sketches(self, pilot: Sequence[Answer] = ()) -> "Reducer":
+    def start_sketches(self, pilot: Sequence[Answer] = ()) -> "Summariser":
         """Once the pilot samples are in, stream what is not kept. Returns what workers need to reduce it."""
         for name, stream in sorted(self.streams.items(), key=lambda item: item[1].size):
             if self.awaits_sketch(name):
                 stream.start_sketch([answer.values[name] for answer in pilot])
         anchors = {name: stream.anchors for name, stream in self.streams.items() if stream.summary}
-        return Reducer(anchors, self.replicates)
+        return Summariser(anchors, self.replicates)
 
     def lasting_bytes(self) -> int:
         """The memory that each further sample takes, however many there are."""
@@ -91,7 +90,7 @@ class SampleAccumulator:
 
     def restore(self, state: State) -> None:
         self.count = state["count"]
-        self.failed = np.asarray(state.get("failed", ())).tolist()
+        self.failed = stored_failures(state)
         self.streams = {
             name: Stream.restored(stream, self.replicates, self.solved, self.failed)
             for name, stream in state["quantities"].items()
@@ -122,7 +121,7 @@ def bytes_per_value(size: int, samples: int, replicates: int) -> int:
 
 
 @dataclass(frozen=True)
-class Reducer:
+class Summariser:
     """Joins consecutive answers on a worker, with a summary in place of the samples of each field."""
 
     anchors: Mapping[str, Array]

@@ -4,12 +4,14 @@ import math
 from collections.abc import Iterator
 
 import numpy as np
+import scipy
 
 from stochfem._errors import warn
-from stochfem._protocols import sample_limit
+from stochfem._protocols import RandomField, sample_limit
 from stochfem._types import Array
+from stochfem.uq.execution import draw, named
 from stochfem.uq.sampling.accumulator import SampleAccumulator
-from stochfem.uq.sampling.pilot import is_sorted
+from stochfem.uq.sampling.sketch import PILOT
 from stochfem.uq.tolerance import LONGEST_SHORT, entry_text
 
 _LATEST = 2**17  # Samples that are looked at. More would cost time, and tell no more.
@@ -20,6 +22,8 @@ _LEAST_FOR_TAILS = 500
 _HEAVY_TAIL = 0.75  # Hill's index. The variance is infinite from 0.5, and the mean from 1.
 _FEW = 10  # Samples that hold nearly all the scatter.
 _VARIES = 1e-9  # Of a value's size. Less may be round-off, which has no law.
+
+_UNLIKE = 0.45  # Kolmogorov's distance, which two random sets of 32 pass twice in a thousand times.
 
 
 def ranks(values: Array) -> Array:
@@ -56,7 +60,7 @@ def warn_of_alike_neighbours(accumulator: SampleAccumulator) -> None:
         if near <= 0:
             continue
         far = _serial_correlation(order, len(order) // 8)
-        if far < _LASTING * near and not is_sorted(study.field, accumulator.count, study.seed):
+        if far < _LASTING * near and not _is_sorted(study.field, accumulator.count, study.seed):
             step = math.ceil(2 * (1 + near) / max(1 - near, 1 / len(order)))
             warn(
                 f"Neighbouring members of the ensemble are alike, as in a Markov chain: in {what} their "
@@ -109,3 +113,36 @@ def _has_heavy_tail(values: Array) -> bool:
     # The median keeps a few samples of a second mode from passing for a tail.
     index = min(logs.mean(), 1.5 * np.median(logs) / math.log(2))
     return bool(index * (1 - 2 / math.sqrt(count)) > _HEAVY_TAIL)
+
+
+def spread_members(field: RandomField, samples: int, seed: int) -> list[int]:
+    """Members from all over an ensemble that is sorted, or joined from several runs. Otherwise none."""
+    if sample_limit(field) is None or samples < 2 * PILOT:
+        return []
+    members = _evenly_spaced(samples)
+    try:
+        first = np.array([_traits(field, member, seed) for member in range(PILOT)])
+        spread = np.array([_traits(field, member, seed) for member in members])
+    except Exception:  # The study reports or skips that member when it comes to it.
+        return []
+    distances = scipy.stats.ks_2samp(first, spread, method="asymp").statistic
+    return members if distances.max() > _UNLIKE else []
+
+
+def _is_sorted(field: RandomField, samples: int, seed: int) -> bool:
+    """Whether some input rises or falls all through the first members of an ensemble."""
+    try:
+        steps = np.diff([_traits(field, member, seed) for member in _evenly_spaced(samples)], axis=0)
+    except Exception:  # The study has skipped that member.
+        return False
+    return bool(((steps > 0).any(axis=0) != (steps < 0).any(axis=0)).any())
+
+
+def _evenly_spaced(samples: int) -> list[int]:
+    return ((np.arange(PILOT) + 0.5) * samples / PILOT).astype(int).tolist()
+
+
+def _traits(field: RandomField, member: int, seed: int) -> Array:
+    """The mean and the deviation over each input of one member."""
+    inputs = named(draw(field, range(member, member + 1), seed))
+    return np.ravel([(values.mean(), values.std()) for values in inputs.values()])

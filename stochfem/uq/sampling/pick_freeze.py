@@ -35,9 +35,8 @@ _PAIRS = sorted(
 _VALUES_AT_ONCE = 2**14  # Of each term: all five then stay in the second cache.
 _COMPARED_MEMBERS = 256  # They show a correlation of 0.3 between two ensembles.
 
-BYTES_PER_INPUT = 8 * (
-    13 + 4 + 1
-)  # Of each value: its sums, its indices with their errors, and a waiting row.
+BYTES_PER_INPUT = 8 * (13 + 4 + 1)
+"""Of each value: its sums, its indices with their errors, and a waiting row."""
 
 
 class PickFreeze(RandomField):
@@ -119,9 +118,8 @@ class PickFreeze(RandomField):
 def _independent_inputs(field: RandomField) -> list[str]:
     sources = random_inputs(field)
     ensembles = [id(source) for source in sources.values() if input_names(source) is not None]
-    if len(set(ensembles)) < len(ensembles) or (
-        field is sources.get("k") and len(input_names(field) or "k") > 1
-    ):
+    is_one_ensemble = field is sources.get("k") and len(input_names(field) or ()) > 1
+    if is_one_ensemble or len(set(ensembles)) < len(ensembles):
         raise InputError(
             "Sobol indices need independent inputs, and those of one Ensemble or posterior may not be. "
             "Give each its own source, as in Inputs(k=ensemble, stage=scipy.stats.norm(12, 0.3))."

@@ -11,7 +11,7 @@ from stochfem._frozen import read_only
 from stochfem._types import Array
 from stochfem.uq.sampling import sketch
 from stochfem.uq.sampling.accumulator import KEPT_BYTES
-from stochfem.uq.sampling.streaming import Stream, moments_of
+from stochfem.uq.sampling.streaming import Stream, Summary, moments_of
 from stochfem.uq.statistics import NotOffered, Statistic, Statistics, share_above
 from stochfem.uq.storage import State
 from stochfem.uq.tolerance import LONGEST_SHORT
@@ -97,36 +97,26 @@ class SampledStatistics(Statistics):
         half = scipy.special.stdtrit(degrees_of_freedom, (1 + level) / 2) * self.error
         return np.array([self.mean - half, self.mean + half])
 
-    @property
-    def _history(self) -> tuple[Array, Array, Array]:
-        rows = self.samples.reshape(-1, self._size)
-        numbers = self._stream.numbers()
-        counts = np.unique(np.geomspace(2, len(rows), _HISTORY_POINTS).round().astype(int))
-        moments = [moments_of(rows[:count], numbers[:count], self._stream.replicates) for count in counts]
-        means, _, errors = np.stack(moments, axis=1)
-        return counts, self._shaped(means, counts.shape), self._shaped(errors, counts.shape)
-
     def _quantile(self, levels: Array) -> Array:
-        if summary := self._stream.summary:
-            self._check_bins(summary.histograms())
-            return sketch.quantiles(self._stream.anchors, summary.histograms(), summary.sums[2:], levels)
+        if self._stream.summary:
+            return sketch.quantiles(*self._histograms(self._stream.summary), levels)
         return np.quantile(self._stream.rows(), levels, axis=0)
 
     def _exceedance(self, thresholds: Array) -> Array:
-        if summary := self._stream.summary:
-            self._check_bins(summary.histograms())
-            return sketch.exceedances(
-                self._stream.anchors, summary.histograms(), summary.sums[2:], thresholds
-            )
+        if self._stream.summary:
+            return sketch.exceedances(*self._histograms(self._stream.summary), thresholds)
         return share_above(self._stream.rows(), thresholds)
 
-    def _check_bins(self, counts: Array) -> None:
+    def _histograms(self, summary: Summary) -> tuple[Array, Array, Array]:
+        """Their anchors, counts and extremes, with a warning if the bins fit badly."""
+        counts = summary.histograms()
         if sketch.misplaced_share(self._stream.anchors, counts) > _MISPLACED:
             warn(
                 "The first samples, to which this field's histograms were fitted, are unlike the later ones, "
                 "so its quantiles and exceedances are rough. Shuffle the realisations, or add the values "
                 "that matter to quantities=, which keeps every sample."
             )
+        return self._stream.anchors, counts, summary.extremes()
 
     def _state(self) -> State:
         return {"kept": int(self._kept), "replicates": self._stream.replicates} | self._stream.state()
@@ -134,4 +124,10 @@ class SampledStatistics(Statistics):
 
 def history_of(statistics: SampledStatistics) -> tuple[Array, Array, Array]:
     """Sample counts, with the mean and its standard error after each. The samples must have been kept."""
-    return statistics._history
+    stream = statistics._stream
+    rows = statistics.samples.reshape(-1, statistics._size)
+    numbers = stream.numbers()
+    counts = np.unique(np.geomspace(2, len(rows), _HISTORY_POINTS).round().astype(int))
+    moments = [moments_of(rows[:count], numbers[:count], stream.replicates) for count in counts]
+    means, _, errors = np.stack(moments, axis=1)
+    return counts, statistics._shaped(means, counts.shape), statistics._shaped(errors, counts.shape)

@@ -4,7 +4,7 @@ import scipy.signal
 from arviz_stats.base import array_stats
 
 import stochfem as sf
-from stochfem.uq.inverse import mixing
+from stochfem.uq.inverse import diagnostics
 
 
 @pytest.mark.parametrize("length", [21, 400])
@@ -15,7 +15,7 @@ def test_measures_agree_with_arviz(memory, length):
     draws[0, :, 1] += 1  # One chain is elsewhere,
     draws[0, :, 2] *= 3  # or wider,
     draws[:, :, 3] = draws[:, :, 3].round()  # or there are ties.
-    r_hat, ess = mixing.measure(draws)
+    r_hat, ess = diagnostics.mixing(draws)
     assert r_hat == pytest.approx(array_stats.rhat(draws, chain_axis=0, draw_axis=1), rel=1e-9)
     assert ess == pytest.approx(array_stats.ess(draws, chain_axis=0, draw_axis=1), rel=0.02)
 

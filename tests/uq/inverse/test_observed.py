@@ -7,9 +7,9 @@ from scipy import stats
 
 import stochfem as sf
 from stochfem.uq.execution import Study
+from stochfem.uq.forward import ForwardMap
 from stochfem.uq.inverse import comparisons
 from stochfem.uq.inverse.data import Data
-from stochfem.uq.inverse.forward import ForwardMap
 
 TIMES = np.array([0.1, 0.5, 1.0, 2.0])
 SITES = pd.DataFrame({"x": [20.0, -40, 60], "y": [0.0, 20, -60]}, index=["P1", "P2", "P10"])

@@ -11,7 +11,7 @@ from scipy import stats
 
 import stochfem as sf
 from stochfem.uq.multilevel import allocation
-from stochfem.uq.multilevel.transfer import interpolation
+from stochfem.uq.multilevel.differences import interpolation
 
 VARIANCE = 0.5
 RESISTANCE = np.exp(VARIANCE / 2)
@@ -127,7 +127,9 @@ def test_levels_without_meshes_that_come_finest_first_warn():
 
 def test_samples_are_in_proportion_to_the_root_of_variance_over_cost():
     variances = np.array([4.0, 0.25])
-    scalar = allocation.Summary(np.array([10, 10]), np.array([9.0, 1.0]), variances, 10, np.sqrt(0.425), 0)
+    scalar = allocation.LevelSummary(
+        np.array([10, 10]), np.array([9.0, 1.0]), variances, 10, np.sqrt(0.425), 0
+    )
     needed = scalar.needed_samples(np.array([1.0, 4.0]), 0.001)
     assert needed[0] / needed[1] == pytest.approx(8)
     assert 0.9 < np.sum(scalar.variances / needed) / 0.01**2 <= 1
@@ -137,7 +139,7 @@ def test_samples_are_in_proportion_to_the_root_of_variance_over_cost():
 def test_the_bias_of_a_power_law_is_exact_on_uneven_levels(order):
     spacings = np.array([1, 1 / 3, 1 / 9, 1 / 27])
     corrections = -np.diff(7 * spacings**order)
-    assert allocation.bias(list(corrections), spacings) == pytest.approx(7 * spacings[-1] ** order)
+    assert allocation.remaining_bias(list(corrections), spacings) == pytest.approx(7 * spacings[-1] ** order)
 
 
 def test_a_bias_above_the_tolerance_warns_and_has_the_right_size():

@@ -1,4 +1,4 @@
-"""What comes back from a worker: the quantities of some samples, and why the others failed."""
+"""What comes back from a worker: the quantities of some samples, and the failures of the others."""
 
 import traceback
 from collections.abc import Mapping
@@ -7,9 +7,14 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from stochfem._errors import InputError
+from stochfem import _checks
+from stochfem._errors import InputError, SolverError, warn
 from stochfem._types import Array
 from stochfem.uq.layout import Shapes
+
+MOST_FAILURES_AT_START = 64  # If all of these fail, the fault is the model's and skipping is no remedy.
+SKIP_REMEDY = " If only some samples fail, on_failure='skip' goes on without them."
+NEEDS_SKIP = "it has skipped failed samples, so it needs on_failure='skip'"
 
 
 class ChangedShapes(InputError):
@@ -40,6 +45,14 @@ class Failure:
         reason = str(error) if bad_input else f"{type(error).__name__}: {error}"
         trace = "".join(traceback.format_exception(error))
         return cls(sample, reason, bad_input, not isinstance(error, ChangedShapes), trace, error)
+
+    def error(self, message: str) -> Exception:
+        """An exception of this failure's kind, with its cause or else its traceback."""
+        error = (InputError if self.bad_input else SolverError)(message)
+        error.__cause__ = self.cause
+        if self.trace and self.cause is None:
+            error.add_note(f"On the worker:\n{self.trace}")
+        return error
 
     def __getstate__(self) -> dict[str, object]:
         return vars(self) | {"cause": None}
@@ -127,3 +140,18 @@ def finite_part(answer: Answer, allow_infinite: bool) -> Answer:
     failures = sorted([*answer.failures, *found.values()], key=lambda failure: failure.sample)
     values = {name: np.delete(rows, list(found), axis=0) for name, rows in answer.values.items()}
     return Answer(answer.samples, values, tuple(failures))
+
+
+def skips(on_failure: str) -> bool:
+    """Whether a study goes on without its failed samples."""
+    return _checks.choice("on_failure", on_failure, ("stop", "skip")) == "skip"
+
+
+def warn_of_skipped(failed: int, tried: int, example: Failure | None, remark: str = "") -> None:
+    if failed:
+        warn(
+            f"{failed:,} of {tried:,} samples failed and were skipped; result.failed lists them. "
+            "Failures seldom come at random, so the statistics may be biased by more than their errors show."
+            + remark
+            + (f" Sample {example.sample}: {example.reason}" if example else "")
+        )

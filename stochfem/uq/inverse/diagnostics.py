@@ -1,17 +1,12 @@
-"""The ways in which an inversion goes wrong. Each function gives its warning, or ``None`` if all is well."""
-
-from __future__ import annotations
+"""Signs that an inversion went wrong. A check returns its warning, or ``None`` if all is well."""
 
 import math
-from collections.abc import Sequence
 
 import numpy as np
+import scipy
 
-from stochfem._protocols import RandomField
 from stochfem._types import Array
-from stochfem.uq.execution import named, realize
 from stochfem.uq.inverse.data import Data
-from stochfem.uq.inverse.mixing import LEAST_ESS, R_HAT_LIMIT, nearly_independent
 
 _FAR = 5.0  # In standard deviations.
 _LEAST_DRAWS = 8  # Fewer show no range.
@@ -20,6 +15,13 @@ _COLLAPSED = 0.7  # The share of its spread that an uninformed input must keep.
 _DIVERGENT_SHARE = 0.05
 _APART = 2.0  # An R-hat that chance does not reach, however few the draws.
 _LISTED = 8
+
+R_HAT_LIMIT = 1.01
+LEAST_ESS = 400
+"""With fewer effective samples, R-hat and the effective size are themselves unreliable."""
+
+_SHORTEST_CHAIN = 4  # Each half of a chain needs a variance.
+_VALUES_AT_ONCE = 2**21
 
 
 def outside_prior(data: Data, predictions: Array) -> str | None:
@@ -102,61 +104,6 @@ def dropped(members: Array, samples: int, reason: str) -> str | None:
     )
 
 
-def scaled_field(names: Sequence[str], method: str) -> str | None:
-    """Inputs such as the variance of a field."""
-    if not names:
-        return None
-    listed = " and ".join(map(repr, names))
-    return (
-        f"A random field is scaled by {listed}, as by an uncertain variance. method={method!r} misjudges "
-        "such an input, and can double it. Use method='mcmc', which is exact but slow. Or give "
-        f"{listed} a fixed value in Inputs, and compare a few plausible ones."
-    )
-
-
-def rough(datum: str, method: str) -> str:
-    """Predictions that are no smooth function of the inputs."""
-    if method == "es-mda":
-        return (
-            f"The prediction of {datum} jumps with a discrete or thresholded input, whose classes "
-            "method='es-mda' weighs wrongly. Use method='mcmc', or fix that input and compare its values."
-        )
-    return (
-        f"The prediction of {datum} jumps, or is rounded or noisy, as with a discrete input, a threshold, "
-        "printed output or single precision. method='rml' follows derivatives, which do not show that, so it "
-        "may return the prior. Use method='mcmc', or for a rounded or noisy output method='es-mda'."
-    )
-
-
-def flat(datum: str) -> str:
-    """A prediction that is on a plateau at the mode."""
-    return (
-        f"The prediction of {datum} does not respond to the inputs near their most probable values, as the "
-        "flow of a dry drain does not. method='rml' follows derivatives, so it misses that datum. "
-        "Use method='mcmc'."
-    )
-
-
-def nonlinear(method: str, what: str, found: float, exact: float, error: float) -> str:
-    """An ensemble that differs from the prior's draws, weighted by their likelihood."""
-    return (
-        f"The problem is too nonlinear for method={method!r}: the mean of {what} is {found:.4g} in its "
-        f"members, but weighting the prior's draws by their fit gives {exact:.4g} +- {error:.2g}. "
-        "Use method='mcmc'."
-    )
-
-
-def missed_mode(prior: RandomField, mode: Array, other: Array) -> str:
-    """A separate maximum of the posterior density, with no member near it."""
-    inputs = named(realize(prior, np.array([mode, other])))
-    numbers = {name: pair.ravel() for name, pair in inputs.items() if pair.size == 2 and np.ptp(1.0 * pair)}
-    changes = "".join(f", {name} = {new:.4g} for {old:.4g}" for name, (old, new) in numbers.items())
-    return (
-        f"Quite other inputs fit the data about as well{changes}, but no member lies there, so the "
-        "uncertainty is understated. Narrow the prior to one of the two, or add data that tell them apart."
-    )
-
-
 def collapsed(spread: float, samples: int) -> str | None:
     """An ensemble that chance correlations have narrowed."""
     if spread >= _COLLAPSED:
@@ -167,7 +114,7 @@ def collapsed(spread: float, samples: int) -> str | None:
     )
 
 
-def unmixed(r_hat: float, ess: float, samples: int, obstacle: str | None) -> str | None:
+def unmixed(r_hat: float, ess: float, samples: int, why_no_adjoint: str | None) -> str | None:
     """Chains that disagree, or hold little information."""
     if r_hat <= R_HAT_LIMIT and ess >= LEAST_ESS:
         return None
@@ -179,7 +126,7 @@ def unmixed(r_hat: float, ess: float, samples: int, obstacle: str | None) -> str
     )
     if ess >= nearly_independent(samples) and r_hat < _APART:
         return f"{found} The draws are nearly independent, but too few to judge. Ask for more samples."
-    slow = "" if obstacle is None else f" They have no gradients to follow, since {obstacle}."
+    slow = "" if why_no_adjoint is None else f" They have no gradients to follow, since {why_no_adjoint}."
     return f"{found} The chains have not converged.{slow} Ask for more samples, or use another method."
 
 
@@ -207,15 +154,13 @@ def chi_square_limit(count: int) -> float:
 
 def _plausible(predictions: Array) -> tuple[Array, Array]:
     """The range of each column, widened to ``_FAR`` deviations; in logarithms if those are less skewed."""
-    from scipy.special import ndtri
-
-    widening = _FAR / ndtri(len(predictions) / (len(predictions) + 1))
+    widening = _FAR / scipy.special.ndtri(len(predictions) / (len(predictions) + 1))
 
     def widened(points: Array) -> tuple[Array, Array]:
+        """From the least, median and greatest: a range about the median, and how symmetric they are."""
         sides = np.diff(points, axis=0)
-        return points[1] + np.outer([-1, 1], widening * sides.max(axis=0)), sides.min(axis=0) / sides.max(
-            axis=0
-        )
+        longer = sides.max(axis=0)
+        return points[1] + np.outer([-1, 1], widening * longer), sides.min(axis=0) / longer
 
     points = np.quantile(predictions, [0, 0.5, 1], axis=0)
     signs = np.sign(points[1])
@@ -229,3 +174,66 @@ def _plausible(predictions: Array) -> tuple[Array, Array]:
 def _some(members: Array, samples: int) -> str:
     listed = ", ".join(map(str, members[:_LISTED])) + (", ..." if len(members) > _LISTED else "")
     return f"{len(members):,} of {samples:,} members ({listed})"
+
+
+def nearly_independent(samples: int) -> float:
+    """The least effective size to expect of such draws: two thirds of them, less five sampling errors."""
+    return max(2 * samples / 3 - 5 * math.sqrt(samples), samples / 4)
+
+
+def worst_mixing(draws: Array) -> tuple[float, float]:
+    """The largest R-hat and the least effective size among the values that vary; NaN if none can be had."""
+    varying = np.flatnonzero(np.ptp(draws, axis=(0, 1)) > 0)
+    if draws.shape[1] < _SHORTEST_CHAIN or not varying.size:
+        return math.nan, math.nan
+    # A field that is constant on zones repeats its values.
+    _, distinct = np.unique(
+        draws[:, [0, -1]].reshape(-1, draws.shape[2])[:, varying], axis=1, return_index=True
+    )
+    parts = np.array_split(varying[distinct], math.ceil(draws[..., 0].size * len(distinct) / _VALUES_AT_ONCE))
+    r_hat, ess = np.hstack([mixing(draws[..., part]) for part in parts if part.size])
+    return float(r_hat.max()), float(ess.min())
+
+
+def mixing(draws: Array) -> Array:
+    """The rank-normalised split R-hat and the bulk effective size, of draws ``(chains, draws, values)``."""
+    half = draws.shape[1] // 2
+    halves = np.concatenate([draws[:, :half], draws[:, -half:]]).transpose(2, 0, 1)
+    bulk = _normal_scores(halves)
+    tails = _normal_scores(np.abs(halves - np.median(halves, axis=(1, 2), keepdims=True)))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.array([np.fmax(_r_hat(bulk), _r_hat(tails)), _effective_size(bulk)])
+
+
+def _normal_scores(halves: Array) -> Array:
+    ranks = scipy.stats.rankdata(halves.reshape(len(halves), -1), axis=1)
+    return scipy.special.ndtri((ranks - 3 / 8) / (ranks.shape[1] + 1 / 4)).reshape(halves.shape)
+
+
+def _variances(halves: Array) -> tuple[Array, Array]:
+    """Within the chains, and over all of them."""
+    length = halves.shape[2]
+    within = halves.var(axis=2, ddof=1).mean(axis=1)
+    return within, within * (length - 1) / length + halves.mean(axis=2).var(axis=1, ddof=1)
+
+
+def _r_hat(halves: Array) -> Array:
+    within, overall = _variances(halves)
+    return np.sqrt(overall / within)
+
+
+def _effective_size(halves: Array) -> Array:
+    """Autocorrelations are summed in pairs while those are positive and falling, after Geyer."""
+    values, chains, length = halves.shape
+    spectrum = np.fft.rfft(halves - halves.mean(axis=2, keepdims=True), 2 * length)
+    covariance = np.fft.irfft(np.mean(np.abs(spectrum) ** 2, axis=1))[:, :length] / length
+    within, overall = _variances(halves)
+    correlation = 1 - (within[:, None] - covariance) / overall[:, None]
+    correlation[:, 0] = 1.0
+    count = max((length - 1) // 2, 1)
+    pairs = correlation[:, : 2 * count].reshape(values, count, 2).sum(axis=2)
+    pairs[:, -1] = 0.0
+    pairs = np.minimum.accumulate(np.maximum(pairs, 0.0), axis=1)
+    following = correlation[np.arange(values), 2 * np.argmin(pairs, axis=1)]
+    time = 2 * pairs.sum(axis=1) - 1 + np.maximum(following, 0.0)
+    return chains * length / np.maximum(time, 1 / math.log10(chains * length))

@@ -1,7 +1,7 @@
-"""The forward map from N(0, 1) inputs to probed values, through prior and model, with its gradient."""
+"""The forward map of ``infer`` and ``rare_event``, from N(0, 1) inputs to probed values, and its gradient."""
 
-from __future__ import annotations
-
+import math
+import reprlib
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import NamedTuple
@@ -11,13 +11,112 @@ from scipy import sparse
 
 from stochfem import _checks
 from stochfem._errors import InputError
-from stochfem._model import Values
+from stochfem._model import Probe, Values
 from stochfem._types import Array
 from stochfem.fields.derivatives import Linearised, linearise, why_no_pullback
 from stochfem.fields.inputs import input_names
 from stochfem.mesh import Mesh, cells_holding, shape_values
 from stochfem.uq.execution import Failure, Study, input_count, named, realize
-from stochfem.uq.inverse.requests import Request, Term, check_shape, observed_shape, terms
+from stochfem.uq.layout import has_rows_on, is_by_cell
+
+
+class Request(NamedTuple):
+    """The sum of some quantities, at ``points`` and ``times`` as in a ``Probe``."""
+
+    names: tuple[str, ...]
+    points: Array | None
+    times: Array | None
+    shape: tuple[int, ...]
+    """Of the values that are expected."""
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+
+class SignedProbe(NamedTuple):
+    """A probe, and how it enters a request."""
+
+    probe: Probe
+    sign: int
+    request: Request
+    is_own: bool
+    """Whether the model's observer reads it, and not a user's function."""
+
+
+def summed_names(quantity: object, wanted: str) -> tuple[str, ...]:
+    """One name, or those in a list."""
+    names = tuple(quantity) if isinstance(quantity, list | tuple) else (quantity,)
+    if not names or not all(isinstance(name, str) for name in names):
+        raise InputError(
+            f"quantity must be {wanted}, or a list of names to sum, got {reprlib.repr(quantity)}."
+        )
+    if len(set(names)) < len(names):
+        raise InputError(f"quantity lists a name twice, which would count double: {quantity}. Give it once.")
+    return names
+
+
+def is_own(study: Study, name: str) -> bool:
+    """Whether a quantity is read by the model's observer."""
+    return study.batched and study.quantities.get(name) is None
+
+
+def _terms(study: Study, request: Request) -> list[SignedProbe]:
+    """The probes whose signed sum is the request."""
+    found = []
+    for name in request.names:
+        probe = Probe(name, request.points, request.times)
+        if name != "drawdown" or not is_own(study, name):
+            found.append(SignedProbe(probe, 1, request, is_own(study, name)))
+            continue
+        if study.description.times is None:
+            raise InputError(
+                "'drawdown' is the initial head less the head, so it needs a Transient. For a steady model, "
+                "use 'head', or define it in quantities={'drawdown': function}."
+            )
+        head = probe._replace(quantity="head")
+        initial = head._replace(times=np.zeros(request.size))
+        found += [SignedProbe(head, -1, request, True), SignedProbe(initial, 1, request, True)]
+    return found
+
+
+def _check_shape(term: SignedProbe, reported: tuple[int, ...], *, has_times: bool = False) -> None:
+    """Refuse values that are not the ``reported`` ones, row by row. Axes may be merged, but not swapped."""
+    probe = term.probe
+    expected = term.request
+    name = " + ".join(expected.names)
+    found = math.prod(reported)
+    if found != expected.size:
+        wells = ", or has a value for each well" if term.is_own else ""
+        hint = f"If it is a field{wells}, say where with at=."
+        if has_times and probe.times is None:
+            hint = f"Say when each was measured with times=. {hint}"
+        if probe.points is not None and probe.times is None and found > len(probe.points) == expected.size:
+            hint = "It has several at each point. Pick one by a function in quantities, and leave out at=."
+        elif probe.points is not None:
+            hint = f"The lengths differ: at has length {len(probe.points):,}. Give one point for each value."
+        raise InputError(
+            f"The model gives {found:,} values of {name!r}, but {expected.size:,} are expected. {hint}"
+        )
+    ours, theirs = (set(np.cumprod((1, *shape))) for shape in (expected.shape, reported))
+    if not (ours <= theirs or theirs <= ours):
+        raise InputError(
+            f"The values of {name!r} have shape {expected.shape}, but the model's have shape {reported}. "
+            "If the table is transposed, give values.T. If it is meant row by row, give np.ravel(values)."
+        )
+
+
+def _observed_shape(study: Study, probe: Probe, size: int) -> tuple[int, ...]:
+    """The shape of the ``size`` values that an observer reads: by point, time or cell, and then the rest."""
+    description = study.description
+    rows = size
+    if probe.times is None and probe.points is not None:
+        rows = len(probe.points)
+    elif probe.times is None and description.times is not None:
+        rows = len(description.times)
+    elif probe.times is None and probe.quantity in description.locations:
+        rows = len(getattr(study.mesh, description.locations[probe.quantity]))
+    return (size,) if size % rows else (rows, size // rows)
 
 
 class Prediction(NamedTuple):
@@ -29,7 +128,7 @@ class Prediction(NamedTuple):
     """The first exception behind such a row, if there was one."""
 
 
-class Linearisation(NamedTuple):
+class ForwardLinearisation(NamedTuple):
     """Solved samples whose gradients are at hand."""
 
     values: Array
@@ -41,7 +140,7 @@ class Linearisation(NamedTuple):
 class ForwardMap:
     """``xi -> values`` of some requests. It pickles, and serves any number of threads.
 
-    ``obstacle`` is a clause that says why :meth:`linearise` cannot be used, or ``None`` if it can.
+    ``why_no_adjoint`` is a clause for a message, or ``None`` if :meth:`linearise` can be used.
     """
 
     def __init__(self, study: Study, requests: Sequence[Request]) -> None:
@@ -49,7 +148,7 @@ class ForwardMap:
         self.field = study.field
         self.batched = study.batched
         self.evaluator = study.evaluator(skip=True)
-        by_request = [terms(study, request) for request in requests]
+        by_request = [_terms(study, request) for request in requests]
         every = [term for part in by_request for term in part]
         self.combination = _combination(by_request)
         self.transpose = self.combination.T
@@ -64,9 +163,9 @@ class ForwardMap:
             assert self.evaluator.solver is not None
             self.observer = self.evaluator.solver.observer([term.probe for term in observed])
             for term, size in zip(observed, self.observer.sizes, strict=True):
-                shape = observed_shape(study, term.probe, size)
-                check_shape(term, shape, has_times=study.description.times is not None)
-        self.obstacle = self._obstacle()
+                shape = _observed_shape(study, term.probe, size)
+                _check_shape(term, shape, has_times=study.description.times is not None)
+        self.why_no_adjoint = self._why_no_adjoint()
 
     def predict(self, xi: Array) -> Prediction:
         """The values at the inputs ``(samples, dimension)``."""
@@ -88,7 +187,7 @@ class ForwardMap:
         return Prediction(values, failure)
 
     @contextmanager
-    def linearise(self, xi: Array) -> Iterator[Linearisation]:
+    def linearise(self, xi: Array) -> Iterator[ForwardLinearisation]:
         """Solve at the inputs ``(samples, dimension)``, and hold the factors until the block ends."""
         assert self.observer is not None
         with np.errstate(all="ignore"):
@@ -110,7 +209,9 @@ class ForwardMap:
                     gradient = prior.pullback(by_input["k"] if bare else by_input)
                     return np.where(failed, np.nan, gradient) if failed.any() else gradient
 
-                yield Linearisation(np.where(failed, np.nan, self._combined(solved.predicted)), pullback)
+                yield ForwardLinearisation(
+                    np.where(failed, np.nan, self._combined(solved.predicted)), pullback
+                )
 
     def log_coefficient(self, xi: Array) -> Array:
         """``ln k`` (of a tensor's diagonal) as ``(samples, values)``; NaN where there is no such thing."""
@@ -142,17 +243,17 @@ class ForwardMap:
         drawn = np.concatenate([self._realised(row[None])[1] for row in xi])
         return named(realize(self.field, xi[drawn])) if drawn.any() else {}, drawn
 
-    def _obstacle(self) -> str | None:
+    def _why_no_adjoint(self) -> str | None:
         if not self.batched:
             return "the model is a function"
-        for reader in self.evaluated:
-            return f"{reader.probe.quantity!r} comes from a function in quantities"
+        if self.evaluated:
+            return f"{self.evaluated[0].probe.quantity!r} comes from a function in quantities"
         if self.observer is None or not self.observer.differentiable:
             return "the model has no adjoint for these quantities"
         return why_no_pullback(self.field, self.needed)
 
 
-def _combination(by_request: Sequence[Sequence[Term]]) -> sparse.csr_array:
+def _combination(by_request: Sequence[Sequence[SignedProbe]]) -> sparse.csr_array:
     """The matrix from the values of all terms to those of the requests."""
     blocks = [
         sparse.hstack([term.sign * sparse.eye(term.request.size) for term in part]) for part in by_request
@@ -163,7 +264,7 @@ def _combination(by_request: Sequence[Sequence[Term]]) -> sparse.csr_array:
 class _Reader:
     """Takes a probe's values from what a user's function gave."""
 
-    def __init__(self, term: Term, mesh: Mesh | None) -> None:
+    def __init__(self, term: SignedProbe, mesh: Mesh | None) -> None:
         self.term = term
         self.probe = probe = term.probe
         self.mesh = mesh
@@ -186,14 +287,14 @@ class _Reader:
         values = reported[_checks.choice("The observed quantity", self.probe.quantity, reported)]
         if self.probe.points is not None:
             values = self._at_points(values)
-        check_shape(self.term, values.shape[1:])
+        _check_shape(self.term, values.shape[1:])
         return values.reshape(len(values), -1)
 
     def _at_points(self, values: Array) -> Array:
         assert self.mesh is not None
-        if values.shape[1:2] == (len(self.mesh.points),):
+        if has_rows_on(self.mesh, "points", values.shape[1:]):
             return np.einsum("pv,spv...->sp...", self.weights, values[:, self.mesh.cells[self.cells]])
-        if values.shape[1:2] == (len(self.mesh.cells),):
+        if is_by_cell(self.mesh, values):
             return values[:, self.cells]
         raise InputError(
             f"{self.probe.quantity!r} has shape {values.shape[1:]}, which is not a value for each point or "

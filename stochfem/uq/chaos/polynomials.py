@@ -11,29 +11,18 @@ import scipy.sparse
 
 from stochfem._types import Array
 
-Term = tuple[tuple[int, int], ...]
+MultiIndex = tuple[tuple[int, int], ...]
 """A multi-index without its zeros: pairs of an input and its degree, by rising input."""
 
 _VALUES_AT_ONCE = 2**22  # 32 MB of polynomial values.
 
 
-def term_count(dimension: int, degree: int) -> int:
-    """(N + d)! / (N! d!)."""
-    return math.comb(dimension + degree, degree)
-
-
-def hermite(x: Array, degree: int) -> Array:
+def _hermite(x: Array, degree: int) -> Array:
     """``He_k(x) / sqrt(k!)`` for ``k = 0 ... degree``, along a new first axis."""
     values = np.ones((degree + 1, *x.shape))
     for k in range(degree):
         values[k + 1] = (x * values[k] - math.sqrt(k) * values[k - 1]) / math.sqrt(k + 1)
     return values
-
-
-def gauss_rule(count: int) -> tuple[Array, Array]:
-    """The roots of ``He_count`` and their probabilities. The roots are symmetric to the last bit."""
-    roots, weights = scipy.special.roots_hermitenorm(count)
-    return (roots - roots[::-1]) / 2, weights / weights.sum()
 
 
 def _legendre(x: Array, degree: int) -> Array:
@@ -43,7 +32,8 @@ def _legendre(x: Array, degree: int) -> Array:
 
 
 def _hermite_roots(count: int) -> Array:
-    return gauss_rule(count)[0]
+    roots = scipy.special.roots_hermitenorm(count)[0]
+    return (roots - roots[::-1]) / 2  # Symmetric to the last bit.
 
 
 def _legendre_roots(count: int) -> Array:
@@ -58,7 +48,7 @@ class Family(NamedTuple):
     roots: Callable[[int], Array]
 
 
-HERMITE = Family(hermite, _hermite_roots)
+HERMITE = Family(_hermite, _hermite_roots)
 LEGENDRE = Family(_legendre, _legendre_roots)
 
 
@@ -75,7 +65,7 @@ class Basis:
             self.families[index] = LEGENDRE
         self.dimension = dimension
         self.degree = degree
-        self.terms: list[Term] = [
+        self.terms: list[MultiIndex] = [
             tuple((index, inputs.count(index)) for index in dict.fromkeys(inputs))
             for total in range(degree + 1)
             for inputs in itertools.combinations_with_replacement(range(dimension), total)
@@ -96,7 +86,7 @@ class Basis:
 
     def at(self, xi: Array) -> Array:
         """Every term at the points ``(n, dimension)``, as ``(n, terms)``."""
-        table = hermite(xi.T, self.degree)
+        table = _hermite(xi.T, self.degree)
         table[:, self.uniform] = _legendre(xi.T[self.uniform], self.degree)
         values = table[self.degrees[0], self.inputs[0]]
         for degrees, inputs in zip(self.degrees[1:], self.inputs[1:], strict=True):
