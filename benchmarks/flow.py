@@ -122,7 +122,7 @@ def factorisation():
     peak = 2 * 2000**3 / timed(lambda: square @ square)[0] / 1e9
     report("DGEMM", peak, "GFlop/s")
     for nodes, dim in ((10_000, 2), (100_000, 2), (12_000, 3)):
-        solver = sf.Darcy(unstructured(nodes, dim), head=peers.SIDES)._system.cholesky
+        solver = sf.Darcy(unstructured(nodes, dim), head=peers.SIDES)._problem.system.cholesky
         couplings = empty_block(len(solver.sparsity.low))
         x = empty_block(solver.sparsity.size)
         couplings[:] = x[:] = 1

@@ -14,7 +14,7 @@ from stochfem import _checks
 from stochfem._errors import InputError
 from stochfem._model import Values
 from stochfem._types import Array
-from stochfem.fem.parameter import Factor, Value, Within, terms_of
+from stochfem.fem.parameter import Multiplier, Value, Within, terms_of
 from stochfem.mesh import Mesh, region_cells, scalar_per_cell, values_of
 
 Gradients: TypeAlias = dict[str, Array]
@@ -150,7 +150,7 @@ def tabulate(what: str, value: Value, sites: Sites) -> InputMap:
     return InputMap(what, constant, weights, sites.region)
 
 
-def _at(what: str, factor: Factor, sites: Sites) -> Array:
+def _at(what: str, factor: Multiplier, sites: Sites) -> Array:
     """One factor's value at each site."""
     if isinstance(factor, float):
         return np.array(factor)
@@ -179,6 +179,54 @@ def _at(what: str, factor: Factor, sites: Sites) -> Array:
         cell = sites.cells[~np.isfinite(read)][0]
         raise InputError(f"{what} must be finite and not masked, but is {values[cell]} in cell {cell}.")
     return read if read.ndim == 1 else read.mean(axis=1)
+
+
+Polynomial: TypeAlias = Mapping[tuple[str, ...], Array]
+"""The names in a product of inputs -> its coefficient, ``(1,)`` or ``(n,)``.
+
+Unlike an :class:`InputMap`, it takes inputs of any length.
+"""
+
+
+def polynomial(what: str, value: Value, tabulated: Callable[[Multiplier], Array]) -> Polynomial:
+    """``value``, with each constant factor turned into an array by ``tabulated``."""
+    result: dict[tuple[str, ...], Array] = {}
+    for names, factors in terms_of(value, what):
+        result[names] = result.get(names, 0.0) + math.prod(map(tabulated, factors), start=np.ones(1))
+    return result
+
+
+def constant_row(what: str, factor: Multiplier, mesh: Mesh, default: float | None = None) -> Array:
+    """A number or an array as a row. A function or a mapping by region gives one value a cell."""
+    if isinstance(factor, Within):
+        return np.isin(np.arange(len(mesh.cells)), region_cells(mesh, factor.region, what)).astype(float)
+    if not isinstance(factor, float | np.ndarray):
+        return tabulate(what, factor, cell_sites(mesh, default)).constant
+    if np.ndim(factor) > 1:
+        raise InputError(f"{what} must be a number or a row of numbers, got shape {np.shape(factor)}.")
+    return np.atleast_1d(_checks.finite(what, factor))
+
+
+def polynomial_value(terms: Polynomial, inputs: Values) -> Array:
+    """``(samples, n)``, in which either length is 1 if nothing depends on it."""
+    return sum((_monomial(names, inputs) * factor for names, factor in terms.items()), start=np.zeros((1, 1)))
+
+
+def pull_back_polynomial(terms: Polynomial, inputs: Values, weights: Array, gradients: Gradients) -> None:
+    """Add the gradient of ``sum(weights * polynomial_value(terms, inputs))`` to ``gradients``."""
+    for names, factor in terms.items():
+        for place, name in enumerate(names):
+            gradient = weights * factor * _monomial(names[:place] + names[place + 1 :], inputs)
+            add_gradient(gradients, name, gradient.sum(axis=1) if inputs[name].ndim == 1 else gradient)
+
+
+def add_gradient(gradients: Gradients, name: str, gradient: Array) -> None:
+    """Add to the gradient by one input."""
+    gradients[name] = gradients[name] + gradient if name in gradients else gradient
+
+
+def _monomial(names: tuple[str, ...], inputs: Values) -> Array:
+    return math.prod((inputs[name].reshape(len(inputs[name]), -1) for name in names), start=np.ones((1, 1)))
 
 
 def function_values(what: str, function: Callable[[Array], ArrayLike], points: Array) -> Array:

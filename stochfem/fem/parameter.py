@@ -30,16 +30,16 @@ class Labelled(NamedTuple):
     values: Array
 
 
-Factor: TypeAlias = "float | Array | Callable[[Array], ArrayLike] | Mapping[str, float] | Within"
+Multiplier: TypeAlias = "float | Array | Callable[[Array], ArrayLike] | Mapping[str, float] | Within"
 Value: TypeAlias = "ArrayLike | Callable[[Array], ArrayLike] | Mapping[str, float | Parameter] | Parameter"
 
 
-class Term(NamedTuple):
+class Monomial(NamedTuple):
     """A product of named inputs and of factors that are the same in every sample."""
 
     names: tuple[str, ...]
     factors: tuple[Any, ...]
-    """Each is a ``Factor``. Within a parameter, one may also be ``Labelled``."""
+    """Each is a ``Multiplier``. Within a parameter, one may also be ``Labelled``."""
 
 
 class Parameter(Frozen):
@@ -76,12 +76,12 @@ class Parameter(Frozen):
     def __init__(self, name: str) -> None:
         if not isinstance(name, str) or not name:
             raise InputError(f"A Parameter takes the name of an input, like 'stage', got {name!r}.")
-        self._terms: tuple[Term, ...] = (Term((name,), ()),)
+        self._terms: tuple[Monomial, ...] = (Monomial((name,), ()),)
 
     def __mul__(self, other: Value) -> Parameter:
         return _sum_of(
             *(
-                Term(tuple(sorted(own.names + term.names)), _folded(own.factors + term.factors))
+                Monomial(tuple(sorted(own.names + term.names)), _folded(own.factors + term.factors))
                 for own in self._terms
                 for term in _labelled_terms(other)
             )
@@ -132,27 +132,27 @@ def _not_polynomial() -> InputError:
     )
 
 
-def _folded(factors: tuple[Factor, ...]) -> tuple[Factor, ...]:
+def _folded(factors: tuple[Multiplier, ...]) -> tuple[Multiplier, ...]:
     """The factors with their numbers multiplied together."""
     numbers = [factor for factor in factors if isinstance(factor, float)]
     others = tuple(factor for factor in factors if not isinstance(factor, float))
     return (math.prod(numbers), *others) if numbers else others
 
 
-def _shown(factor: Factor) -> str:
+def _shown(factor: Multiplier) -> str:
     return f"<array {factor.shape}>" if isinstance(factor, np.ndarray) else reprlib.repr(factor)
 
 
-def _sum_of(*terms: Term) -> Parameter:
+def _sum_of(*terms: Monomial) -> Parameter:
     result = Parameter.__new__(Parameter)
     result.__setstate__({"_terms": terms})
     return result
 
 
-def terms_of(value: Value, what: str = "A value beside a Parameter") -> tuple[Term, ...]:
+def terms_of(value: Value, what: str = "A value beside a Parameter") -> tuple[Monomial, ...]:
     """Any value as a sum of terms. Arrays are copied, and their masked entries become NaN."""
     if isinstance(value, Parameter):
-        return tuple(Term(names, tuple(map(_unlabelled, factors))) for names, factors in value._terms)
+        return tuple(Monomial(names, tuple(map(_unlabelled, factors))) for names, factors in value._terms)
     if hasattr(value, "realize") or hasattr(value, "rvs") or hasattr(value, "icdf"):
         raise InputError(
             f"{what} is random. Put Parameter('name') in its place, and give it to a driver "
@@ -161,30 +161,30 @@ def terms_of(value: Value, what: str = "A value beside a Parameter") -> tuple[Te
     if isinstance(value, Mapping):
         return _by_region(what, value)
     if callable(value):
-        return (Term((), (value,)),)
+        return (Monomial((), (value,)),)
     array = (
         _checks.floats(what, value, masked="nan") if not np.isscalar(value) and value is not None else None
     )
     if array is None or not array.ndim:
-        return (Term((), (_checks.number(what, value),)),)
-    return (Term((), (read_only(array.copy()),)),)
+        return (Monomial((), (_checks.number(what, value),)),)
+    return (Monomial((), (read_only(array.copy()),)),)
 
 
 def _is_series(value: object) -> bool:
     return is_labelled(value) and getattr(value, "ndim", 0) == 1
 
 
-def _unlabelled(factor: Factor | Labelled) -> Factor:
+def _unlabelled(factor: Multiplier | Labelled) -> Multiplier:
     return factor.values if isinstance(factor, Labelled) else factor
 
 
-def _labelled_terms(value: Any) -> tuple[Term, ...]:
+def _labelled_terms(value: Any) -> tuple[Monomial, ...]:
     if isinstance(value, Parameter):
         return value._terms
     if not _is_series(value):
         return terms_of(value)
     values = terms_of(value)[0].factors[0]
-    return (Term((), (Labelled(value.index.to_numpy(copy=True), values),)),)
+    return (Monomial((), (Labelled(value.index.to_numpy(copy=True), values),)),)
 
 
 def entries_of(what: str, value: Parameter) -> list[tuple[object, Value]]:
@@ -197,25 +197,27 @@ def entries_of(what: str, value: Parameter) -> list[tuple[object, Value]]:
             "pd.concat([a, b], axis=1, sort=True).ffill().bfill()."
         )
 
-    def at(row: int, factor: Factor | Labelled) -> Factor:
+    def at(row: int, factor: Multiplier | Labelled) -> Multiplier:
         return float(factor.values[row]) if isinstance(factor, Labelled) else factor
 
     return [
         (
             label,
-            _sum_of(*(Term(names, _folded(tuple(at(row, f) for f in own))) for names, own in value._terms)),
+            _sum_of(
+                *(Monomial(names, _folded(tuple(at(row, f) for f in own))) for names, own in value._terms)
+            ),
         )
         for row, label in enumerate(labels)
     ]
 
 
-def _by_region(what: str, values: Mapping[str, float | Parameter]) -> tuple[Term, ...]:
+def _by_region(what: str, values: Mapping[str, float | Parameter]) -> tuple[Monomial, ...]:
     if not any(isinstance(value, Parameter) for value in values.values()):
-        return (Term((), (dict(values),)),)  # type: ignore[arg-type]
+        return (Monomial((), (dict(values),)),)  # type: ignore[arg-type]
     # This term is zero. Evaluating it refuses regions that overlap or leave a gap, as for numbers.
-    layout = Term((), (0.0, {region: float(number) for number, region in enumerate(values)}))
+    layout = Monomial((), (0.0, {region: float(number) for number, region in enumerate(values)}))
     terms = [
-        Term(term.names, (*term.factors, Within(region)))
+        Monomial(term.names, (*term.factors, Within(region)))
         for region, value in values.items()
         for term in terms_of(value, f"{what}[{region!r}]")
     ]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterator
 from functools import cached_property
 
 import numpy as np
@@ -13,6 +14,8 @@ from stochfem.fem.linear_map import in_lanes
 from stochfem.fem.sparse_maps import gather, summed
 from stochfem.solvers.blocks import as_block, empty_block
 from stochfem.solvers.matrices import Sparsity
+
+_MOST_PASSES = 20  # A pass gains the digits that the contrast leaves, and at a contrast of 1e15 that is one.
 
 
 class Pattern:
@@ -105,3 +108,24 @@ class Pattern:
         result = empty_block(len(self.low), x.shape[1])
         loops.edge_products(self.low, self.high, as_block(x), as_block(y), result)
         return result
+
+
+def refine(
+    pattern: Pattern, couplings: Array, solve: Callable[[Array], None], x: Array, load: Array, settled: Array
+) -> Iterator[tuple[Array, Array]]:
+    """Yield each correction of ``x``, and the drops along the edges with all corrections so far.
+
+    At high contrast the drop across a conductive cell is below the last digit of ``x``. So a
+    correction is never added to ``x``: drops are formed from each, and those are added.
+    The caller updates ``load``, and flags the ``settled`` columns, in place between passes.
+    """
+    drops = pattern.drop @ x
+    for _ in range(_MOST_PASSES):
+        if settled.all():
+            return
+        step = np.ascontiguousarray(load - pattern.drop.T @ (couplings * drops))
+        step[pattern.free :] = 0
+        step[:, settled] = 0
+        solve(step[: pattern.free])
+        drops += pattern.drop @ step
+        yield step, drops

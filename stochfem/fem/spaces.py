@@ -67,6 +67,9 @@ def _quadrature(element: Element, order: int) -> tuple[Array, Array]:
 class Lagrange:
     """Continuous polynomials of degree 1 or 2. The first unknowns are the heads at the mesh's points."""
 
+    is_nodal = True
+    """Whether there is an unknown at each of the mesh's points."""
+
     def __init__(self, mesh: Mesh, degree: int) -> None:
         self.mesh = mesh
         self.degree = degree
@@ -184,6 +187,10 @@ class Lagrange:
         xi = local_coordinates(self.mesh, points, cells).T
         return _tabulate(_element(self.mesh.cell_type, self.degree), xi)[0].T
 
+    def line_rule(self) -> dict[float, float]:
+        """Place -> weight, on a unit line through a cell. Along an edge it meets the unknowns themselves."""
+        return {0.0: 0.5, 1.0: 0.5} if self.degree == 1 else {0.0: 1 / 6, 0.5: 2 / 3, 1.0: 1 / 6}
+
     def well_shares(self, points: Array, cells: Array) -> Array:
         """The share of a well's rate that each unknown of its cell takes."""
         return self.values_at(points, cells)
@@ -200,6 +207,8 @@ class Hybrid(Lagrange):
     the Crouzeix-Raviart stiffness matrix, loaded by each cell's mean source (Marini, 1985). Its basis
     function for the facet opposite vertex ``j`` is ``1 - dim * lambda_j``.
     """
+
+    is_nodal = False
 
     def __init__(self, mesh: Mesh) -> None:
         super().__init__(mesh, 1)
@@ -221,6 +230,9 @@ class Hybrid(Lagrange):
     def facet_samples(self, facets: Array) -> tuple[Array, Array]:
         rule = super().facet_rule(facets)
         return rule.points, rule.weights[0, :, None] / rule.weights[0].sum()
+
+    def line_rule(self) -> dict[float, float]:
+        return {0.5: 1.0}
 
     def well_shares(self, points: Array, cells: Array) -> Array:
         return np.full(self.dofs[cells].shape, 1 / self.dofs.shape[1])

@@ -24,6 +24,11 @@ def stack_blocks(blocks: list[Array]) -> Array:
     return np.vstack([np.zeros((0, samples)), *(np.broadcast_to(b, (len(b), samples)) for b in blocks)])
 
 
+def stack_rows(matrices: list[sparse.csr_array], width: int) -> sparse.csr_array:
+    """Any number of sparse matrices, one below the other."""
+    return sparse.vstack(matrices, format="csr") if matrices else sparse.csr_array((0, width))
+
+
 def column_sums(block: Array) -> Array:
     """``block.sum(axis=0)``, several times faster on a tall block."""
     return np.einsum("is->s", block)
@@ -42,6 +47,11 @@ def gather(columns: Array, values: ArrayLike, width: int) -> sparse.csr_array:
 def scatter(rows: Array, height: int, values: ArrayLike = 1.0) -> sparse.csr_array:
     """The matrix that adds ``values[i]`` times its argument's row ``i`` to ``rows[i]``."""
     return gather(rows, values, height).T.tocsr()
+
+
+def each_item(matrix: Array, items: int) -> sparse.csr_array:
+    """``matrix`` applied to the rows of each item."""
+    return sparse.kron(sparse.eye_array(items), sparse.csr_array(matrix), format="csr")
 
 
 class FewRows:

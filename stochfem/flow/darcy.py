@@ -12,24 +12,20 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from stochfem import _checks
-from stochfem._arrays import all_aligned
 from stochfem._errors import InputError
-from stochfem._frozen import Frozen
-from stochfem._model import BatchModel, BatchSolver, Description, Values
+from stochfem._model import Values
 from stochfem._types import Array
 from stochfem.fem.parameter import Parameter, Value
-from stochfem.flow.discrete.system import System
-from stochfem.flow.pipeline import FlowSolver
-from stochfem.flow.problem.arguments import picklable, snapshot
-from stochfem.flow.problem.coefficients import Coefficient, many_coefficients, one_coefficient
-from stochfem.flow.problem.conditions import Arguments, Conditions
-from stochfem.flow.problem.inputs import check_names, many_samples, one_sample
-from stochfem.flow.problem.wells import Well, listed_wells
-from stochfem.flow.solution import Solution, Solutions
+from stochfem.flow.inputs import Coefficient
+from stochfem.flow.model import FlowModel, snapshot
+from stochfem.flow.pipeline import SteadyPipeline
+from stochfem.flow.problem import DarcyArguments, FlowProblem, system_of
+from stochfem.flow.solution import Solution
+from stochfem.flow.wells.well import Well, listed_wells
 from stochfem.mesh import Mesh, checked_mesh
 
 
-class Darcy(Frozen, BatchModel):
+class Darcy(FlowModel):
     """Steady flow: ``q = -(K / viscosity) grad h`` and ``div(b q) = source``.
 
     ``b`` is the saturated thickness, which is one unless ``thickness`` or ``bottom`` is given. A boundary
@@ -94,18 +90,20 @@ class Darcy(Frozen, BatchModel):
         bottom: Value | None = None,
     ) -> None:
         self._build(
-            mesh, Arguments(head, inflow, leakage, source, wells, viscosity, element, thickness, bottom), {}
+            mesh,
+            DarcyArguments(head, inflow, leakage, source, wells, viscosity, element, thickness, bottom),
+            {},
         )
 
-    def _build(self, mesh: Mesh, given: Arguments, points: Mapping[str, Array]) -> None:
+    def _build(self, mesh: Mesh, given: DarcyArguments, points: Mapping[str, Array]) -> None:
         self.mesh = checked_mesh(mesh)
-        self._given = Arguments._make(map(snapshot, given._replace(wells=listed_wells(given.wells))))
+        self._given = DarcyArguments._make(map(snapshot, given._replace(wells=listed_wells(given.wells))))
         self._points = points
-        self._system = System(Conditions(self.mesh, self._given, points))
+        self._problem = FlowProblem(system_of(self.mesh, self._given, points), given.element)
         # A closed aquifer may be meant for a Transient, so its balance is asked of it only by a steady solve.
         is_aquifer = given.thickness is not None or given.bottom is not None
         has_well = any(isinstance(well, Well) for well in self._given.wells)
-        flow_system(self, pin=not (is_aquifer or has_well)).forcing.check_constants()
+        (self._problem.unpinned() if is_aquifer or has_well else self._problem).system.check_constants()
 
     @cached_property
     def head(self) -> Mapping[str, Value]:
@@ -172,7 +170,7 @@ class Darcy(Frozen, BatchModel):
         {'xmin': 3}
         """
         for name in changes:
-            _checks.choice("An argument of replace", name, ("mesh", *Arguments._fields))
+            _checks.choice("An argument of replace", name, ("mesh", *DarcyArguments._fields))
         mesh = checked_mesh(changes.pop("mesh", self.mesh))
         if self._points and not np.array_equal(mesh.points[: len(self.mesh.points)], self.mesh.points):
             raise InputError(f"The conditions {', '.join(self._points)} lie at points of the present mesh.")
@@ -206,9 +204,7 @@ class Darcy(Frozen, BatchModel):
         >>> flow.solve([1.0, 3.0], stage=2.0).outflow
         {'xmin': -3, 'xmax': 3}
         """
-        check_names(self._system.conditions.inputs, inputs, warn_unused=True)
-        batch = {"k": _own(one_coefficient(self.mesh, k)[None]), **one_sample(self.mesh, inputs)}
-        return Solutions(self._system, FlowSolver(self._system, None).fields(batch, None), batch)[0]
+        return self._solve(k, inputs)
 
     def solve_many(self, ks: ArrayLike | Iterable[Coefficient], **inputs: Value) -> Sequence[Solution]:
         """Solve for many samples, eight at a time, sharing all work that depends on the mesh alone.
@@ -236,22 +232,11 @@ class Darcy(Frozen, BatchModel):
         >>> [round(s.outflow["xmax"], 6) for s in flow.solve_many([1.0, 2.0], stage=[3.0, 5.0])]
         [3.0, 10.0]
         """
-        rows = many_coefficients(self.mesh, ks)
-        lengths = self._system.conditions.region_lengths
-        batch = {"k": _own(rows), **many_samples(self.mesh, all_aligned(ks, inputs), len(rows), lengths)}
-        check_names(self._system.conditions.inputs, inputs, warn_unused=True)
-        if not len(rows):
-            return ()
-        solver = next((solver for solver in self._last_solver if solver.suits(rows[0])), None)
-        solver = solver or FlowSolver(self._system, batch)
-        fields = solver.fields(batch, 0)
-        self._last_solver[:] = [solver]
-        return Solutions(self._system, fields, batch)
+        return self._solve_many(ks, inputs)
 
     def __repr__(self) -> str:
-        conditions = self._system.conditions
         parts = [
-            f"{self._system.space.count:,} unknowns on {len(self.mesh.cells):,} cells",
+            f"{self._problem.system.space.count:,} unknowns on {len(self.mesh.cells):,} cells",
             f"element={self.element!r}",
         ]
         if self.bottom is not None:
@@ -260,37 +245,21 @@ class Darcy(Frozen, BatchModel):
         parts += [f"{kind} on {' and '.join(map(str, names))}" for kind, names in named.items() if names]
         if self.wells:
             parts.append(f"wells: {len(self.wells)}")
-        if conditions.inputs:
-            parts.append(f"parameters: {' and '.join(sorted(conditions.inputs))}")
+        if inputs := self._problem.inputs:
+            parts.append(f"parameters: {' and '.join(sorted(inputs))}")
         return f"Darcy({', '.join(parts)})"
 
-    def __getstate__(self) -> dict[str, object]:
-        return super().__getstate__() | {"_given": picklable(self._given)}
-
-    def _describe(self) -> Description:
-        return self._system.description
-
-    def _batch_solver(self, typical: Values) -> BatchSolver:
-        return FlowSolver(self._system, typical)
+    def _pipeline(self, typical: Values | None) -> SteadyPipeline:
+        return SteadyPipeline(self._problem, typical)
 
     def _with_thiem_bores(self) -> Darcy:
         flow = copy(self)
-        flow._system = self._system.with_thiem_bores()
+        flow._problem = self._problem.with_thiem_bores()
         return flow
-
-    @cached_property
-    def _last_solver(self) -> list[FlowSolver]:
-        """Holds the solver of the last ``solve_many``, so that a loop of calls sets up only once."""
-        return []
 
 
 def _readable(value: Value | None) -> Any:
     return MappingProxyType(value) if isinstance(value, dict) else value
-
-
-def _own(ks: Array) -> Array:
-    """A copy for ``solution.inputs``, in which a value that serves all cells is still held once."""
-    return np.broadcast_to(ks[:, :1].copy(), ks.shape) if ks.strides[1] == 0 else ks.copy()
 
 
 def darcy_on_points(mesh: Mesh, points: Mapping[str, Array], **arguments: Any) -> Darcy:
@@ -299,11 +268,10 @@ def darcy_on_points(mesh: Mesh, points: Mapping[str, Array], **arguments: Any) -
     Their values are listed by point, and a conductance or an inflow is that point's total.
     """
     flow = Darcy.__new__(Darcy)
-    flow._build(mesh, Arguments(**arguments), points)
+    flow._build(mesh, DarcyArguments(**arguments), points)
     return flow
 
 
-def flow_system(flow: Darcy, pin: bool = True) -> System:
-    """The discrete problem. With ``pin=False`` it is one for a storage term to be added to."""
-    system = flow._system
-    return system if pin or not len(system.pattern.floating) else System(system.conditions, pin=False)
+def problem_of(flow: Darcy) -> FlowProblem:
+    """The discrete problem."""
+    return flow._problem

@@ -10,18 +10,19 @@ from scipy import sparse
 
 from stochfem._model import Values
 from stochfem._types import Array
-from stochfem.fem.sparse_maps import gather, scatter
+from stochfem.fem.samples import Faults
+from stochfem.fem.sparse_maps import each_item, gather, scatter
 from stochfem.fem.stiffness import scaled
-from stochfem.flow.discrete.forcing import by_part
-from stochfem.flow.discrete.system import System
-from stochfem.flow.problem.places import Place
-from stochfem.flow.solution import Solution, internals
-from stochfem.flow.solving.equations import Equations
-from stochfem.flow.solving.outputs import Fields
+from stochfem.flow.equations import Equations
+from stochfem.flow.outputs import Fields, flows_of
+from stochfem.flow.problem import FlowProblem
+from stochfem.flow.solution import Solution, internals, thickness_of
+from stochfem.flow.system import Flows, System
+from stochfem.flow.terms.base import Part, by_part
 from stochfem.mesh import Mesh, shape_values, topology_of
 
 
-class Exchange(NamedTuple):
+class PlaceFlow(NamedTuple):
     """One condition, or the source. Only ``water`` differs between the solutions of a problem."""
 
     name: str
@@ -75,7 +76,7 @@ class FlowField(NamedTuple):
     """The user's cell that holds each cell."""
     discharge: Array
     """``(cells, dim)``: the mean flux times the thickness."""
-    exchanges: tuple[Exchange, ...]
+    exchanges: tuple[PlaceFlow, ...]
     wells: PointLoads
     transmissivity: Array | None = None
     """``(cells, 1 or dim * dim)``. The mixed element conserves mass as it is, and gives none."""
@@ -91,18 +92,18 @@ class FlowField(NamedTuple):
 
 def flow_field(solution: Solution) -> FlowField:
     """The field of a solution. Beyond the first of a problem, it takes little work."""
-    system, fields, inputs = internals(solution)
-    conditions = system.conditions
-    maps = _maps.get(system) or _maps.setdefault(system, _Maps(system))
-    thickness = None
-    if conditions.bottom is not None:
-        thickness = fields.thickness
-    elif conditions.thickness is not None:
-        thickness = conditions.thickness(inputs)[:, 0]
+    problem, fields, inputs = internals(solution)
+    system = problem.system
+    maps = _maps.get(system) or _maps.setdefault(system, _Maps(problem))
+    thickness = thickness_of(solution)
+    flows = flows_of(system, fields.flows)
+    intakes = problem.wells.shares @ problem.screens.rates(inputs)
+    if (screened := problem.wells.screen_flow) is not None:
+        intakes[screened.intakes] = flows[screened]
     transmissivity = matrices = None
-    if conditions.element != "mixed":
+    if not problem.heads.is_conservative:
         ks = inputs["k"]
-        factors = (1.0 if thickness is None else thickness[:, None]) / conditions.viscosity(inputs)
+        factors = (1.0 if thickness is None else thickness[:, None]) / system.conductor.viscosity(inputs)
         ks = ks if factors.size == 1 and factors.item() == 1 else scaled(ks, factors)
         transmissivity = ks.reshape(ks.shape[1], -1)
         if system.mesh.cells.shape[1] > system.mesh.dim + 1:
@@ -110,27 +111,28 @@ def flow_field(solution: Solution) -> FlowField:
     return FlowField(
         system,
         system.space.mesh,
-        conditions.domain.parent,
+        system.domain.parent,
         fields.discharge,
-        maps.exchanges(fields, inputs),
-        maps.wells._replace(rates=fields.intakes),
+        maps.exchanges(system, fields.reactions, flows, inputs),
+        maps.wells._replace(rates=intakes[:, 0]),
         transmissivity,
         matrices,
         thickness,
-        fields.dry[conditions.domain.parent] if fields.dry.any() else None,
+        fields.dry[system.domain.parent] if fields.dry.any() else None,
     )
 
 
 def _matrices(system: System, fields: Fields, inputs: Values, ks: Array, hats: Array) -> CellMatrices:
     dofs = system.space.dofs
     potentials = fields.unknowns
-    if system.conditions.bottom is not None:
-        equations = Equations(system, inputs)
-        assert equations.table is not None
+    if not system.conductor.is_linear:
+        equations = Equations(system, inputs, Faults())
         ks = equations.coefficient
         x = np.empty((len(potentials), 1))
         x[system.pattern.number, 0] = potentials
-        potentials = equations.table.potentials(x - by_part(equations.datum, system.pattern.part)).ravel()
+        potentials = equations.conduction.potentials(
+            x - by_part(equations.datum, system.pattern.part)
+        ).ravel()
         dofs = np.arange(dofs.size, dtype=np.int32).reshape(dofs.shape)
     couplings = system.stiffness.map_for(ks)
     assert couplings.components is not None
@@ -140,53 +142,54 @@ def _matrices(system: System, fields: Fields, inputs: Values, ks: Array, hats: A
 
 
 class _Maps:
-    """Sparse maps from the water at the unknowns, or at sites of leakage, to ``Exchange.water``."""
+    """Sparse maps from the water at the sites of each condition to ``PlaceFlow.water``."""
 
-    def __init__(self, system: System) -> None:
-        conditions = system.conditions
+    def __init__(self, problem: FlowProblem) -> None:
+        system = problem.system
         self._space = system.space
-        self._mixed = conditions.element == "mixed"
         mesh = system.space.mesh
         self.cell_hats = self._hats(system.space.dof_points(np.zeros(1, int))[0], 0, mesh.cells[0])
 
         self._heads = []
         self._reactions = []
         counted = np.zeros(len(mesh.points), bool)
-        for place in (fixed.place for fixed in conditions.dirichlet):
+        for part in system.fixed.parts:
+            place = part.place
             if place.on != "points":
-                self._heads.append(Exchange(place.name, "head", place.on, place.items, None))
+                self._heads.append(PlaceFlow(place.name, "head", place.on, place.items, None))
                 continue
-            exchange, matrix = self._to_corners(place, "leakage", place.items[:, None])
+            flow, matrix = self._to_corners(part._replace(kind="leakage"))
             unknowns = system.pattern.number[place.items, None] - system.pattern.free
-            held = gather(
+            first = gather(
                 unknowns, 1.0 * ~counted[place.items, None], system.pattern.count - system.pattern.free
             )
-            self._reactions.append((exchange, -matrix @ held))
+            self._reactions.append((flow, -matrix @ first))
             counted[place.items] = True
 
-        self._leaks = []
-        for robin in conditions.robin:
-            exchange, matrix = self._to_corners(robin.place, "leakage", robin.rule.dofs)
-            loads = sparse.kron(sparse.eye_array(len(robin.rule.dofs)), -robin.rule.values)
-            self._leaks.append((exchange, sparse.csr_array(matrix @ loads)))
-
         self._supplies = []
-        for supply in conditions.supplies:
-            kind: Literal["source", "inflow"] = "source" if supply is conditions.source else "inflow"
-            exchange, matrix = self._to_corners(supply.place, kind, supply.dofs)
-            self._supplies.append((exchange, supply.loads.then(matrix)))
+        for supply in system.supplies:
+            if supply is not problem.wells:
+                flow, matrix = self._to_corners(*supply.parts)
+                self._supplies.append((flow, supply.water.then(matrix)))
 
-        wells = conditions.wells
+        self._exchanges = []
+        for part in (part for exchange in system.exchanges for part in exchange.parts):
+            flow, matrix = self._to_corners(part)
+            self._exchanges.append((flow, matrix @ each_item(part.rule.values, len(part.rule.dofs))))
+
+        wells = problem.screens
         names = tuple(name or f"well:{number}" for number, name in enumerate(wells.names))
         self.wells = PointLoads(names, wells.screened, wells.well, wells.points, wells.cells, np.zeros(0))
 
-    def exchanges(self, fields: Fields, inputs: Values) -> tuple[Exchange, ...]:
-        waters = [(exchange, matrix @ fields.reactions) for exchange, matrix in self._reactions]
-        waters += [(exchange, loads(inputs)) for exchange, loads in self._supplies]
-        first = 0
-        for exchange, matrix in self._leaks:
-            waters.append((exchange, matrix @ fields.leaks[first : first + matrix.shape[1]]))
-            first += matrix.shape[1]
+    def exchanges(
+        self, system: System, reactions: Array, flows: Flows, inputs: Values
+    ) -> tuple[PlaceFlow, ...]:
+        waters = [(flow, matrix @ reactions) for flow, matrix in self._reactions]
+        waters += [(flow, loads(inputs)) for flow, loads in self._supplies]
+        at_sites = (own for exchange in system.exchanges for _, own in exchange.split(flows[exchange]))
+        waters += [
+            (flow, matrix @ own) for (flow, matrix), own in zip(self._exchanges, at_sites, strict=True)
+        ]
         given = (each._replace(water=water.reshape(len(each.where), -1)) for each, water in waters)
         return (*self._heads, *given)
 
@@ -196,17 +199,17 @@ class _Maps:
         values = shape_values(mesh, points, np.full(len(points), cell))
         return np.round(8 * values[:, np.argmax(vertices[:, None] == mesh.cells[cell], axis=1)]) / 8
 
-    def _to_corners(
-        self, place: Place, kind: Literal["inflow", "leakage", "source"], dofs: Array
-    ) -> tuple[Exchange, sparse.csr_array]:
-        """An exchange, and the map to its water from that at each of ``dofs (items, functions)``."""
+    def _to_corners(self, part: Part) -> tuple[PlaceFlow, sparse.csr_array]:
+        """A part's flow, and the map to its water from that at each of its items' unknowns."""
+        place, kind, (dofs, *_) = part
+        assert kind != "wells"
         mesh = self._space.mesh
         if place.on == "points":
             cells, matrix = _around_points(mesh, place.items)
-            return Exchange(place.name, kind, "cells", cells, None), matrix
-        exchange = Exchange(place.name, kind, place.on, place.items, None)
-        if self._mixed:
-            return exchange, sparse.eye_array(dofs.size, format="csr")
+            return PlaceFlow(place.name, kind, "cells", cells, None), matrix
+        flow = PlaceFlow(place.name, kind, place.on, place.items, None)
+        if not self._space.is_nodal:
+            return flow, sparse.eye_array(dofs.size, format="csr")
         first = place.items[:1]
         if place.on == "facets":
             vertices = mesh.facets[place.items]
@@ -220,7 +223,7 @@ class _Maps:
         hats = self._hats(points[0], cell, dofs[0, :corners])
         order = np.argmax(vertices[:, :, None] == dofs[:, None, :corners], axis=2)
         rows = order + corners * np.arange(len(order))[:, None]
-        return exchange, sparse.kron(sparse.eye_array(len(order)), hats.T, format="csr")[rows.ravel()]
+        return flow, each_item(hats.T, len(order))[rows.ravel()]
 
 
 def _around_points(mesh: Mesh, nodes: Array) -> tuple[Array, sparse.csr_array]:

@@ -1,25 +1,25 @@
-"""The one path from inputs to solutions, for ``solve``, ``solve_many`` and the drivers."""
-
-from __future__ import annotations
+"""Flow on the shared pipeline: its inputs and back ends, and steady flow itself."""
 
 import threading
-from collections.abc import Sequence
-from functools import cached_property
+from collections.abc import Collection, Mapping, Sequence
+from contextlib import ExitStack
+from functools import cached_property, partial
+from typing import TypeVar
 
 import numpy as np
 
-from stochfem._frozen import Frozen
-from stochfem._model import Batch, Observer, Probe, Values
+from stochfem._errors import InputError
+from stochfem._model import Probe, Values
 from stochfem._types import Array
-from stochfem.flow.adjoint.observer import SteadyObserver
-from stochfem.flow.discrete.system import System
-from stochfem.flow.problem.coefficients import is_physical
-from stochfem.flow.problem.faults import Faults
-from stochfem.flow.problem.inputs import check_values, padded, working_inputs
-from stochfem.flow.solution import Solutions
-from stochfem.flow.solving.equations import Equations
-from stochfem.flow.solving.outputs import Fields, empty_fields, reported, write_fields
-from stochfem.flow.solving.steady import solve_steady
+from stochfem.fem.input_map import Gradients
+from stochfem.fem.pipeline import BlockObserver, Pipeline, Transpose
+from stochfem.fem.samples import Faults, SampleBlock, check_finite, copied, finite_samples, padded, rows_of
+from stochfem.flow.equations import Equations, StateAdjoint
+from stochfem.flow.inputs import check_physical, is_physical, usable, working_inputs
+from stochfem.flow.outputs import Fields, Probes, Series, empty_fields, reported, write_fields
+from stochfem.flow.problem import FlowProblem
+from stochfem.flow.solution import Solution
+from stochfem.flow.steady import solve_steady
 from stochfem.solvers.blocks import LANES
 from stochfem.solvers.interface import Solver
 from stochfem.solvers.matrices import Matrices
@@ -30,47 +30,30 @@ _LOG_RANGE = 16.0  # And in its range.
 _NONLINEAR_SOLVES = 5  # Roughly how often the nonlinear iteration uses each factor.
 _SET_UP = threading.Lock()
 
+_Stored = TypeVar("_Stored", Fields, Series)
+_Solution = TypeVar("_Solution")
 
-class FlowSolver(Frozen):
+
+class FlowPipeline(Pipeline[_Stored, _Solution]):
     """Solves samples like ``typical``, a batch of one, in lanes and from any number of threads.
 
     Without ``typical`` it solves on SciPy, and needs no compiler. A back end is set up where it first runs.
     """
 
-    def __init__(self, system: System, typical: Values | None) -> None:
-        self._system = system
-        self._typical = None
-        if typical is not None:
-            working = working_inputs(system.mesh, typical, system.conditions.inputs)
-            self._typical = {name: values[:1].copy() for name, values in working.items()}
+    def __init__(self, flow: FlowProblem, needed: Collection[str], typical: Values | None) -> None:
+        self.flow = flow
+        self._needed = needed
+        self._typical = None if typical is None else copied(rows_of(self.working(typical), slice(1)))
 
-    def fields(self, inputs: Values, first: int | None) -> Fields:
-        """Solve samples that count from ``first`` in messages. A single one, with ``None``, is not named."""
-        system = self._system
-        working = working_inputs(system.mesh, inputs, system.conditions.inputs)
-        check_values(system.mesh, working, first)
-        solver = self.back_end()
-        count = len(working["k"])
-        fields = empty_fields(system, count + -count % solver.lanes)
-        for start in range(0, count, solver.block_size):
-            faults = Faults(None if first is None else first + start)
-            equations = Equations(
-                system, padded(working, start, start + solver.block_size, solver.lanes), faults
-            )
-            with solve_steady(equations, solver, faults) as solved:
-                state = solved.state
-            write_fields(
-                equations, state, Fields(*(array[start : start + equations.samples] for array in fields))
-            )
-        return Fields(*(array[:count] for array in fields))
+    def working(self, inputs: Values) -> Values:
+        return working_inputs(self.flow.system.mesh, inputs, self._needed)
 
-    def __call__(self, inputs: Values, first: int) -> Batch:
-        fields = self.fields(inputs, first)
-        return Batch(reported(self._system, fields), Solutions(self._system, fields, inputs))
+    def check(self, working: Values, first: int | None) -> None:
+        check_physical(self.flow.system.mesh, working["k"], first)
+        check_finite({name: values for name, values in working.items() if name != "k"}, first)
 
-    def observer(self, probes: Sequence[Probe]) -> Observer:
-        """Read only these values, with their derivatives."""
-        return SteadyObserver(self._system, self.back_end, probes)
+    def reported(self, stored: _Stored) -> Mapping[str, Array]:
+        return reported(self.flow, stored)
 
     def suits(self, k: Array) -> bool:
         """Whether ``k`` is so near the typical one that a new preconditioner would not repay its set-up."""
@@ -82,9 +65,8 @@ class FlowSolver(Frozen):
             return bool(logs.std() < _LOG_DEVIATION and np.ptp(logs) < _LOG_RANGE)
 
     def back_end(self) -> Solver:
-        """The solver of the linear systems."""
         if self._typical is None:
-            return SciPySolver(self._system.pattern.sparsity, self._system.mesh.dim)
+            return SciPySolver(self.flow.system.pattern.sparsity, self.flow.system.mesh.dim)
         with _SET_UP:
             return self._lane_solver
 
@@ -93,20 +75,80 @@ class FlowSolver(Frozen):
         from stochfem.solvers.choice import choose_solver
 
         assert self._typical is not None
-        system = self._system
+        system = self.flow.system
         system.stiffness.map_for(self._typical["k"])  # These are built here, once, and not by every thread.
         system.stiffness.gradients  # noqa: B018
-        solves = 1 if system.is_linear else _NONLINEAR_SOLVES
-        return choose_solver(system.cholesky, self._typical_matrices, solves=solves)
+        return choose_solver(system.cholesky, self._typical_matrices, solves=self._solves_per_factor())
+
+    def _solves_per_factor(self) -> int:
+        return 1 if self.flow.system.is_linear else _NONLINEAR_SOLVES
+
+    def _typical_inputs(self) -> Values:
+        """Those of the equations."""
+        assert self._typical is not None
+        return self._typical
 
     def _typical_matrices(self) -> Matrices:
         """Eight lanes of the typical sample. If that is faulty, others must still be solved."""
-        assert self._typical is not None
-        inputs = padded(self._typical, 0, 1, LANES)
+        system = self.flow.system
+        inputs = padded(self._typical_inputs(), LANES)
         faults = Faults(samples=LANES)
-        if is_physical(inputs["k"]) and all(np.isfinite(values).all() for values in inputs.values()):
-            equations = Equations(self._system, inputs, faults)
+        if is_physical(inputs["k"]) and finite_samples(inputs).all():
+            equations = Equations(system, inputs, faults)
             if not faults.failed.any():
                 return equations.matrices(equations.full())
-        couplings = self._system.stiffness.couplings(np.ones((LANES, len(self._system.space.dofs))))
-        return Matrices(couplings, np.full(self._system.pattern.free, np.abs(couplings).min(initial=1.0)))
+        couplings = system.stiffness.couplings(np.ones((LANES, len(system.space.dofs))))
+        return Matrices(couplings, np.full(system.pattern.free, np.abs(couplings).min(initial=1.0)))
+
+
+class SteadyPipeline(FlowPipeline[Fields, Solution]):
+    """Steady flow."""
+
+    def __init__(self, flow: FlowProblem, typical: Values | None) -> None:
+        super().__init__(flow, flow.inputs, typical)
+        self.make_solution = partial(Solution, flow)
+
+    def empty(self, samples: int) -> Fields:
+        return empty_fields(self.flow, samples)
+
+    def solve_block(self, block: SampleBlock, out: Fields) -> None:
+        equations = Equations(self.flow.system, block.inputs, block.faults)
+        with solve_steady(self.flow, equations, self.back_end(), block.faults) as solved:
+            state = solved.state
+        write_fields(self.flow, equations, state, out)
+
+    def observer(self, probes: Sequence[Probe]) -> BlockObserver:
+        return SteadyObserver(self, probes)
+
+
+class SteadyObserver(BlockObserver):
+    """Some values of steady solutions, with their gradients by the adjoint method on the forward factor."""
+
+    _pipeline: SteadyPipeline
+
+    def __init__(self, pipeline: SteadyPipeline, probes: Sequence[Probe]) -> None:
+        super().__init__(pipeline)
+        for probe in probes:
+            if probe.times is not None:
+                raise InputError(
+                    f"Steady flow has no times at which to read {probe.quantity!r}. Drop times=."
+                )
+        self._probes = Probes(pipeline.flow, probes)
+        self.sizes = self._probes.sizes
+        self.differentiable = self._probes.differentiable
+
+    def predict(self, block: SampleBlock, keep: ExitStack) -> tuple[Array, Transpose]:
+        flow = self._pipeline.flow
+        faults = block.faults
+        equations = Equations(flow.system, usable(block), faults)
+        solved = keep.enter_context(
+            solve_steady(flow, equations, self._pipeline.back_end(), faults, once=False)
+        )
+
+        def transpose(weights: Array) -> Gradients:
+            by = StateAdjoint(equations, solved.state, equations.adjoint(), equations.block())
+            self._probes.pull_back(weights, by)
+            solved.pull_back(by.by_x, by.by_reactions, by.adjoint, ~faults.failed)
+            return equations.gradients(by.adjoint)
+
+        return self._probes.read(equations, solved.state), transpose

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property, partial
 from types import MappingProxyType
-from typing import TYPE_CHECKING, TypeVar, overload
+from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,9 +15,10 @@ from stochfem._errors import InputError, UnknownNameError
 from stochfem._frozen import Frozen, read_only
 from stochfem._model import Description, Values
 from stochfem._types import Array, PathLike
-from stochfem.flow.discrete.system import System
-from stochfem.flow.problem.inputs import working_inputs
-from stochfem.flow.solving.outputs import Fields, on_user_cells
+from stochfem.flow.inputs import one_as_working
+from stochfem.flow.outputs import Fields, flows_of
+from stochfem.flow.problem import FlowProblem
+from stochfem.flow.system import System
 from stochfem.io.vtk.writing import write_vtk
 from stochfem.mesh import Mesh, boundary_facets, pyvista_grid, topology_of
 
@@ -49,11 +50,11 @@ class Solution(Frozen):
     well_heads: Array
     """``(wells,)``: the head in each well's bore, or at its point if it has no radius."""
 
-    def __init__(self, system: System, fields: Fields, inputs: Mapping[str, Array]) -> None:
-        self._system = system
+    def __init__(self, problem: FlowProblem, fields: Fields, inputs: Values) -> None:
+        self._problem = problem
         self._fields = fields
         self._inputs = inputs
-        self.mesh = system.mesh
+        self.mesh = problem.system.mesh
         self.head = fields.head
         self.flux = fields.flux
         self.well_heads = fields.well_heads
@@ -69,7 +70,7 @@ class Solution(Frozen):
 
         A wholly closed boundary is not listed, and reads as zero.
         """
-        return named_outflows(self._system, self._fields.outflow.tolist(), 0.0)
+        return named_outflows(self._problem.system, self._fields.outflow.tolist(), 0.0)
 
     @cached_property
     def budget(self) -> Mapping[str, tuple[float, float]]:
@@ -83,19 +84,17 @@ class Solution(Frozen):
     @cached_property
     def gradient(self) -> Array:
         """``(cells, dim)``: the mean gradient of the head in each cell. Water flows against it."""
-        system = self._system
+        system = self._problem.system
         gradients = system.stiffness.mean_gradient(self._fields.unknowns[system.space.dofs, None])[0]
-        return read_only(on_user_cells(system, gradients.T).T)
+        return read_only(system.graph.on_user_cells(gradients.T).T)
 
     @cached_property
     def saturated_thickness(self) -> Array:
         """``(cells,)``: the thickness that carries water. Without ``thickness`` or ``bottom`` it is one."""
-        conditions = self._system.conditions
-        if conditions.bottom is not None:
-            return read_only(on_user_cells(self._system, self._fields.thickness))
-        if conditions.thickness is not None:
-            return read_only(on_user_cells(self._system, conditions.thickness(self._batch())[:, 0]))
-        return np.broadcast_to(1.0, len(self.mesh.cells))
+        thickness = thickness_of(self)
+        if thickness is None:
+            return np.broadcast_to(1.0, len(self.mesh.cells))
+        return read_only(self._problem.system.graph.on_user_cells(thickness))
 
     @cached_property
     def dry(self) -> Array:
@@ -125,9 +124,7 @@ class Solution(Frozen):
         >>> flow.solve(1.0).head_at([0.25, 0.9]).round(6)
         array([2.5, 9. ])
         """
-        dofs, values, cells = self._system.heads.interpolation("points", points)
-        result = (values * self._fields.unknowns[dofs]).sum(axis=1)
-        return result if cells is None else result + self.head[cells]
+        return self._problem.heads.head_at(points, self._fields.unknowns, self.head)
 
     def write(self, path: PathLike) -> None:
         """Write ``head`` and ``flux`` for ParaView, and ``saturated_thickness`` and ``dry`` of a water table.
@@ -159,13 +156,8 @@ class Solution(Frozen):
         return pyvista_grid(self.mesh, point_data=self._arrays("points"), cell_data=self._arrays("cells"))
 
     def _arrays(self, location: str) -> dict[str, Array]:
-        locations = self._system.description.locations
+        locations = self._problem.description.locations
         return {name: getattr(self, name) for name, place in locations.items() if place == location}
-
-    def _batch(self) -> Values:
-        """The inputs as a batch of one."""
-        batch = {name: np.asarray(value)[None] for name, value in self._inputs.items()}
-        return working_inputs(self.mesh, batch, self._system.conditions.inputs)
 
     def __repr__(self) -> str:
         dry = f", {self.dry.sum():,} dry cells" if self.dry.any() else ""
@@ -174,21 +166,31 @@ class Solution(Frozen):
         )
 
 
-def internals(solution: Solution) -> tuple[System, Fields, Values]:
+def internals(solution: Solution) -> tuple[FlowProblem, Fields, Values]:
     """A solution's problem, its row of each field, and the inputs that it reads as a batch of one."""
-    return solution._system, solution._fields, solution._batch()
+    problem = solution._problem
+    return problem, solution._fields, one_as_working(solution.mesh, solution._inputs, problem.inputs)
+
+
+def thickness_of(solution: Solution) -> Array | None:
+    """The thickness that carries water in each of the space's cells, if the problem has one."""
+    if solution._problem.is_unconfined:
+        return solution._fields.thickness
+    thickness = solution._problem.system.conductor.thickness
+    return None if thickness is None else thickness(internals(solution)[2])[:, 0]
 
 
 def budget_of(solution: Solution, release: Array | None = None) -> dict[str, Array]:
     """Name -> ``(2, 1)``: what enters and what leaves. ``release`` is what storage gives to each unknown."""
-    system, fields, inputs = internals(solution)
-    corners = fields.discharge[None, system.balance.corner_cells]
-    return system.balance.budget(inputs, fields.reactions[:, None], fields.leaks[:, None], corners, release)
+    problem, fields, inputs = internals(solution)
+    system = problem.system
+    corners = fields.discharge[system.fixed.corner_cells].reshape(-1, 1)
+    return system.budget(inputs, fields.reactions[:, None], flows_of(system, fields.flows), corners, release)
 
 
 def description_of(solution: Solution) -> Description:
     """What the solution's problem reads and reports."""
-    return solution._system.description
+    return solution._problem.description
 
 
 class _Named(Mapping[str, _Entry]):
@@ -231,7 +233,7 @@ def _shown(value: object) -> str:
 
 def named_outflows(system: System, values: Sequence[_Entry], zero: _Entry) -> Mapping[str, _Entry]:
     """The outflows by name. A wholly closed boundary reads as ``zero``."""
-    by_name = dict(zip(system.conditions.names, values, strict=True))
+    by_name = dict(zip(system.names, values, strict=True))
     return _Named("outflow", by_name, partial(_if_closed, system, zero))
 
 
@@ -241,7 +243,7 @@ def _if_closed(system: System, zero: _Entry, name: str) -> _Entry | None:
         facets = boundary_facets(mesh, name, "outflow")
     except InputError:
         return None
-    others = (place.items for place in system.conditions.places if place.on == "facets")
+    others = (place.items for place, *_ in system.parts if place.on == "facets")
     is_open = any(np.isin(facets, items).any() for items in others)
     return zero if not is_open and np.isin(facets, topology_of(mesh).outer).all() else None
 
@@ -250,28 +252,3 @@ def named_budget(values: dict[str, _Entry], zero: _Entry) -> Mapping[str, _Entry
     """The budget by name. The source, wells and storage read as ``zero`` if there are none."""
     unlisted = {"source": zero, "sources": values.get("source", zero), "wells": zero, "storage": zero}
     return _Named("budget", values, unlisted.get)
-
-
-class Solutions(Sequence[Solution]):
-    """The solutions of many samples, as views of a few large arrays."""
-
-    def __init__(self, system: System, fields: Fields, inputs: Values) -> None:
-        self._system = system
-        self._fields = Fields(*map(read_only, fields))
-        self._inputs = {name: read_only(np.asarray(values)) for name, values in inputs.items()}
-
-    @overload
-    def __getitem__(self, index: int) -> Solution: ...
-    @overload
-    def __getitem__(self, index: slice) -> Solutions: ...
-    def __getitem__(self, index: int | slice) -> Solution | Solutions:
-        index = index if isinstance(index, slice) else range(len(self))[index]
-        fields = Fields(*[array[index] for array in self._fields])
-        inputs = {name: values[index] for name, values in self._inputs.items()}
-        return (Solutions if isinstance(index, slice) else Solution)(self._system, fields, inputs)
-
-    def __len__(self) -> int:
-        return len(self._fields.head)
-
-    def __repr__(self) -> str:
-        return f"<{len(self):,} solutions on {self._system.mesh}>"

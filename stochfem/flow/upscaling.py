@@ -10,11 +10,10 @@ import numpy as np
 from stochfem._errors import SolverError, UnknownNameError, warn
 from stochfem._frozen import Frozen
 from stochfem._types import Array
-from stochfem.fem.pattern import Pattern
-from stochfem.fem.refinement import refine
+from stochfem.fem.pattern import Pattern, refine
 from stochfem.fem.spaces import Lagrange
 from stochfem.fem.stiffness import Stiffness
-from stochfem.flow.problem.coefficients import Coefficient, check_physical, one_coefficient
+from stochfem.flow.inputs import Coefficient, check_physical, one_coefficient
 from stochfem.mesh import Mesh, checked_mesh, topology_of, wall_among
 from stochfem.solvers.matrices import Matrices
 from stochfem.solvers.scipy_backend import SciPySolver

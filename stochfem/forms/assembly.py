@@ -11,10 +11,11 @@ from stochfem._model import Values
 from stochfem._types import Array
 from stochfem.fem.input_map import Gradients
 from stochfem.fem.linear_map import LinearMap
-from stochfem.forms.inputs import kind_of, sample_of
-from stochfem.forms.layout import Layout
-from stochfem.forms.probing import PROBE, Kinds, Sample, Structure, names_read, probe_sample, zero_sample
-from stochfem.forms.terms import Term
+from stochfem.fem.samples import rows_of
+from stochfem.forms.inputs import kind_of
+from stochfem.forms.layout import EntryLayout
+from stochfem.forms.probing import PROBE, FormSample, Kinds, Structure, names_read, probe_sample, zero_sample
+from stochfem.forms.terms import Integral
 from stochfem.solvers.blocks import empty_block
 from stochfem.solvers.memory import within_budget
 
@@ -24,7 +25,7 @@ _STEP = 6e-6  # Relative. The cube root of round-off balances the two errors of 
 class Evaluation:
     """Assembly by evaluating the forms for each sample. It assumes nothing of them."""
 
-    def __init__(self, terms: Sequence[Term], layout: Layout) -> None:
+    def __init__(self, terms: Sequence[Integral], layout: EntryLayout) -> None:
         self._terms = terms
         self._rows = layout.rows(symmetric=False)
         self._targets = [layout.targets(term, symmetric=False) for term in terms]
@@ -33,7 +34,7 @@ class Evaluation:
         """``(rows, samples)``, as the layout has them."""
         result = empty_block(self._rows, samples)
         for column in range(samples):
-            sample = sample_of(inputs, column)
+            sample = rows_of(inputs, column)
             result[:, column] = sum(
                 np.bincount(targets.ravel(), (sign * term.entries(sample, False)).ravel(), self._rows)
                 for term, (targets, sign) in zip(self._terms, self._targets, strict=True)
@@ -44,7 +45,7 @@ class Evaluation:
         """A gradient by the entries as gradients by the inputs, from central differences of the forms."""
         gradients: Gradients = {}
         for column, weights in enumerate(by_entries.T):
-            sample = sample_of(inputs, column)
+            sample = rows_of(inputs, column)
             for term, (targets, sign) in zip(self._terms, self._targets, strict=True):
                 for name in names_read(term, sample):
                     total = gradients.setdefault(name, np.zeros(inputs[name].shape))
@@ -52,7 +53,7 @@ class Evaluation:
         return gradients
 
 
-def _differenced(term: Term, sample: Sample, name: str, weights: Array) -> Array:
+def _differenced(term: Integral, sample: FormSample, name: str, weights: Array) -> Array:
     """The gradient of ``sum(weights * term.entries)`` by one input. Each item reads only its own cell."""
     value = np.asarray(sample[name], float)
     kind = kind_of(name, value[None], term.basis.mesh.nelements)
@@ -70,13 +71,13 @@ def _differenced(term: Term, sample: Sample, name: str, weights: Array) -> Array
     return ((gradient + gradient[:, kind.mirror]) / 2).reshape(value.shape)
 
 
-class Tables:
+class AffineTables:
     """Assembly as a linear map, for inputs of given kinds. Making one probes the forms, and no more.
 
     It depends on no sample's values, so every worker makes the same.
     """
 
-    def __init__(self, terms: Sequence[Term], layout: Layout, kinds: Kinds) -> None:
+    def __init__(self, terms: Sequence[Integral], layout: EntryLayout, kinds: Kinds) -> None:
         self._terms = terms
         self._layout = layout
         self._kinds = kinds
@@ -94,7 +95,7 @@ class Tables:
             self.tabulated = False
             self._obstacle = f"The tables of the forms would take {nbytes / 1e9:.1f} GB of memory"
 
-    def obstacle(self, typical: Sample) -> str | None:
+    def obstacle(self, typical: FormSample) -> str | None:
         """Why samples like this one must be solved one at a time, if the forms show that."""
         if not self.tabulated:
             return self._obstacle
@@ -112,7 +113,7 @@ class Tables:
             for row in range(samples):
                 asked: set[str] = set()
                 with np.errstate(all="ignore"):
-                    if not structure.holds_at(sample_of(inputs, row), asked):
+                    if not structure.holds_at(rows_of(inputs, row), asked):
                         result[row] = _not_affine(term, sorted(asked & inputs.keys()))
                     elif asked.isdisjoint(inputs):  # Then it is the same in every sample.
                         break
@@ -162,6 +163,6 @@ class Tables:
         return gradients
 
 
-def _not_affine(term: Term, names: Iterable[str]) -> str:
+def _not_affine(term: Integral, names: Iterable[str]) -> str:
     listed = " and ".join(names)
     return f"{term.title} is not affine in {listed}" if listed else f"{term.title} has changed"

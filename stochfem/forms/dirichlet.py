@@ -16,7 +16,7 @@ from stochfem._errors import InputError, warn
 from stochfem._model import Values
 from stochfem._types import Array
 from stochfem.fem.input_map import InputMap, function_values
-from stochfem.fem.parameter import Factor, Value, terms_of
+from stochfem.fem.parameter import Multiplier, Value, terms_of
 from stochfem.forms.interpolation import AS_UNKNOWNS, FixedUnknowns
 from stochfem.mesh import values_of
 
@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     import skfem
 
 
-class _Coefficient(NamedTuple):
+class _Weights(NamedTuple):
     """What multiplies a product of inputs, at each fixed unknown."""
 
     names: tuple[str, ...]
@@ -51,7 +51,7 @@ class Dirichlet:
             if not own.names:
                 self._defined(own.of_numbers)
 
-    def _coefficient(self, names: tuple[str, ...], factors: Sequence[Factor]) -> _Coefficient:
+    def _coefficient(self, names: tuple[str, ...], factors: Sequence[Multiplier]) -> _Weights:
         unknowns = self._unknowns
         functions = [factor for factor in factors if callable(factor)]
         scale = np.ones(len(self.fixed))
@@ -75,7 +75,7 @@ class Dirichlet:
             of_unknowns = scale
             scale = scale * unknowns.is_value
         of_numbers = np.where(unknowns.is_flux & (scale != 0), np.nan, scale)
-        return _Coefficient(names, of_unknowns if lists_unknowns else of_numbers, of_unknowns)
+        return _Weights(names, of_unknowns if lists_unknowns else of_numbers, of_unknowns)
 
     def _lists_unknowns(self, shape: tuple[int, ...]) -> bool:
         return shape in ((self._count,), self._listed.shape)

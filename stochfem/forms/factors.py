@@ -11,9 +11,9 @@ from scipy.sparse import linalg
 from stochfem._model import Values
 from stochfem._types import Array
 from stochfem.fem.input_map import Gradients
-from stochfem.forms.assembly import Evaluation, Tables
-from stochfem.forms.inputs import padded
-from stochfem.forms.system import System
+from stochfem.fem.samples import padded
+from stochfem.forms.assembly import AffineTables, Evaluation
+from stochfem.forms.system import FormSystem
 from stochfem.solvers.blocks import empty_block
 from stochfem.solvers.interface import Solver
 
@@ -34,8 +34,8 @@ class Solved:
 
     def __init__(
         self,
-        system: System,
-        assembly: Tables | Evaluation,
+        system: FormSystem,
+        assembly: AffineTables | Evaluation,
         solver: Solver | None,
         inputs: Values,
         count: int,
@@ -47,8 +47,9 @@ class Solved:
         self._system = system
         self._assembly = assembly
         layout = system.layout
-        samples = count + -count % (solver.lanes if solver else 1)
-        self._inputs = inputs = padded(inputs, samples)
+        lanes = solver.lanes if solver else 1
+        samples = count + -count % lanes
+        self._inputs = inputs = padded(inputs, lanes)
         self.entries = assembly.entries(inputs, samples)
         self.x = empty_block(layout.count, samples)
         self._dirichlet = system.dirichlet.map_for(inputs)

@@ -10,12 +10,12 @@ from numpy.typing import ArrayLike
 
 from stochfem import _checks
 from stochfem._arrays import is_array_like
-from stochfem._errors import InputError, warn
-from stochfem._model import Values
+from stochfem._errors import InputError
 from stochfem._types import Array
-from stochfem.mesh import Mesh, is_by_cell, per_cell
+from stochfem.fem.samples import for_each_sample, one_sample
+from stochfem.mesh import Mesh, is_by_cell
 
-Input: TypeAlias = "ArrayLike | Mapping[str, ArrayLike] | Callable[[Array], ArrayLike]"
+FormInput: TypeAlias = "ArrayLike | Mapping[str, ArrayLike] | Callable[[Array], ArrayLike]"
 
 _LARGEST_TENSOR = 81  # Of fourth order in 3D. A longer array is taken for the cells of another mesh.
 _ASYMMETRY = 1e-13  # Of a tensor's largest entry: what rotating a symmetric one leaves.
@@ -77,26 +77,17 @@ def is_by_place(value: object) -> bool:
     return is_by_cell(value)
 
 
-def one_sample(mesh: Mesh, name: str, value: Input) -> Array:
-    """An input as numbers. A mapping is by region, and a function takes the centroids."""
-    if hasattr(value, "realize") or hasattr(value, "rvs"):
-        raise InputError(f"{name} is random. Pass values that were drawn from it, or use monte_carlo.")
-    if is_by_cell(value):
-        return per_cell(mesh, name, value)
-    return _checks.floats(name, value)
-
-
-def many_samples(mesh: Mesh, inputs: Mapping[str, Input]) -> dict[str, Array]:
+def many_samples(mesh: Mesh, inputs: Mapping[str, FormInput]) -> dict[str, Array]:
     """Inputs with a sample a row. ``k``, or else the first with an axis, gives their number."""
     arrays = {}
     for name, value in inputs.items():
         if isinstance(value, Iterable) and not (is_array_like(value) or isinstance(value, Mapping | str)):
-            rows = [one_sample(mesh, f"{name}[{i}]", item) for i, item in enumerate(value)]
+            rows = [one_sample(mesh, f"{name}[{i}]", item, tensors=True) for i, item in enumerate(value)]
             if any(row.shape[:1] == (len(mesh.cells),) for row in rows):
                 rows = [row if row.ndim else np.full(len(mesh.cells), row) for row in rows]
             arrays[name] = _checks.floats(name, rows)
         else:
-            arrays[name] = one_sample(mesh, name, value)
+            arrays[name] = one_sample(mesh, name, value, tensors=True)
     shared = [name for name, value in inputs.items() if is_by_cell(value)]
     listed = [name for name in arrays if arrays[name].ndim and name not in shared]
     leading = "k" if "k" in arrays else next(iter(listed), None)
@@ -115,23 +106,12 @@ def many_samples(mesh: Mesh, inputs: Mapping[str, Input]) -> dict[str, Array]:
             f"ks has shape {arrays['k'].shape}, which is one coefficient. Use solve(k), or pass k[None]. "
             "If it holds a value for each sample, pass list(ks)."
         )
-    for name, array in arrays.items():
-        if array.shape[:1] != (samples,) or name in shared:
-            if array.shape[:1] not in ((), (len(mesh.cells),)):
-                raise InputError(
-                    f"{name} must hold a value for each of the {samples:,} samples, or be one number or one "
-                    f"value a cell for them all, got shape {array.shape}. Repeat any other for each sample."
-                )
-            arrays[name] = np.broadcast_to(array, (samples, *array.shape))
-        elif samples == len(mesh.cells) > 1 and name != "k" and array.shape[1:2] not in ((samples,), (1,)):
-            by_cell = ", ".join(map(str, (samples, *array.shape)))
-            by_sample = f"({samples}, 1) for one number a sample" if array.ndim == 1 else "a list of samples"
-            if array.ndim == 1 or is_array_like(inputs[name]):
-                warn(
-                    f"{name} is read as one value a sample, but there are as many cells as samples. To be "
-                    f"explicit, give {by_sample}, or the shape ({by_cell}) for values by cell."
-                )
-    return arrays
+    others = {
+        name: for_each_sample(name, inputs[name], own, samples, [len(mesh.cells)])
+        for name, own in arrays.items()
+        if name != "k"
+    }
+    return arrays | others
 
 
 def missing(reader: str, name: str, given: Collection[str]) -> str:
@@ -140,29 +120,3 @@ def missing(reader: str, name: str, given: Collection[str]) -> str:
         f"{reader} reads the input {name!r}, which is not given.{_checks.suggestion(name, given)} "
         f"Pass it as solve(..., {name}=...), or in a study as Inputs({name}=...)."
     )
-
-
-def finite_samples(inputs: Values, samples: int) -> Array:
-    """Whether all of each sample's values are finite."""
-    good = np.ones(samples, bool)
-    for values in inputs.values():
-        good &= [np.isfinite(sample).all() for sample in values]
-    return good
-
-
-def padded(inputs: Values, samples: int) -> dict[str, Array]:
-    """The inputs, with the last sample repeated until there are so many."""
-    return {
-        name: values if len(values) == samples else values.take(np.arange(samples), axis=0, mode="clip")
-        for name, values in inputs.items()
-    }
-
-
-def sample_of(inputs: Values, row: int) -> dict[str, Array]:
-    """One sample of each input, in which a number is an array too."""
-    return {name: values[row, ...] for name, values in inputs.items()}
-
-
-def first_sample(inputs: Values) -> dict[str, Array]:
-    """Values to try the forms on: those of the first sample, with ones for any that are not finite."""
-    return {name: np.where(np.isfinite(values[0]), values[0], 1.0) for name, values in inputs.items()}

@@ -9,20 +9,20 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from stochfem._types import Array
-from stochfem.forms.terms import Term
+from stochfem.forms.terms import Integral
 from stochfem.solvers.matrices import Matrices, Sparsity
 
 _ASYMMETRY = 1e-14  # Of the diagonal: the round-off in summing an entry.
 
 
-class Layout:
+class EntryLayout:
     """The unknowns renumbered, free ones first and neighbours close, and the edges between them.
 
     The rows of an array of *entries* are: minus the upper triangle by edge, the diagonal, the load, and,
     only for a matrix that is not symmetric, minus the lower triangle.
     """
 
-    def __init__(self, terms: Sequence[Term], count: int, fixed: Array) -> None:
+    def __init__(self, terms: Sequence[Integral], count: int, fixed: Array) -> None:
         adjacency = sparse.csr_array((count, count), dtype=bool)
         for term in terms:
             if term.is_bilinear:
@@ -53,7 +53,7 @@ class Layout:
         """The length of an array of entries."""
         return self._load.stop + (0 if symmetric else self._edges)
 
-    def targets(self, term: Term, symmetric: bool) -> tuple[Array, Array]:
+    def targets(self, term: Integral, symmetric: bool) -> tuple[Array, Array]:
         """The row of each local entry of a term, ``(items, entries)``, and the sign that each has there."""
         test, trial = term.pairs(symmetric)
         dofs = self.number[term.basis.element_dofs.T]

@@ -1,40 +1,55 @@
-"""The one path from inputs to solutions, for ``solve``, ``solve_many``, the drivers and ``infer``."""
+"""A linear problem on the shared pipeline."""
 
-from __future__ import annotations
-
-from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager, suppress
-from functools import cached_property
-from typing import NamedTuple, NoReturn
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import ExitStack, suppress
+from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from stochfem import _checks
 from stochfem._errors import InputError, SolverError
-from stochfem._frozen import Frozen, read_only
-from stochfem._model import Batch, Probe, Values
+from stochfem._model import Probe, Values
 from stochfem._types import Array
 from stochfem.fem.input_map import Gradients
-from stochfem.forms.assembly import Evaluation, Tables
+from stochfem.fem.pipeline import BlockObserver, Pipeline, Transpose
+from stochfem.fem.samples import SampleBlock, check_finite, padded, rows_of, sample_count
+from stochfem.forms.assembly import AffineTables, Evaluation
 from stochfem.forms.factors import Solved
-from stochfem.forms.inputs import finite_samples, first_sample, padded, sample_of
 from stochfem.forms.probing import names_read
-from stochfem.forms.readings import as_numbers, columns_of_numbers
+from stochfem.forms.readings import as_numbers, check_lengths, columns_of_numbers
+from stochfem.forms.readout import Readout
 from stochfem.forms.solution import LinearSolution
-from stochfem.forms.system import SET_UP, System
+from stochfem.forms.system import SET_UP, FormSystem
 from stochfem.solvers.blocks import LANES
 from stochfem.solvers.interface import Solver
 from stochfem.solvers.matrices import Matrices
 
+_SINGULAR = (
+    "The matrix{of} is singular in double precision, so there is no unique solution. The usual "
+    "cause is a rigid-body motion or a constant that is left free: hold it with fixed=, or add a Robin "
+    "term. Others are a coefficient of zero, and an extreme contrast or slenderness."
+)
+_NOT_FINITE = "The forms are not finite at the inputs{of}. Look for a division by zero or a root."
 
-class FormSolver(Frozen):
-    """Solves samples like the first of ``typical``, from any number of threads.
+
+class _Vectors(NamedTuple):
+    u: Array
+    """``(samples, basis.N)``."""
+
+
+def _solution(readout: Readout, stored: _Vectors, inputs: Values) -> LinearSolution:
+    return LinearSolution(readout, stored.u, inputs)
+
+
+class FormPipeline(Pipeline[_Vectors, LinearSolution]):
+    """Solves samples like the first of ``typical``.
 
     A ``single`` sample is solved without a compiler, if its size allows.
     """
 
-    def __init__(self, system: System, typical: Values, single: bool = False) -> None:
+    def __init__(self, system: FormSystem, typical: Values, single: bool = False) -> None:
         self._system = system
         self._single = single
         self._columns = columns_of_numbers(system, typical)
@@ -42,21 +57,32 @@ class FormSolver(Frozen):
         self._form_names, self.names = system.read(typical)
         self._typical = {name: np.array(values[:1], float) for name, values in typical.items()}
         self._regular = False  # Once a sample is known to be so, no free rigid motion needs looking for.
+        self._hindrance: str | None = None  # The first reason for which a sample left the lanes.
+        self.make_solution = partial(_solution, system.readout)
 
-    def _working(self, inputs: Values) -> dict[str, Array]:
-        return {name: _checks.floats(f"The input {name!r}", inputs[name]) for name in self.names}
+    def working(self, inputs: Values) -> Values:
+        """All are kept, since another sample may lead a form to inputs that the typical one did not."""
+        inputs = as_numbers(inputs, self._columns)
+        return inputs | {name: _checks.floats(f"The input {name!r}", inputs[name]) for name in self.names}
+
+    def check(self, working: Values, first: int | None) -> None:
+        check_finite({name: working[name] for name in self.names}, first)
+
+    def check_lengths(self, by_cell: Collection[str] | None) -> None:
+        """Warn of each input whose length fits two readings. ``by_cell`` names those whose type says so."""
+        check_lengths(self._system, {name: self._typical[name][0, ...] for name in self.names}, by_cell)
 
     def unread(self, inputs: Values) -> set[str]:
         """The inputs that none of these samples leads the problem to read."""
         inputs = as_numbers(inputs, self._columns)
         names = inputs.keys() - set(self.names)
-        for row in range(1, _count(inputs)):
+        for row in range(1, sample_count(inputs)):
             for term in self._system.terms if names else ():
                 with suppress(Exception):  # The solve reports it.
-                    names -= names_read(term, sample_of(inputs, row))
+                    names -= names_read(term, rows_of(inputs, row))
         return names
 
-    def _tables(self, working: Values) -> Tables:
+    def _tables(self, working: Values) -> AffineTables:
         tables = self._system.tables({name: working[name] for name in self._form_names})
         if tables.tabulated:
             with SET_UP:
@@ -65,7 +91,12 @@ class FormSolver(Frozen):
 
     @cached_property
     def _obstacle(self) -> str | None:
-        return self._tables(self._typical).obstacle(first_sample(self._typical))
+        finite = {name: np.where(np.isfinite(own[0]), own[0], 1.0) for name, own in self._typical.items()}
+        return self._tables(self._typical).obstacle(finite)
+
+    def back_end(self) -> Solver | None:
+        with SET_UP:
+            return self._back_end
 
     @cached_property
     def _back_end(self) -> Solver | None:
@@ -81,85 +112,53 @@ class FormSolver(Frozen):
             return None
         return (self._single and self._system.single_solver()) or self._system.lane_solver(typical)
 
-    def blocks(self, inputs: Values, keep: ExitStack | None) -> Iterator[tuple[Array, Solved]]:
-        """Solve a block of samples at a time. Their factors are freed at once, or when ``keep`` closes."""
-        obstacle = None
-        for rows, block, assembly, solver, misfit in self._groups(inputs):
+    def empty(self, samples: int) -> _Vectors:
+        count = self._system.layout.count
+        remedy = "Solve fewer at a time, or use monte_carlo."
+        _checks.fits_in_memory(f"Keeping {samples:,} solutions", 8 * samples * count, remedy)
+        return _Vectors(np.empty((samples, count)))
+
+    def solve_block(self, block: SampleBlock, out: _Vectors) -> None:
+        for rows, solved in self.solved_groups(block, None):
+            if solved.failed.any():
+                column = solved.failed.argmax()
+                bad = np.arange(block.size)[None] == rows[column]
+                if not np.isfinite(solved.entries[:, column]).all():
+                    block.faults.report(bad, lambda *_: _NOT_FINITE)
+                block.faults.report(bad, lambda *_: _SINGULAR, SolverError)
+            out.u[rows] = solved.x.take(self._system.layout.number, axis=0).T[: len(rows)]
+
+    def solved_groups(self, block: SampleBlock, keep: ExitStack | None) -> Iterator[tuple[Array, Solved]]:
+        """Some rows at a time, solved. Their factors are freed at once, or when ``keep`` closes."""
+        for rows, inputs, assembly, solver, misfit in self._groups(block):
             with ExitStack() as stack, np.errstate(all="ignore"):
-                solved = Solved(
-                    self._system,
-                    assembly,
-                    solver,
-                    block,
-                    len(rows),
-                    keep or stack,
-                    thorough=not self._regular,
-                    once=keep is None,
-                )
+                options = {"thorough": not self._regular, "once": keep is None}
+                solved = Solved(self._system, assembly, solver, inputs, len(rows), keep or stack, **options)
             self._regular |= not solved.failed.all()
-            obstacle = obstacle or self._obstacle or misfit or solved.obstacle
-            self._system.note_path(obstacle)
+            self._hindrance = self._hindrance or self._obstacle or misfit or solved.obstacle
+            self._system.note_path(self._hindrance)
             yield rows, solved
 
-    def _groups(self, inputs: Values) -> Iterator[_Group]:
-        """The samples of each block that the tables fit, and then each of the others alone."""
-        count = _count(inputs)
-        inputs = as_numbers(inputs, self._columns)
-        working = self._working(inputs)
-        tables = self._tables(working)
-        with SET_UP:
-            solver = self._back_end if tables.tabulated else None
-        step = solver.block_size if solver else 1
-        for start in range(0, count, step):
-            rows = np.arange(start, min(start + step, count))
-            # Another sample may lead a form to inputs that the typical one did not.
-            block = _rows_of({**inputs, **working}, slice(start, start + step))
-            misfits = tables.misfits(block, len(rows))
-            if len(misfits) < len(rows):
-                fits = np.delete(rows - start, list(misfits)) if misfits else slice(None)
-                yield _Group(
-                    rows[fits], _rows_of({name: block[name] for name in working}, fits), tables, solver
-                )
-            for row, misfit in sorted(misfits.items()):
-                alone = slice(row, row + 1)
-                yield _Group(rows[alone], _rows_of(block, alone), self._system.evaluation, None, misfit)
+    def _groups(self, block: SampleBlock) -> Iterator["_Group"]:
+        """The samples that the tables fit, and then each of the others alone."""
+        rows = np.arange(block.size)
+        tables = self._tables(block.inputs)
+        misfits = tables.misfits(block.inputs, block.size)
+        if len(misfits) < block.size:
+            fits = np.delete(rows, list(misfits))
+            read = {name: block.inputs[name] for name in self.names}
+            solver = self.back_end()
+            for group in [fits] if solver else fits[:, None]:
+                is_whole = solver and not misfits
+                yield _Group(group, read if is_whole else rows_of(read, group), tables, solver)
+        for row, misfit in sorted(misfits.items()):
+            alone = slice(row, row + 1)
+            yield _Group(rows[alone], rows_of(block.inputs, alone), self._system.evaluation, None, misfit)
 
-    def unknowns(self, inputs: Values, first: int | None) -> Array:
-        """``(samples, basis.N)``. Samples count from ``first`` in messages, unless there is only one."""
-        layout = self._system.layout
-        count = _count(inputs)
-        _checks.fits_in_memory(
-            f"Keeping {count:,} solutions",
-            8 * count * layout.count,
-            "Solve fewer at a time, or use monte_carlo.",
-        )
-        finite = finite_samples(self._working(inputs), count)
-        for sample in np.flatnonzero(~finite):
-            for name in self.names:
-                _checks.finite(
-                    name if first is None else f"Sample {first + sample} of {name}", inputs[name][sample]
-                )
-        u = np.empty((count, layout.count))
-        for rows, solved in self.blocks(inputs, None):
-            for column in np.flatnonzero(solved.failed):
-                _refuse(solved.entries[:, column], None if first is None else first + rows[column])
-            u[rows] = solved.x.take(layout.number, axis=0).T[: len(rows)]
-        return u
+    def reported(self, stored: _Vectors) -> Mapping[str, Array]:
+        return {"u": self._system.readout.at_points(stored.u)}
 
-    def solutions(self, inputs: Values, u: Array) -> tuple[LinearSolution, ...]:
-        """One for each sample, as views of the arrays."""
-        inputs = {name: read_only(np.asarray(values)) for name, values in inputs.items()}
-        return tuple(
-            LinearSolution(self._system.readout, row, {name: values[i] for name, values in inputs.items()})
-            for i, row in enumerate(u)
-        )
-
-    def __call__(self, inputs: Values, first: int) -> Batch:
-        u = self.unknowns(inputs, first)
-        return Batch({"u": self._system.readout.at_points(u)}, self.solutions(inputs, u))
-
-    def observer(self, probes: Sequence[Probe]) -> FormObserver:
-        """Read only these values, with their derivatives."""
+    def observer(self, probes: Sequence[Probe]) -> BlockObserver:
         readout = self._system.readout
         matrices = []
         for probe in probes:
@@ -176,67 +175,39 @@ class _Group(NamedTuple):
 
     rows: Array
     inputs: Values
-    assembly: Tables | Evaluation
+    assembly: AffineTables | Evaluation
     solver: Solver | None
     misfit: str | None = None
     """Why the tables do not serve them."""
 
 
-def _rows_of(inputs: Values, rows: slice | Array) -> dict[str, Array]:
-    return {name: values[rows] for name, values in inputs.items()}
-
-
-def _count(inputs: Values) -> int:
-    """The number of samples. A problem with no inputs has one."""
-    return len(next(iter(inputs.values()), [None]))
-
-
-def _refuse(entries: Array, sample: int | None) -> NoReturn:
-    which = "" if sample is None else f" of sample {sample}"
-    if not np.isfinite(entries).all():
-        raise InputError(
-            f"The forms are not finite at the inputs{which}. Look for a division by zero or a root."
-        )
-    raise SolverError(
-        f"The matrix{which} is singular in double precision, so there is no unique solution. The usual "
-        "cause is a rigid-body motion or a constant that is left free: hold it with fixed=, or add a Robin "
-        "term. Others are a coefficient of zero, and an extreme contrast or slenderness."
-    )
-
-
-class FormObserver:
+class FormObserver(BlockObserver):
     """Probes of a linear problem, as sparse rows on its unknowns."""
 
-    def __init__(self, solver: FormSolver, matrices: list[sparse.csr_array], differentiable: bool) -> None:
-        self._solver = solver
+    _pipeline: FormPipeline
+
+    def __init__(
+        self, pipeline: FormPipeline, matrices: list[sparse.csr_array], differentiable: bool
+    ) -> None:
+        super().__init__(pipeline)
         self._matrix = sparse.vstack(matrices, "csr")
-        self.sizes: Sequence[int] = [matrix.shape[0] for matrix in matrices]
+        self.sizes = [matrix.shape[0] for matrix in matrices]
         self.differentiable = differentiable
 
-    @contextmanager
-    def linearise(self, inputs: Values) -> Iterator[_Linearisation]:
-        """Solve these samples, and hold their factors until the block ends."""
-        with ExitStack() as stack:
-            yield _Linearisation(self._matrix, inputs, list(self._solver.blocks(inputs, stack)))
+    def predict(self, block: SampleBlock, keep: ExitStack) -> tuple[Array, Transpose]:
+        groups = list(self._pipeline.solved_groups(block, keep))
+        predicted = np.empty((self._matrix.shape[0], block.size))
+        for rows, solved in groups:
+            predicted[:, rows] = (self._matrix @ solved.x)[:, : len(rows)]
 
-
-class _Linearisation:
-    def __init__(self, matrix: sparse.csr_array, inputs: Values, blocks: list[tuple[Array, Solved]]) -> None:
-        self._matrix = matrix
-        self._inputs = inputs
-        self._blocks = blocks
-        self.predicted = np.empty((_count(inputs), matrix.shape[0]))
-        for rows, solved in blocks:
-            self.predicted[rows] = (matrix @ solved.x).T[: len(rows)]
-
-    def pullback(self, weights: Array) -> Gradients:
-        gradients: Gradients = {}
-        for rows, solved in self._blocks:
-            by_x = np.zeros_like(solved.x)
-            by_x[:, : len(rows)] = self._matrix.T @ weights[rows].T
-            with np.errstate(all="ignore"):
+        def transpose(weights: Array) -> Gradients:
+            gradients: Gradients = {}
+            for rows, solved in groups:
+                by_x = np.zeros_like(solved.x)
+                by_x[:, : len(rows)] = self._matrix.T @ weights[:, rows]
                 for name, values in solved.pullback(by_x).items():
-                    if name not in gradients:
-                        gradients[name] = np.zeros(self._inputs[name].shape)
-                    gradients[name][rows] = values[: len(rows)].reshape(len(rows), *gradients[name].shape[1:])
-        return gradients
+                    total = gradients.setdefault(name, np.zeros(block.inputs[name].shape))
+                    total[rows] = values[: len(rows)].reshape(len(rows), *total.shape[1:])
+            return gradients
+
+        return predicted, transpose

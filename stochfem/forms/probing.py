@@ -10,9 +10,9 @@ import numpy as np
 
 from stochfem._types import Array
 from stochfem.forms.inputs import Kind
-from stochfem.forms.terms import Arguments, Function, MissingInput, Term
+from stochfem.forms.terms import Arguments, BasisFunction, Integral, MissingInput
 
-Sample: TypeAlias = Mapping[str, Array]
+FormSample: TypeAlias = Mapping[str, Array]
 Kinds: TypeAlias = Mapping[str, Kind]
 
 PROBE = 2.0**100
@@ -36,7 +36,7 @@ def probe_sample(kinds: Kinds, cells: int, name: str, component: int) -> dict[st
     return sample | {name: np.broadcast_to(value.reshape(kinds[name].shape), sample[name].shape)}
 
 
-def _trials(kinds: Kinds, cells: int) -> Iterator[Sample]:
+def _trials(kinds: Kinds, cells: int) -> Iterator[FormSample]:
     """Random samples of either sign and of every size."""
     rng = np.random.default_rng(0)
     for decades in _DECADES:
@@ -49,7 +49,7 @@ def _trials(kinds: Kinds, cells: int) -> Iterator[Sample]:
         yield {name: np.asarray(-values) for name, values in sample.items()}
 
 
-class _Part(NamedTuple):
+class _Slope(NamedTuple):
     """The constant of a term, or its slope in one component, as ``(blocks, items)``."""
 
     value: Array
@@ -62,11 +62,11 @@ class Structure:
     Trials can only suggest that it is affine, so :meth:`holds_at` must confirm that for each sample.
     """
 
-    def __init__(self, term: Term, kinds: Kinds) -> None:
+    def __init__(self, term: Integral, kinds: Kinds) -> None:
         self._term = term
         self._kinds = kinds
         self._asked = set(term.named)
-        self._slopes: dict[tuple[str, int], _Part] = {}
+        self._slopes: dict[tuple[str, int], _Slope] = {}
         rng = np.random.default_rng(0)
         u = term.random_fields(rng)
         v = term.random_fields(rng)
@@ -87,7 +87,7 @@ class Structure:
         }
         """For each input that it reads, the flat components that change it."""
 
-    def _probe(self, u: list[Function], v: list[Function], other: list[Function]) -> bool:
+    def _probe(self, u: list[BasisFunction], v: list[BasisFunction], other: list[BasisFunction]) -> bool:
         """Find the constant and the slopes, and whether they predict the term on random samples."""
         cells = self._term.basis.mesh.nelements
         # Any one integral may happen to cancel on an item, so four make up its size.
@@ -98,14 +98,14 @@ class Structure:
             [(v[i], other[j]) for i, j in self._blocks],
         ]
 
-        def measured(sample: Sample) -> Array:
+        def measured(sample: FormSample) -> Array:
             w = Arguments(self._term, sample, self._asked)
             return np.array([self._integrals(own, w) for own in pairs])
 
-        def part(values: Array) -> _Part:
+        def part(values: Array) -> _Slope:
             size = np.abs(values).sum(axis=0)
             mirrored.append((np.abs(values[0] - values[1]) <= _TOLERANCE * size).all())
-            return _Part(values[0].copy(), size)
+            return _Slope(values[0].copy(), size)
 
         mirrored: list[bool] = []
         constant = measured(zero_sample(self._kinds, cells))
@@ -121,10 +121,10 @@ class Structure:
             return False
         return all(self.holds_at(sample, self._asked) for sample in _trials(self._kinds, cells))
 
-    def _integrals(self, pairs: Sequence[tuple[Function, Function]], w: Arguments) -> Array:
+    def _integrals(self, pairs: Sequence[tuple[BasisFunction, BasisFunction]], w: Arguments) -> Array:
         return np.array([self._term.integrals(trial, test, w) for trial, test in pairs])
 
-    def holds_at(self, sample: Sample, asked: set[str]) -> bool:
+    def holds_at(self, sample: FormSample, asked: set[str]) -> bool:
         """Whether the constant and the slopes give the term itself on every item. It takes one evaluation.
 
         Every name that the term asks for is added to ``asked``.
@@ -141,7 +141,7 @@ class Structure:
             size += slope.size * np.abs(values)
         return bool((np.abs(error) <= _TOLERANCE * size).all())
 
-    def is_symmetric_at(self, sample: Sample) -> bool:
+    def is_symmetric_at(self, sample: FormSample) -> bool:
         """Whether the term is symmetric at these values, as a product of tensors is if they commute."""
         if self.symmetric:
             return True
@@ -152,7 +152,7 @@ class Structure:
         return bool((np.abs(one_way - other_way) <= _TOLERANCE * size).all())
 
 
-def names_read(term: Term, sample: Sample, asked: set[str] | None = None) -> set[str]:
+def names_read(term: Integral, sample: FormSample, asked: set[str] | None = None) -> set[str]:
     """The inputs that a term reads of this sample. Every name that it asks for is added to ``asked``."""
     asked = set() if asked is None else asked
     function = term.basis.basis[0]
@@ -163,14 +163,14 @@ def names_read(term: Term, sample: Sample, asked: set[str] | None = None) -> set
 class Guess(NamedTuple):
     """What can be known of the inputs before any are given."""
 
-    sample: Sample | None
+    sample: FormSample | None
     """Values that every form accepts, if some were found."""
     needed: frozenset[str]
     optional: frozenset[str]
     """Names such as ``h``, for which a form has a value in any case, and those read in a branch."""
 
 
-def guess_inputs(terms: Sequence[Term]) -> Guess:
+def guess_inputs(terms: Sequence[Integral]) -> Guess:
     """Give each name that is asked for a number a cell, and try the usual tensors until the forms run."""
     mesh = terms[0].basis.mesh
     dim = mesh.dim()

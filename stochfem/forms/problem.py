@@ -15,13 +15,13 @@ from stochfem._frozen import Frozen
 from stochfem._model import BatchModel, BatchSolver, Description, Values
 from stochfem._types import Array
 from stochfem.fem.parameter import Value
+from stochfem.fem.samples import copied, one_sample
 from stochfem.forms.dirichlet import Dirichlet
-from stochfem.forms.inputs import Input, is_by_place, many_samples, one_sample
-from stochfem.forms.pipeline import FormSolver
-from stochfem.forms.readings import check_lengths
+from stochfem.forms.inputs import FormInput, is_by_place, many_samples
+from stochfem.forms.pipeline import FormPipeline
 from stochfem.forms.readout import Readout
 from stochfem.forms.solution import LinearSolution
-from stochfem.forms.system import System
+from stochfem.forms.system import FormSystem
 from stochfem.forms.terms import Forms, listed_terms
 from stochfem.io.readers import as_mesh
 from stochfem.mesh import Mesh, boundary_facets, wall_among
@@ -104,7 +104,7 @@ class LinearProblem(Frozen, BatchModel):
         dirichlet = Dirichlet(basis, _unknowns(mesh, basis, fixed), values)
         if fixed is None and np.asarray(values, object).astype(bool).any():
             warn("values changes nothing, since no unknown is fixed. Say where it holds, as in fixed='all'.")
-        self._system = System(Readout(mesh, basis), terms, dirichlet)
+        self._system = FormSystem(Readout(mesh, basis), terms, dirichlet)
 
     @property
     def mesh(self) -> Mesh:  # type: ignore[override]
@@ -116,7 +116,7 @@ class LinearProblem(Frozen, BatchModel):
         """The basis, as given."""
         return self._system.readout.basis
 
-    def solve(self, k: Input | None = None, **inputs: Input) -> LinearSolution:
+    def solve(self, k: FormInput | None = None, **inputs: FormInput) -> LinearSolution:
         """Solve for one sample.
 
         Parameters
@@ -148,11 +148,13 @@ class LinearProblem(Frozen, BatchModel):
         array([1.5, 1.5, 1.5])
         """
         given = inputs if k is None else {"k": k, **inputs}
-        batch = {name: one_sample(self.mesh, name, value)[None] for name, value in given.items()}
+        batch = {
+            name: one_sample(self.mesh, name, value, tensors=True)[None] for name, value in given.items()
+        }
         return self._solutions(given, batch, None)[0]
 
     def solve_many(
-        self, ks: ArrayLike | Iterable[Input] | None = None, **inputs: Input
+        self, ks: ArrayLike | Iterable[FormInput] | None = None, **inputs: FormInput
     ) -> Sequence[LinearSolution]:
         """Solve for many samples, sharing all work that depends on the mesh and the forms alone.
 
@@ -194,12 +196,11 @@ class LinearProblem(Frozen, BatchModel):
         self, given: Mapping[str, object], batch: Values, first: int | None
     ) -> Sequence[LinearSolution]:
         by_cell = {name for name, value in given.items() if is_by_place(value)}
-        solver = FormSolver(self._system, batch, single=first is None)
-        check_lengths(self._system, {name: batch[name] for name in solver.names}, by_cell)
-        for name in sorted(solver.unread(batch)):
+        pipeline = FormPipeline(self._system, batch, single=first is None)
+        pipeline.check_lengths(by_cell)
+        for name in sorted(pipeline.unread(batch)):
             warn(f"The input {name!r} changes nothing: neither a form nor values reads it.")
-        u = solver.unknowns(batch, first)
-        return solver.solutions({name: _own(values) for name, values in batch.items()}, u)
+        return tuple(pipeline.solutions(copied(batch), first))
 
     def __repr__(self) -> str:
         path = self._system.path()
@@ -212,14 +213,9 @@ class LinearProblem(Frozen, BatchModel):
         )
 
     def _batch_solver(self, typical: Values) -> BatchSolver:
-        solver = FormSolver(self._system, typical)
-        check_lengths(self._system, {name: typical[name] for name in solver.names}, None)
-        return solver
-
-
-def _own(values: Array) -> Array:
-    """A copy for ``solution.inputs``, in which a value that serves all samples is still held once."""
-    return np.broadcast_to(values[:1].copy(), values.shape) if values.strides[0] == 0 else values.copy()
+        pipeline = FormPipeline(self._system, typical)
+        pipeline.check_lengths(None)
+        return pipeline
 
 
 def _mesh_of(theirs: skfem.Mesh) -> Mesh:

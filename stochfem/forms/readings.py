@@ -10,21 +10,21 @@ import numpy as np
 from stochfem._errors import InputError, warn
 from stochfem._model import Values
 from stochfem._types import Array
-from stochfem.forms.inputs import sample_of
-from stochfem.forms.probing import Sample, names_read
-from stochfem.forms.system import System
+from stochfem.fem.samples import rows_of
+from stochfem.forms.probing import FormSample, names_read
+from stochfem.forms.system import FormSystem
 
 _TRIES = 64  # Every choice among six columns.
 
 
-def columns_of_numbers(system: System, typical: Values) -> Collection[str]:
+def columns_of_numbers(system: FormSystem, typical: Values) -> Collection[str]:
     """The inputs ``(samples, 1)`` that stand for numbers: all but those that a form needs as vectors."""
     columns = [name for name, values in typical.items() if np.shape(values)[1:] == (1,)]
     if not columns:
         return ()
     choices = (own for size in range(len(columns), -1, -1) for own in itertools.combinations(columns, size))
     for chosen in itertools.islice(choices, _TRIES):
-        if _forms_take(system, sample_of(as_numbers(typical, chosen), 0)):
+        if _forms_take(system, rows_of(as_numbers(typical, chosen), 0)):
             return chosen
     return ()
 
@@ -34,8 +34,8 @@ def as_numbers(inputs: Values, columns: Collection[str]) -> dict[str, Array]:
     return {name: values[:, 0] if name in columns else values for name, values in inputs.items()}
 
 
-def check_lengths(system: System, inputs: Values, by_cell: Collection[str] | None) -> None:
-    """Warn of each input whose length fits two readings.
+def check_lengths(system: FormSystem, sample: FormSample, by_cell: Collection[str] | None) -> None:
+    """Warn of each input of one sample whose length fits two readings.
 
     ``by_cell`` names those whose type says so. A driver gives ``None``, since it passes on only arrays.
     """
@@ -44,7 +44,6 @@ def check_lengths(system: System, inputs: Values, by_cell: Collection[str] | Non
     dim = mesh.dim
     # Vectors, and tensors of second and fourth order, whole or in Mandel's notation.
     tensors = {(size,) * order for size in {dim, 3, 6} for order in (1, 2)} | {(dim,) * 4} if dim > 1 else ()
-    sample = sample_of(as_numbers(inputs, columns_of_numbers(system, inputs)), 0)
     for name, value in sample.items():
         fits_cells = value.shape[:1] == (cells,) and cells > 1 and name not in (by_cell or ())
         if name in system.dirichlet.names:
@@ -73,7 +72,7 @@ def check_lengths(system: System, inputs: Values, by_cell: Collection[str] | Non
                 )
 
 
-def _forms_take(system: System, sample: Sample) -> bool:
+def _forms_take(system: FormSystem, sample: FormSample) -> bool:
     try:
         for term in system.terms:
             names_read(term, sample)

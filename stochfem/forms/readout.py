@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 _REMEMBERED = 16  # Sets of points: more than a study has quantities that read them.
 
 
-class Reading(NamedTuple):
+class LinearReading(NamedTuple):
     """Values that are linear in the unknowns."""
 
     matrix: sparse.csr_array
@@ -43,7 +43,9 @@ class Readout(Frozen):
         self.mesh = mesh
         self.basis = basis
 
-    def _reading(self, functions: Iterable[list[Array]], cells: Array, places: Array, count: int) -> Reading:
+    def _reading(
+        self, functions: Iterable[list[Array]], cells: Array, places: Array, count: int
+    ) -> LinearReading:
         """Sum each local function's fields, ``(..., cells, points)``, into the ``places`` of those."""
         matrix = None
         for dofs, fields in zip(self.basis.dofs.element_dofs[:, cells], functions, strict=True):
@@ -55,7 +57,7 @@ class Readout(Frozen):
                 (values[component, cell, point], (rows, dofs[cell])), (count * len(values), self.basis.N)
             )
             matrix = part if matrix is None else matrix + part
-        return Reading(matrix, (count, *shape))
+        return LinearReading(matrix, (count, *shape))
 
     def _functions(self, reference: Array, cells: Array) -> Iterable[list[Array]]:
         basis = self.basis
@@ -63,7 +65,7 @@ class Readout(Frozen):
         return (element.gbasis(basis.mapping, reference, j, tind=cells) for j in range(basis.Nbfun))
 
     @cached_property
-    def at_points(self) -> Reading:
+    def at_points(self) -> LinearReading:
         """At the mesh's points. Where a function jumps, it is the mean over the cells around."""
         vertices = self.basis.mesh.t.T
         cells = np.arange(len(vertices))
@@ -71,9 +73,9 @@ class Readout(Frozen):
         matrix, shape = self._reading(functions, cells, vertices, len(self.mesh.points))
         around = np.repeat(np.bincount(vertices.ravel(), minlength=shape[0]), matrix.shape[0] // shape[0])
         matrix.data /= np.repeat(around, np.diff(matrix.indptr))
-        return Reading(matrix, shape)
+        return LinearReading(matrix, shape)
 
-    def at(self, what: str, points: ArrayLike) -> Reading:
+    def at(self, what: str, points: ArrayLike) -> LinearReading:
         """At any points in the mesh. The last are remembered, since a study asks in every sample."""
         points = _checks.points(what, points, self.mesh.dim)
         key = points.tobytes()
@@ -81,7 +83,7 @@ class Readout(Frozen):
             if known == key:
                 return reading
         if not len(points):
-            return Reading(sparse.csr_array((0, self.basis.N)), (0, *self.at_points.shape[1:]))
+            return LinearReading(sparse.csr_array((0, self.basis.N)), (0, *self.at_points.shape[1:]))
         cells = cells_holding(self.mesh, what, points)
         reference = self._on_reference_cell(points, cells)
         places = np.arange(len(points))[:, None]
@@ -99,11 +101,11 @@ class Readout(Frozen):
         return np.einsum("da,pab,pb->dp", theirs.refdom.p, same_vertex, weights)[..., None]
 
     @cached_property
-    def _recent(self) -> list[tuple[bytes, Reading]]:
+    def _recent(self) -> list[tuple[bytes, LinearReading]]:
         return []
 
     @cached_property
-    def gradient(self) -> Reading:
+    def gradient(self) -> LinearReading:
         """The mean gradient in each cell. It is zero in cells that the basis leaves out."""
         basis = self.basis
         if any(field.grad is None for field in basis.basis[0]):
@@ -114,4 +116,4 @@ class Readout(Frozen):
         means = ([(field.grad * shares).sum(axis=-1, keepdims=True) for field in own] for own in basis.basis)
         cells = np.arange(basis.nelems) if basis.tind is None else basis.tind
         matrix, shape = self._reading(means, cells, cells[:, None], len(self.mesh.cells))
-        return Reading(matrix, shape if len(basis.basis[0]) == 1 else (shape[0], -1, self.mesh.dim))
+        return LinearReading(matrix, shape if len(basis.basis[0]) == 1 else (shape[0], -1, self.mesh.dim))

@@ -12,13 +12,13 @@ from stochfem import _checks
 from stochfem._errors import InputError
 from stochfem._frozen import Frozen
 from stochfem._model import Values
-from stochfem.forms.assembly import Evaluation, Tables
+from stochfem.forms.assembly import AffineTables, Evaluation
 from stochfem.forms.dirichlet import Dirichlet
 from stochfem.forms.inputs import Kind, kind_of, missing
-from stochfem.forms.layout import Layout
+from stochfem.forms.layout import EntryLayout
 from stochfem.forms.probing import Guess, guess_inputs, names_read
 from stochfem.forms.readout import Readout
-from stochfem.forms.terms import Term
+from stochfem.forms.terms import Integral
 from stochfem.solvers.interface import Solver
 from stochfem.solvers.matrices import Matrices
 from stochfem.solvers.memory import fits_as_last_resort
@@ -30,16 +30,16 @@ SET_UP = threading.RLock()
 """Held while a thread builds what all will share."""
 
 
-class System(Frozen):
+class FormSystem(Frozen):
     """The terms, the Dirichlet values and the layout of a problem, with the tables made so far."""
 
-    def __init__(self, readout: Readout, terms: Sequence[Term], dirichlet: Dirichlet) -> None:
+    def __init__(self, readout: Readout, terms: Sequence[Integral], dirichlet: Dirichlet) -> None:
         self.readout = readout
         self.terms = terms
         self.dirichlet = dirichlet
-        self.layout = Layout(terms, readout.basis.N, dirichlet.fixed)
+        self.layout = EntryLayout(terms, readout.basis.N, dirichlet.fixed)
 
-    def __reduce__(self) -> tuple[Callable[[bytes], System], tuple[bytes]]:
+    def __reduce__(self) -> tuple[Callable[[bytes], FormSystem], tuple[bytes]]:
         # A decorated form has taken its function's name, so pickle alone cannot find that.
         return _restored, (cloudpickle.dumps(self.__getstate__()),)
 
@@ -54,7 +54,7 @@ class System(Frozen):
         return Evaluation(self.terms, self.layout)
 
     @cached_property
-    def _tables(self) -> dict[frozenset[tuple[str, Kind]], Tables]:
+    def _tables(self) -> dict[frozenset[tuple[str, Kind]], AffineTables]:
         return {}
 
     def read(self, inputs: Values) -> tuple[list[str], list[str]]:
@@ -69,13 +69,13 @@ class System(Frozen):
         )
         return sorted(by_forms), sorted(by_forms | self.dirichlet.names)
 
-    def tables(self, inputs: Values) -> Tables:
+    def tables(self, inputs: Values) -> AffineTables:
         """The tables for samples like these of the inputs that the forms read."""
         kinds = {name: kind_of(name, values, len(self.readout.mesh.cells)) for name, values in inputs.items()}
         key = frozenset(kinds.items())
         with SET_UP:
             if key not in self._tables:
-                self._tables[key] = Tables(self.terms, self.layout, kinds)
+                self._tables[key] = AffineTables(self.terms, self.layout, kinds)
             return self._tables[key]
 
     @cached_property
@@ -146,7 +146,7 @@ def _slow(obstacle: str) -> str:
     return f"solved a sample at a time, since {obstacle[0].lower()}{obstacle[1:]}"
 
 
-def _restored(state: bytes) -> System:
-    system = System.__new__(System)
+def _restored(state: bytes) -> FormSystem:
+    system = FormSystem.__new__(FormSystem)
     system.__setstate__(cloudpickle.loads(state))
     return system

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 Form: TypeAlias = "skfem.BilinearForm | skfem.LinearForm | Callable[..., Array]"
 Forms: TypeAlias = "Form | Sequence[Form | tuple[Form, skfem.AbstractBasis]] | None"
-Function: TypeAlias = "tuple[skfem.DiscreteField, ...]"
+BasisFunction: TypeAlias = "tuple[skfem.DiscreteField, ...]"
 """A function at the quadrature points: one field, or several for a composite element."""
 
 
@@ -37,7 +37,7 @@ class Arguments(Mapping[str, Array]):
     An input hides scikit-fem's own ``x``, ``h`` or ``n``, as a keyword of ``assemble`` does.
     """
 
-    def __init__(self, term: Term, inputs: Mapping[str, Array], asked: set[str] | None = None) -> None:
+    def __init__(self, term: Integral, inputs: Mapping[str, Array], asked: set[str] | None = None) -> None:
         # A form reads inputs as attributes, so these hide behind underscores.
         self._term = term
         self._inputs = inputs
@@ -70,7 +70,7 @@ class Arguments(Mapping[str, Array]):
         return ", ".join(shapes) or "no input"
 
 
-class Term:
+class Integral:
     """An integral over the *items* of a basis: its cells, or its facets."""
 
     def __init__(
@@ -104,7 +104,7 @@ class Term:
             value = value[..., None]
         return np.broadcast_to(value[..., None], (*value.shape[:-1], *self.basis.dx.shape))
 
-    def integrals(self, trial: Function, test: Function, w: Arguments) -> Array:
+    def integrals(self, trial: BasisFunction, test: BasisFunction, w: Arguments) -> Array:
         """The form on each item. A linear form ignores ``trial``."""
         weights = self._weights
         try:
@@ -144,7 +144,7 @@ class Term:
         pairs = zip(*self.pairs(symmetric), strict=True)
         return np.stack([self.integrals(functions[j], functions[i], w) for i, j in pairs], axis=1)
 
-    def random_fields(self, rng: np.random.Generator) -> list[Function]:
+    def random_fields(self, rng: np.random.Generator) -> list[BasisFunction]:
         """For each field, a combination of its local functions. One evaluation on it tries all entries."""
         import skfem
 
@@ -181,7 +181,7 @@ def _names_in_code(integrand: Callable[..., Array]) -> frozenset[str]:
     )
 
 
-def listed_terms(what: str, forms: Forms, basis: skfem.AbstractBasis) -> list[Term]:
+def listed_terms(what: str, forms: Forms, basis: skfem.AbstractBasis) -> list[Integral]:
     """The terms of the argument ``bilinear`` or ``linear``."""
     import skfem
 
@@ -204,7 +204,7 @@ def listed_terms(what: str, forms: Forms, basis: skfem.AbstractBasis) -> list[Te
                 "as basis.boundary('top') has."
             )
         if own.nelems:
-            terms.append(Term(integrand, own, is_bilinear))
+            terms.append(Integral(integrand, own, is_bilinear))
     return terms
 
 

@@ -14,7 +14,7 @@ from stochfem import _checks
 from stochfem._arrays import as_array, is_array_like
 from stochfem._errors import InputError
 from stochfem._types import Array
-from stochfem.flow.field import Exchange, FlowField, PointLoads
+from stochfem.flow.field import FlowField, PlaceFlow, PointLoads
 from stochfem.flow.fluxes import NONE
 from stochfem.mesh import Mesh, boundary_facets, simplices, topology_of
 from stochfem.transport.paths import TimeGrid
@@ -102,7 +102,7 @@ def still_water(mesh: Mesh) -> FlowField:
     def build() -> FlowField:
         pieces, parent = simplices(mesh)
         pieces = pieces.with_regions()  # A copy, which does not keep the key alive.
-        exits = [Exchange(name, "head", "facets", each, None) for name, each in _outer_exits(pieces).items()]
+        exits = [PlaceFlow(name, "head", "facets", each, None) for name, each in _outer_exits(pieces).items()]
         none = np.zeros(0, int)
         wells = PointLoads((), none, none, np.zeros((0, mesh.dim)), none, np.zeros(0))
         discharge = np.zeros((len(parent), mesh.dim))

@@ -5,8 +5,8 @@ import pytest
 from scipy import integrate, optimize, special
 
 import stochfem as sf
+from stochfem.flow import newton
 from stochfem.flow.darcy import darcy_on_points
-from stochfem.flow.solving import nonlinear
 
 
 def both_ways(flow, k, **inputs):
@@ -149,7 +149,7 @@ def test_an_unconfined_sample_does_not_depend_on_its_batch(element):
 
 
 def test_an_unconverged_head_is_never_returned(monkeypatch):
-    monkeypatch.setattr(nonlinear, "_MOST_STEPS", 3)
+    monkeypatch.setattr(newton, "_MOST_STEPS", 3)
     with pytest.raises(sf.SolverError, match="of sample 0 did not converge"):
         hill().solve_many([1.0])
 
@@ -261,7 +261,7 @@ def test_drains_over_a_rough_bottom_converge_after_a_cycle(monkeypatch):
     solutions = flow.solve_many(ks)
     for solution in solutions:
         assert_closes(solution, 1e-8)
-    monkeypatch.setattr(nonlinear, "_LATEST_RESTART", 3)  # Every sample now drains in pseudo-time.
+    monkeypatch.setattr(newton, "_LATEST_RESTART", 3)  # Every sample now drains in pseudo-time.
     outflows = [solution.outflow["land"] for solution in flow.solve_many(ks)]
     assert outflows == pytest.approx([solution.outflow["land"] for solution in solutions], rel=1e-7)
 

@@ -130,7 +130,7 @@ def test_points_are_located_once(mesh, monkeypatch):
     points = np.array([[0.5, 0.5]])
     assert solutions[0].head_at(points) == pytest.approx(0.5)
     with monkeypatch.context() as patch:
-        patch.setattr("stochfem.flow.discrete.head_maps.cells_holding", None)
+        patch.setattr("stochfem.flow.discretisation.cells_holding", None)
         assert solutions[1].head_at([(0.5, 0.5)]) == pytest.approx(1)
     points[0, 0] = 1.5
     assert solutions[0].head_at(points) == pytest.approx(1.5)

@@ -136,7 +136,7 @@ def test_a_preconditioner_is_kept_only_for_similar_samples(jittered):
     solvers = []
     for ks in (*similar, hard_cases(mesh, "channels"), hard_cases(mesh, "anisotropy")):
         flow.solve_many(ks)
-        solvers += flow._last_solver
+        solvers += flow._last_pipeline
     assert [a is b for a, b in pairwise(solvers)] == [True, False, False]
 
 
@@ -168,7 +168,7 @@ def test_a_large_single_solve_iterates_and_falls_back(jittered, monkeypatch, ste
 def test_a_dropped_problem_frees_its_factor_at_once():
     flow = sf.Darcy(sf.box_mesh((1, 1), (3, 3)), head=SIDES)
     flow.solve_many([1.0])
-    solver = weakref.ref(flow._system.cholesky)
+    solver = weakref.ref(flow._problem.system.cholesky)
     gc.disable()
     try:
         del flow

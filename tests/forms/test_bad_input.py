@@ -40,7 +40,7 @@ def test_values_that_are_not_numbers(kit, heat):
     mesh, basis, problem = heat
     ks = np.ones((3, len(mesh.cells)))
     ks[2, 5] = np.nan
-    with pytest.raises(sf.InputError, match="Sample 2 of k must be finite"):
+    with pytest.raises(sf.InputError, match="'k' must be finite, but is nan in sample 2"):
         problem.solve_many(ks, q=1)
     with pytest.raises(sf.InputError, match="masked"):
         problem.solve(np.ma.masked_invalid(ks[2]), q=1)

@@ -123,7 +123,9 @@ def test_as_many_samples_as_cells(cells):
     def last(**inputs):
         return np.array([solution.u[-1] for solution in problem.solve_many(**inputs, g=ones)])
 
-    with pytest.warns(UserWarning, match=r"q is read as one value a sample.*\(4, 1\).*\(4, 4\)"):
+    with pytest.warns(
+        UserWarning, match=r"read by sample.*np.reshape\(q, \(-1, 1\)\).*np.tile\(q, \(4, 1\)\)"
+    ):
         assert last(c=ones, q=x) == pytest.approx(x)
     assert last(c=ones, q=x[:, None]) == pytest.approx(x)
     assert last(c=ones, q=np.tile(x, (4, 1))) == pytest.approx(x[-1])
@@ -134,7 +136,7 @@ def test_as_many_vectors_as_cells():
     basis = skfem.Basis(sf.box_mesh((1, 1), (2, 2)).to_skfem(), skfem.ElementVector(skfem.ElementQuad0()))
     problem = sf.LinearProblem(basis, lambda u, v, w: dot(u, v), lambda v, w: dot(w.f, v))
     f = np.arange(8.0).reshape(4, 2)
-    with pytest.warns(UserWarning, match=r"a list of samples, or the shape \(4, 4, 2\)"):
+    with pytest.warns(UserWarning, match=r"pass list\(f\), or np.tile\(f, \(4, 1, 1\)\)"):
         problem.solve_many(f=f)
     assert problem.solve_many(f=list(f))[1].u == pytest.approx([2, 3] * 4)
     assert problem.solve_many(f=np.tile(f, (4, 1, 1)))[1].u == pytest.approx(f.ravel())

@@ -9,7 +9,7 @@ from stochfem._types import Array
 from stochfem.fem.parameter import Parameter
 from stochfem.flow.modflow.model import ModflowModel, flopy_errors
 from stochfem.flow.modflow.support import check_active_cells
-from stochfem.flow.problem.wells import SpreadWell
+from stochfem.flow.wells.well import SpreadWell
 from stochfem.io.readers.flopy_grid import grid_mesh
 from stochfem.io.source import reading
 

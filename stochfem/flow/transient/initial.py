@@ -10,12 +10,21 @@ from scipy import sparse
 from stochfem._errors import InputError, warn
 from stochfem._model import Values
 from stochfem._types import Array
-from stochfem.fem.input_map import Gradients, function_values
-from stochfem.fem.parameter import Factor, Value, input_names
+from stochfem.fem.input_map import (
+    Gradients,
+    Polynomial,
+    add_gradient,
+    constant_row,
+    function_values,
+    polynomial,
+    polynomial_value,
+    pull_back_polynomial,
+)
+from stochfem.fem.parameter import Multiplier, Value, input_names
 from stochfem.fem.spaces import Lagrange
 from stochfem.fem.sparse_maps import gather, scatter
-from stochfem.flow.discrete.system import System
-from stochfem.flow.transient import expressions
+from stochfem.flow.discretisation import ELEMENTS
+from stochfem.flow.problem import FlowProblem
 from stochfem.flow.transient.pumping import Past
 
 
@@ -31,25 +40,25 @@ class Restart(NamedTuple):
         """All the unknowns for the same element, and else the heads, after the name of their kind."""
         if element == self.element:
             return "unknowns", self.unknowns
-        return "cells" if self.element == "mixed" else "points", self.head
+        return ELEMENTS[self.element].location, self.head
 
 
 class InitialHead:
     """A value whose arrays and inputs hold one head for each point, each cell or each unknown."""
 
-    def __init__(self, system: System, value: Value | Restart) -> None:
-        mesh, space, parent = system.conditions.domain
-        self._system = system
+    def __init__(self, flow: FlowProblem, value: Value | Restart) -> None:
+        mesh, space, parent = flow.system.domain
+        self._mesh = mesh
         _, first = np.unique(space.dofs, return_index=True)
         points = space.dof_points(np.arange(len(parent))).reshape(-1, mesh.dim)[first]
         cells = parent[first // space.dofs.shape[1]]
-        to_unknowns = _to_unknowns(system)
+        to_unknowns = _to_unknowns(flow)
 
         from_cells = scatter(space.dofs, space.count, space.mesh.volumes[:, None]) @ gather(
             parent, 1, len(mesh.cells)
         )
         from_points = sparse.eye_array(space.count)
-        if system.conditions.element != "P1":
+        if space.degree > 1 or not space.is_nodal:
             linear = Lagrange(mesh, 1)
             from_points = gather(linear.dofs[cells], linear.values_at(points, cells), linear.count)
         self._maps = {
@@ -60,21 +69,21 @@ class InitialHead:
         self.lengths = {matrix.shape[1] for matrix in self._maps.values()}
         """Those that an array or an input may have."""
 
-        def tabulated(factor: Factor) -> Array:
+        def tabulated(factor: Multiplier) -> Array:
             if callable(factor):
                 return to_unknowns @ function_values("initial", factor, points)
-            values = expressions.constant("initial", factor, mesh)
+            values = constant_row("initial", factor, mesh)
             if isinstance(factor, np.ndarray):
                 return self._array_map(values) @ values
             return values if isinstance(factor, float) else self._maps["cells"] @ values
 
         self.past = value.past if isinstance(value, Restart) else None
         if isinstance(value, Restart):
-            kind, heads = value.heads_for(system.conditions.element)
-            self._terms: expressions.Polynomial = {(): self._map("initial", heads.shape, kind) @ heads}
+            kind, heads = value.heads_for(flow.element)
+            self._terms: Polynomial = {(): self._map("initial", heads.shape, kind) @ heads}
             self.inputs: frozenset[str] = frozenset()
         else:
-            self._terms = expressions.polynomial("initial", value, tabulated)
+            self._terms = polynomial("initial", value, tabulated)
             self.inputs = input_names(value)
 
     def _map(self, what: str, shape: tuple[int, ...], *kinds: str) -> sparse.csr_array:
@@ -82,7 +91,7 @@ class InitialHead:
         for kind in kinds:
             if shape == self._maps[kind].shape[1:]:
                 return self._maps[kind]
-        mesh = self._system.mesh
+        mesh = self._mesh
         raise InputError(
             f"{what} must be a number, or one head for each of the {len(mesh.points):,} points or the "
             f"{len(mesh.cells):,} cells, got shape {shape}."
@@ -99,7 +108,7 @@ class InitialHead:
 
     def warn_if_ambiguous(self, what: str, values: Array, reading: str) -> None:
         """Say how heads along the last axis are read, if the cells are not alone in having their number."""
-        cells = len(self._system.mesh.cells)
+        cells = len(self._mesh.cells)
         others = [kind for kind in ("points", "unknowns") if self._maps[kind].shape[1] == cells]
         if others and values.shape[-1:] == (cells,) and np.ptp(values, axis=-1).any():
             warn(
@@ -117,25 +126,25 @@ class InitialHead:
 
     def __call__(self, inputs: Values) -> Array:
         """A block of heads, in which either length is 1 if nothing depends on it."""
-        return expressions.evaluate(self._terms, self._at_unknowns(inputs)).T
+        return polynomial_value(self._terms, self._at_unknowns(inputs)).T
 
     def pull_back(self, inputs: Values, weights: Array, gradients: Gradients) -> None:
         """Add the gradient of ``sum(weights * self(inputs))``."""
         own: Gradients = {}
-        expressions.pull_back(self._terms, self._at_unknowns(inputs), weights.T, own)
+        pull_back_polynomial(self._terms, self._at_unknowns(inputs), weights.T, own)
         for name, gradient in own.items():
             if gradient.ndim > 1:
                 gradient = gradient @ self._input_map(name, inputs)
-            expressions.add_gradient(gradients, name, gradient)
+            add_gradient(gradients, name, gradient)
 
 
-def _to_unknowns(system: System) -> sparse.csr_array:
+def _to_unknowns(flow: FlowProblem) -> sparse.csr_array:
     """From the space's numbering to the pattern's. A screen's bore takes the mean head along it."""
-    pattern = system.pattern
-    wells = system.conditions.wells
-    result = scatter(pattern.number[: system.space.count], pattern.count)
-    if not system.wells.has_screens:
+    pattern = flow.system.pattern
+    result = scatter(pattern.number[: flow.system.space.count], pattern.count)
+    if (screened := flow.wells.screen_flow) is None:
         return result
-    along = system.wells.weighted_sum
-    to_bores = scatter(pattern.number[wells.bores], pattern.count, wells.screened / along.sum(axis=1))
-    return sparse.csr_array(result - to_bores @ along @ system.wells.screen_drop @ result)
+    along = flow.screens.weighted_sum[:, screened.intakes]
+    lengths = flow.screens.weighted_sum.sum(axis=1)
+    to_bores = scatter(pattern.number[flow.wells.bores], pattern.count, flow.screens.screened / lengths)
+    return sparse.csr_array(result + to_bores @ along @ screened.heads @ result)

@@ -6,11 +6,9 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing
 
 from stochfem._types import Array
-from stochfem.flow.adjoint.observer import SteadyAdjoint
-from stochfem.flow.solving.steady import Solved, solve_steady
+from stochfem.flow.steady import SteadyBlock, solve_steady
 from stochfem.flow.transient.linear import LinearPlan, LinearRun
-from stochfem.flow.transient.problem import Block, Problem
-from stochfem.flow.transient.pullback import Pullback
+from stochfem.flow.transient.problem import TransientAdjoint, TransientBlock, TransientProblem
 from stochfem.flow.transient.stepping import SteppedRun
 from stochfem.solvers.interface import Solver
 
@@ -18,34 +16,36 @@ from stochfem.solvers.interface import Solver
 class Integrator:
     """What is planned once for some rising times."""
 
-    def __init__(self, problem: Problem, times: Array) -> None:
+    def __init__(self, problem: TransientProblem, times: Array) -> None:
         self.times = times = problem.schedule.snapped(times)
         self.periods = problem.schedule.period_of(times)
         self.plan = LinearPlan(problem, times) if problem.system.is_linear else None
-        self.factors = len(self.plan.responses.shifts) if self.plan and self.plan.segments else 1
+        self.factors = len(self.plan.responses.shifts) if self.plan and self.plan.stretches else 1
         """The most that are alive at once."""
 
 
-class Run:
+class Integration:
     """Iterating solves, and gives the number, the period and the heads of each time.
 
     With ``keep``, :meth:`retrace` can follow until the run is closed.
     """
 
-    def __init__(self, integrator: Integrator, block: Block, solver: Solver, keep: bool = False) -> None:
+    def __init__(
+        self, integrator: Integrator, block: TransientBlock, solver: Solver, keep: bool = False
+    ) -> None:
         self._integrator = integrator
         self._block = block
         self._solver = solver
         self._keep = keep
         self._open = ExitStack()
-        self._steady: Solved | None = None
+        self._steady: SteadyBlock | None = None
         self._method: LinearRun | SteppedRun
         if integrator.plan is None:
             self._method = SteppedRun(integrator.times, block, solver, keep)
         else:
             self._method = self._open.enter_context(closing(LinearRun(integrator.plan, block, solver, keep)))
 
-    def __enter__(self) -> Run:
+    def __enter__(self) -> Integration:
         self._open.enter_context(self._solver.reserve(self._integrator.factors))
         return self
 
@@ -66,12 +66,14 @@ class Run:
         problem = block.problem
         if problem.starts_steady:
             with ExitStack() as stack:
-                solving = solve_steady(block.before, self._solver, block.faults, once=not self._keep)
+                solving = solve_steady(
+                    problem.flow, block.before, self._solver, block.faults, once=not self._keep
+                )
                 self._steady = (self._open if self._keep else stack).enter_context(solving)
                 return self._steady.state.total
         return block.before.block() if problem.initial is None else block.given_heads()
 
-    def retrace(self, pullback: Pullback, by_heads: Callable[[int], Array | None]) -> None:
+    def retrace(self, pullback: TransientAdjoint, by_heads: Callable[[int], Array | None]) -> None:
         """Complete the gradient of a scalar, given its derivative by the heads at each time, if any."""
         block = self._block
         periods = self._integrator.periods
@@ -84,7 +86,7 @@ class Run:
         if periods[0] == 0 and (by_x := by_heads(0)) is not None:
             by_start += by_x
         if self._steady is not None:
-            SteadyAdjoint(block.before, self._steady, ~block.sound()).add(by_start, None, pullback.adjoint(0))
+            self._steady.pull_back(by_start, None, pullback.adjoint(0), block.sound())
         elif block.problem.initial is not None:
             block.problem.initial.pull_back(block.inputs, by_start, pullback.gradients)
         pullback.finish()

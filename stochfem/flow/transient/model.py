@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
 from copy import copy
-from functools import cached_property
 from types import MappingProxyType
 from typing import Any, NamedTuple
 
@@ -12,29 +11,26 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from stochfem import _checks
-from stochfem._arrays import all_aligned
 from stochfem._errors import InputError
-from stochfem._frozen import Frozen
-from stochfem._model import BatchModel, BatchSolver, Description, Values
+from stochfem._model import Values
 from stochfem._types import Array
 from stochfem.fem.parameter import Value
-from stochfem.flow.darcy import Darcy
-from stochfem.flow.problem.arguments import picklable_value, snapshot
-from stochfem.flow.problem.coefficients import Coefficient, many_coefficients, one_coefficient
-from stochfem.flow.problem.inputs import check_names, many_samples, one_sample
+from stochfem.flow.darcy import Darcy, problem_of
+from stochfem.flow.inputs import Coefficient
+from stochfem.flow.model import FlowModel, snapshot
 from stochfem.flow.solution import Solution
-from stochfem.flow.transient.changes import Changes, checked_changes, warn_of_first_values
 from stochfem.flow.transient.initial import Restart
-from stochfem.flow.transient.pipeline import TransientSolver
-from stochfem.flow.transient.problem import Problem
-from stochfem.flow.transient.solution import TransientSolution, TransientSolutions, restart_from
+from stochfem.flow.transient.pipeline import TransientPipeline
+from stochfem.flow.transient.problem import TransientProblem
+from stochfem.flow.transient.schedule import Changes, checked_changes, warn_of_first_values
+from stochfem.flow.transient.solution import TransientSolution, restart_from
 from stochfem.mesh import Mesh, is_by_cell
 
 _TOLERANCE = 1e-3
 _LEAST_TOLERANCE = 1e-10  # Round-off in the solves is not far below this.
 
 
-class _Values(NamedTuple):
+class _TransientArguments(NamedTuple):
     """The arguments that may hold functions."""
 
     storage: Value
@@ -43,7 +39,7 @@ class _Values(NamedTuple):
     schedule: Changes
 
 
-class Transient(Frozen, BatchModel):
+class Transient(FlowModel):
     """Flow in time: ``S dh/dt + div(b q) = source``, with the conditions of a :class:`Darcy` problem.
 
     ``S`` is ``storage`` times the saturated thickness ``b``, plus ``specific_yield`` under a water table.
@@ -130,16 +126,15 @@ class Transient(Frozen, BatchModel):
                 f"tolerance must be at least {_LEAST_TOLERANCE:g} and below 1, got {tolerance:g}."
             )
         start = _restart(initial, flow) if isinstance(initial, Solution | TransientSolution) else initial
-        given = _Values(storage, specific_yield, start, checked_changes(schedule))
-        self._given = _Values._make(map(snapshot, given))
-        self._problem = Problem(flow, *self._given, self.times, self.tolerance)
+        given = (storage, specific_yield, start, checked_changes(schedule))
+        self._given = _TransientArguments._make(map(snapshot, given))
+        self._problem = TransientProblem(problem_of(flow), self.times, self.tolerance, *self._given)
 
     def _warn_of_first_values(self) -> None:
         problem = self._problem
         is_restart = isinstance(self._given.initial, Restart)
-        conditions = problem.system.conditions
         warn_of_first_values(
-            self._given.schedule, conditions, problem.starts_steady, is_restart, self.times[-1]
+            self._given.schedule, problem.flow, problem.starts_steady, is_restart, self.times[-1]
         )
 
     @property
@@ -222,10 +217,7 @@ class Transient(Frozen, BatchModel):
         >>> model.solve(1.0, s=0.5).head[-1].round(3)
         array([1., 1., 1., 1., 1.])
         """
-        self._check_names(inputs)
-        batch = {"k": one_coefficient(self.mesh, k)[None].copy(), **one_sample(self.mesh, inputs)}
-        self._warn_of_initial_inputs(batch, inputs)
-        return TransientSolutions(self._problem, self._plain_solver.series(batch, None), batch)[0]
+        return self._solve(k, inputs)
 
     def solve_many(
         self, ks: ArrayLike | Iterable[Coefficient], **inputs: Value
@@ -256,28 +248,16 @@ class Transient(Frozen, BatchModel):
         >>> len(solutions), solutions[0].head.shape
         (3, (2, 5))
         """
-        rows = many_coefficients(self.mesh, ks)
-        batch = {
-            "k": rows.copy(),
-            **many_samples(self.mesh, all_aligned(ks, inputs), len(rows), self._problem.lengths),
-        }
-        self._check_names(inputs)
-        self._warn_of_initial_inputs(batch, inputs)
-        if not len(rows):
-            return ()
-        solver = next((solver for solver in self._last_solver if solver.suits(rows[0])), None)
-        solver = solver or TransientSolver(self._problem, batch)
-        series = solver.series(batch, 0)
-        self._last_solver[:] = [solver]
-        return TransientSolutions(self._problem, series, batch)
+        return self._solve_many(ks, inputs)
 
-    def _check_names(self, inputs: Mapping[str, Value]) -> None:
-        for name in sorted(set(inputs) & self._problem.schedule.names - self._problem.inputs):
+    def _check_given(self, batch: Values, given: Mapping[str, Value]) -> None:
+        for name in sorted(set(given) & self._problem.schedule.names - self._problem.inputs):
             raise InputError(
                 f"{name!r} is set by the schedule, so it takes no input. To scale it, put another Parameter "
                 "among its values, as in {-1: 0, 0: sf.Parameter('pump'), 0.6: 0}."
             )
-        check_names(self._problem.inputs, inputs, warn_unused=True)
+        super()._check_given(batch, given)
+        self._warn_of_initial_inputs(batch, given)
 
     def _warn_of_initial_inputs(self, batch: Values, given: Mapping[str, Value]) -> None:
         if (initial := self._problem.initial) is not None:
@@ -289,32 +269,17 @@ class Transient(Frozen, BatchModel):
         scheduled = f", scheduled: {' and '.join(self.schedule)}" if 0 < len(self.schedule) < 6 else ""
         return f"Transient({self.flow}, {len(self.times):,} times to {self.times[-1]:g}{scheduled})"
 
-    def __getstate__(self) -> dict[str, object]:
-        return super().__getstate__() | {
-            "_given": _Values._make(map(picklable_value, _Values._fields, self._given))
-        }
+    def _pipeline(self, typical: Values | None) -> TransientPipeline:
+        return TransientPipeline(self._problem, typical)
 
-    def _describe(self) -> Description:
-        return self._problem.description
-
-    def _batch_solver(self, typical: Values) -> BatchSolver:
+    def _batch_solver(self, typical: Values) -> TransientPipeline:
         self._warn_of_initial_inputs(typical, typical)
-        return TransientSolver(self._problem, typical)
+        return self._pipeline(typical)
 
     def _with_thiem_bores(self) -> Transient:
         model = copy(self)
-        model._problem = copy(self._problem)
-        model._problem.system = self._problem.system.with_thiem_bores()
+        model._problem = self._problem.with_thiem_bores()
         return model
-
-    @cached_property
-    def _plain_solver(self) -> TransientSolver:
-        return TransientSolver(self._problem, None)
-
-    @cached_property
-    def _last_solver(self) -> list[TransientSolver]:
-        """Holds the solver of the last ``solve_many``, so that a loop of calls sets up only once."""
-        return []
 
 
 def transient_as_meant(**arguments: Any) -> Transient:

@@ -2,30 +2,27 @@
 
 from __future__ import annotations
 
+from copy import copy
 from functools import cached_property
 
 import numpy as np
 
 from stochfem import _checks
 from stochfem._errors import InputError
+from stochfem._frozen import Frozen
 from stochfem._model import Description, Values
 from stochfem._types import Array
+from stochfem.fem.input_map import Gradients
 from stochfem.fem.parameter import Value
-from stochfem.flow.darcy import Darcy, flow_system
-from stochfem.flow.discrete.forcing import by_part
-from stochfem.flow.problem.faults import Faults
-from stochfem.flow.solving.equations import Equations, State
-from stochfem.flow.transient.changes import Changes
+from stochfem.fem.samples import Faults
+from stochfem.flow.equations import Equations, FlowState, Jacobian
+from stochfem.flow.problem import FlowProblem
+from stochfem.flow.terms.base import Adjoint, by_part
+from stochfem.flow.terms.storage import Storage
 from stochfem.flow.transient.initial import InitialHead, Restart
 from stochfem.flow.transient.pumping import PumpingHistory
-from stochfem.flow.transient.schedule import Schedule
-from stochfem.flow.transient.storage import (
-    ConfinedStorage,
-    Storage,
-    StorageMaps,
-    UnconfinedStorage,
-    check_stores,
-)
+from stochfem.flow.transient.schedule import Changes, Schedule
+from stochfem.flow.wells.cones import ConeSlopes
 from stochfem.solvers.blocks import empty_block
 
 _NO_STEADY_STATE = (
@@ -34,58 +31,72 @@ _NO_STEADY_STATE = (
 )
 
 
-class Problem:
+class TransientProblem(Frozen):
     """The arguments of ``Transient``, checked and tabulated. No user's function is kept."""
 
     def __init__(
         self,
-        flow: Darcy,
+        flow: FlowProblem,
+        times: Array,
+        tolerance: float,
         storage: Value,
         specific_yield: Value | None,
         initial: Value | Restart | None,
         changes: Changes,
-        times: Array,
-        tolerance: float,
     ) -> None:
-        self.system = system = flow_system(flow, pin=False)
+        self.flow = flow.unpinned()
+        self.system = system = self.flow.system
         self.times = times
         self.tolerance = tolerance
-        self.closed = flow_system(flow).pattern.floating
+        self.closed = flow.system.pattern.floating
         """The connected parts with no fixed head or leakage."""
-        self.storage = StorageMaps(system, storage, specific_yield)
-        self.initial = None if initial is None else InitialHead(system, initial)
-        own_inputs = self.storage.inputs | (self.initial.inputs if self.initial else frozenset())
+        self._storage = Storage(system.domain, system.declared[0], storage, specific_yield)  # type: ignore[arg-type]
+        self.initial = None if initial is None else InitialHead(self.flow, initial)
+        own_inputs = self._storage.inputs() | (self.initial.inputs if self.initial else frozenset())
         self._check_scheduled(changes, own_inputs)
         self.schedule = Schedule(changes, system.mesh, times[-1])
-        self.inputs = (system.conditions.inputs - self.schedule.names) | own_inputs | self.schedule.inputs
+        self.inputs = (system.inputs - self.schedule.names) | own_inputs | self.schedule.inputs
         self._check_constants()
 
+    @cached_property
+    def storage(self) -> Storage:
+        """The storage, on the system's graph."""
+        storage = copy(self._storage)
+        storage.connect(self.system.graph)
+        return storage
+
+    def with_thiem_bores(self) -> TransientProblem:
+        """The same problem, with Thiem's formula alone from each well's cell to its bore."""
+        problem = copy(self)
+        vars(problem)["flow"] = self.flow.with_thiem_bores()
+        return problem
+
     def _check_scheduled(self, changes: Changes, own_inputs: frozenset[str]) -> None:
-        conditions = self.system.conditions
-        layers = [layer.names for layer in (conditions.thickness, conditions.bottom) if layer is not None]
-        lasting = own_inputs.union({"k"}, *layers)
+        parameters = self.system.inputs
+        lasting = own_inputs | {"k"} | self.system.conductor.inputs("thickness", "bottom")
         for name in changes:
             if name in lasting:
                 raise InputError(
                     f"The schedule has {name!r}, but the conductivity, thickness, bottom, storage and "
                     "initial head cannot change in time. Give it as an input."
                 )
-            if name not in conditions.inputs:
+            if name not in parameters:
                 raise InputError(
                     f"The schedule has {name!r}, but the flow has no Parameter of that name."
-                    f"{_checks.suggestion(name, conditions.inputs)} "
-                    f"Its parameters are: {', '.join(sorted(conditions.inputs)) or 'none'}."
+                    f"{_checks.suggestion(name, parameters)} "
+                    f"Its parameters are: {', '.join(sorted(parameters)) or 'none'}."
                 )
 
     def _check_constants(self) -> None:
         """Refuse what is wrong whatever the inputs. Those are NaN here, and so fail no comparison."""
         unknown = dict.fromkeys(self.inputs | {"k"}, np.full(1, np.nan))
         with np.errstate(invalid="ignore"):
-            storage = self.storage.checked(self.storage.storage, unknown, Faults())
-            storage = storage + self.storage.checked(self.storage.specific_yield, unknown, Faults())
+            values = self.storage.evaluate(unknown, Faults())
             self.storage.warn_of_shares(unknown)
-            check_stores(self.system, self.closed, self.storage.lumping @ storage, Faults())
-            self.check_start(self.system.forcing(self.schedule.values(0, unknown), Faults()).load, Faults())
+            self.storage.check_stores(self.closed, self.storage.lumping @ sum(values.values()), Faults())
+            self.check_start(
+                self.system.forcing(self.schedule.values(0, unknown), Faults()).loads.load, Faults()
+            )
 
     def check_start(self, load: Array, faults: Faults) -> None:
         """Without ``initial``, a closed aquifer must be confined and at rest. It then starts at zero head."""
@@ -96,7 +107,7 @@ class Problem:
     @property
     def lengths(self) -> dict[str, set[int]]:
         """Input name -> the lengths, beside the number of cells, that it may have in one sample."""
-        result = self.system.conditions.region_lengths
+        result = self.flow.lengths
         if self.initial is not None:
             result |= dict.fromkeys(self.initial.inputs, self.initial.lengths)
         return result
@@ -109,19 +120,19 @@ class Problem:
     @property
     def description(self) -> Description:
         """What the problem reads and reports."""
-        steady = self.system.description
+        steady = self.flow.description
         return steady._replace(
             inputs=self.inputs | {"k"},
             locations={"head": steady.locations["head"]},
             times=self.times,
-            has_cones=self.system.wells.has_radii,
+            has_cones=self.flow.bores.has_radii,
         )
 
 
-class Block:
+class TransientBlock:
     """Some samples, with checked ``inputs``. Heads are above one datum, which all periods share."""
 
-    def __init__(self, problem: Problem, inputs: Values, faults: Faults) -> None:
+    def __init__(self, problem: TransientProblem, inputs: Values, faults: Faults) -> None:
         self.problem = problem
         self.inputs = inputs
         self.faults = faults
@@ -129,10 +140,9 @@ class Block:
         self.before = Equations(problem.system, problem.schedule.values(0, inputs), faults)
         """The equations before time 0."""
         self._last = (0, self.before)
-        kind = ConfinedStorage if self.before.table is None else UnconfinedStorage
-        self.storage: Storage = kind(problem.storage, self.before, faults)
-        check_stores(problem.system, problem.closed, self.storage.mass, faults)
-        problem.check_start(self.before.forcing.load, faults)
+        self.store = problem.storage.store(self.before.conduction, inputs, faults)
+        problem.storage.check_stores(problem.closed, self.store.mass, faults)
+        problem.check_start(self.before.forcing.loads.load, faults)
 
     def equations(self, period: int) -> Equations:
         """The equations of one period."""
@@ -166,7 +176,9 @@ class Block:
         problem = self.problem
         start = None if problem.initial is None else self.given_heads()
         past = None if problem.initial is None else problem.initial.past
-        return PumpingHistory(self.before, problem.schedule, problem.storage, self.inputs, start, past)
+        return PumpingHistory(
+            problem.flow.wells, self.before, problem.schedule, problem.storage, self.inputs, start, past
+        )
 
     def sound(self) -> Array:
         """The samples that have no fault so far."""
@@ -179,9 +191,61 @@ class Block:
         result[self.free :] = 0
         return result
 
-    def state(self, period: int, time: Array | float, x: Array) -> State:
-        """The flows at some heads. Only the mixed element's heads depend on the release."""
-        system = self.problem.system
-        release = self.release(period, x) if system.heads.is_mixed else np.broadcast_to(0.0, x.shape)
+    def state(self, period: int, time: Array | float, x: Array) -> FlowState:
+        """The flows at some heads. The release is worked out only if the heads in cells depend on it."""
+        flow = self.problem.flow
+        release = self.release(period, x) if flow.heads.is_conservative else np.broadcast_to(0.0, x.shape)
         state = self.equations(period).state(x, release)
-        return state._replace(pumping=self.pumping.at(period, time)) if system.wells.has_radii else state
+        return state._replace(pumping=self.pumping.at(period, time)) if flow.bores.has_radii else state
+
+
+class TransientAdjoint:
+    """Collects the gradient of a scalar by a block's inputs, while a run is retraced backwards.
+
+    One period's derivatives are summed before they pass through its assembly and the schedule.
+    """
+
+    def __init__(self, block: TransientBlock) -> None:
+        self._block = block
+        self._open: tuple[int, Equations, Adjoint] | None = None
+        self.gradients: Gradients = {name: np.zeros(values.shape) for name, values in block.inputs.items()}
+        """By each input. They are complete after :meth:`finish`."""
+        self.by_pumping: list[ConeSlopes] = []
+        """By the history of the rates, at each time at which a bore's head is read."""
+
+    def adjoint(self, period: int) -> Adjoint:
+        """What collects the derivatives by the equations of one period."""
+        if self._open is None or self._open[0] != period:
+            self._flush()
+            equations = self._block.equations(period)
+            self._open = (period, equations, equations.adjoint())
+        return self._open[2]
+
+    def finish(self) -> None:
+        """Complete ``gradients``."""
+        self._flush()
+        if self.by_pumping:
+            self._block.pumping.pull_back(self.by_pumping, self.gradients)
+
+    def _flush(self) -> None:
+        """Add the open period to ``gradients``."""
+        if self._open is not None:
+            period, equations, adjoint = self._open
+            self._block.problem.schedule.pull_back(
+                period, self._block.inputs, equations.gradients(adjoint), self.gradients
+            )
+            self._open = None
+
+    def through_residual(self, period: int, x: Array, p: Array) -> Array:
+        """For ``sum(p * residual(x))``. Returns its derivative by all of ``x``."""
+        equations = self._block.equations(period)
+        equations.pull_back(x, p, self.adjoint(period))
+        return Jacobian(equations, x).residual(0.0, p)
+
+    def through_heads(self, period: int, by_x: Array) -> Array:
+        """For ``TransientBlock.heads``. Returns the derivative by the free heads."""
+        free = self._block.free
+        fixed = self._block.problem.system.fixed
+        if fixed.inputs("head"):
+            fixed.pull_back_dirichlet(by_x[free:], self.adjoint(period))
+        return by_x[:free]

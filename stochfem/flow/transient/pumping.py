@@ -10,10 +10,11 @@ from stochfem._model import Values
 from stochfem._types import Array
 from stochfem.fem.input_map import Gradients, InputMap
 from stochfem.fem.sparse_maps import summed
-from stochfem.flow.solving.cones import ConeSlopes
-from stochfem.flow.solving.equations import Equations, Pumping
+from stochfem.flow.equations import Equations
+from stochfem.flow.terms.storage import Storage
+from stochfem.flow.terms.wells import WellRates
 from stochfem.flow.transient.schedule import Schedule
-from stochfem.flow.transient.storage import StorageMaps
+from stochfem.flow.wells.cones import ConeSlopes, Pumping
 
 _STEADY = 1e-6  # Given heads hold a well's cone if they balance its nodes to this share of its rate.
 
@@ -31,31 +32,32 @@ class PumpingHistory:
 
     def __init__(
         self,
+        wells: WellRates,
         before: Equations,
         schedule: Schedule,
-        storage: StorageMaps,
+        storage: Storage,
         inputs: Values,
         start: Array | None,
         past: Past | None,
     ) -> None:
-        system = before.system
-        self._before = before
+        self._screens = wells.screens
+        rates = before.forcing.values[wells]["rate"]
         self._schedule = schedule
         self._storage = storage
         self._inputs = inputs
-        self._rate_map = system.conditions.wells.rates
+        self._rate_map = wells.water
         self._periods = schedule.periods_of_change(self._rate_map.names)
 
-        self._is_steady = np.ones(before.forcing.rates.shape, bool)
+        self._is_steady = np.ones(rates.shape, bool)
         if past is not None:
             self._is_steady[:] = False
         elif start is not None:
-            imbalance = abs(system.wells.heads) @ np.abs(before.residual(start))
-            self._is_steady = imbalance <= _STEADY * np.abs(before.forcing.rates)
-        earlier = [before.forcing.rates * self._is_steady]
+            imbalance = abs(wells.heads) @ np.abs(before.residual(start))
+            self._is_steady = imbalance <= _STEADY * np.abs(rates)
+        earlier = [rates * self._is_steady]
         ages = np.zeros(0)
         if past is not None:
-            is_same = (system.conditions.wells.well_points[:, None] == past.points).all(axis=2)
+            is_same = (self._screens.well_points[:, None] == past.points).all(axis=2)
             earlier = list(is_same @ past.rates)
             ages = past.ages.ravel()
         later = [self._rate_map(schedule.values(period, inputs)) for period in self._periods]
@@ -63,15 +65,15 @@ class PumpingHistory:
         self._starts = np.concatenate([-ages, schedule.starts[self._periods]])
         self._rates = np.array(np.broadcast_arrays(*earlier, *later))
 
-        thickness = before.forcing.thickness if before.table is None else None
-        self._thickness = 1.0 if thickness is None else thickness
+        # Under a water table the thickness changes, and the cones put it in.
+        self._thickness_map = storage.conductor.thickness if before.conduction.is_linear else None
+        self._thickness = 1.0 if self._thickness_map is None else self._thickness_map(inputs)
         self._specific_storage = storage.storage(inputs)
         self._storativity = self._at_wells(self._specific_storage * self._thickness)
         self._specific_yield = self._at_wells(storage.specific_yield(inputs))
 
     def _at_wells(self, values: Array) -> Array:
-        system = self._before.system
-        return system.wells.weighted_sum @ values[system.conditions.wells.cells]
+        return self._screens.weighted_sum @ values[self._screens.cells]
 
     def at(self, period: int, time: Array | float) -> Pumping:
         """The history up to a time in a period, which may differ from sample to sample."""
@@ -95,15 +97,13 @@ class PumpingHistory:
         parts: list[tuple[InputMap | None, Array]] = [
             (self._storage.storage, by_storativity * self._thickness),
             (self._storage.specific_yield, by_yield),
+            (self._thickness_map, by_storativity * self._specific_storage),
         ]
-        if self._before.table is None:
-            parts.append((self._before.system.conditions.thickness, by_storativity * self._specific_storage))
         for values, weights in parts:
             if values is not None:
                 values.pullback(self._inputs, weights, gradients)
 
     def _to_cells(self, weights: list[Array]) -> Array:
         """The transpose of :meth:`_at_wells`, for the sum of some weights."""
-        system = self._before.system
-        by_intake = system.wells.weighted_sum.T @ np.sum(weights, axis=0)
-        return summed(system.conditions.wells.cells, by_intake, len(self._specific_storage))
+        by_intake = self._screens.weighted_sum.T @ np.sum(weights, axis=0)
+        return summed(self._screens.cells, by_intake, len(self._specific_storage))

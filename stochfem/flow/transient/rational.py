@@ -98,7 +98,7 @@ def _step_response(ages: Array | float, rates: Array) -> Array:
     return -np.expm1(-ages * rates) / rates
 
 
-class _Fit:
+class _RationalFit:
     """Least-squares fits for ages from 1 to ``_AGE_RATIO**groups``, a group of like ages at a time."""
 
     def __init__(self, groups: int, terms: int, gain: float) -> None:
@@ -143,9 +143,9 @@ class _Fit:
 
 
 @lru_cache(maxsize=16)
-def _shortest_fit(groups: int, error: float, gain: float) -> _Fit:
+def _shortest_fit(groups: int, error: float, gain: float) -> _RationalFit:
     for terms in range(_LEAST_TERMS, _MOST_TERMS + 1):
-        fit = _Fit(groups, terms, gain)
+        fit = _RationalFit(groups, terms, gain)
         if fit.meets(error):
             return fit
     raise SolverError("The tolerance cannot be met in double precision over these times. Loosen it.")

@@ -1,29 +1,118 @@
-"""Parameters that change in time, and the periods in which none does."""
+"""Parameters that change in time: a schedule as the user writes it, and the periods in which none changes."""
 
-from __future__ import annotations
-
-from collections.abc import Collection
-from typing import NamedTuple
+import reprlib
+from collections.abc import Collection, Mapping
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from scipy.linalg import qr
 
-from stochfem._errors import InputError
+from stochfem import _checks
+from stochfem._arrays import is_labelled
+from stochfem._errors import InputError, warn
 from stochfem._model import Values
 from stochfem._types import Array
-from stochfem.fem.input_map import Gradients
-from stochfem.fem.parameter import Value, input_names
-from stochfem.flow.discrete.system import System
-from stochfem.flow.transient import expressions
-from stochfem.flow.transient.changes import Changes
-from stochfem.flow.transient.expressions import Polynomial
+from stochfem.fem.input_map import (
+    Gradients,
+    Polynomial,
+    add_gradient,
+    constant_row,
+    polynomial,
+    polynomial_value,
+    pull_back_polynomial,
+)
+from stochfem.fem.parameter import Parameter, Value, entries_of, input_names, terms_of
+from stochfem.flow.problem import FlowProblem
+from stochfem.flow.system import System
 from stochfem.mesh import Mesh
 
+Changes: TypeAlias = Mapping[str, Mapping[float, Value]]
+
+_EXAMPLE = "{-1: 0, 0: -788, 0.6: 0}"
 _SAME_TIME = 1e-12  # Times this near, relatively, differ by round-off, as 6 * 0.1 and 0.6 do.
 _RANK_CUTOFF = 1e-12  # A period this near to a combination of others, relatively, is taken as that.
 
 
-class Combination(NamedTuple):
+def checked_changes(schedule: Changes | None) -> dict[str, dict[float, Value]]:
+    """The user's schedule, with its times as rising numbers. A table has a column for each parameter."""
+    if schedule is None:
+        return {}
+    if not isinstance(schedule, Mapping) and not hasattr(schedule, "columns"):
+        raise InputError(
+            "schedule must map the names of Parameters to their values from each time on, "
+            f"like {{'rate': {_EXAMPLE}}}, got {reprlib.repr(schedule)}."
+        )
+    return {name: _entries(f"schedule[{name!r}]", entries) for name, entries in schedule.items()}
+
+
+def _entries(what: str, entries: Any) -> dict[float, Value]:
+    if hasattr(entries, "columns") and entries.shape[0] == entries.shape[1] > 1:
+        warn(
+            f"{what} is a square table. Its columns are read as the times, and its rows as the cells. "
+            "To be explicit, pass dict(table.items()), or dict(table.iterrows()) if its rows are the times."
+        )
+    pairs = entries_of(what, entries) if isinstance(entries, Parameter) else _pairs(entries)
+    if not pairs:
+        raise InputError(
+            f"{what} must map times to values, like {_EXAMPLE}, got {reprlib.repr(entries)}. "
+            "For two arrays, write dict(zip(times, values))."
+        )
+    changes = {_time(what, time): value for time, value in pairs}
+    if len(changes) < len(pairs):
+        raise InputError(f"{what} lists a time twice.")
+    return {time: changes[time] for time in sorted(changes)}
+
+
+def _pairs(entries: Any) -> list[tuple[object, Value]]:
+    if is_labelled(entries) and entries.ndim == 1:  # Its items() would hide the type of the times.
+        return list(zip(entries.index.to_numpy(), entries, strict=True))
+    return list(entries.items()) if hasattr(entries, "items") else []
+
+
+def _time(what: str, time: object) -> float:
+    """One in single precision is the decimal that it prints as, since the user's other times are."""
+    return _checks.number(f"A time in {what}", float(str(time)) if isinstance(time, np.float32) else time)
+
+
+def warn_of_first_values(
+    changes: Changes, flow: FlowProblem, starts_steady: bool, is_restart: bool, end: float
+) -> None:
+    """The first value holds before its time too, which is seldom meant unless it turns something off."""
+    rates = flow.wells.inputs()
+    supplies = frozenset().union(*(each.inputs() for each in flow.system.supplies if each is not flow.wells))
+    switches = frozenset().union(*(each.inputs(each.strength) for each in flow.system.conditions))
+    for name, entries in changes.items():
+        (time, first), *later = entries.items()
+        is_off = name in switches and _is_zero(first)
+        if time < 0 or (is_off and (time == 0 or (later and not is_restart))):
+            continue
+        is_pulse = name in supplies and all(_is_zero(value) for _, value in later) and bool(later)
+        if time > 0 or (starts_steady and (name in rates or is_pulse)):
+            effect = "and so in the steady state at the start" if starts_steady else "and so from time 0"
+            warn(
+                f"schedule[{name!r}] begins at time {time:g}, but its first value also holds before then, "
+                f"{effect}. Give the value before as well, at a negative time: {{-1: 0, {time:g}: ...}} "
+                "for a well that starts then, or the first value again if it has always held."
+            )
+            return
+    is_explicit = any(min(entries) < 0 for entries in changes.values())
+    is_constant = all(time >= end for entries in changes.values() for time in list(entries)[1:])
+    if starts_steady and is_constant and end > 0 and not is_explicit:
+        warn(
+            "Nothing changes in this Transient, since it starts from the steady flow under values that then "
+            "hold for good. Give the head at time 0 as initial=, or make a value a Parameter and schedule "
+            f"its change, like {{'rate': {_EXAMPLE}}}."
+        )
+
+
+def _is_zero(value: Value) -> bool:
+    def vanishes(factor: object) -> bool:
+        return isinstance(factor, float | np.ndarray) and not np.any(factor)
+
+    return all(any(map(vanishes, term.factors)) for term in terms_of(value))
+
+
+class PeriodBasis(NamedTuple):
     """The values of every period, as those of ``base`` plus multiples of their differences from a few."""
 
     base: int
@@ -82,7 +171,7 @@ class Schedule:
         """``inputs``, with the values that the scheduled parameters have in a period."""
         result = dict(inputs)
         for name, values in self._values.items():
-            value = expressions.evaluate(values[period], inputs)
+            value = polynomial_value(values[period], inputs)
             value = np.broadcast_to(value, (len(inputs["k"]), value.shape[1]))
             result[name] = value[:, 0] if value.shape[1] == 1 else value
         return result
@@ -92,9 +181,9 @@ class Schedule:
         for name, gradient in by_values.items():
             if name in self.names:
                 weights = gradient.reshape(len(gradient), -1)
-                expressions.pull_back(self._values[name][period], inputs, weights, gradients)
+                pull_back_polynomial(self._values[name][period], inputs, weights, gradients)
             else:
-                expressions.add_gradient(gradients, name, gradient)
+                add_gradient(gradients, name, gradient)
 
     def differs(self, names: Collection[str], period: int, other: int) -> bool:
         """Whether any of these parameters has a new value in one period, compared with another."""
@@ -104,18 +193,12 @@ class Schedule:
 
     def is_additive(self, system: System) -> bool:
         """Whether the changes leave the matrix alone, and their loads add up."""
-        conditions = system.conditions
         changing = {name for name, values in self._values.items() if values[0] is not values[-1]}
-        maps = [
-            conditions.wells.rates,
-            *(supply.loads for supply in conditions.supplies),
-            *(fixed.heads for fixed in conditions.dirichlet),
-            *(robin.outside for robin in conditions.robin),
-        ]
+        maps = [own for condition in system.conditions for part in condition.maps for own in part.values()]
         degrees = (sum(name in changing for name in names) for values in maps for names in values.weights)
-        return not changing & conditions.matrix_inputs and max(degrees, default=0) <= 1
+        return not changing & system.matrix_inputs and max(degrees, default=0) <= 1
 
-    def combination(self, base: int) -> Combination:
+    def combination(self, base: int) -> PeriodBasis:
         """The fewest periods whose values, with those of ``base``, span the values in all from 1 on."""
         columns = [np.zeros((len(self), 0))]
         for name, values in self._values.items():
@@ -127,13 +210,13 @@ class Schedule:
         differences[0] = 0
         sizes = np.abs(differences).max(axis=0)
         if not sizes.any():
-            return Combination(base, [], np.zeros((0, len(self))))
+            return PeriodBasis(base, [], np.zeros((0, len(self))))
         triangle, order = qr((differences[:, sizes > 0] / sizes[sizes > 0]).T, mode="r", pivoting=True)
         rank = int(np.sum(np.abs(triangle.diagonal()) > _RANK_CUTOFF * abs(triangle[0, 0])))
         weights = np.empty((rank, len(self)))
         weights[:, order] = np.linalg.solve(triangle[:rank, :rank], triangle[:rank])
-        return Combination(base, order[:rank].tolist(), weights)
+        return PeriodBasis(base, order[:rank].tolist(), weights)
 
 
 def _polynomial(what: str, value: Value, mesh: Mesh) -> Polynomial:
-    return expressions.polynomial(what, value, lambda factor: expressions.constant(what, factor, mesh, 0.0))
+    return polynomial(what, value, lambda factor: constant_row(what, factor, mesh, 0.0))

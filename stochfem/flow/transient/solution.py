@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from types import MappingProxyType
-from typing import TYPE_CHECKING, NamedTuple, overload
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,29 +15,20 @@ from stochfem._errors import InputError
 from stochfem._frozen import Frozen, read_only
 from stochfem._model import Description, Values
 from stochfem._types import Array, PathLike
-from stochfem.flow.discrete.forcing import by_part
-from stochfem.flow.problem.faults import Faults
-from stochfem.flow.problem.inputs import working_inputs
-from stochfem.flow.solution import Solution, Solutions, budget_of, internals, named_budget, named_outflows
-from stochfem.flow.solving.outputs import empty_fields, write_fields
+from stochfem.fem.pipeline import Solutions
+from stochfem.fem.samples import Faults
+from stochfem.flow.inputs import one_as_working
+from stochfem.flow.outputs import Series, empty_fields, write_fields
+from stochfem.flow.solution import Solution, budget_of, internals, named_budget, named_outflows
+from stochfem.flow.terms.base import by_part
 from stochfem.flow.transient.initial import Restart
-from stochfem.flow.transient.problem import Block, Problem
+from stochfem.flow.transient.problem import TransientBlock, TransientProblem
 from stochfem.flow.transient.pumping import Past
 from stochfem.io.vtk.writing import write_series
 from stochfem.mesh import Mesh
 
 if TYPE_CHECKING:
     import pyvista
-
-
-class Series(NamedTuple):
-    """Solutions, with axes over samples and then over times."""
-
-    head: Array
-    outflow: Array
-    well_heads: Array
-    unknowns: Array
-    """The head at every unknown, in the space's numbering, and then in the bores of screens."""
 
 
 class TransientSolution(Frozen):
@@ -65,7 +56,7 @@ class TransientSolution(Frozen):
     well_heads: Array
     """``(times, wells)``: the head in each well's bore, or at its point if it has no radius."""
 
-    def __init__(self, problem: Problem, series: Series, inputs: Mapping[str, Array]) -> None:
+    def __init__(self, problem: TransientProblem, series: Series, inputs: Values) -> None:
         self._problem = problem
         self._series = series
         self._inputs = inputs
@@ -139,9 +130,7 @@ class TransientSolution(Frozen):
         >>> sf.Transient(flow, storage=1, times=[0.1, 1, 10], initial=0).solve(1.0).head_at([0.6]).shape
         (3, 1)
         """
-        dofs, values, cells = self._problem.system.heads.interpolation("points", points)
-        result = (values * self._series.unknowns[:, dofs]).sum(axis=2)
-        return result if cells is None else result + self.head[:, cells]
+        return self._problem.flow.heads.head_at(points, self._series.unknowns, self.head)
 
     def write(self, path: PathLike) -> None:
         """Write a series that ParaView plays: ``head``, ``flux`` and the state of a water table.
@@ -157,7 +146,7 @@ class TransientSolution(Frozen):
         >>> sf.Transient(flow, storage=1, times=[0.1, 1], initial=0).solve(1.0).write("flow.pvd")
         """
         data: dict[str, dict[str, Array]] = {"points": {}, "cells": {}}
-        for name, place in self._problem.system.description.locations.items():
+        for name, place in self._problem.flow.description.locations.items():
             data[place][name] = getattr(self, name)
         write_series(path, self.mesh, point_data=data["points"], cell_data=data["cells"], times=self.times)
 
@@ -188,9 +177,10 @@ class TransientSolution(Frozen):
     def _zeros(self) -> Array:
         return np.broadcast_to(0.0, len(self.times))
 
-    def _block(self) -> Block:
-        batch = {name: np.asarray(value)[None] for name, value in self._inputs.items()}
-        return Block(self._problem, working_inputs(self.mesh, batch, self._problem.inputs), Faults())
+    def _block(self) -> TransientBlock:
+        return TransientBlock(
+            self._problem, one_as_working(self.mesh, self._inputs, self._problem.inputs), Faults()
+        )
 
     def _moments(self, numbers: Sequence[int] | None = None) -> Iterator[tuple[Solution, Array]]:
         """The flow at some times, or at all, with the water that storage releases. No equation is solved."""
@@ -202,9 +192,11 @@ class TransientSolution(Frozen):
         for number in range(len(periods)) if numbers is None else numbers:
             period = periods[number]
             x = self._series.unknowns[number, system.pattern.order, None] - datum
-            fields = empty_fields(system, 1)
-            write_fields(block.equations(period), block.state(period, self.times[number], x), fields)
-            yield Solutions(system, fields, block.equations(period).inputs)[0], block.release(period, x)
+            equations = block.equations(period)
+            fields = empty_fields(problem.flow, 1)
+            write_fields(problem.flow, equations, block.state(period, self.times[number], x), fields)
+            moment = Solutions(partial(Solution, problem.flow), fields, equations.inputs)[0]
+            yield moment, block.release(period, x)
 
     def _stacked(self, name: str) -> Array:
         return read_only(np.array([getattr(moment, name) for moment, _ in self._moments()]))
@@ -219,45 +211,18 @@ class TransientSolution(Frozen):
 def restart_from(solution: Solution | TransientSolution) -> Restart:
     """What a later run needs of a solution, of which the last time counts."""
     if isinstance(solution, Solution):
-        system, fields, inputs = internals(solution)
-        wells = system.conditions.wells
+        flow, fields, inputs = internals(solution)
+        wells = flow.screens
         past = Past(wells.well_points, wells.rates(inputs)[None], np.zeros(0))
-        return Restart(system.conditions.element, fields.unknowns, solution.head, past)
-    system = solution._problem.system
+        return Restart(flow.element, fields.unknowns, solution.head, past)
+    flow = solution._problem.flow
     end = solution.times[-1]
     pumping = solution._block().pumping.at(solution._problem.schedule.period_of(solution.times)[-1], end)
-    past = Past(system.conditions.wells.well_points, pumping.rates, pumping.ages)
-    unknowns = solution._series.unknowns[-1, : system.space.count]
-    return Restart(system.conditions.element, unknowns.copy(), solution.head[-1].copy(), past)
+    past = Past(flow.screens.well_points, pumping.rates, pumping.ages)
+    unknowns = solution._series.unknowns[-1, : flow.system.space.count]
+    return Restart(flow.element, unknowns.copy(), solution.head[-1].copy(), past)
 
 
 def description_of(solution: TransientSolution) -> Description:
     """What the solution's problem reads and reports."""
     return solution._problem.description
-
-
-class TransientSolutions(Sequence[TransientSolution]):
-    """The solutions of many samples, as views of a few large arrays."""
-
-    def __init__(self, problem: Problem, series: Series, inputs: Values) -> None:
-        self._problem = problem
-        self._series = Series(*map(read_only, series))
-        self._inputs = {name: read_only(np.asarray(values)) for name, values in inputs.items()}
-
-    @overload
-    def __getitem__(self, index: int) -> TransientSolution: ...
-    @overload
-    def __getitem__(self, index: slice) -> TransientSolutions: ...
-    def __getitem__(self, index: int | slice) -> TransientSolution | TransientSolutions:
-        index = index if isinstance(index, slice) else range(len(self))[index]
-        series = Series(*[array[index] for array in self._series])
-        inputs = {name: values[index] for name, values in self._inputs.items()}
-        return (TransientSolutions if isinstance(index, slice) else TransientSolution)(
-            self._problem, series, inputs
-        )
-
-    def __len__(self) -> int:
-        return len(self._series.head)
-
-    def __repr__(self) -> str:
-        return f"<{len(self):,} transient solutions on {self._problem.system.mesh}>"

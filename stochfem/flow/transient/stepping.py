@@ -4,8 +4,6 @@ Each sample has its own clock and takes its own decisions, so its answer does no
 They meet at every stop: a time that is asked for, or a change in the schedule.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator
 
 import numpy as np
@@ -13,11 +11,10 @@ import numpy as np
 from stochfem._errors import SolverError
 from stochfem._types import Array
 from stochfem.fem.sparse_maps import column_maxima
-from stochfem.flow.problem.faults import DryError
-from stochfem.flow.solving.steady import check_wet
-from stochfem.flow.transient.problem import Block
-from stochfem.flow.transient.pullback import Pullback
-from stochfem.flow.transient.runge_kutta import Step, retrace_step, take_step
+from stochfem.flow.equations import DryError
+from stochfem.flow.steady import check_wet
+from stochfem.flow.transient.problem import TransientAdjoint, TransientBlock
+from stochfem.flow.transient.runge_kutta import TimeStep, retrace_step, take_step
 from stochfem.solvers.interface import Solver
 
 _STEP_SHARE = 1.0  # Of the tolerance, for the estimated error of one step.
@@ -36,12 +33,12 @@ _MOST_ATTEMPTS = 20_000  # Between two stops. The tightest tolerance takes a few
 class SteppedRun:
     """One block of samples. With ``keep``, the steps stay for an adjoint."""
 
-    def __init__(self, times: Array, block: Block, solver: Solver, keep: bool = False) -> None:
+    def __init__(self, times: Array, block: TransientBlock, solver: Solver, keep: bool = False) -> None:
         self._times = times
         self._block = block
         self._solver = solver
         self._keep = keep
-        self._history: list[Step | int] = []
+        self._history: list[TimeStep | int] = []
         """The steps, and between them the numbers of the times that were reached."""
         self._proposal = np.full(block.before.samples, times[-1])
         """The length of each sample's next step."""
@@ -53,10 +50,9 @@ class SteppedRun:
         block = self._block
         schedule = block.problem.schedule
         periods = schedule.period_of(self._times)
-        table = block.before.table
         self._start = start[: block.free]
-        self._initial = free = block.storage.wet(self._start)
-        self._size = column_maxima(np.abs(start if table is None else start - table.base))
+        self._initial = free = block.store.wet(self._start)
+        self._size = column_maxima(np.abs(start - block.before.conduction.base))
         for period in range(1, periods[-1] + 1):
             jump = block.equations(period).forcing.dirichlet - start[block.free :]
             self._change = np.maximum(self._change, column_maxima(np.abs(jump)))
@@ -70,15 +66,15 @@ class SteppedRun:
             if period < periods[-1] and schedule.starts[period + 1] > now:
                 free = self._advance(period, free, now, schedule.starts[period + 1])
 
-    def retrace(self, pullback: Pullback, by_heads: Callable[[int], Array | None]) -> Array:
+    def retrace(self, pullback: TransientAdjoint, by_heads: Callable[[int], Array | None]) -> Array:
         """The derivative by the free heads at time 0, given that at each time, if there is any."""
         by_free = np.zeros(self._start.shape)
         for event in reversed(self._history):
-            if not isinstance(event, Step):
+            if not isinstance(event, TimeStep):
                 by_free = by_free if (seed := by_heads(event)) is None else by_free + seed
             elif by_free.any():
                 by_free = retrace_step(self._block, self._solver, event, by_free, pullback)
-        return self._block.storage.pull_back_wet(self._start, by_free, pullback.gradients)
+        return self._block.store.pull_back_wet(self._start, by_free, pullback.gradients)
 
     def _advance(self, period: int, free: Array, now: float, stop: float) -> Array:
         block = self._block
@@ -107,9 +103,9 @@ class SteppedRun:
             running &= block.sound()
         return free
 
-    def _relative_error(self, step: Step, estimate: Array) -> Array:
+    def _relative_error(self, step: TimeStep, estimate: Array) -> Array:
         """As a share of the allowed one. It is infinite where the step was not solved."""
-        wet = self._block.storage.wet
+        wet = self._block.store.wet
         reached = step.stages[-1][: self._block.free]
         # A step that is rejected as inexact still shows how far the heads will have moved by the next stop.
         self._change = self._largest_change(reached)
@@ -117,7 +113,7 @@ class SteppedRun:
         return np.where(step.solved, error / self._allowed(self._change), np.inf)
 
     def _largest_change(self, free: Array) -> Array:
-        return np.maximum(self._change, column_maxima(np.abs(self._block.storage.wet(free) - self._initial)))
+        return np.maximum(self._change, column_maxima(np.abs(self._block.store.wet(free) - self._initial)))
 
     def _allowed(self, change: Array, share: float = 1.0) -> Array:
         noise = _ROUND_OFF * (self._size + change) + np.finfo(float).tiny
@@ -133,13 +129,13 @@ class SteppedRun:
         is_no_test = (growth == _MOST_GROWTH) & (proposal < self._proposal)
         np.copyto(self._proposal, proposal, where=running & ~is_no_test)
 
-    def _check_wet(self, step: Step, samples: Array, times: Array, stop: float) -> None:
+    def _check_wet(self, step: TimeStep, samples: Array, times: Array, stop: float) -> None:
         block = self._block
-        if block.before.table is None:
+        if block.before.conduction.is_linear:
             return
         state = block.state(step.period, times, step.stages[-1])
         try:
-            check_wet(block.equations(step.period), state, block.faults, samples)
+            check_wet(block.problem.flow, block.equations(step.period), state, block.faults, samples)
         except DryError as error:
             raise DryError(f"{error} This happens before time {stop:g}.") from None
 

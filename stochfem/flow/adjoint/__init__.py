@@ -1,1 +1,0 @@
-"""Derivatives of heads and flows by the inputs."""

@@ -1,0 +1,118 @@
+"""From the arguments of ``Darcy`` to its conditions. A new kind of condition is registered here."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from typing import NamedTuple
+
+from stochfem import _checks
+from stochfem._model import Description, Location
+from stochfem._types import Array
+from stochfem.fem.parameter import Parameter, Value
+from stochfem.flow.bores import Bores, UnconfinedBores
+from stochfem.flow.discretisation import ELEMENTS
+from stochfem.flow.places import checked_mapping, find_places
+from stochfem.flow.system import System
+from stochfem.flow.terms.base import Condition
+from stochfem.flow.terms.conduction import Conductor
+from stochfem.flow.terms.fixed_heads import FixedHeads
+from stochfem.flow.terms.leakage import Leakage
+from stochfem.flow.terms.supplies import inflow, source
+from stochfem.flow.terms.water_table import UnconfinedConductor
+from stochfem.flow.terms.wells import WellRates
+from stochfem.flow.wells.neighbours import warn_of_unresolved_bores
+from stochfem.flow.wells.screens import Screens
+from stochfem.flow.wells.well import Well, checked_wells
+from stochfem.mesh import Mesh
+
+
+class DarcyArguments(NamedTuple):
+    """What ``Darcy`` is given, besides its mesh."""
+
+    head: Mapping[str, Value] | None = None
+    inflow: Mapping[str, Value] | None = None
+    leakage: Mapping[str, tuple[Value, ...]] | None = None
+    source: Value = 0.0
+    wells: Iterable[Well | tuple] = ()
+    viscosity: float | Parameter = 1.0
+    element: str = "P1"
+    thickness: Value | None = None
+    bottom: Value | None = None
+
+
+def system_of(mesh: Mesh, given: DarcyArguments, points: Mapping[str, Array]) -> System:
+    """The arguments, checked and tabulated. ``points`` has the names that stand for lists of points."""
+    domain = ELEMENTS[_checks.choice("element", given.element, ELEMENTS)].domain(mesh)
+    aquifer = Conductor if given.bottom is None else UnconfinedConductor
+    conditions: list[Condition] = [
+        aquifer(domain, given.viscosity, thickness=given.thickness, bottom=given.bottom)
+    ]
+    named = {kind: checked_mapping(kind, getattr(given, kind)) for kind in ("head", "inflow", "leakage")}
+    places = find_places(domain, named, points)
+    at = {kind: [(places[kind, name], value) for name, value in own.items()] for kind, own in named.items()}
+    conditions.append(FixedHeads(domain, at["head"], given.bottom))
+    conditions += [inflow(domain, place, value) for place, value in at["inflow"]]
+    conditions += source(domain, given.source)
+    if at["leakage"]:
+        conditions.append(Leakage(domain, at["leakage"]))
+    screens = Screens(domain, checked_wells(given.wells, mesh.dim))
+    warn_of_unresolved_bores(screens, domain.space, places)
+    conditions.append(WellRates(domain, screens))
+    return System(domain, conditions)
+
+
+class FlowProblem:
+    """A system, with the ways to read its heads. Without ``may_bend``, the cones of wells are Thiem's."""
+
+    def __init__(self, system: System, element: str, may_bend: bool = True) -> None:
+        self.system = system
+        self.element = element
+        self._may_bend = may_bend
+        self.heads = ELEMENTS[element](system)
+        (self.wells,) = (each for each in system.supplies if isinstance(each, WellRates))
+        self.screens = self.wells.screens
+        self.is_unconfined = system.conductor.bottom is not None
+        self.bores = (UnconfinedBores if self.is_unconfined else Bores)(
+            system, self.wells, self.heads, may_bend
+        )
+
+    def __reduce__(self) -> tuple[type[FlowProblem], tuple[System, str, bool]]:
+        return FlowProblem, (self.system, self.element, self._may_bend)
+
+    def with_thiem_bores(self) -> FlowProblem:
+        """The same problem, with Thiem's formula alone from each well's cell to its bore."""
+        return FlowProblem(self.system, self.element, may_bend=False)
+
+    def unpinned(self) -> FlowProblem:
+        """The same problem, for a storage term to be added to."""
+        system = self.system
+        if system.closed is None:
+            return self
+        return FlowProblem(System(system.domain, system.declared, pin=False), self.element, self._may_bend)
+
+    @property
+    def inputs(self) -> frozenset[str]:
+        """The inputs besides ``k`` that it reads."""
+        return self.system.inputs
+
+    @property
+    def lengths(self) -> dict[str, set[int]]:
+        """Input name -> the numbers of cells in the regions for which alone it may list values."""
+        maps = [own for each in self.system.declared for part in each.maps for own in part.values()]
+        regions = [(own.names, len(own.region)) for own in maps if own.region is not None]
+        return {name: {length for names, length in regions if name in names} for name in self.inputs}
+
+    @property
+    def description(self) -> Description:
+        """What the problem reads and reports."""
+        locations: dict[str, Location] = {"head": self.heads.location, "flux": "cells"}
+        if self.is_unconfined:
+            locations |= {"saturated_thickness": "cells", "dry": "cells"}
+        springs = (name for each in self.system.conditions for name in each.intermittent)
+        return Description(
+            self.inputs | {"k"},
+            locations,
+            wells=self.screens.well_points if len(self.screens) else None,
+            has_cones=bool(self.bores.is_leaky.any()),
+            intermittent=frozenset(f"outflow:{name}" for name in springs),
+        )

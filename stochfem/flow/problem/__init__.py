@@ -1,1 +1,0 @@
-"""A flow problem as the user states it, checked and tabulated."""

@@ -1,1 +1,0 @@
-"""The equations of a block of samples, their solution, and its outputs."""

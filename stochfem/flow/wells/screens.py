@@ -1,0 +1,228 @@
+"""Well screens on the mesh. An intake is a point of a cell at which a well is open to the aquifer."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from stochfem import _checks
+from stochfem._errors import InputError
+from stochfem._types import Array
+from stochfem.fem.input_map import InputMap, Sites, tabulate
+from stochfem.fem.spaces import Lagrange
+from stochfem.fem.sparse_maps import joined, scatter
+from stochfem.flow.places import Domain
+from stochfem.flow.wells.well import SpreadWell, Well, well_label
+from stochfem.mesh import Mesh, cells_holding
+
+_AZIMUTHS = 120  # Directions in which the cells around a well are sought; multiples of 15 degrees are exact.
+_ELEVATIONS = 12  # The same from pole to pole, around a point in 3D.
+_NEAR = 1e-4  # As a share of a cell's size: a well this near to a facet lies on it.
+_FIRST_PROBES = 64  # Along a screen. Each interval whose ends lie in different cells is then halved.
+_HALVINGS = 30  # Places a crossing to 1e-11 of the mesh's height.
+_SLIVER = 1e-6  # A shorter piece of a screen, as a share of the longest, merely grazes its cell.
+_AT_A_WELL = 1e-6  # How near a point must be to a well to name it, as a share of the mesh's extent.
+_ROUND_OFF = 1e-9  # A smaller value of a basis function is zero, so a well on a node touches no other.
+
+
+class WellLine(NamedTuple):
+    """The intakes of one well. A point on a facet has one in each cell that it touches."""
+
+    points: Array  # (intakes, dim)
+    cells: Array
+    weights: Array
+    """The share of the angle around the well that is in the cell, times the length of screen."""
+    inside: Array
+    """Which of the :func:`directions` from the well lead into the mesh."""
+
+
+class Screens:
+    """The intakes of all wells. One that is not ``screened`` has them all at one point, or given ones."""
+
+    def __init__(self, domain: Domain, wells: tuple[Well, ...]) -> None:
+        space = domain.space
+        self._mesh = domain.mesh
+        dim = space.mesh.dim
+        self.labels = [well_label(well, number) for number, well in enumerate(wells)]
+        self.names = [well.name for well in wells]
+        self.radii = np.array([well.radius or np.nan for well in wells])
+        self.screened = np.array([well.screen is not None for well in wells], bool)
+        self.half_screens = np.array([np.ptp(well.screen or (0.0, 0.0)) / 2 for well in wells])
+        self.well_points = np.reshape([_centre(well) for well in wells], (-1, dim))
+        self.well_cells = np.zeros(len(wells), int)
+        if not self.screened.all():
+            located = cells_holding(space.mesh, "wells", self.well_points[~self.screened])
+            self.well_cells[~self.screened] = located
+        lines = [self._line(space, well, number) for number, well in enumerate(wells)]
+
+        self.points = joined(line.points for line in lines).reshape(-1, dim)
+        self.cells = joined((line.cells for line in lines), int)
+        self.weights = joined(line.weights for line in lines)
+        self.well = np.repeat(np.arange(len(wells)), [len(line.cells) for line in lines]).astype(int)
+        """The well of each intake."""
+        self.dofs = space.dofs[self.cells]
+        self.values = basis_values(space, self.points, self.cells)
+        """``(intakes, functions)``: how an intake's water is shared among the unknowns of its cell."""
+        self.weighted_sum = scatter(self.well, len(wells), self.weights)
+        """From intakes to wells: a mean for a point, and an integral along a screen."""
+        self.rates = _rates(domain, wells, self.well_points, self.well_cells)
+
+    def __len__(self) -> int:
+        return len(self.labels)
+
+    def wells_at(self, points: Array) -> Array:
+        """The well that each point names. A screened one answers to its x and y, if no other does."""
+        reach = _AT_A_WELL * np.linalg.norm(np.ptp(self._mesh.points, axis=0))
+        offsets = np.abs(points[:, None] - self.well_points[:, : points.shape[1]])
+        in_plan = np.linalg.norm(offsets[..., :2], axis=2) <= reach
+        is_at = in_plan & (offsets[..., 2:] <= self.half_screens[:, None] + reach).all(axis=2)
+        is_at |= in_plan & self.screened & (in_plan.sum(axis=1, keepdims=True) == 1)
+        for point in points[~is_at.any(axis=1)]:
+            raise InputError(
+                f"'well_heads' is observed at {_checks.point_text(point)}, where there is no well."
+            )
+        for row in np.flatnonzero(is_at.sum(axis=1) > 1):
+            first, *others = np.flatnonzero(is_at[row])
+            if self.screened[is_at[row]].any() or len(np.unique(self.radii[is_at[row]])) > 1:
+                raise InputError(
+                    f"'well_heads' is observed at {_checks.point_text(points[row])}, which names both "
+                    f"{self.labels[first]} and {self.labels[others[0]]}. Give a z that is within one screen "
+                    "alone, or drop at= and give a value for every well."
+                )
+        return is_at.argmax(axis=1)
+
+    def _line(self, space: Lagrange, well: Well, number: int) -> WellLine:
+        point = self.well_points[number]
+        if well.radius is not None and 2 * well.radius >= np.ptp(space.mesh.points[:, :2], axis=0).max():
+            raise InputError(
+                f"The radius of {self.labels[number]}, {well.radius:g}, makes it wider than the mesh. "
+                "Give it in the mesh's unit of length."
+            )
+        if well.screen is not None:
+            line = along_screen(space, point, *well.screen)
+            _check_screen(line, well, self.labels[number])
+            self.well_cells[number] = line.cells[0]
+            return line
+        if isinstance(well, SpreadWell):
+            cells = cells_holding(space.mesh, "wells", well.intakes)
+            return WellLine(well.intakes, cells, well.shares, np.zeros(0, bool))
+        cell = self.well_cells[number : number + 1]
+        if well.radius is None and space.is_nodal:
+            return WellLine(point[None], cell, np.ones(1), np.zeros(0, bool))
+        return around_point(space.mesh, point, cell[0])
+
+
+def _centre(well: Well) -> Array:
+    return well.point if well.screen is None else np.append(well.point[:2], np.mean(well.screen))
+
+
+def _check_screen(line: WellLine, well: Well, label: str) -> None:
+    lowest, highest = well.screen or (0, 0)
+    inside = line.weights.sum()
+    if inside < (1 - _NEAR) * (highest - lowest):
+        z = line.points[:, 2]
+        found = f"only {inside:.6g} of it, from {z.min():.6g} to {z.max():.6g}," if len(z) else "none of it"
+        raise InputError(
+            f"The screen of {label} at {_checks.point_text(well.point[:2])} runs from {lowest:.10g} to "
+            f"{highest:.10g}, and so outside the mesh: {found} is inside. "
+            "Its ends are elevations, not depths."
+        )
+
+
+def _rates(domain: Domain, wells: tuple[Well, ...], points: Array, cells: Array) -> InputMap:
+    """One row a well. A rate that has a value for each cell is read in the well's cell."""
+    constant = np.zeros(len(wells))
+    weights: dict[tuple[str, ...], sparse.lil_array] = {}
+    for number, well in enumerate(wells):
+        if isinstance(well.rate, float):
+            constant[number] = well.rate
+            continue
+        cell = domain.parent[cells[number]]
+        sites = Sites(domain.mesh, points[[number]], np.array([cell]), default=0.0)
+        rate = tabulate(f"The rate of {well_label(well, number)}", well.rate, sites)
+        constant[number] = rate.constant[0]
+        for names, row in rate.weights.items():
+            if names not in weights:
+                weights[names] = sparse.lil_array((len(wells), len(domain.mesh.cells)))
+            weights[names][number, cell] = row.sum()
+    return InputMap("The rate of a well", constant, {names: rows.tocsr() for names, rows in weights.items()})
+
+
+def basis_values(space: Lagrange, points: Array, cells: Array) -> Array:
+    """The share of a point's water that each unknown of its cell takes."""
+    if not len(cells):
+        return np.zeros((0, space.dofs.shape[1]))
+    values = space.well_shares(points, cells)
+    values[np.abs(values) < _ROUND_OFF] = 0
+    return values / values.sum(axis=1, keepdims=True)
+
+
+def directions(dim: int) -> Array:
+    """Unit vectors that each stand for the same angle, and of which none lies along a usual facet."""
+    if dim == 1:
+        return np.array([[-1.0], [1.0]])
+    azimuths = 2 * np.pi * (np.arange(_AZIMUTHS) + 0.5) / _AZIMUTHS
+    circle = np.column_stack([np.cos(azimuths), np.sin(azimuths)])
+    if dim == 2:
+        return circle
+    heights = (2 * np.arange(_ELEVATIONS) + 1) / _ELEVATIONS - 1
+    return np.vstack([np.insert(np.sqrt(1 - z**2) * circle, 2, z, axis=1) for z in heights])
+
+
+def _touching(mesh: Mesh, probes: Array) -> tuple[Array, Array, Array]:
+    """The cells that hold some probes, each one's share of those inside, and which are inside."""
+    found = mesh.locate(probes)
+    cells, counts = np.unique(found[found >= 0], return_counts=True)
+    return cells, counts / max(counts.sum(), 1), found >= 0
+
+
+def around_point(mesh: Mesh, point: Array, cell: int) -> WellLine:
+    """The cells that touch a point, weighted by their angles there."""
+    size = np.ptp(mesh.points[mesh.cells[cell]], axis=0).min()
+    cells, shares, inside = _touching(mesh, point + _NEAR * size * directions(mesh.dim))
+    if not len(cells):  # The tip of a needle.
+        return WellLine(point[None], np.array([cell]), np.ones(1), np.arange(len(inside)) == 0)
+    return WellLine(np.tile(point, (len(cells), 1)), cells, shares, inside)
+
+
+def along_screen(space: Lagrange, point: Array, lowest: float, highest: float) -> WellLine:
+    """Quadrature on the part of a vertical line that is inside the mesh, with points at the facets."""
+    mesh = space.mesh
+    reach = _NEAR * np.ptp(mesh.points[:, :2], axis=0).min() / len(mesh.cells) ** 0.5
+    ring = np.insert(reach * directions(2), 2, 0, axis=1)
+    points = []
+    cells = []
+    weights = []
+    insides = []
+    for bottom, top in _pieces(mesh, point, ring, lowest, highest):
+        touched, shares, inside = _touching(mesh, ring + np.append(point[:2], (bottom + top) / 2))
+        for node, weight in space.line_rule().items() if len(touched) else ():
+            points.append(np.tile(np.append(point[:2], bottom + node * (top - bottom)), len(touched)))
+            cells.append(touched)
+            weights.append(shares * weight * (top - bottom))
+            insides.append(inside)
+    inside = 2 * np.sum(insides, axis=0) > len(insides)
+    return WellLine(joined(points).reshape(-1, 3), joined(cells, int), joined(weights), inside)
+
+
+def _pieces(mesh: Mesh, point: Array, ring: Array, lowest: float, highest: float) -> Array:
+    """``(pieces, 2)``: the elevations between which a vertical line stays in one cell, or outside."""
+
+    def cells_at(offset: Array, heights: Array) -> Array:
+        return mesh.locate(np.column_stack([np.tile(point[:2] + offset[:2], (len(heights), 1)), heights]))
+
+    heights = np.linspace(lowest, highest, _FIRST_PROBES)
+    # A line along an edge has no one cell, so follow one just beside it, on a side that is inside.
+    offset = max(ring[:: _AZIMUTHS // 8], key=lambda shift: (cells_at(shift, heights) >= 0).sum())
+    cells = cells_at(offset, heights)
+    for _ in range(_HALVINGS):
+        gaps = np.flatnonzero(cells[1:] != cells[:-1]) + 1
+        middles = (heights[gaps - 1] + heights[gaps]) / 2
+        heights = np.insert(heights, gaps, middles)
+        cells = np.insert(cells, gaps, cells_at(offset, middles))
+    ends = np.concatenate([[lowest], heights[1:][cells[1:] != cells[:-1]], [highest]])
+    lengths = np.diff(ends)
+    starts = ends[:-1][lengths > _SLIVER * lengths.max()]
+    return np.column_stack([np.append(lowest, starts[1:]), np.append(starts[1:], highest)])
