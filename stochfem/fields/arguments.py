@@ -19,7 +19,7 @@ _ASYMMETRY = 1e-6  # Of the largest entry. Like Darcy, it admits tensors rotated
 
 _SAMPLED_CELLS = 400  # They give the share of long cells to a few percent.
 _LONG_SHARE = 0.2  # Of the volume. A graded mesh may have a few long cells far from what matters.
-_MARGIN = 1.001  # A cell of exactly one correlation length passes, whatever the round-off.
+_LONG_CELL = 1.001  # A cell of exactly one correlation length passes, whatever the round-off.
 
 
 def positive_per_cell(mesh: Mesh, name: str, value: PerCell, *, or_zero: bool = False) -> Array:
@@ -69,9 +69,9 @@ def warn_of_long_cells(mesh: Mesh, kernel: Covariance) -> None:
     ends = _crossings(mesh, cells)
     blocks = continuous.blocks(ends.reshape(-1, 2, mesh.dim))
     scale = np.sqrt(np.abs(blocks[:, 0, 0] * blocks[:, 1, 1]))
-    long = blocks[:, 0, 1] < np.exp(-_MARGIN) * scale
+    long = blocks[:, 0, 1] < np.exp(-_LONG_CELL) * scale
     if continuous.stationary and (metric := continuous.metric(mesh.dim)) is not None:
-        long &= np.linalg.norm((ends[:, :, 1] - ends[:, :, 0]) @ metric, axis=2).ravel() > _MARGIN
+        long &= np.linalg.norm((ends[:, :, 1] - ends[:, :, 0]) @ metric, axis=2).ravel() > _LONG_CELL
     share = long.reshape(len(cells), -1).any(axis=1).mean()
     if share > _LONG_SHARE:
         warn(

@@ -87,7 +87,7 @@ class Averaged(Frozen, Differentiable):
         parts = (draw(first, min(step, count - first)) for first in range(0, max(count, 1), step))
         return np.concatenate([means(self._weights, part, geometric=self._positive) for part in parts])
 
-    def _obstacle(self, names: Iterable[str] | None) -> str | None:
+    def _why_no_pullback(self, names: Iterable[str] | None) -> str | None:
         return why_no_pullback(self._field)
 
     def _linearise(self, xi: Array) -> Linearised:

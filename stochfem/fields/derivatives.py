@@ -30,7 +30,7 @@ class Differentiable(RandomField):
     def _linearise(self, xi: Array) -> Linearised:
         raise NotImplementedError
 
-    def _obstacle(self, names: Iterable[str] | None) -> str | None:
+    def _why_no_pullback(self, names: Iterable[str] | None) -> str | None:
         """Why a part of this field has no derivative, or ``None``."""
         return None
 
@@ -60,8 +60,8 @@ class Differentiable(RandomField):
         6.0
         """
         rows = input_rows(xi, self.dimension)
-        if obstacle := self._obstacle(None):
-            raise InputError(f"This field has no pullback: {obstacle}.")
+        if reason := self._why_no_pullback(None):
+            raise InputError(f"This field has no pullback: {reason}.")
         values, pull = self._linearise(rows)
         return pull(checked_weights("weights", weights, values))
 
@@ -82,8 +82,8 @@ def why_no_pullback(field: RandomField, names: Iterable[str] | None = None) -> s
     ``names`` are the members of an ``Inputs`` whose gradient is needed; by default, all.
     """
     kind = type(field).__name__
-    if isinstance(field, Differentiable) and (obstacle := field._obstacle(names)):
-        return obstacle
+    if isinstance(field, Differentiable) and (reason := field._why_no_pullback(names)):
+        return reason
     if getattr(field, "dimension", None) is None:
         return f"{kind} has no dimension"
     if not callable(getattr(field, "pullback", None)):

@@ -123,7 +123,7 @@ class Quantiles(Differentiable):
             high = np.where(short, high, middle)
         return np.where(wrong & np.isfinite(high), np.floor(high) if self._whole else high, values)
 
-    def _obstacle(self, names: Iterable[str] | None) -> str | None:
+    def _why_no_pullback(self, names: Iterable[str] | None) -> str | None:
         return f"the distribution of {self._name!r} is discrete" if self.discrete else None
 
     def _linearise(self, xi: Array) -> Linearised:

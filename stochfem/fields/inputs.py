@@ -214,8 +214,8 @@ class Inputs(Frozen, Differentiable):
         named = weights if isinstance(weights, Mapping) else {"k": weights}
         for name in named:
             _checks.choice("A name in weights", name, self._sources)
-        if obstacle := self._obstacle(named):
-            raise InputError(f"These inputs have no pullback: {obstacle}.")
+        if reason := self._why_no_pullback(named):
+            raise InputError(f"These inputs have no pullback: {reason}.")
         values, pull = self._linearise(rows)
         return pull(
             {name: checked_weights(f"weights[{name!r}]", named[name], values[name]) for name in named}
@@ -281,13 +281,13 @@ class Inputs(Frozen, Differentiable):
     def _jumps(self) -> Callable[[str], bool]:
         return cache(lambda name: self._derived[name].jumps(self._typical, len(self._typical[name])))
 
-    def _obstacle(self, names: Iterable[str] | None) -> str | None:
+    def _why_no_pullback(self, names: Iterable[str] | None) -> str | None:
         for name in self._random.keys() - self._slices.keys():
             return f"{name!r} has no dimension"
         needed = inputs_behind(self, self._sources if names is None else names)
         for name, field in self._random.items():
-            if name in needed and (obstacle := why_no_pullback(field)):
-                return obstacle if isinstance(field, Quantiles) else f"in {name!r}, {obstacle}"
+            if name in needed and (reason := why_no_pullback(field)):
+                return reason if isinstance(field, Quantiles) else f"in {name!r}, {reason}"
         for name in self._derived:
             if name in needed and self._jumps(name):
                 return f"the derived input {name!r} has jumps"

@@ -223,7 +223,7 @@ class LogNormal(Frozen, Differentiable):
     def _times_tensor(self, values: Array) -> Array:
         return values if self.anisotropy is None else values[:, :, None, None] * self.anisotropy
 
-    def _obstacle(self, names: Iterable[str] | None) -> str | None:
+    def _why_no_pullback(self, names: Iterable[str] | None) -> str | None:
         return why_no_pullback(self.gaussian)
 
     def _linearise(self, xi: Array) -> Linearised:

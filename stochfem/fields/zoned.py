@@ -141,10 +141,10 @@ class Zoned(Frozen, Differentiable):
                 raise InputError(f"Among the {len(own):,} data in the zone {name!r}: {error}") from None
         return Zoned(self.mesh, zones)
 
-    def _obstacle(self, names: Iterable[str] | None) -> str | None:
+    def _why_no_pullback(self, names: Iterable[str] | None) -> str | None:
         for name, _, source in self._zones:
-            if isinstance(source, RandomField) and (obstacle := why_no_pullback(source)):
-                return f"in the zone {name!r}, {obstacle}"
+            if isinstance(source, RandomField) and (reason := why_no_pullback(source)):
+                return f"in the zone {name!r}, {reason}"
         return None
 
     def _linearise(self, xi: Array) -> Linearised:

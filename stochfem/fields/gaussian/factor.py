@@ -12,7 +12,7 @@ from stochfem._types import Array
 _NUMBERS_AT_ONCE = 2**23  # In a block of rows: 64 MB.
 
 _TILE = 16  # Rows a product: enough to fill the widest BLAS kernel.
-_SMALL = 2**15  # Such a matrix is padded whole: the copy costs less than a second, narrow product.
+_SMALL_MATRIX = 2**15  # Such a matrix is padded whole: the copy costs less than a second, narrow product.
 
 
 def blocks(count: int, width: int) -> Iterator[slice]:
@@ -131,7 +131,7 @@ def rowwise_product(rows: Array, matrix: Array) -> Array:
     if count % _TILE:
         rows = np.vstack([rows, np.zeros((-count % _TILE, width))])
     tiles = np.ascontiguousarray(rows).reshape(groups, _TILE, width)
-    whole = 0 if matrix.size < _SMALL else columns - columns % _TILE
+    whole = 0 if matrix.size < _SMALL_MATRIX else columns - columns % _TILE
     edge = np.zeros((width, columns - whole + -columns % _TILE))
     edge[:, : columns - whole] = matrix[:, whole:]
     product = np.empty((groups, _TILE, columns))

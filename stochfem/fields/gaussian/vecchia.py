@@ -26,7 +26,7 @@ Triangles = Callable[[Array], Array]
 row, as a new C-ordered array ``(m (m + 1) / 2, sets)``."""
 
 _FIRST_LEVEL = 64  # Points that are drawn exactly, each given all before it.
-_LADDER = (16, 22, 30, 40, 54, 72, 96, 128, 170)  # Numbers of neighbours to try, each a third more.
+_NEIGHBOR_COUNTS = (16, 22, 30, 40, 54, 72, 96, 128, 170)  # Numbers of neighbours to try, each a third more.
 _PILOTS = 32  # Points of a level on which a number of neighbours is tried.
 _ENTRIES_AT_ONCE = 2**15  # Of small correlation matrices, so that they stay in cache.
 # Added to the diagonal. Smooth kernels need the first, and a kernel in single precision the last.
@@ -51,9 +51,9 @@ def neighbor_counts(maximin: Maximin, triangles: Triangles, fixed: int | None, t
         # Coarse levels have few points, so accuracy is cheap there.
         coarseness = min((len(maximin.order) / level[-1]) ** 0.25, 3.3)
         allowed = tolerance / coarseness
-        ladder = (m for m in _LADDER[:-1] if m >= 13 * coarseness)
-        enough = (m for m in ladder if _misfit(maximin, triangles, pilots, m) <= allowed)
-        counts.append(next(enough, _LADDER[-1]))
+        candidates = (m for m in _NEIGHBOR_COUNTS[:-1] if m >= 13 * coarseness)
+        enough = (m for m in candidates if _misfit(maximin, triangles, pilots, m) <= allowed)
+        counts.append(next(enough, _NEIGHBOR_COUNTS[-1]))
     return counts
 
 
@@ -223,14 +223,14 @@ def _backward(bounds: Array, sources: Array, weights: Array, scales: Array, bloc
     vector = lanes_of(block)
     for row in range(len(scales) - 1, -1, -1):
         value = vector[row]
-        if _largest(block, row) > 0:  # Few rows are reached from a few data.
+        if _largest_lane(block, row) > 0:  # Few rows are reached from a few data.
             for term in range(bounds[row], bounds[row + 1]):
                 vector[sources[term]] += value * weights[term]
             vector[row] = value * scales[row]
 
 
 @inlined
-def _largest(block: Array, row: int) -> float:
+def _largest_lane(block: Array, row: int) -> float:
     largest = 0.0
     for lane in range(LANES):
         largest = max(largest, abs(block[row, lane]))
@@ -264,7 +264,7 @@ def _squared_row_norms(
                     continue
                 value = vector[row]
                 total += value * value * scales[row] ** 2
-                if _largest(block, row) > negligible:
+                if _largest_lane(block, row) > negligible:
                     for term in range(bounds[row], bounds[row + 1]):
                         vector[sources[term]] += value * weights[term]
                         reached[sources[term]] = 1

@@ -36,7 +36,7 @@ def _log_density(t: Array, s: float | Array, tau: float | Array, tilt: float | A
     return s * (t - e) - (tilt + tau * e) * e
 
 
-def _solve(s: Array, tau: Array) -> tuple[Array, Array]:
+def _tilt_and_variance(s: Array, tau: Array) -> tuple[Array, Array]:
     t = np.sinh(_X) / np.sqrt(s + 2 * tau)[:, None]
     e = np.expm1(t)
     untilted = _log_density(t, s[:, None], tau[:, None], 0.0) + np.log(np.cosh(_X))
@@ -61,7 +61,7 @@ def multiplier_and_variance(s: float | Array, tau: float | Array) -> tuple[Array
     pairs, which = np.unique((s + 1j * tau)[tau > 0], return_inverse=True)
     if pairs.size:
         blocks = np.array_split(pairs, -(-pairs.size // _LAWS_AT_ONCE))
-        tilts, variances = np.hstack([_solve(block.real, block.imag) for block in blocks])
+        tilts, variances = np.hstack([_tilt_and_variance(block.real, block.imag) for block in blocks])
         mu[tau > 0] = (tilts + pairs.real - 2 * pairs.imag)[which]
         variance[tau > 0] = variances[which]
     return mu, variance
@@ -85,7 +85,7 @@ def _nodes(s: float, tau: float, tilt: float) -> Array:
 
 def _normal_scores(s: float, tau: float) -> tuple[Array, Array]:
     """Increasing ``t``, and the ``z`` with ``Phi(z) = P(ln g < t)``, out to some 20 deviations."""
-    tilt = _solve(np.array([s]), np.array([tau]))[0].item() if tau else 0.0
+    tilt = _tilt_and_variance(np.array([s]), np.array([tau]))[0].item() if tau else 0.0
     t = _nodes(s, tau, tilt)
     half = np.diff(t)[:, None] / 2
     points = t[:-1, None] + half * (1 + _GAUSS_POINTS)

@@ -23,7 +23,7 @@ _SMALLEST_ALPHA = 1e-6  # Below it, nearly every tensor is singular to round-off
 _LARGEST_MULTIPLIER = 1e14  # Above it, the scatter is lost in round-off.
 _STEP = 1e-5  # Of a standard germ, for central differences. They are then good to about ten digits.
 
-_ROUND_OFF = 1e-20  # A relative variance below this is none.
+_NO_VARIANCE = 1e-20  # A relative variance below this is none.
 _STANDARD_ERRORS = 4  # By chance, a reachable dispersion is refused once in 30,000 fits.
 
 
@@ -75,9 +75,9 @@ class MaxEntTensor(Frozen, Differentiable):
             germ, dim * (dim + 1) // 2, each="entry of H", if_silent="the tensor equals its mean there"
         )
         self.dimension = self._germs.dimension
-        self.mean = _shown(means)
-        self.alpha = _shown(self._alpha.copy())
-        self.tau = _shown(taus)
+        self.mean = _without_cell_axis(means)
+        self.alpha = _without_cell_axis(self._alpha.copy())
+        self.tau = _without_cell_axis(taus)
 
         self._roots = _principal_root(means)
         s = self._alpha[:, None] + (dim - 1) / 2
@@ -133,7 +133,7 @@ class MaxEntTensor(Frozen, Differentiable):
         >>> sf.MaxEntTensor(germ, mean=1.0, alpha=20).mu
         array([20.5, 20.5])
         """
-        return _shown(self._moments[0])
+        return _without_cell_axis(self._moments[0])
 
     @property
     def dispersion(self) -> float | Array:
@@ -145,7 +145,7 @@ class MaxEntTensor(Frozen, Differentiable):
         >>> float(sf.MaxEntTensor(germ, mean=1.0, alpha=5.5).dispersion.round(9))
         0.5
         """
-        return _shown(self._moments[1])
+        return _without_cell_axis(self._moments[1])
 
     def realize(self, xi: ArrayLike) -> Array:
         rows = input_rows(xi, self.dimension)
@@ -219,7 +219,7 @@ def _compact(values: Array) -> Array:
     return np.array(values[:1] if (values == values[0]).all() else values, order="C")
 
 
-def _shown(values: Array) -> Array:
+def _without_cell_axis(values: Array) -> Array:
     """Compact values without their first axis, if they are the same in all cells."""
     return values[0] if len(values) == 1 else values
 
@@ -342,7 +342,7 @@ def _standard_error(values: Array) -> Array:
 def _require_reachable(variances: Array, largest: float, error: Array) -> None:
     # The error is estimated from the variance under test, so it is capped by what the model allows.
     error = np.minimum(error, 2 * largest)
-    bad = (variances > largest + _STANDARD_ERRORS * error) | (variances < _ROUND_OFF)
+    bad = (variances > largest + _STANDARD_ERRORS * error) | (variances < _NO_VARIANCE)
     if bad.any():
         axis = np.argmax(bad)
         raise InputError(

@@ -33,7 +33,7 @@ def register_blocking(triple: str, features: str) -> tuple[int, int]:
     return 4, 2  # AVX2 has 16.
 
 
-def _subtract_products(
+def _write_tile_pass(
     builder: ir.IRBuilder, args: IRArgs, entries: list[tuple[int, int]], width: int, first: int, fetch: bool
 ) -> None:
     """One pass over ``k``, for some entries of a tile, and for ``width`` samples from ``first`` on."""
@@ -83,7 +83,7 @@ def _tile(entries: list[tuple[int, int]]) -> Callable[..., None]:
             width = LANES
         for left, first in product(range(0, _TILE, columns), range(0, LANES, width)):
             part = [(i, j) for i, j in entries if left <= j < left + columns]
-            _subtract_products(builder, args, part, width, first, fetch=left == first == 0)
+            _write_tile_pass(builder, args, part, width, first, fetch=left == first == 0)
         return context.get_dummy_value()
 
     def tile(_, out, pitch, a, b, stride, depth, fresh, ahead) -> Intrinsic:  # type: ignore[no-untyped-def]

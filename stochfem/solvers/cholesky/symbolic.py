@@ -135,12 +135,14 @@ def _elimination_tree(lower: sparse.csr_array) -> tuple[Array, Array]:
     """Each column's parent, and its count of entries below the factor's diagonal."""
     parent = np.full(lower.shape[0], -1)
     below = np.zeros_like(parent)
-    _climb(lower.indptr.astype(np.int64), lower.indices.astype(np.int64), parent.copy(), parent, below)
+    _walk_row_subtrees(
+        lower.indptr.astype(np.int64), lower.indices.astype(np.int64), parent.copy(), parent, below
+    )
     return parent, below
 
 
 @without_allocation
-def _climb(starts: Array, columns: Array, seen: Array, parent: Array, below: Array) -> None:
+def _walk_row_subtrees(starts: Array, columns: Array, seen: Array, parent: Array, below: Array) -> None:
     """Row ``i`` of the factor is the union of the tree paths from the matrix's entries in that row."""
     for i in range(len(parent)):
         seen[i] = i
@@ -186,24 +188,24 @@ def _place_subtrees(parent: Array, weight: Array, free: Array, order: Array) -> 
 def _amalgamate(parent: Array, below: Array) -> Array:
     """The last column of each column's front. A front joins its parent if that is cheaper, zeros and all."""
     top = np.arange(len(parent))
-    _merge(*_children(parent), below, np.ones_like(top), top)
+    _merge_fronts(*_children(parent), below, np.ones_like(top), top)
     return top
 
 
 @inlined
-def _cycles(width: int, height: int) -> float:
+def _front_cost(width: int, height: int) -> float:
     arithmetic = width * (height * height + width * height + width * width / 3) / 2
     memory = _CYCLES_PER_ENTRY * width * (width + height) + _CYCLES_PER_UPDATE * height * height
     return arithmetic + memory + _CYCLES_PER_FRONT
 
 
 @without_allocation
-def _merge(child: Array, sibling: Array, below: Array, width: Array, top: Array) -> None:
+def _merge_fronts(child: Array, sibling: Array, below: Array, width: Array, top: Array) -> None:
     for j in range(len(top)):
         c = child[j]
         while c >= 0:
-            apart = _cycles(width[c], below[c]) + _cycles(width[j], below[j])
-            if _cycles(width[c] + width[j], below[j]) <= apart:
+            apart = _front_cost(width[c], below[c]) + _front_cost(width[j], below[j])
+            if _front_cost(width[c] + width[j], below[j]) <= apart:
                 width[j] += width[c]
                 top[c] = j
             c = sibling[c]
@@ -267,12 +269,12 @@ def _nested_dissection(rows: Array, columns: Array, size: int) -> Array:
     try:
         import pymetis
     except ImportError:
-        return _by_distances(graph)
+        return _dissection_by_distances(graph)
     adjacency = pymetis.CSRAdjacency(graph.indptr.astype(np.int64), graph.indices.astype(np.int64))
     return np.asarray(pymetis.nested_dissection(adjacency)[0], dtype=np.int64)
 
 
-def _by_distances(graph: sparse.csr_array) -> Array:
+def _dissection_by_distances(graph: sparse.csr_array) -> Array:
     """Cut every connected part in two, again and again. The first separators are eliminated last."""
     nodes = np.arange(graph.shape[0])
     removed = []

@@ -42,7 +42,7 @@ def test_mass_solve(mass):
 )
 def test_lanczos_and_dense_find_the_spectrum(mass, values):
     matrix, _ = with_spectrum(mass, values)
-    for pairs in eigen.leading_eigenpairs(matrix.__matmul__, mass, 24), eigen.dense_eigenpairs(matrix, mass):
+    for pairs in eigen.restarted_lanczos(matrix.__matmul__, mass, 24), eigen.dense_eigenpairs(matrix, mass):
         found, vectors = pairs.values[:24], pairs.vectors[:24]
         assert found == pytest.approx(values[:24], rel=1e-9, abs=2e-14 * values[0])
         assert vectors @ mass.matrix @ vectors.T == pytest.approx(np.eye(24), abs=1e-11)
@@ -55,6 +55,6 @@ def test_canonical_modes_depend_on_the_eigenspaces_alone(mass):
     probes = mass.matrix @ np.random.default_rng(2).standard_normal((SIZE, 3))
     expected, found = (
         eigen.canonical(pairs, 7, lambda count: probes[:, :count]).vectors  # The cut falls in a triple.
-        for pairs in (eigen.Eigenpairs(values, exact), eigen.leading_eigenpairs(matrix.__matmul__, mass, 15))
+        for pairs in (eigen.Eigenpairs(values, exact), eigen.restarted_lanczos(matrix.__matmul__, mass, 15))
     )
     assert found @ mass.matrix @ expected.T == pytest.approx(np.eye(7), abs=1e-5)

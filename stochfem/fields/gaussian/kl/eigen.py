@@ -11,9 +11,11 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from stochfem._errors import SolverError
 from stochfem._types import Array
 
+Operator = Callable[[Array], Array]
+
 BLOCK = 8
 """Vectors iterated together, and so the largest multiplicity that is sure to be found. A cube has 6."""
-ROUND_OFF = 1e-14
+_ROUND_OFF = 1e-14
 """Eigenvalues below this share of the largest cannot be told from zero."""
 RESIDUAL = 1e-6
 """Relative to each eigenvalue, whose own error is about the square of this."""
@@ -22,8 +24,6 @@ _REPEATED = 1e-7  # Eigenvalues closer than this, relatively, count as one.
 # Only a tight cluster needs many restarts, and any basis of it serves a field. So each one eases the test.
 _RESTARTS = 60
 _EASING = 1.12  # It comes to a thousand times at the last restart.
-
-Operator = Callable[[Array], Array]
 
 # For Lanczos without restarts.
 _MOST_BLOCKS = 3  # Of eight vectors a step. More make faster products, but need a longer basis.
@@ -96,8 +96,8 @@ def dense_eigenpairs(matrix: Array, mass: Mass) -> Eigenpairs:
     return lifted(values[::-1], vectors.T[::-1], mass)
 
 
-def lanczos_vectors(count: int) -> int:
-    """How many vectors :func:`leading_eigenpairs` holds. The problem must be larger than this."""
+def restarted_basis_size(count: int) -> int:
+    """How many vectors :func:`restarted_lanczos` holds. The problem must be larger than this."""
     return 2 * count + 12 * _block(count)
 
 
@@ -105,14 +105,14 @@ def _block(count: int) -> int:
     return BLOCK * min(max(count // 100, 1), 8)
 
 
-def leading_eigenpairs(product: Callable[[Array], Array], mass: Mass, count: int) -> Eigenpairs:
+def restarted_lanczos(product: Operator, mass: Mass, count: int) -> Eigenpairs:
     """The ``count`` largest eigenpairs, where ``product(columns)`` is ``C @ columns``.
 
     This is block Lanczos with thick restarts, from a fixed start. Unlike ARPACK's single vector, a block
     finds every copy of a repeated eigenvalue. Projections use ``M`` itself, so its inverse may be inexact.
     """
     block = _block(count)
-    capacity = lanczos_vectors(count)
+    capacity = restarted_basis_size(count)
     random = np.random.default_rng(0)
     basis = np.empty((capacity, mass.size))
     projected = np.zeros((capacity, capacity))
@@ -136,7 +136,7 @@ def leading_eigenpairs(product: Callable[[Array], Array], mass: Mass, count: int
             rotation = np.ascontiguousarray(rotation.T[::-1])
             tails = rotation[:count, newest]
             squared_errors = np.sum(tails @ (direction.T @ residual) * tails, axis=1)
-            allowed = RESIDUAL * _EASING**restarts * values[:count] + ROUND_OFF * values[0]
+            allowed = RESIDUAL * _EASING**restarts * values[:count] + _ROUND_OFF * values[0]
             if np.all(squared_errors <= allowed**2):
                 return lifted(values[:count], rotation[:count] @ basis[:size], mass)
             if full:
@@ -146,7 +146,7 @@ def leading_eigenpairs(product: Callable[[Array], Array], mass: Mass, count: int
                 size = kept
                 restarts = restarts + 1
             next_check = size + size // 12
-        if np.abs(direction).max() <= ROUND_OFF * np.abs(projected[0]).max() / mass.size**0.5:
+        if np.abs(direction).max() <= _ROUND_OFF * np.abs(projected[0]).max() / mass.size**0.5:
             direction = random.standard_normal(direction.shape)  # The range of C is exhausted.
     raise SolverError(
         f"The {count} largest eigenvalues did not converge: they lie too close together. That happens when "
@@ -173,7 +173,7 @@ def lifted(values: Array, vectors: Array, mass: Mass) -> Eigenpairs:
 
 def without_round_off(values: Array) -> Array:
     """Falling eigenvalues, with zero for those lost in round-off."""
-    return np.where(values > ROUND_OFF * values[0], values, 0.0)
+    return np.where(values > _ROUND_OFF * values[0], values, 0.0)
 
 
 def canonical(pairs: Eigenpairs, count: int, probes: Callable[[int], Array]) -> Eigenpairs:
@@ -222,7 +222,7 @@ def lanczos(operator: Operator, inner: Operator, size: int, count: int) -> Eigen
     random = np.random.default_rng(0)
     direction = random.standard_normal((size, block))
     sketch = np.empty((most // block, size))
-    spoilt = 0
+    contaminated = 0
     next_test = 0.6 * count
     tested = (0, 0)
     for stop in range(0, most + 1, block):
@@ -232,11 +232,11 @@ def lanczos(operator: Operator, inner: Operator, size: int, count: int) -> Eigen
             weighted = inner(fresh)
             overlaps = np.abs(sketch[: stop // block] @ weighted).max(axis=1)
             # The recurrence has two terms, so round-off is cleared from two blocks in a row.
-            before = spoilt
-            spoilt = min(
+            before = contaminated
+            contaminated = min(
                 3 * block * (np.flatnonzero(overlaps > _MOST_OVERLAP).max(initial=-1) + 1) // 2, stop
             )
-            earlier = basis[: max(spoilt, before)]
+            earlier = basis[: max(contaminated, before)]
             fresh -= ((weighted.T @ earlier.T) @ earlier).T  # BLAS is twice as fast this way round.
             fresh, correction = _normalised(fresh, inner)
             coupling = correction @ coupling
@@ -252,7 +252,7 @@ def lanczos(operator: Operator, inner: Operator, size: int, count: int) -> Eigen
             converged = int(np.argmin(np.append(good, False)))
             if converged == count:
                 enough = values[-1] > _LEAST_EIGENVALUE * values[0]
-                return Eigenpairs(values, _combined(rotation, basis)) if enough else None
+                return Eigenpairs(values, _ritz_vectors(rotation, basis)) if enough else None
             # Pairs converge from the largest down, at a nearly steady rate.
             rate = max((converged - tested[1]) / (stop - tested[0]), 0.2)
             ahead = _OVERSHOOT * (count - converged) / rate
@@ -272,7 +272,7 @@ def lanczos(operator: Operator, inner: Operator, size: int, count: int) -> Eigen
     return None
 
 
-def _combined(rotation: Array, basis: Array) -> Array:
+def _ritz_vectors(rotation: Array, basis: Array) -> Array:
     """``rotation @ basis``. A pair that converged early has no part in the later vectors."""
     result = np.empty((len(rotation), basis.shape[1]))
     for start in range(0, len(rotation), _MODES_A_BLOCK):

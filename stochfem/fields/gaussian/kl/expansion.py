@@ -21,7 +21,9 @@ from stochfem.kernels import Covariance, KernelLike
 from stochfem.mesh import Mesh, cells_holding
 
 _DRIFT = 1e-4  # Eigensolvers that each stop at a residual of 1e-6 give fields up to some 1e-5 apart.
-_KEPT = 0.6  # Of the prior's energy. With less, deviations are a quarter further from the kernel's.
+_LEAST_ENERGY_SHARE = (
+    0.6  # Of the prior's energy. With less, deviations are a quarter further from the kernel's.
+)
 _MOST_POINTS_A_CELL = 0.7  # Below it, as on triangles, modes at the points save more than they cost.
 
 _FIRST_COUNT = 40  # Modes that cost little, and already show how the eigenvalues decay.
@@ -189,7 +191,7 @@ class ConditionedKarhunenLoeve(KarhunenLoeve):
         self.energy = _share(self.eigenvalues.sum(), left)
         self._dropped = (1 - self.energy) * left / self.mesh.volumes.sum()
         count = len(kriging.data.cells)
-        if count > prior.dimension or self.energy < _KEPT * prior.energy:
+        if count > prior.dimension or self.energy < _LEAST_ENERGY_SHARE * prior.energy:
             cause = (
                 "There are more data than terms" if count > prior.dimension else "The data use up the terms"
             )

@@ -51,7 +51,7 @@ class Galerkin:
             )
         self.undersampling = ""
         extended = count + eigen.BLOCK  # To see the end of a repeated eigenvalue.
-        dense = self._small or 2 * eigen.lanczos_vectors(extended) > size
+        dense = self._small or 2 * eigen.restarted_basis_size(extended) > size
         self.large = not dense and size * count >= _LARGE
         self._pairs = self._dense(count) if dense else self._iterated(extended)
         return self._pairs.values[: size if len(self._pairs.values) == size else count]
@@ -74,7 +74,7 @@ class Galerkin:
     def _iterated(self, count: int) -> eigen.Eigenpairs:
         """The first ``count`` pairs, without forming ``C``."""
         size = self.most_terms
-        vectors = eigen.lanczos_vectors(count)
+        vectors = eigen.restarted_basis_size(count)
         fine = self.large and phase_step(self._mesh, count) <= _FINE_PHASE_STEP
         nbytes = 8 * (size * (2 * count if fine else vectors + 2 * count) + 4 * vectors**2)
         _checks.fits_in_memory(f"Finding {count - eigen.BLOCK:,} modes on {size:,} points", nbytes, _FEWER)
@@ -87,7 +87,7 @@ class Galerkin:
                 if isinstance(product, large.FineProduct):
                     pairs = large.on_grid(product, self._mass, count)
                 pairs = pairs or large.on_mesh(product, self._mass, count)
-            return pairs or eigen.leading_eigenpairs(product, self._mass, count)
+            return pairs or eigen.restarted_lanczos(product, self._mass, count)
 
         if on_grid := self._on_grid(solve, count, _LARGEST_GRID, fine=fine):
             return on_grid

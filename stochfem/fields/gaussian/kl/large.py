@@ -107,14 +107,14 @@ def _convolution(product: GridProduct) -> Operator:
     )
 
 
-def _arrays(matrix: sparse.sparray) -> tuple[Array, Array, Array]:
+def _csr_arrays(matrix: sparse.sparray) -> tuple[Array, Array, Array]:
     """Unsigned indices of one width, so that one compiled loop serves, with no test for negative ones."""
     rows = narrow(sparse.csr_array(matrix))
     return rows.indptr.view(np.uint32), rows.indices.view(np.uint32), rows.data
 
 
 def _multiplier(matrix: sparse.sparray) -> Operator:
-    arrays = _arrays(matrix)
+    arrays = _csr_arrays(matrix)
     size = matrix.shape[0]
 
     def multiply(columns: Array) -> Array:
@@ -127,7 +127,7 @@ def _multiplier(matrix: sparse.sparray) -> Operator:
 
 def _mass_solver(mass: Mass, error: float) -> Operator:
     """``mass.solve`` to a given error, in place."""
-    matrix = _arrays(mass.scaled)
+    matrix = _csr_arrays(mass.scaled)
     work = [empty_block(mass.size) for _ in range(3)]
 
     def solve(columns: Array) -> Array:
@@ -165,14 +165,14 @@ class _FoldedConvolution:
         frequencies = np.arange(period // 2 + 1)
         angles = np.outer(2 * np.pi * frequencies / period, np.arange((rows + 1) // 2) - (rows - 1) / 2)
         self._waves = [np.cos(angles), np.sin(angles)]
-        self._counted = [waves * _once_each(rows) for waves in self._waves]
+        self._counted = [waves * _fold_weights(rows) for waves in self._waves]
         mirrored = multiplicity(period) / period
         by_lag = scipy.fft.irfft(symbol.values[frequencies], symbol.padded[1]) * mirrored[:, None]
         i, j = np.ogrid[: (columns + 1) // 2, : (columns + 1) // 2]
         direct = by_lag[:, abs(i - j)]
         across = by_lag[:, columns - 1 - i - j]
         self._matrices = [
-            np.ascontiguousarray((direct + sign * across) * _once_each(columns) / 2) for sign in (1, -1)
+            np.ascontiguousarray((direct + sign * across) * _fold_weights(columns) / 2) for sign in (1, -1)
         ]
 
     def __call__(self, columns: Array) -> Array:
@@ -192,7 +192,7 @@ class _FoldedConvolution:
         return result
 
 
-def _once_each(size: int) -> Array:
+def _fold_weights(size: int) -> Array:
     """Weights for the first half of an axis. A fold counts the middle point of an odd one twice."""
     return np.where(2 * np.arange((size + 1) // 2) == size - 1, 0.5, 1.0)
 
