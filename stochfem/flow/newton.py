@@ -45,7 +45,8 @@ def iterate(equations: Equations, solver: Solver) -> Iteration:
     """Solve the steady equations. Each sample takes its own decisions, and so ignores the others."""
     free = equations.free
     x = equations.highest()
-    progress = _Progress(equations.samples, can_restart=not equations.conduction.is_linear)
+    may_cycle = not (equations.conduction.is_linear and all(each.is_convex for each in equations.exchanges))
+    progress = _Progress(equations.samples, can_restart=may_cycle)
 
     def state() -> FlowState:
         return FlowState(x, residual[free:].copy(), equations.flows(x))
@@ -83,6 +84,10 @@ class _Progress:
         self.converged |= self.running & (is_accurate | (self._sizes[-1] <= _ROUND_OFF))
         self.running &= ~self.converged
 
+    def damp(self, samples: Array) -> None:
+        """Go on in pseudo-time in some samples."""
+        self.damping[samples & (self.damping == 0)] = _FIRST_DAMPING
+
     def record(self, size: Array) -> Array:
         """Note a step, given as a share of the unknown. Returns the samples that must start again."""
         before, last = self._sizes
@@ -119,6 +124,7 @@ class _Newton:
         self._slopes = self._conduction.slopes(self._point)
         self._kinked = [term for each, term in equations.exchanges.items() if not each.is_linear]
         self._site_slopes = [term.slopes(self._point) for term in self._kinked]
+        self._limiting = [term for term in self._kinked if not term.exchange.is_convex]
         self._largest = np.zeros(equations.samples)
         self._damping = np.zeros(equations.samples)
 
@@ -128,6 +134,9 @@ class _Newton:
         general_from = _PATIENCE if self._conduction.is_flat else _SYMMETRIC_STEPS
         if not self._conduction.is_linear and progress.steps >= _SYMMETRIC_STEPS:
             stale |= progress.is_slow | (progress.steps == general_from)
+        if self._limiting:
+            progress.damp(self._is_adrift())
+        stale |= (progress.damping > 0) | (self._damping > 0)
         stale &= progress.running
         if stale.any():
             np.copyto(self._point, x, where=True if stale.all() else stale)
@@ -142,6 +151,19 @@ class _Newton:
             result |= column_maxima(slopes != self._site_slopes[number], False)
             self._site_slopes[number] = slopes
         return result
+
+    def _is_adrift(self) -> Array:
+        """The samples whose matrix is singular, as no exchange has a slope in a part with no fixed head."""
+        equations = self._equations
+        pattern = equations.system.pattern
+        slopes = np.zeros((pattern.parts, equations.samples))
+        slopes[pattern.part[pattern.free :]] = 1
+        site_slopes = dict(zip(self._kinked, self._site_slopes, strict=True))
+        for exchange, term in equations.exchanges.items():
+            if not exchange.is_internal:
+                own = site_slopes[term] if term in site_slopes else term.slopes(self._point)
+                slopes += summed(exchange.row_parts, own, pattern.parts)
+        return (slopes == 0).any(axis=0)
 
     def _renew(self, is_general: bool) -> None:
         equations = self._equations
@@ -167,11 +189,14 @@ class _Newton:
         if not samples.all():
             step[:, ~samples] = 0
         self._factor.solve(step)
+        before = x.copy() if self._limiting else x
         if self._conduction.is_linear:
             size, largest = self._conduction.advance(x, step, samples, nodal=False)
             self._largest = largest = np.maximum(self._largest, largest)
         else:
             size, largest = self._advance_potential(x, step, samples)
+        for term in self._limiting:
+            term.exchange.limit(before, x, **term.values)
         return size / np.maximum(largest, np.finfo(float).tiny)
 
     def _advance_potential(self, x: Array, step: Array, samples: Array) -> tuple[Array, Array]:

@@ -210,11 +210,12 @@ class _Anchors:
     def check_contact(self, values: Mapping[Condition, Evaluated], faults: Faults) -> None:
         """Refuse a sample in which zero conductances cut a part off from every level."""
         if self._may_let_go:
+            strengths = " and ".join(each.strength for each in self._conditions if each.strength)
             faults.report(
                 self._to_anchored @ self._holds(values) == 0,
                 lambda *_: (
-                    "Every conductance is zero{in} where no head is fixed, so nothing sets the level and the "
-                    "steady equations are singular. Make one positive, or give a Transient initial=."
+                    f"Every {strengths} is zero{{in}} where no head is fixed, so nothing sets the level and "
+                    "the steady equations are singular. Make one positive, or give a Transient initial=."
                 ),
                 SolverError,
             )

@@ -19,6 +19,8 @@ class Exchange(Condition, ABC):
 
     is_internal = False
     """Whether its sites read a difference of heads, so that it only moves water among the unknowns."""
+    is_convex = True
+    """Whether its slope never falls as the head rises. Newton's method then needs no safeguard."""
 
     @abstractmethod
     def water(self, heads: Array, *values: Any, **named: Any) -> Array:
@@ -33,8 +35,11 @@ class Exchange(Condition, ABC):
         """The derivative of that water by one of the values."""
 
     def slope_partial(self, name: str, heads: Array, *values: Any, **named: Any) -> Array:
-        """The derivative of the slope by one of the values. Only the cones of wells ask for it."""
+        """The derivative of the slope by one of the values. A law in cells needs it, for the wells' cones."""
         raise NotImplementedError
+
+    def limit(self, before: Array, x: Array, *values: Any, **named: Any) -> None:
+        """Shorten Newton's step from the heads ``before`` to ``x``, if the law is not convex."""
 
     def anchors(self) -> Array:
         return joined((maps[str(self.strength)].support() for maps in self.maps), bool)
