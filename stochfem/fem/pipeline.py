@@ -62,7 +62,7 @@ class Solutions(Sequence[_Solution]):
 class Pipeline(Frozen, ABC, Generic[_Stored, _Solution]):
     """A model that is set up for samples like a typical one. It serves any number of threads.
 
-    A model that feeds on another holds that one's pipeline, and asks it for the :meth:`solutions` of a block.
+    A model that feeds on another holds that one's pipeline, and calls its :meth:`feed` for each block.
     """
 
     make_solution: Callable[[_Stored, Values], _Solution]
@@ -99,6 +99,13 @@ class Pipeline(Frozen, ABC, Generic[_Stored, _Solution]):
     def solutions(self, inputs: Values, first: int | None) -> Solutions[_Solution]:
         """Solve samples that count from ``first`` in messages. A single one, with ``None``, is not named."""
         return Solutions(self.make_solution, self._solved(inputs, first), inputs)
+
+    def feed(self, block: SampleBlock) -> Solutions[_Solution]:
+        """The solutions of another model's block, lanes and all, whose faults are then that block's."""
+        working = self.working(block.inputs)
+        stored = self.empty(sample_count(working))
+        self.solve_block(block._replace(inputs=working), stored)
+        return Solutions(self.make_solution, stored, block.inputs)
 
     def __call__(self, inputs: Values, first: int) -> Batch:
         stored = self._solved(inputs, first)
