@@ -65,7 +65,9 @@ def _listed(mesh: MeshBase, what: str, choice: ArrayLike, kind: str) -> Array:
     given = indices(what, choice, count)
     if given.ndim != 1:
         raise InputError(f"{what} must be a list of indices or a mask, got shape {given.shape}.")
-    chosen = np.flatnonzero(np.bincount(given))
+    is_chosen = np.zeros(count, bool)
+    is_chosen[given] = True
+    chosen = np.flatnonzero(is_chosen)
     if len(given) == len(chosen) == count == 2:
         warn(
             f"{what} could be a mask of the 2 {kind}, but is read as their indices, so it names both. "
