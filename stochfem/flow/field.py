@@ -97,7 +97,7 @@ def flow_field(solution: Solution) -> FlowField:
     maps = _maps.get(system) or _maps.setdefault(system, _Maps(problem))
     thickness = thickness_of(solution)
     flows = flows_of(system, fields.flows)
-    intakes = problem.wells.shares @ problem.screens.rates(inputs)
+    intakes = maps.intake_rates(inputs).copy()
     if (screened := problem.wells.screen_flow) is not None:
         intakes[screened.intakes] = flows[screened]
     transmissivity = matrices = None
@@ -178,6 +178,7 @@ class _Maps:
             self._exchanges.append((flow, matrix @ each_item(part.rule.values, len(part.rule.dofs))))
 
         wells = problem.screens
+        self.intake_rates = wells.rates.then(problem.wells.shares)
         names = tuple(name or f"well:{number}" for number, name in enumerate(wells.names))
         self.wells = PointLoads(names, wells.screened, wells.well, wells.points, wells.cells, np.zeros(0))
 

@@ -81,8 +81,12 @@ def empty_fields(problem: FlowProblem, samples: int) -> Fields:
 
 def flows_of(system: System, flows: Array) -> Flows:
     """``Fields.flows`` of one sample, by exchange."""
-    ends = np.cumsum([each.heads.shape[0] for each in system.exchanges], dtype=int)
-    return dict(zip(system.exchanges, np.split(flows[:, None], ends), strict=False))
+    result = {}
+    for exchange in system.exchanges:
+        sites = exchange.heads.shape[0]
+        result[exchange] = flows[:sites, None]
+        flows = flows[sites:]
+    return result
 
 
 def write_heads(problem: FlowProblem, equations: Equations, state: FlowState, out: Fields | Series) -> None:

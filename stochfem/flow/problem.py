@@ -20,8 +20,7 @@ from stochfem.flow.terms.leakage import Leakage
 from stochfem.flow.terms.supplies import inflow, source
 from stochfem.flow.terms.water_table import UnconfinedConductor
 from stochfem.flow.terms.wells import WellRates
-from stochfem.flow.wells.neighbours import warn_of_unresolved_bores
-from stochfem.flow.wells.screens import Screens
+from stochfem.flow.wells.screens import Screens, warn_of_unresolved_bores
 from stochfem.flow.wells.well import Well, checked_wells
 from stochfem.mesh import Mesh
 

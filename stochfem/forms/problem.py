@@ -19,8 +19,7 @@ from stochfem.fem.samples import copied, one_sample
 from stochfem.forms.dirichlet import Dirichlet
 from stochfem.forms.inputs import FormInput, is_by_place, many_samples
 from stochfem.forms.pipeline import FormPipeline
-from stochfem.forms.readout import Readout
-from stochfem.forms.solution import LinearSolution
+from stochfem.forms.solution import LinearSolution, Readout
 from stochfem.forms.system import FormSystem
 from stochfem.forms.terms import Forms, listed_terms
 from stochfem.io.readers import as_mesh

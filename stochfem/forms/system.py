@@ -12,12 +12,11 @@ from stochfem import _checks
 from stochfem._errors import InputError
 from stochfem._frozen import Frozen
 from stochfem._model import Values
-from stochfem.forms.assembly import AffineTables, Evaluation
+from stochfem.forms.assembly import AffineTables, Evaluation, Guess, guess_inputs, names_read
 from stochfem.forms.dirichlet import Dirichlet
 from stochfem.forms.inputs import Kind, kind_of, missing
 from stochfem.forms.layout import EntryLayout
-from stochfem.forms.probing import Guess, guess_inputs, names_read
-from stochfem.forms.readout import Readout
+from stochfem.forms.solution import Readout
 from stochfem.forms.terms import Integral
 from stochfem.solvers.interface import Solver
 from stochfem.solvers.matrices import Matrices

@@ -149,8 +149,12 @@ class Condition:
 
     def inputs(self, *names: str | None) -> frozenset[str]:
         """The inputs that these values read, or that any does."""
-        read = (own.names for part in self.maps for name, own in part.items() if not names or name in names)
-        return frozenset().union(*read)
+        return frozenset().union(*(read for name, read in self._read.items() if not names or name in names))
+
+    @cached_property
+    def _read(self) -> dict[str, frozenset[str]]:
+        names = next(iter(self.maps), ())
+        return {name: frozenset().union(*(part[name].names for part in self.maps)) for name in names}
 
     def claim(self, claims: Claims) -> None:
         """Ask for any unknowns, links and anchors."""

@@ -10,8 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from stochfem._types import Array
-from stochfem.flow.wells.index import Amplitudes, WellIndex
-from stochfem.flow.wells.radial_flow import RadialFlow
+from stochfem.flow.wells.index import Amplitudes, RadialFlow, WellIndex
 
 _SETTLED = 36.0  # After so many of its own times, what is left of a mode is below round-off.
 

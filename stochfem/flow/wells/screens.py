@@ -1,21 +1,25 @@
-"""Well screens on the mesh. An intake is a point of a cell at which a well is open to the aquifer."""
+"""Well screens on the mesh, and warnings of what lies too near to a bore for the cells to resolve.
+
+An intake is a point of a cell at which a well is open to the aquifer.
+"""
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from stochfem import _checks
-from stochfem._errors import InputError
+from stochfem._errors import InputError, warn
 from stochfem._types import Array
 from stochfem.fem.input_map import InputMap, Sites, tabulate
-from stochfem.fem.spaces import Lagrange
+from stochfem.fem.spaces import Lagrange, outward_normals
 from stochfem.fem.sparse_maps import joined, scatter
-from stochfem.flow.places import Domain
+from stochfem.flow.places import Domain, Place
 from stochfem.flow.wells.well import SpreadWell, Well, well_label
-from stochfem.mesh import Mesh, cells_holding
+from stochfem.mesh import Mesh, cells_holding, shape_values, topology_of
 
 _AZIMUTHS = 120  # Directions in which the cells around a well are sought; multiples of 15 degrees are exact.
 _ELEVATIONS = 12  # The same from pole to pole, around a point in 3D.
@@ -25,6 +29,12 @@ _HALVINGS = 30  # Places a crossing to 1e-11 of the mesh's height.
 _SLIVER = 1e-6  # A shorter piece of a screen, as a share of the longest, merely grazes its cell.
 _AT_A_WELL = 1e-6  # How near a point must be to a well to name it, as a share of the mesh's extent.
 _ROUND_OFF = 1e-9  # A smaller value of a basis function is zero, so a well on a node touches no other.
+# In cells. Against an image well, a bore's head is 5 to 50% off within these distances.
+_FROM_A_WELL = 0.5
+_FROM_A_LEVEL = 0.8
+_FROM_A_WALL = 0.25
+_ON = 1e-4  # A well this near to a wall lies on it, and its resistance then allows for the wall.
+_UPRIGHT = 0.5  # A screen runs along the facets whose unit normal has a vertical part below this.
 
 
 class WellLine(NamedTuple):
@@ -226,3 +236,67 @@ def _pieces(mesh: Mesh, point: Array, ring: Array, lowest: float, highest: float
     lengths = np.diff(ends)
     starts = ends[:-1][lengths > _SLIVER * lengths.max()]
     return np.column_stack([np.append(lowest, starts[1:]), np.append(starts[1:], highest)])
+
+
+def warn_of_unresolved_bores(
+    wells: Screens, space: Lagrange, places: Mapping[tuple[str, str], Place]
+) -> None:
+    """Warn of each bore that a condition covers, and of the first that is too near to anything."""
+    bores = np.flatnonzero(wells.radii > 0)
+    fixed = {name: place for (kind, name), place in places.items() if kind == "head"}
+    covered = []
+    for name, place in fixed.items() if len(bores) else ():
+        is_free = (wells.values * ~np.isin(wells.dofs, place.rule(space).dofs)).any(axis=1)
+        for well in bores[(~wells.screened & (np.bincount(wells.well, is_free) == 0))[bores]]:
+            covered.append(well)
+            warn(
+                f"head[{name!r}] covers {wells.labels[well]}, and gives it all its water, so the head "
+                "in its bore means little. Move the well, or drop its radius."
+            )
+    for well in np.setdiff1d(bores, covered):
+        if neighbour := _near_well(wells, well, space.mesh) or _near_boundary(
+            wells, well, space.mesh, places
+        ):
+            warn(
+                f"The bore of {wells.labels[well]} is within {neighbour}, so its head has the wrong share of "
+                "that one's effect. Refine the mesh there, or drop the radius."
+            )
+            return
+
+
+def _near_well(wells: Screens, well: int, mesh: Mesh) -> str | None:
+    gives = (wells.rates.constant != 0) | bool(wells.rates.names)
+    widths = np.ptp(mesh.points[mesh.cells[wells.well_cells[well]]], axis=0)
+    offsets = np.abs(wells.well_points - wells.well_points[well])
+    near = gives & (np.linalg.norm(offsets / widths, axis=1) < _FROM_A_WELL)
+    near[well] = False
+    return f"half a cell of {wells.labels[near.argmax()]}" if near.any() else None
+
+
+def _near_boundary(
+    wells: Screens, well: int, mesh: Mesh, places: Mapping[tuple[str, str], Place]
+) -> str | None:
+    """The hat functions of a facet's vertices sum to one on it, and fall to zero over one cell."""
+    topology = topology_of(mesh)
+    own = np.flatnonzero(wells.well == well)
+    intake = own[np.linalg.norm(wells.points[own] - wells.well_points[well], axis=1).argmin()]
+    cell = wells.cells[[intake]]
+    hats = shape_values(mesh, wells.points[[intake]], cell)[0]
+
+    def distances(vertices: Array) -> Array:
+        return 1 - (vertices[:, :, None] == mesh.cells[cell[0]]).any(axis=1) @ hats
+
+    def near_facets(facets: Array, reach: float) -> Array:
+        facets = facets[distances(mesh.facets[facets]) < reach]
+        normals = outward_normals(mesh, facets, topology.facet_cells[facets, 0])
+        is_upright = np.abs(normals[:, 2:]).sum(axis=1) < _UPRIGHT * np.linalg.norm(normals, axis=1)
+        return facets[is_upright]
+
+    for (kind, name), place in places.items():
+        if kind != "inflow" and place.on == "facets" and len(near_facets(place.items, _FROM_A_LEVEL)):
+            return f"a cell of {kind}[{name!r}]"
+        is_lake = kind == "head" and place.on == "cells" and mesh.dim == 2
+        if is_lake and distances(mesh.cells[place.items]).min() < _FROM_A_LEVEL:
+            return f"a cell of head[{name!r}]"
+    walls = distances(mesh.facets[near_facets(topology.outer, _FROM_A_WALL)])
+    return "a quarter of a cell of the mesh's edge" if len(walls) and walls.min() > _ON else None
