@@ -12,8 +12,8 @@ from stochfem.transport.cell_walk import (
     distance,
     leave,
     locate,
-    motion_in_cell,
     moved,
+    offset,
     path_in_cell,
     record,
     set_weights,
@@ -95,7 +95,10 @@ def follow(
 @inlined
 def _fill_slots(particle: Particle, cell: Cell, flow: Flow, times: Array, last: int, path: Array) -> int:
     """Fill the slots of ``path`` after ``last`` that the particle spends in its cell. Returns the next."""
-    velocity, growth, stay = motion_in_cell(particle, cell, flow, times[-1] - times[last])
+    duration = times[-1] - times[last]
+    growth, change, clock, side = path_in_cell(particle, flow, duration)
+    stay = duration if side == NONE else unstretched(clock, growth)
+    velocity = offset(change, cell)
     place = (particle.place[0], particle.place[1], particle.place[2])
     start = times[last]
     slot = last + 1

@@ -169,15 +169,6 @@ def path_in_cell(particle: Particle, flow: Flow, duration: float) -> tuple[float
 
 
 @inlined
-def motion_in_cell(
-    particle: Particle, cell: Cell, flow: Flow, duration: float
-) -> tuple[Vector, float, float]:
-    """The particle's velocity, the growth in its cell, and for how much of ``duration`` it stays there."""
-    growth, change, clock, side = path_in_cell(particle, flow, duration)
-    return offset(change, cell), growth, duration if side == NONE else unstretched(clock, growth)
-
-
-@inlined
 def along(cell: Cell, vector: Vector) -> Weights:
     """The change of weights that a displacement makes."""
     slopes = cell.slopes
