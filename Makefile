@@ -3,6 +3,8 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 OLDEST ?= .venv-oldest
 TESTS ?=
+# Containers often turn Python's bytecode cache off. Each process that a test starts would then parse the package again.
+TEST_ENV = OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 PYTHONDONTWRITEBYTECODE=
 
 .PHONY: demo test oldest lint docs bench
 
@@ -10,11 +12,11 @@ demo: $(VENV)/.core
 	$(BIN)/stochfem demo
 
 test: $(VENV)/.dev
-	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist worksteal
+	$(TEST_ENV) $(BIN)/python -m pytest -n 2 --dist worksteal
 
 # An old Matplotlib calls pyparsing by names that warn.
 oldest: $(OLDEST)/.ready
-	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 NUMBA_CACHE_DIR=$(abspath $(OLDEST))/numba \
+	$(TEST_ENV) NUMBA_CACHE_DIR=$(abspath $(OLDEST))/numba \
 		$(OLDEST)/bin/python -m pytest -n 2 --dist worksteal -W ignore::pyparsing.PyparsingDeprecationWarning $(TESTS)
 
 lint: $(VENV)/.dev
