@@ -45,7 +45,7 @@ class LeastSquares:
         return scipy.linalg.solve_triangular(self.r, projected), (values - self.q @ projected) / self.slack
 
 
-def lars_path() -> Callable[..., tuple[Array, list[int], Array]]:
+def _lars_path() -> Callable[..., tuple[Array, list[int], Array]]:
     try:
         from sklearn.linear_model import lars_path
     except ImportError:
@@ -133,7 +133,7 @@ def _ranked_terms(matrix: Array, values: Array, prior: Array) -> list[int]:
     columns *= prior[1:] / np.linalg.norm(columns, axis=0)
     # scikit-learn's thresholds are absolute, so the values get a fixed size, large enough to clear them.
     target = (values - values.mean()) * (1e6 / spread)
-    path = lars_path()
+    path = _lars_path()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="sklearn")  # It reports reaching an exact fit.
         active = path(columns, target, method="lar", max_iter=2 * len(values) // 3, return_path=False)[1]
@@ -192,7 +192,7 @@ class Design:
                 )
             return self.terms if self.name == "pcm" else grids.sparse_grid_count(self.dimension, self.degree)
         if self.name == "lars":
-            lars_path()  # A missing dependency must show before the solves, not after.
+            _lars_path()  # A missing dependency must show before the solves, not after.
             if samples is None:
                 return min(_OVERSAMPLING * max(self.terms, _LEAST_FOR_LARS), 10 * self.dimension + 50)
             return _checks.integer("samples", samples, least=_LEAST_FOR_LARS)

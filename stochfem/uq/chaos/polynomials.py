@@ -49,7 +49,7 @@ class Family(NamedTuple):
 
 
 HERMITE = Family(_hermite, _hermite_roots)
-LEGENDRE = Family(_legendre, _legendre_roots)
+_LEGENDRE = Family(_legendre, _legendre_roots)
 
 
 class Basis:
@@ -62,7 +62,7 @@ class Basis:
         self.uniform = np.fromiter(uniform, int)
         self.families = [HERMITE] * dimension
         for index in self.uniform:
-            self.families[index] = LEGENDRE
+            self.families[index] = _LEGENDRE
         self.dimension = dimension
         self.degree = degree
         self.terms: list[MultiIndex] = [

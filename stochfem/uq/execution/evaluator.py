@@ -39,7 +39,7 @@ def named(realisations: Realisations) -> Values:
     return realisations if isinstance(realisations, Mapping) else {"k": realisations}
 
 
-def one_of(realisations: Realisations, row: int) -> Realisations:
+def _one_of(realisations: Realisations, row: int) -> Realisations:
     """One realisation, as a function model receives it."""
     if isinstance(realisations, Mapping):
         return {name: values[row] for name, values in realisations.items()}
@@ -162,7 +162,7 @@ class Evaluator:
 
         def alone(row: int) -> Mapping[str, Array]:
             if self.solver is None:
-                return self._single(one_of(realisations(row, 1), 0))
+                return self._single(_one_of(realisations(row, 1), 0))
             values = self._together(named(realisations(row, 1)), samples[row])
             return {name: rows[0] for name, rows in values.items()}
 
@@ -174,7 +174,7 @@ class Evaluator:
             if len(samples) == 1:
                 return Answer(samples, {}, (Failure.of(samples.start, error),))
         else:
-            return self._in_turn(samples, lambda row: self._single(one_of(drawn, row)))
+            return self._in_turn(samples, lambda row: self._single(_one_of(drawn, row)))
         return self._in_turn(samples, alone)
 
     def _in_turn(self, samples: range, solve: Callable[[int], Mapping[str, Array]]) -> Answer:

@@ -223,9 +223,8 @@ class MultilevelRun(Run):
         for number in range(1, len(studies)):
             coarse = copy.copy(evaluators[number - 1])  # The same solver, on this level's stream.
             coarse.seed = studies[number].seed
-            self.jobs.append(
-                Differences(evaluators[number], coarse, differences.prolongations(cases, self.layout, number))
-            )
+            maps = differences.prolongations(cases, self.layout, number)
+            self.jobs.append(Differences(evaluators[number], coarse, maps))
         self.handles = [self.pool.share(job) for job in self.jobs]
         self.fields = studies[-1].fields(probes[-1].shapes).union(*(job.prolongations for job in self.jobs))
         self.events = probes[-1].shapes.keys() - self.fields
@@ -251,10 +250,9 @@ class MultilevelRun(Run):
             self.checkpoint.refuse(f"it has {len(state['targets'])} levels")
         if "failed" in state and not self.skip:
             self.checkpoint.refuse(NEEDS_SKIP)
-        if not all(
-            agree(values, self.probes[int(level)].values) for level, values in state["probes"].items()
-        ):
-            self.checkpoint.refuse("its levels give other values")
+        for number, values in state["probes"].items():
+            if not agree(values, self.probes[int(number)].values):
+                self.checkpoint.refuse("its levels give other values")
         for number, target in enumerate(state["targets"].tolist()):
             self.targets[number] = target
             self.failed[number] = np.asarray(state.get("failed", {}).get(str(number), ())).tolist()

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Callable, Generator, Mapping, Sequence
+from collections.abc import Callable, Generator, Sequence
 from contextlib import closing
 from typing import Any
 
@@ -12,22 +12,19 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from stochfem import _checks, _streams
-from stochfem._arrays import by_axis
 from stochfem._errors import InputError, warn
 from stochfem._protocols import RandomField
 from stochfem._types import Array, PathLike
 from stochfem.fields.ensemble import ensemble_of
 from stochfem.fields.inputs import derived_arguments
 from stochfem.uq.execution import ExecutorLike, Model, Quantities, Run, Study, realize
-from stochfem.uq.forward import Request, is_own, summed_names
 from stochfem.uq.rare import estimators
 from stochfem.uq.rare.design_points import MOST_DIFFERENCED, MOST_MODES, Search, find_design_points
 from stochfem.uq.rare.estimators import Tally
-from stochfem.uq.rare.limit_state import Event, LimitState, ModelFailed
+from stochfem.uq.rare.limit_state import LimitState, ModelFailed, named_quantity, request_for
 from stochfem.uq.rare.result import RareEvent
 from stochfem.uq.storage import State
 
-_FUNCTION_NAME = "quantity"  # What a quantity that is given as a function is called.
 _BUDGET = 2_000_000
 _LEAST_VARIANCE = 5.0  # Relative, of one solve. The solves are this over the square of the tolerance.
 _MOST_SOLVES = 1e10
@@ -144,10 +141,9 @@ def rare_event(
         _checks.choice("method", method, ("importance", "subset"))
     _checks.choice("on_failure", on_failure, ("stop", "fails", "skip"))
     time = None if time is None else _checks.number("time", time)
-    names, quantities = _named(quantity, quantities)
+    names, quantities = named_quantity(quantity, quantities)
     study = Study(model, field, seed, quantities, workers, executor, checkpoint, progress)
-    request = Request(names, _point(study, at), _times(study, names, time), ())
-    limit = LimitState(study, Event(request, threshold, 1 if side == "above" else -1, on_failure))
+    limit = LimitState(study, request_for(study, names, at, time), threshold, side, on_failure)
 
     settings = {"driver": "rare_event", "quantity": limit.name, "side": side, "threshold": threshold}
     settings |= {"time": time, "on_failure": None if on_failure == "stop" else on_failure}
@@ -182,48 +178,6 @@ def rare_event(
         )
     examples = ensemble_of(study.mesh, realize(field, run.examples()), derived_arguments(field))
     return RareEvent(settings | {"method": run.method}, run.history, examples, study.seed)
-
-
-def _named(quantity: object, quantities: Quantities | None) -> tuple[tuple[str, ...], Quantities | None]:
-    """The names of the quantity's terms, and only the functions that they need."""
-    if callable(quantity):
-        return (_FUNCTION_NAME,), {_FUNCTION_NAME: quantity}
-    names = summed_names(quantity, "a name or a function of the model's output")
-    if isinstance(quantities, Mapping) and all(map(quantities.get, names)):
-        return names, {name: quantities[name] for name in names}
-    return names, quantities
-
-
-def _point(study: Study, at: ArrayLike | None) -> Array | None:
-    if at is None:
-        return None
-    point = _checks.finite("at", by_axis(at)).reshape(1, -1)
-    if study.mesh is not None and point.size != study.mesh.dim:
-        raise InputError(
-            f"at must be one point of {study.mesh.dim} coordinates, got {point.size} numbers. For the worst "
-            "of several points, leave out at= and time=, and give a function as the quantity, such as "
-            "lambda s: s.head_at(points).max() for the highest head."
-        )
-    return point
-
-
-def _times(study: Study, names: Sequence[str], time: float | None) -> Array | None:
-    times = study.description.times
-    has_times = times is not None and all(is_own(study, name) for name in names)
-    if time is not None and not has_times:
-        raise InputError(
-            "time= is for a quantity that a Transient reports by name. Leave it out: a steady model has no "
-            "times, and a function picks its own."
-        )
-    if time is not None:
-        return np.array([time])
-    if times is not None and has_times and len(times) > 1:
-        raise InputError(
-            f"The model has {len(times):,} times, so say when {' + '.join(names)!r} is read, as in "
-            f"time={times[-1]:g}. For the worst of all times, leave out at=, and give a function as the "
-            "quantity, such as lambda s: s.head.min() for the lowest head."
-        )
-    return times if has_times else None
 
 
 class RareEventRun(Run):

@@ -2,16 +2,20 @@
 
 import copy
 import math
-from typing import NamedTuple, Self
+from collections.abc import Mapping, Sequence
+from typing import Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from stochfem import _checks
+from stochfem._arrays import by_axis
 from stochfem._errors import InputError, SolverError
 from stochfem._types import Array
-from stochfem.uq.execution import Failure, Study, input_count
-from stochfem.uq.forward import ForwardMap, Request, is_own
+from stochfem.uq.execution import Failure, Quantities, Study, input_count
+from stochfem.uq.forward import ForwardMap, Request, is_own, summed_names
 
+_FUNCTION_NAME = "quantity"  # What a quantity that is given as a function is called.
 _STEP = 1e-3  # Of a finite difference: far above a solver's round-off, and far below a deviation.
 _VALUES_AT_ONCE = 2**21
 _LEAST_BATCH = 8
@@ -23,23 +27,16 @@ class ModelFailed(Exception):
     """Carries a ``Failure`` and its inputs from a worker, for the study to word the error."""
 
 
-class Event(NamedTuple):
-    """``sign * (quantity - threshold) > 0``, and what a sample that cannot be solved counts as."""
-
-    request: Request
-    threshold: float
-    sign: int
-    on_failure: str
-
-
 class LimitState:
     """The margin ``sign * (quantity - threshold)``, which is positive in a failure. It pickles.
 
     A task works on its own :meth:`counting` copy, which counts its ``solves`` and its ``skipped`` samples.
     """
 
-    def __init__(self, study: Study, event: Event) -> None:
-        request, self.threshold, self.sign, self.on_failure = event
+    def __init__(self, study: Study, request: Request, threshold: float, side: str, on_failure: str) -> None:
+        self.threshold = threshold
+        self.sign = 1 if side == "above" else -1
+        self.on_failure = on_failure
         self.dimension = input_count(study.field, "rare_event")
         self.name = " + ".join(request.names)
         self.evaluator = study.evaluator(np.zeros((1, self.dimension)), skip=True, infinite=True)
@@ -147,6 +144,55 @@ class LimitState:
                 )
             values[answer.solved] = rows.ravel()
         return values
+
+
+def named_quantity(
+    quantity: object, quantities: Quantities | None
+) -> tuple[tuple[str, ...], Quantities | None]:
+    """The names of the quantity's terms, and only the functions that they need."""
+    if callable(quantity):
+        return (_FUNCTION_NAME,), {_FUNCTION_NAME: quantity}
+    names = summed_names(quantity, "a name or a function of the model's output")
+    if isinstance(quantities, Mapping) and all(map(quantities.get, names)):
+        return names, {name: quantities[name] for name in names}
+    return names, quantities
+
+
+def request_for(study: Study, names: tuple[str, ...], at: ArrayLike | None, time: float | None) -> Request:
+    """One number: the sum of these quantities, at any point and time."""
+    return Request(names, _point(study, at), _times(study, names, time), ())
+
+
+def _point(study: Study, at: ArrayLike | None) -> Array | None:
+    if at is None:
+        return None
+    point = _checks.finite("at", by_axis(at)).reshape(1, -1)
+    if study.mesh is not None and point.size != study.mesh.dim:
+        raise InputError(
+            f"at must be one point of {study.mesh.dim} coordinates, got {point.size} numbers. For the worst "
+            "of several points, leave out at= and time=, and give a function as the quantity, such as "
+            "lambda s: s.head_at(points).max() for the highest head."
+        )
+    return point
+
+
+def _times(study: Study, names: Sequence[str], time: float | None) -> Array | None:
+    times = study.description.times
+    has_times = times is not None and all(is_own(study, name) for name in names)
+    if time is not None and not has_times:
+        raise InputError(
+            "time= is for a quantity that a Transient reports by name. Leave it out: a steady model has no "
+            "times, and a function picks its own."
+        )
+    if time is not None:
+        return np.array([time])
+    if times is not None and has_times and len(times) > 1:
+        raise InputError(
+            f"The model has {len(times):,} times, so say when {' + '.join(names)!r} is read, as in "
+            f"time={times[-1]:g}. For the worst of all times, leave out at=, and give a function as the "
+            "quantity, such as lambda s: s.head.min() for the lowest head."
+        )
+    return times if has_times else None
 
 
 def _well_heads(study: Study, request: Request) -> ForwardMap | None:
