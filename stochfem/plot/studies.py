@@ -26,7 +26,7 @@ from stochfem.plot.figures import BLUE, GREY, PALE, Axes, Panel, chart, legend_b
 from stochfem.plot.maps import curve, scalar_panel, scaled_panel, value_panels
 from stochfem.plot.space import Support, draw_wells, spatial_panel, value_range
 from stochfem.uq import Result, locations_of, times_of, wells_of
-from stochfem.uq.execution import named
+from stochfem.uq.execution.evaluator import named
 from stochfem.uq.inverse import Posterior, comparisons, log_conductivity
 from stochfem.uq.inverse.posterior import Comparison
 from stochfem.uq.multilevel import MultilevelResult

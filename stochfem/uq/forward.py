@@ -16,7 +16,9 @@ from stochfem._types import Array
 from stochfem.fields.derivatives import Linearised, linearise, why_no_pullback
 from stochfem.fields.inputs import input_names
 from stochfem.mesh import Mesh, cells_holding, shape_values
-from stochfem.uq.execution import Failure, Study, input_count, named, realize
+from stochfem.uq.execution.evaluator import input_count, named, realize
+from stochfem.uq.execution.outputs import Failure
+from stochfem.uq.execution.study import Study
 from stochfem.uq.layout import has_rows_on, is_by_cell
 
 

@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import stochfem as sf
-from stochfem.uq.execution import Study
+from stochfem.uq.execution.study import Study
 from stochfem.uq.sampling.accumulator import SampleAccumulator
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*were skipped")

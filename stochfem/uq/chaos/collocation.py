@@ -13,8 +13,11 @@ from stochfem.fields.inputs import Inputs, uniform_columns
 from stochfem.uq.chaos import diagnostics
 from stochfem.uq.chaos.designs import Design
 from stochfem.uq.chaos.expansion import ChaosResult, ChaosStatistics
-from stochfem.uq.execution import Answer, ExecutorLike, Model, Quantities, Study, input_count
+from stochfem.uq.execution.evaluator import Model, Quantities, input_count
+from stochfem.uq.execution.outputs import Answer
+from stochfem.uq.execution.pools import ExecutorLike
 from stochfem.uq.execution.scheduler import Scheduler
+from stochfem.uq.execution.study import Study
 from stochfem.uq.result import Result
 from stochfem.uq.sampling.sketch import column_blocks
 from stochfem.uq.statistics import varies_beyond_round_off

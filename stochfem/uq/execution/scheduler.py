@@ -10,17 +10,11 @@ import numpy as np
 
 from stochfem._errors import InputError, SolverError
 from stochfem._types import Array
+from stochfem.uq.execution import outputs
 from stochfem.uq.execution.batches import check_interval
 from stochfem.uq.execution.checkpoint import agree
 from stochfem.uq.execution.evaluator import Evaluator, SampleInputs
-from stochfem.uq.execution.outputs import (
-    MOST_FAILURES_AT_START,
-    NEEDS_SKIP,
-    SKIP_REMEDY,
-    Answer,
-    ChangedShapes,
-    Failure,
-)
+from stochfem.uq.execution.outputs import Answer, ChangedShapes, Failure
 from stochfem.uq.execution.pools import WorkerDied
 from stochfem.uq.execution.run import Run
 from stochfem.uq.execution.study import Study, warn_of_unused
@@ -72,7 +66,7 @@ class Scheduler(Run):
         design: SampleInputs | None = None,
         checked: bool = False,
         skip: bool = False,
-        remedy: str = SKIP_REMEDY,
+        remedy: str = outputs.SKIP_REMEDY,
     ) -> None:
         super().__init__(study, settings)
         self.accumulator = accumulator
@@ -102,7 +96,7 @@ class Scheduler(Run):
     def restore(self, state: State) -> None:
         self._check_probe()
         if "failed" in state and not self.skip:
-            self.checkpoint.refuse(NEEDS_SKIP)
+            self.checkpoint.refuse(outputs.NEEDS_SKIP)
         if state["count"] > self.total:
             raise InputError(
                 f"The checkpoint holds {state['count']:,} samples, more than the {self.total:,} "
@@ -113,9 +107,13 @@ class Scheduler(Run):
     def run(self, stop: int, reducer: Reducer = list, enough: Callable[[], bool] = lambda: False) -> None:
         """Solve the samples before ``stop``, or until ``enough()``."""
         self.show_progress(self.total, self.accumulator.count)
-        outputs = sum(map(math.prod, self.shapes.values())) or _OUTPUTS_PER_INPUT * self._input_size
+        output_size = sum(map(math.prod, self.shapes.values())) or _OUTPUTS_PER_INPUT * self._input_size
         batches = self.study.batches(
-            self.accumulator.count, stop, self._input_size + outputs, total=self.total, checked=self.checked
+            self.accumulator.count,
+            stop,
+            self._input_size + output_size,
+            total=self.total,
+            checked=self.checked,
         )
         handles = [self._handle, self.pool.share(reducer)]
         merged = reducer is not list and self.pool.wants_long_tasks
@@ -152,7 +150,7 @@ class Scheduler(Run):
 
     def _share_evaluator(self) -> None:
         """If samples may fail, the solver is tuned to the first that does not."""
-        for sample in range(min(self.total, MOST_FAILURES_AT_START) if self.skip else 0):
+        for sample in range(min(self.total, outputs.MOST_FAILURES_AT_START) if self.skip else 0):
             with suppress(Exception):
                 self._share(self.study.evaluator(sample, design=self.design, skip=True))
                 if not self.study.batched or self._solves_typical():
@@ -215,7 +213,7 @@ class Scheduler(Run):
                 self._probe = {"sample": int(solved[-1]), "values": last}
         if fatal:
             raise self.error(fatal)
-        if self.first_failure and not self.shapes and answer.samples.stop >= MOST_FAILURES_AT_START:
+        if self.first_failure and not self.shapes and answer.samples.stop >= outputs.MOST_FAILURES_AT_START:
             raise self.error(self.first_failure, f" The next {answer.samples.stop - 1} samples failed too.")
 
     def _check_probe(self) -> None:

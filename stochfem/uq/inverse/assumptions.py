@@ -10,7 +10,7 @@ from stochfem import _streams
 from stochfem._protocols import RandomField
 from stochfem._types import Array
 from stochfem.fields.inputs import Inputs, derived_arguments, inputs_behind, random_inputs
-from stochfem.uq.execution import named, realize
+from stochfem.uq.execution.evaluator import named, realize
 from stochfem.uq.inverse import roughness
 from stochfem.uq.inverse.gauss_newton import Mode, local_modes
 from stochfem.uq.inverse.inversion import Inversion, Members

@@ -13,7 +13,8 @@ from stochfem._errors import InputError, warn
 from stochfem._model import BatchModel
 from stochfem._types import Array
 from stochfem.mesh import Mesh, cells_holding
-from stochfem.uq.execution import Model, Quantities, Study
+from stochfem.uq.execution.evaluator import Model, Quantities
+from stochfem.uq.execution.study import Study
 from stochfem.uq.forward import Request, is_own
 from stochfem.uq.inverse import observed
 from stochfem.uq.inverse.observed import Observed, correlation_of

@@ -10,7 +10,7 @@ from stochfem.uq.inverse.data import Data
 
 _FAR = 5.0  # In standard deviations.
 _LEAST_DRAWS = 8  # Fewer show no range.
-_STRAY = 3.0  # Times the limit of the median misfit: no member of a sound ensemble reaches it.
+_OUTLYING = 3.0  # Times the limit of the median misfit: no member of a sound ensemble reaches it.
 _COLLAPSED = 0.7  # The share of its spread that an uninformed input must keep.
 _DIVERGENT_SHARE = 0.05
 _APART = 2.0  # An R-hat that chance does not reach, however few the draws.
@@ -68,11 +68,11 @@ def poor_fit(data: Data, residuals: Array, method: str) -> str | None:
             f"The worst fit is {data.label(worst)}. Either std is too small, or the model and the prior "
             f"cannot reproduce the data, and the posterior is not to be trusted.{square}{smoother}"
         )
-    strays = np.flatnonzero(misfit > _STRAY * limit)
-    if not strays.size:
+    outliers = np.flatnonzero(misfit > _OUTLYING * limit)
+    if not outliers.size:
         return None
     return (
-        f"{_some(strays, len(misfit))} have a misfit far above the number of data: "
+        f"{_some(outliers, len(misfit))} have a misfit far above the number of data: "
         f"up to {misfit.max():,.4g}, against {len(data):,}. They are kept, and posterior.misfit shows them."
     )
 

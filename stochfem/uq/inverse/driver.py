@@ -13,7 +13,9 @@ from stochfem._types import Array, PathLike
 from stochfem.fields.ensemble import Ensemble
 from stochfem.fields.inputs import derived_arguments
 from stochfem.mesh import Mesh
-from stochfem.uq.execution import ExecutorLike, Model, Quantities, Realisations, Study, draw, named, realize
+from stochfem.uq.execution.evaluator import Model, Quantities, Realisations, draw, named, realize
+from stochfem.uq.execution.pools import ExecutorLike
+from stochfem.uq.execution.study import Study
 from stochfem.uq.forward import ForwardMap
 from stochfem.uq.inverse import assumptions, diagnostics, es_mda, mcmc, rml
 from stochfem.uq.inverse.data import Data, in_order_of

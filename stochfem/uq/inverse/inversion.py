@@ -10,8 +10,9 @@ from stochfem import _streams
 from stochfem._errors import SolverError, warn
 from stochfem._types import Array
 from stochfem.solvers.blocks import LANES
-from stochfem.uq.execution import Run, Study
 from stochfem.uq.execution.pools import single_threaded_blas
+from stochfem.uq.execution.run import Run
+from stochfem.uq.execution.study import Study
 from stochfem.uq.forward import ForwardMap
 from stochfem.uq.inverse import diagnostics
 from stochfem.uq.inverse.data import Data

@@ -15,7 +15,7 @@ import numpy as np
 from stochfem import _checks, _streams
 from stochfem._types import Array
 from stochfem.solvers.blocks import LANES
-from stochfem.uq.execution import named, realize
+from stochfem.uq.execution.evaluator import named, realize
 from stochfem.uq.inverse import diagnostics, rml
 from stochfem.uq.inverse.inversion import Inversion, Members
 from stochfem.uq.inverse.residuals import Residuals, dot, is_solved

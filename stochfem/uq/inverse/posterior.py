@@ -16,7 +16,7 @@ from stochfem.io.vtk.writing import write_vtk
 from stochfem.mesh import Mesh, mesh_from_state, mesh_state, pyvista_grid
 from stochfem.mesh.vtk_arrays import Componentwise
 from stochfem.uq import storage
-from stochfem.uq.execution import Realisations, named
+from stochfem.uq.execution.evaluator import Realisations, named
 from stochfem.uq.inverse.data import Data
 from stochfem.uq.inverse.mcmc import by_chain
 from stochfem.uq.inverse.observed import Observed

@@ -13,7 +13,7 @@ import numpy as np
 from stochfem import _streams
 from stochfem._types import Array
 from stochfem.solvers.blocks import LANES
-from stochfem.uq.execution import Failure
+from stochfem.uq.execution.outputs import Failure
 from stochfem.uq.forward import ForwardLinearisation, ForwardMap
 from stochfem.uq.inverse.data import Data
 

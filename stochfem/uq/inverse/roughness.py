@@ -12,7 +12,7 @@ from stochfem._protocols import RandomField
 from stochfem._types import Array
 from stochfem.fields.inputs import Inputs, derived_arguments, discrete_inputs, inputs_behind
 from stochfem.solvers.blocks import LANES
-from stochfem.uq.execution import named, realize
+from stochfem.uq.execution.evaluator import named, realize
 from stochfem.uq.inverse.residuals import Residuals
 
 FEW_INPUTS = 16

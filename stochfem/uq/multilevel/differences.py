@@ -11,7 +11,8 @@ from stochfem._errors import InputError
 from stochfem._model import Location
 from stochfem._types import Array
 from stochfem.mesh import Mesh, nearest_cells, shape_values
-from stochfem.uq.execution import Answer, Evaluator, Failure
+from stochfem.uq.execution.evaluator import Evaluator
+from stochfem.uq.execution.outputs import Answer, Failure
 from stochfem.uq.layout import Layout, Shapes, has_rows_on
 from stochfem.uq.tolerance import LONGEST_SHORT
 

@@ -16,26 +16,14 @@ from stochfem._protocols import RandomField, sample_limit
 from stochfem._types import Array, PathLike
 from stochfem.solvers.blocks import LANES
 from stochfem.uq import tolerance as rules
-from stochfem.uq.execution import (
-    Answer,
-    Evaluator,
-    ExecutorLike,
-    Failure,
-    Model,
-    Pool,
-    Quantities,
-    Run,
-    Study,
-)
+from stochfem.uq.execution import outputs
 from stochfem.uq.execution.batches import even_batches, power_of_two_below
 from stochfem.uq.execution.checkpoint import agree
-from stochfem.uq.execution.outputs import (
-    MOST_FAILURES_AT_START,
-    NEEDS_SKIP,
-    SKIP_REMEDY,
-    skips,
-    warn_of_skipped,
-)
+from stochfem.uq.execution.evaluator import Evaluator, Model, Quantities
+from stochfem.uq.execution.outputs import Answer, Failure
+from stochfem.uq.execution.pools import ExecutorLike, Pool
+from stochfem.uq.execution.run import Run
+from stochfem.uq.execution.study import Study
 from stochfem.uq.layout import layout_of
 from stochfem.uq.multilevel import allocation, differences, hierarchy
 from stochfem.uq.multilevel.allocation import LevelSummary
@@ -122,7 +110,7 @@ def multilevel(
     pairs = hierarchy.checked_pairs(levels)
     tolerance = _checks.positive("tolerance", tolerance)
     budget = min(_checks.integer("budget", budget), rules.LARGEST_COUNT)
-    skip = skips(on_failure)
+    skip = outputs.skips(on_failure)
     first = Study(*pairs[0], seed, quantities, workers, executor, checkpoint, progress)
     studies = [first] + [
         Study(*pair, _streams.child_seed(first.seed, number), quantities, workers, executor)
@@ -148,7 +136,7 @@ def _warn_of_failures(run: MultilevelRun) -> None:
         number, first = run.first_failure
         level = first.mesh_level(number)
         remark += f" Sample {first.failure.sample}, on level {level}: {first.failure.reason}"
-    warn_of_skipped(sum(failed), int(run.tried().sum()), None, remark)
+    outputs.warn_of_skipped(sum(failed), int(run.tried().sum()), None, remark)
 
 
 def _warn_of_misses(run: MultilevelRun, tolerance: float, budget: int) -> None:
@@ -249,7 +237,7 @@ class MultilevelRun(Run):
         if len(state["targets"]) > len(self.studies):
             self.checkpoint.refuse(f"it has {len(state['targets'])} levels")
         if "failed" in state and not self.skip:
-            self.checkpoint.refuse(NEEDS_SKIP)
+            self.checkpoint.refuse(outputs.NEEDS_SKIP)
         for number, values in state["probes"].items():
             if not agree(values, self.probes[int(number)].values):
                 self.checkpoint.refuse("its levels give other values")
@@ -377,7 +365,7 @@ class MultilevelRun(Run):
         """A level's evaluator, tuned to the first sample that it can solve, and that sample's answer."""
         study = self.studies[number]
         failures = []
-        for sample in range(self._available(MOST_FAILURES_AT_START) if self.skip else 1):
+        for sample in range(self._available(outputs.MOST_FAILURES_AT_START) if self.skip else 1):
             try:
                 evaluator = study.evaluator(sample, skip=self.skip)
             except Exception as error:
@@ -399,7 +387,7 @@ class MultilevelRun(Run):
 
     def _error(self, number: int, failed: Failed, remark: str = "") -> Exception:
         remark = f" Take the model and field of level {failed.mesh_level(number)}.{remark}"
-        remedy = SKIP_REMEDY if failed.failure.skippable and not self.skip else ""
+        remedy = outputs.SKIP_REMEDY if failed.failure.skippable and not self.skip else ""
         return self.studies[number].error(failed.failure, remark=remark, remedy=remedy)
 
 

@@ -12,8 +12,9 @@ from stochfem._errors import InputError
 from stochfem._protocols import RandomField, sample_limit
 from stochfem._types import Array
 from stochfem.mesh import Mesh, nearest_cells
-from stochfem.uq.execution import Model, Study, draw, named
 from stochfem.uq.execution.batches import even_batches
+from stochfem.uq.execution.evaluator import Model, draw, named
+from stochfem.uq.execution.study import Study
 from stochfem.uq.layout import is_by_cell
 
 # A solve's cost by the size of its mesh, in cells. Only the ratios between levels matter.

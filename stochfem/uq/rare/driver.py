@@ -17,7 +17,10 @@ from stochfem._protocols import RandomField
 from stochfem._types import Array, PathLike
 from stochfem.fields.ensemble import ensemble_of
 from stochfem.fields.inputs import derived_arguments
-from stochfem.uq.execution import ExecutorLike, Model, Quantities, Run, Study, realize
+from stochfem.uq.execution.evaluator import Model, Quantities, realize
+from stochfem.uq.execution.pools import ExecutorLike
+from stochfem.uq.execution.run import Run
+from stochfem.uq.execution.study import Study
 from stochfem.uq.rare import estimators
 from stochfem.uq.rare.design_points import MOST_DIFFERENCED, MOST_MODES, Search, find_design_points
 from stochfem.uq.rare.estimators import Tally

@@ -12,7 +12,9 @@ from stochfem import _checks
 from stochfem._arrays import by_axis
 from stochfem._errors import InputError, SolverError
 from stochfem._types import Array
-from stochfem.uq.execution import Failure, Quantities, Study, input_count
+from stochfem.uq.execution.evaluator import Quantities, input_count
+from stochfem.uq.execution.outputs import Failure
+from stochfem.uq.execution.study import Study
 from stochfem.uq.forward import ForwardMap, Request, is_own, summed_names
 
 _FUNCTION_NAME = "quantity"  # What a quantity that is given as a function is called.

@@ -13,7 +13,7 @@ from stochfem.fields.ensemble import Ensemble, ensemble_of, ensemble_values
 from stochfem.io.vtk.writing import write_vtk
 from stochfem.mesh import mesh_from_state, mesh_state
 from stochfem.uq import storage
-from stochfem.uq.execution import named
+from stochfem.uq.execution.evaluator import named
 from stochfem.uq.layout import is_by_cell
 from stochfem.uq.storage import State
 

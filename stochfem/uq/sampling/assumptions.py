@@ -9,7 +9,7 @@ import scipy
 from stochfem._errors import warn
 from stochfem._protocols import RandomField, sample_limit
 from stochfem._types import Array
-from stochfem.uq.execution import draw, named
+from stochfem.uq.execution.evaluator import draw, named
 from stochfem.uq.sampling.accumulator import SampleAccumulator
 from stochfem.uq.sampling.sketch import PILOT
 from stochfem.uq.tolerance import LONGEST_SHORT, entry_text

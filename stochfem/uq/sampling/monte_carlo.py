@@ -14,10 +14,12 @@ from stochfem._protocols import RandomField, sample_limit
 from stochfem._types import Array, PathLike
 from stochfem.fields.ensemble import Ensemble
 from stochfem.uq import tolerance as rules
-from stochfem.uq.execution import ExecutorLike, Model, Quantities, Study, input_count
 from stochfem.uq.execution.batches import check_interval
+from stochfem.uq.execution.evaluator import Model, Quantities, input_count
 from stochfem.uq.execution.outputs import skips, warn_of_skipped
+from stochfem.uq.execution.pools import ExecutorLike
 from stochfem.uq.execution.scheduler import Scheduler
+from stochfem.uq.execution.study import Study
 from stochfem.uq.result import Result, stored_arguments
 from stochfem.uq.sampling import assumptions
 from stochfem.uq.sampling.accumulator import SampleAccumulator, bytes_per_value

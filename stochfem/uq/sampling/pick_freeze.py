@@ -20,7 +20,7 @@ from stochfem._errors import InputError, warn
 from stochfem._protocols import RandomField, sample_limit
 from stochfem._types import Array
 from stochfem.fields.inputs import Inputs, completed, input_names, random_inputs
-from stochfem.uq.execution import draw, named
+from stochfem.uq.execution.evaluator import draw, named
 from stochfem.uq.sampling.assumptions import correlation, ranks
 from stochfem.uq.sampling.sketch import column_blocks
 from stochfem.uq.storage import State

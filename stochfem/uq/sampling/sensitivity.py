@@ -12,9 +12,11 @@ from stochfem import _checks
 from stochfem._errors import InputError
 from stochfem._protocols import RandomField, sample_limit
 from stochfem._types import Array, PathLike
-from stochfem.uq.execution import Answer, Evaluator, ExecutorLike, Failure, Model, Quantities, Study
-from stochfem.uq.execution.outputs import skips, warn_of_skipped
+from stochfem.uq.execution.evaluator import Evaluator, Model, Quantities
+from stochfem.uq.execution.outputs import Answer, Failure, skips, warn_of_skipped
+from stochfem.uq.execution.pools import ExecutorLike
 from stochfem.uq.execution.scheduler import Scheduler
+from stochfem.uq.execution.study import Study
 from stochfem.uq.result import Result, stored_arguments, table_lines
 from stochfem.uq.sampling.accumulator import SampleAccumulator, bytes_per_value
 from stochfem.uq.sampling.assumptions import warn_of_heavy_tails

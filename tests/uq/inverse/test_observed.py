@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import stochfem as sf
-from stochfem.uq.execution import Study
+from stochfem.uq.execution.study import Study
 from stochfem.uq.forward import ForwardMap
 from stochfem.uq.inverse import comparisons
 from stochfem.uq.inverse.data import Data
