@@ -122,9 +122,10 @@ def _resistance(k: Array, volume: float, normal: Vector) -> float:
 
 @inlined
 def _position(values: Array, value: int) -> int:
+    """Where ``value`` is among a few distinct ``values``. A search that stops early would be mispredicted."""
     position = 0
-    while values[position] != value:
-        position += 1
+    for number in range(1, len(values)):
+        position += number * (values[number] == value)
     return position
 
 
