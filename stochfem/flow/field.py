@@ -95,7 +95,7 @@ def flow_field(solution: Solution) -> FlowField:
     problem, fields, inputs = internals(solution)
     system = problem.system
     maps = _maps.get(system) or _maps.setdefault(system, _Maps(problem))
-    thickness = thickness_of(solution)
+    thickness = thickness_of(solution, inputs)
     flows = flows_of(system, fields.flows)
     intakes = maps.intake_rates(inputs).copy()
     if (screened := problem.wells.screen_flow) is not None:

@@ -221,6 +221,8 @@ class Probes:
         what = f"The points of {quantity!r}"
         if quantity == "head":
             heads = problem.heads.whole if probe.points is None else problem.heads.at(what, probe.points)
+            if probe.points is not None:
+                problem.screens.warn_if_in_a_bore(probe.points)
             return _ProbeRows(quantity, len(heads.parts), heads)
         shape = offered[quantity].shape[1:]
         if probe.points is not None:

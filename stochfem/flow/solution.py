@@ -91,7 +91,7 @@ class Solution(Frozen):
     @cached_property
     def saturated_thickness(self) -> Array:
         """``(cells,)``: the thickness that carries water. Without ``thickness`` or ``bottom`` it is one."""
-        thickness = thickness_of(self)
+        thickness = thickness_of(self, internals(self)[2])
         if thickness is None:
             return np.broadcast_to(1.0, len(self.mesh.cells))
         return read_only(self._problem.system.graph.on_user_cells(thickness))
@@ -172,12 +172,12 @@ def internals(solution: Solution) -> tuple[FlowProblem, Fields, Values]:
     return problem, solution._fields, one_as_working(solution.mesh, solution._inputs, problem.inputs)
 
 
-def thickness_of(solution: Solution) -> Array | None:
+def thickness_of(solution: Solution, inputs: Values) -> Array | None:
     """The thickness that carries water in each of the space's cells, if the problem has one."""
     if solution._problem.is_unconfined:
         return solution._fields.thickness
     thickness = solution._problem.system.conductor.thickness
-    return None if thickness is None else thickness(internals(solution)[2])[:, 0]
+    return None if thickness is None else thickness(inputs)[:, 0]
 
 
 def budget_of(solution: Solution, release: Array | None = None) -> dict[str, Array]:

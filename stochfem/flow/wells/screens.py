@@ -103,6 +103,17 @@ class Screens:
                 )
         return is_at.argmax(axis=1)
 
+    def warn_if_in_a_bore(self, points: Array) -> None:
+        """Warn of a head that is asked for within a pumped bore, where the cells' head is not the bore's."""
+        offsets = np.abs(points[:, None] - self.well_points)
+        is_inside = np.linalg.norm(offsets[..., :2], axis=2) <= self.radii
+        is_inside &= (offsets[..., 2:] <= self.half_screens[:, None]).all(axis=2)
+        for well in np.flatnonzero(is_inside.any(axis=0) & self.rates.support()):
+            warn(
+                f"A head or drawdown is read at {self.labels[well]}. That is the head of the cells there, "
+                "which depends on their size. For the level in the bore, use 'well_heads'."
+            )
+
     def _line(self, space: Lagrange, well: Well, number: int) -> WellLine:
         point = self.well_points[number]
         if well.radius is not None and 2 * well.radius >= np.ptp(space.mesh.points[:, :2], axis=0).max():

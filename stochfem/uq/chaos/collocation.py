@@ -126,7 +126,7 @@ def collocation(
             fits[name] = diagnostics.Fit(points.basis, coefficients.reshape(points.terms, -1), varies, widest)
             error_shares[name] = fits[name].error_share(error)
         if points.grid is not None and not validation:
-            error_shares = diagnostics.check_grid(scheduler, fits)
+            error_shares = diagnostics.check_grid(scheduler, fits, points.inputs(0, points.total))
     diagnostics.warn_of_large_errors(error_shares, points.grid is not None)
     at_random = seed is not None or points.grid is None or validation > 0
     layout = study.layout(scheduler.shapes)

@@ -29,14 +29,13 @@ class Widest(NamedTuple):
     """The value of a quantity whose solves range most widely."""
 
     column: int
-    distinct: Array
-    """Its different solves, in rising order."""
+    solves: Array
 
     @classmethod
     def of(cls, solved: Array) -> Self:
         rows = solved.reshape(len(solved), -1)
         column = int(np.ptp(rows, axis=0).argmax())
-        return cls(column, np.unique(rows[:, column]))
+        return cls(column, rows[:, column].copy())
 
 
 class Fit:
@@ -57,13 +56,20 @@ class Fit:
         settled = _SETTLED ** (self.basis.degree - 1) if self.basis.degree > 1 else 0.0
         return bool(self.variance) and not _ABSENT < self.highest_share < settled
 
-    def contradicts_its_solves(self) -> bool:
-        """Whether the solves alone show a plateau, or a skew, that the polynomial does not have."""
-        column, distinct = self.widest
+    def contradicts_its_solves(self, xi: Array) -> bool:
+        """Whether the solves at ``xi`` alone show a plateau, or a skew, that the polynomial does not have."""
+        column, solves = self.widest
+        distinct = np.unique(solves)
         own = self.coefficients[:, [column]]
         squares = np.bincount(self.basis.degrees.sum(axis=0), own[:, 0] ** 2)[1:]
         if self.basis.degree < 2 or not self.varies[column]:
             return False
+        # A sparse grid has more points than terms, so its polynomial may miss a plateau that most lie on.
+        if max(np.mean(solves == distinct[0]), np.mean(solves == distinct[-1])) > 0.5:
+            missed = solves - self.basis.combine(xi, own)[:, 0]
+            densities = np.exp(-np.sum(xi**2, axis=1) / 2)
+            if np.average(missed**2, weights=densities) > _LARGE_ERROR * squares.sum():
+                return True
         # A symmetric polynomial repeats its values too, but has only odd or only even terms.
         has_both = min(squares[::2].sum(), squares[1::2].sum()) > _ABSENT * squares.sum()
         if has_both and len(distinct) <= self.basis.degree:
@@ -96,7 +102,7 @@ class Fit:
         return math.inf if np.abs(missed).max() > _ABSENT**0.5 * np.abs(solved).max() else 0.0
 
 
-def check_grid(scheduler: Scheduler, fits: Mapping[str, Fit]) -> dict[str, float]:
+def check_grid(scheduler: Scheduler, fits: Mapping[str, Fit], xi: Array) -> dict[str, float]:
     """The share of each variance that a grid may miss, which only solves off the grid can tell."""
     discrete = discrete_inputs(scheduler.study.field)
     # A constant is often written as an integer, but a 0 or a 1 may be an event that the grid has missed.
@@ -106,12 +112,11 @@ def check_grid(scheduler: Scheduler, fits: Mapping[str, Fit]) -> dict[str, float
         if name in scheduler.integers and (fit.variance or np.isin(fit.coefficients[0], (0, 1)).all())
     ]
     _warn_of_steps(discrete, integers)
-    if not scheduler.study.batched:  # A function may be costly, and is called only at the design's points.
-        _warn_of_contradictions(
-            [] if discrete or integers else [n for n in fits if fits[n].contradicts_its_solves()]
-        )
-        return {}
     has_varied = any(fit.variance for fit in fits.values())
+    if not scheduler.study.batched:  # A function may be costly, and is called only at the design's points.
+        doubtful = [name for name, fit in fits.items() if not has_varied or fit.contradicts_its_solves(xi)]
+        _warn_of_contradictions([] if discrete or integers else doubtful)
+        return {}
     if discrete or integers or (has_varied and not any(fit.is_in_doubt() for fit in fits.values())):
         return {}
     worst = max(fits.values(), key=lambda fit: fit.highest_share)

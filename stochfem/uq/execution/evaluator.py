@@ -7,8 +7,8 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from stochfem import _checks
-from stochfem._arrays import as_array
-from stochfem._errors import InputError
+from stochfem._arrays import as_array, is_labelled
+from stochfem._errors import InputError, warn
 from stochfem._model import BatchModel, BatchSolver, Values, batch_solver
 from stochfem._protocols import RandomField
 from stochfem._types import Array
@@ -100,6 +100,7 @@ class Evaluator:
         self.infinite = infinite
         self.quantities = {name: function for name, function in quantities.items() if function is not None}
         self.dropped = quantities.keys() - self.quantities.keys()
+        self._labels: dict[str, list[Any]] = {}
         self.solver: BatchSolver | None = None
         if isinstance(model, BatchModel):
             self.solver = batch_solver(model, self.typical)
@@ -208,7 +209,7 @@ class Evaluator:
             raise InputError(f"The model's mapping needs names as keys, got {reprlib.repr(output)}.")
         if reported is not output and self.quantities and not _holds_numbers(output):
             reported = {}
-        values = {name: _numbers(name, reported[name]) for name in self._wanted(reported)}
+        values = {name: self._by_position(name, reported[name]) for name in self._wanted(reported)}
         return values | self._derived(output)
 
     def _wanted(self, reported: Collection[str]) -> list[str]:
@@ -227,7 +228,19 @@ class Evaluator:
         return wanted
 
     def _derived(self, output: object) -> dict[str, Array]:
-        return {name: _numbers(name, function(output)) for name, function in self.quantities.items()}
+        return {name: self._by_position(name, function(output)) for name, function in self.quantities.items()}
+
+    def _by_position(self, name: str, value: Any) -> Array:
+        """A quantity's numbers. Its labels are not read, so they should be the same in every sample."""
+        if is_labelled(value):
+            first = self._labels.setdefault(name, value.axes)
+            if not all(own.equals(other) for own, other in zip(value.axes, first, strict=False)):
+                self._labels[name] = []  # Once is enough.
+                warn(
+                    f"The labels of {name!r} differ between samples, but its values are paired by position. "
+                    "To pair them by label, give it .reindex(labels). If position is meant, use .to_numpy()."
+                )
+        return _numbers(name, value)
 
 
 def _holds_numbers(output: object) -> bool:

@@ -29,6 +29,7 @@ from stochfem.uq.multilevel import allocation, differences, hierarchy
 from stochfem.uq.multilevel.allocation import LevelSummary
 from stochfem.uq.multilevel.differences import Differences, Failed, LevelMoments, Moments
 from stochfem.uq.multilevel.result import Levels, MultilevelResult, MultilevelStatistics
+from stochfem.uq.sampling.assumptions import is_ordered
 from stochfem.uq.storage import State
 
 _PILOT = 32
@@ -146,13 +147,18 @@ def _warn_of_misses(run: MultilevelRun, tolerance: float, budget: int) -> None:
     controlled = run.controlled()
     has_varied = any(each.varies for values in controlled.values() for each in values)
     probe = run.probes[-1]
-    for name, values in controlled.items():
+    if run.tried().min() < run.least:
+        warn(f"{limit} ended before all members were solved, and the ensemble is in some order. {remedy}")
+    for name in probe.shapes:
+        values = controlled.get(name, [])
         allocation.warn_of_misses(values, tolerance, limit, remedy)
         found = run.statistics(name)
         is_zero = np.asarray((found.mean == 0) & (found.error == 0))
+        if name in run.fields:
+            is_zero = np.asarray(is_zero.all())
         unseen = run.studies[-1].unseen_event(name, is_zero, name in probe.integers)
         is_constant = name in run.events and not any(each.varies for each in values)
-        if name not in run.fields and (unseen or (is_constant and not has_varied)):
+        if unseen or (is_constant and not has_varied):
             warn(
                 f"{unseen or repr(name)} never changed in {run.counts()[0]:,} samples, so its "
                 "error of zero says little. For a small probability, give rare_event the quantity behind it."
@@ -190,6 +196,9 @@ class MultilevelRun(Run):
         self.skip = skip
         self.members = sample_limit(*(study.field for study in studies))
         """The size of an ensemble, if the fields hold one. Every level then takes its first members."""
+        is_in_order = is_ordered(studies[-1].field, studies[-1].seed)
+        self.least = self.members if self.members and is_in_order else 0
+        """The first members of an ensemble that is in some order do not stand for the rest."""
         self.levels: list[LevelMoments] = [{} for _ in studies]
         self.failed: list[list[int]] = [[] for _ in studies]
         self.first_failure: tuple[int, Failed] | None = None
@@ -262,7 +271,8 @@ class MultilevelRun(Run):
             if name not in self.fields
         }
         errors = [each.error / each.scale for values in found.values() for each in values if each.varies]
-        for name in filter(self.fields.__contains__, names):
+        # A flux is constant in each cell, so it differs between any two meshes, even where both are exact.
+        for name in filter((self.fields - {"flux"} or self.fields).__contains__, names):
             whole = self.summary(name)
             peak = allocation.at_peak(whole, self.statistics(name))
             if not errors:
@@ -343,7 +353,7 @@ class MultilevelRun(Run):
     def _raise_targets(self, tolerance: float, budget: int) -> bool:
         counts = self.counts()
         tried = self.tried()
-        needed = np.maximum(counts, _PILOT * (tried > counts))
+        needed = np.maximum(counts, _PILOT * (tried > counts)).clip(self.least)
         for each in chain.from_iterable(self.controlled().values()):
             if each.varies:
                 own = each.needed_samples(self.costs, tolerance)

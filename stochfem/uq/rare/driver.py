@@ -257,8 +257,13 @@ class RareEventRun(Run):
         nearest = limit.threshold + limit.sign * self.largest_margin
         return InputError(
             f"The threshold {limit.threshold:g} was never reached {why}: the nearest value of {limit.name!r} "
-            f"was {nearest:g}. {remedy}"
+            f"was {nearest:g}. {remedy}{self._if_failures_count()}"
         )
+
+    def _if_failures_count(self) -> str:
+        if self.limit.on_failure != "skip":
+            return ""
+        return " If the model has no solution beyond it, as when a well falls dry, give on_failure='fails'."
 
     def _start(self) -> None:
         """Check that the event is rare, and look for design points if importance sampling may serve."""
@@ -319,7 +324,7 @@ class RareEventRun(Run):
             raise InputError(
                 f"The threshold {self.limit.threshold:g} was never reached along the gradient of "
                 f"{self.limit.name!r}, within ten deviations. Check that the quantity can reach it, or use "
-                "method='subset', which needs no gradient."
+                f"method='subset', which needs no gradient.{self._if_failures_count()}"
             )
         if len(points) >= MOST_MODES:
             self.doubt = (

@@ -23,6 +23,8 @@ _HEAVY_TAIL = 0.75  # Hill's index. The variance is infinite from 0.5, and the m
 _FEW = 10  # Samples that hold nearly all the scatter.
 _VARIES = 1e-9  # Of a value's size. Less may be round-off, which has no law.
 
+_SURVEYED = 1024  # Members, among which an order is looked for.
+_ORDERED = 5.0  # Standard errors at the best of their cuts, which chance passes once in 20,000 times.
 _UNLIKE = 0.45  # Kolmogorov's distance, which two random sets of 32 pass twice in a thousand times.
 
 
@@ -54,6 +56,7 @@ def warn_of_alike_neighbours(accumulator: SampleAccumulator) -> None:
     members = sample_limit(study.field)
     if members is None:
         return
+    is_in_order = False
     for what, values in _series(accumulator):
         order = ranks(values)
         near = _serial_correlation(order, 1)
@@ -67,12 +70,35 @@ def warn_of_alike_neighbours(accumulator: SampleAccumulator) -> None:
                 f"correlation is {near:.2f}. The errors take them as independent, and so are too small. "
                 f"Keep one member in {step:,}."
             )
-        elif accumulator.count < members:
-            warn(
-                f"The ensemble is in some order, so its first {accumulator.count:,} members do not stand "
-                f"for all {members:,} in {what}. Solve them all, or shuffle them."
-            )
-        return
+            return
+        is_in_order = True
+        break
+    if accumulator.count < members and (is_in_order or is_ordered(study.field, study.seed)):
+        warn(
+            f"The ensemble is in some order, so its first {accumulator.count:,} members do not stand "
+            f"for all {members:,}. Solve them all, or shuffle them."
+        )
+
+
+def is_ordered(field: RandomField, seed: int) -> bool:
+    """Whether an ensemble's members before some cut are unlike those after it, as when runs are joined."""
+    members = sample_limit(field) or 0
+    if members < 2 * PILOT:
+        return False
+    try:
+        traits = np.array([_traits(field, member, seed) for member in _evenly_spaced(members, _SURVEYED)])
+    except Exception:  # The study reports or skips that member when it comes to it.
+        return False
+    count = len(traits)
+    before = np.arange(1, count)
+    for trait in traits.T[np.ptp(traits, axis=0) > _VARIES * np.abs(traits).max(axis=0)]:
+        order = ranks(trait) - count / 2
+        errors = np.sqrt(np.mean(order**2) * before * (count - before) / count)
+        # Where most members tie, a short run of the others may be chance.
+        excess = np.abs(np.cumsum(order)[:-1]) - np.abs(order).max()
+        if (excess > _ORDERED * errors).any():
+            return True
+    return False
 
 
 def warn_of_heavy_tails(accumulator: SampleAccumulator) -> None:
@@ -138,8 +164,9 @@ def _is_sorted(field: RandomField, samples: int, seed: int) -> bool:
     return bool(((steps > 0).any(axis=0) != (steps < 0).any(axis=0)).any())
 
 
-def _evenly_spaced(samples: int) -> list[int]:
-    return ((np.arange(PILOT) + 0.5) * samples / PILOT).astype(int).tolist()
+def _evenly_spaced(samples: int, most: int = PILOT) -> list[int]:
+    count = min(samples, most)
+    return ((np.arange(count) + 0.5) * samples / count).astype(int).tolist()
 
 
 def _traits(field: RandomField, member: int, seed: int) -> Array:

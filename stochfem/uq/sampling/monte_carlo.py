@@ -181,12 +181,15 @@ def _sample(scheduler: Scheduler, accumulator: SampleAccumulator, stop: _Stoppin
     study = scheduler.study
     is_ensemble = sample_limit(study.field) is not None
     spread = cache(lambda: spread_members(study.field, scheduler.total, study.seed))
+    is_ordered = cache(lambda: assumptions.is_ordered(study.field, study.seed))
 
     def enough() -> bool:
         if stop is None or accumulator.count % check_interval(accumulator.count) or not stop.is_met():
             return False
         # The first members of an ensemble that is in some order do not stand for the rest.
-        return not (is_ensemble and (spread() or assumptions.has_alike_neighbours(accumulator)))
+        return not (
+            is_ensemble and (spread() or is_ordered() or assumptions.has_alike_neighbours(accumulator))
+        )
 
     while accumulator.solved < PILOT and accumulator.count < scheduler.total:
         scheduler.run(min(PILOT + len(accumulator.failed), scheduler.total), enough=enough)
@@ -289,7 +292,7 @@ class _StoppingRule:
         # A tiny value beside large ones may have other units, but if it changes sign it is round-off.
         changes_sign = (least < 0) & (most > 0)
         varies = np.where(
-            changes_sign,
+            changes_sign | is_field,
             varies_beyond_round_off(least, most, one_scale=True),
             varies_beyond_round_off(least, most, one_scale=False),
         )
@@ -300,6 +303,8 @@ class _StoppingRule:
         scale = np.ravel(scale)
         if is_field:  # Somewhere in a field, such as a flux, the mean passes through zero.
             scale = np.maximum(scale, np.where(changes_sign, np.maximum(std, size.mean()), 0))
+        if is_field and name in self.scheduler.integers:  # A map of chances fades to nothing at its edge.
+            scale = np.maximum(scale, size.max())
         with np.errstate(all="ignore"):
             relative = np.where(varies, error / scale, 0)
             needed = self._needed(np.where(varies, error / (scale + rules.ZERO_WITHIN * error), 0))
@@ -325,11 +330,9 @@ class _StoppingRule:
         """The values that were always zero, unless they may be plain constants of the model."""
         streams = self.accumulator.streams
         fields = self._fields()
-        is_zero = {
-            name: ~np.any(stream.extremes(), axis=0).reshape(stream.shape)
-            for name, stream in streams.items()
-            if name not in fields
-        }
+        is_zero = {name: ~np.any(own.extremes(), axis=0).reshape(own.shape) for name, own in streams.items()}
+        # Much of a map may be zero for good, so it counts only while all of it is.
+        is_zero |= {name: is_zero[name].all() for name in fields}
         study = self.scheduler.study
         if not study.batched and not any(self._gaps()):
             return [repr(name) for name, own in is_zero.items() if own.all()]
