@@ -177,8 +177,12 @@ class _Anchors:
         row_parts = joined(anchors, int)
         self._order = np.argsort(row_parts, kind="stable")[(row_parts < 0).sum() :]
         self._anchored, self._starts = np.unique(row_parts[self._order], return_index=True)
-        self._may_let_go = any(each.strength and each.inputs(each.strength) for each in self._conditions)
+        self._switched = [each for each in self._conditions if each.strength and each.inputs(each.strength)]
         self._to_anchored = scatter(np.maximum(row_parts, 0), parts, row_parts >= 0)[self._anchored]
+
+    def _lets_go(self, values: Mapping[Condition, Evaluated]) -> bool:
+        """Whether the inputs may have turned a row off."""
+        return not all(values[each][str(each.strength)].all() for each in self._switched)
 
     def _holds(self, values: Mapping[Condition, Evaluated]) -> Array:
         """Whether each row acts in each sample."""
@@ -193,9 +197,9 @@ class _Anchors:
         """The lowest and highest imposed head of each part, or zero if it has none."""
         levels = stack_blocks([values[each][each.levels[0]] for each in self._conditions])
         result = self._range(levels)
-        if self._may_let_go and not (holds := self._holds(values)).all():
+        if self._lets_go(values):
             # A level that is cut off must not move the datum, or still water would not be exactly still.
-            touching = self._range(np.where(holds, levels, np.nan))
+            touching = self._range(np.where(self._holds(values), levels, np.nan))
             return np.where(np.isnan(touching), result, touching)
         return result
 
@@ -209,7 +213,7 @@ class _Anchors:
 
     def check_contact(self, values: Mapping[Condition, Evaluated], faults: Faults) -> None:
         """Refuse a sample in which zero conductances cut a part off from every level."""
-        if self._may_let_go:
+        if self._lets_go(values):
             strengths = " and ".join(each.strength for each in self._conditions if each.strength)
             faults.report(
                 self._to_anchored @ self._holds(values) == 0,
