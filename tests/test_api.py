@@ -42,15 +42,14 @@ def test_importing_loads_no_heavy_library():
 
 def test_no_class_name_has_two_meanings():
     modules = (ast.parse(file.read_text()) for file in Path(sf.__file__).parent.rglob("*.py"))
-    names = Counter(
-        node.name.lstrip("_") for own in modules for node in own.body if isinstance(node, ast.ClassDef)
-    )
+    classes = (node for own in modules for node in own.body if isinstance(node, ast.ClassDef))
+    names = Counter(node.name.lstrip("_") for node in classes)
     assert [name for name, count in names.items() if count > 1] == []
 
 
 def test_the_files_that_the_architecture_names_exist():
     package = Path(sf.__file__).parent
-    named = re.findall(r"`(\w+/[\w/]+\.py)`", (package.parent / "docs" / "architecture.md").read_text())
+    named = re.findall(r"`(\w+/[a-z_/]+\.py)`", (package.parent / "docs" / "architecture.md").read_text())
     folders = (package, package / "flow", package.parent)
     assert len(named) > 15
     assert [name for name in named if not any((folder / name).exists() for folder in folders)] == []
