@@ -56,6 +56,9 @@ class Darcy(FlowModel):
         The thickness of a 1D or 2D aquifer.
     bottom : value, optional
         The elevation of its base, which makes it unconfined: ``b = h - bottom``, at most ``thickness``.
+    evaporation : (value, value, value), optional
+        ``(rate, surface, depth)``. The full ``rate`` leaves while ``h >= surface``, per unit as for
+        ``source``. It falls linearly to none at ``surface - depth``. Its outflow is ``"evaporation"``.
 
     Raises
     ------
@@ -88,10 +91,13 @@ class Darcy(FlowModel):
         element: str = "P1",
         thickness: Value | None = None,
         bottom: Value | None = None,
+        evaporation: tuple[Value, Value, Value] | None = None,
     ) -> None:
         self._build(
             mesh,
-            DarcyArguments(head, inflow, leakage, source, wells, viscosity, element, thickness, bottom),
+            DarcyArguments(
+                head, inflow, leakage, source, wells, viscosity, element, thickness, bottom, evaporation
+            ),
             {},
         )
 
@@ -150,6 +156,11 @@ class Darcy(FlowModel):
     def bottom(self) -> Value | None:
         """The elevation of the base, as given."""
         return _readable(self._given.bottom)
+
+    @cached_property
+    def evaporation(self) -> tuple[Value, Value, Value] | None:
+        """The rate, surface and depth of evaporation, as given."""
+        return snapshot(self._given.evaporation)
 
     def replace(self, **changes: Any) -> Darcy:
         """A copy of the problem with some arguments changed.
@@ -241,6 +252,8 @@ class Darcy(FlowModel):
         ]
         if self.bottom is not None:
             parts.append("unconfined")
+        if self.evaporation is not None:
+            parts.append("evaporation")
         named = {"head": self.head, "inflow": self.inflow, "leakage": self.leakage}
         parts += [f"{kind} on {' and '.join(map(str, names))}" for kind, names in named.items() if names]
         if self.wells:

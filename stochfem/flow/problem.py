@@ -6,6 +6,7 @@ from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 from stochfem import _checks
+from stochfem._errors import InputError
 from stochfem._model import Description, Location
 from stochfem._types import Array
 from stochfem.fem.parameter import Parameter, Value
@@ -15,6 +16,7 @@ from stochfem.flow.places import checked_mapping, find_places
 from stochfem.flow.system import System
 from stochfem.flow.terms.base import Condition
 from stochfem.flow.terms.conduction import Conductor
+from stochfem.flow.terms.evaporation import Evaporation
 from stochfem.flow.terms.fixed_heads import FixedHeads
 from stochfem.flow.terms.leakage import Leakage
 from stochfem.flow.terms.supplies import inflow, source
@@ -37,6 +39,7 @@ class DarcyArguments(NamedTuple):
     element: str = "P1"
     thickness: Value | None = None
     bottom: Value | None = None
+    evaporation: tuple[Value, Value, Value] | None = None
 
 
 def system_of(mesh: Mesh, given: DarcyArguments, points: Mapping[str, Array]) -> System:
@@ -54,6 +57,12 @@ def system_of(mesh: Mesh, given: DarcyArguments, points: Mapping[str, Array]) ->
     conditions += source(domain, given.source)
     if at["leakage"]:
         conditions.append(Leakage(domain, at["leakage"]))
+    if given.evaporation is not None:
+        if any("evaporation" in own for own in named.values()):
+            raise InputError(
+                "'evaporation' is the outflow of evaporation=. Give the place of that name another."
+            )
+        conditions.append(Evaporation(domain, given.evaporation))
     screens = Screens(domain, checked_wells(given.wells, mesh.dim))
     warn_of_unresolved_bores(screens, domain.space, places)
     conditions.append(WellRates(domain, screens))

@@ -172,3 +172,25 @@ def test_the_gradient_by_a_tensor_is_symmetric():
         assert linear.predicted[0] == pytest.approx([0.5])
         gradient = linear.pullback(np.ones((1, 1)))["k"][0]
     assert gradient == pytest.approx(np.array([[0, 0.5], [0.5, 0]]), abs=1e-12)
+
+
+@pytest.mark.parametrize("in_time", [False, True])
+@pytest.mark.parametrize("unconfined", [False, True], ids=["confined", "unconfined"])
+def test_gradients_with_evaporation(jittered, element, unconfined, in_time):
+    model = sf.Darcy(
+        jittered("triangle", 4),
+        head={"xmin": 2.0},
+        source=1.0,
+        evaporation=(P("rate"), P("land"), P("depth")),
+        wells=[sf.Well((0.6, 0.6), -0.02, radius=0.01)],
+        bottom=0.0 if unconfined else None,
+        element=element,
+    )
+    rng = np.random.default_rng(0)
+    typical = {"rate": 1.5, "land": 2.6, "depth": 0.9}
+    inputs = {name: value * rng.uniform(0.98, 1.02, 3) for name, value in typical.items()}
+    inputs["k"] = rng.lognormal(sigma=0.3, size=(3, 32))
+    if in_time:
+        more = {"specific_yield": 0.2} if unconfined else {}
+        model = sf.Transient(model, storage=0.1, times=[0.1], initial=2.0, tolerance=1e-5, **more)
+    check_gradients(model, inputs, [Probe("head"), Probe("well_heads"), Probe("outflow:evaporation")])

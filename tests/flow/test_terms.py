@@ -46,6 +46,9 @@ CASES = {
         "ExchangeTerm",
         ("xmax", "marsh"),
     ),
+    "evaporation": Case(
+        {"evaporation": (P("a"), 1.7 * P("b"), 0.4 * P("a"))}, "ExchangeTerm", ("evaporation",)
+    ),
     "storage": Case({"thickness": P("b")}, "Release", storage=(P("a"), None)),
     "specific yield": Case(TABLE, "Release", storage=(0.1 * P("a"), 0.2 * P("b"))),
 }
