@@ -179,8 +179,9 @@ def check_wet(
         lambda dof, _: (
             f"The aquifer is pumped dry{{in}} near {_near(system, dof)}: a well, or a negative source or "
             "inflow, takes more water than can reach it. Lower it, or leave that place out of it. "
-            "For evaporation that ends where the water does, use a drain: "
-            "leakage={region: (conductance, level, level)}, with a level no lower than the bottom."
+            "For evaporation that ends where the water does, give evaporation=(rate, surface, depth). "
+            "Or use a drain: leakage={region: (conductance, level, level)}, with a level no lower than "
+            "the bottom."
         ),
         DryError,
     )

@@ -355,6 +355,11 @@ ROWS = {
         lambda: outflow(source=[0, 0, -0.1, -0.1], **SHELF),
         -0.05,
     ),
+    "evaporation=(rate, surface, depth)": (
+        lambda: outflow(source={"left": -0.1}, **SHELF),
+        lambda: outflow(evaporation=({"left": 0.1}, 3, 1), **SHELF),
+        0,
+    ),
     "leakage={region: (conductance, level, level)}": (
         lambda: outflow(source={"left": -0.1}, **SHELF),
         lambda: outflow(leakage={"left": (0.1, 2, 2)}, **SHELF),
