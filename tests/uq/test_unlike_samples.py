@@ -34,6 +34,15 @@ def test_an_ensemble_in_some_order_is_solved_whole(order):
         assert result["value"].mean == pytest.approx(ORDERS[order].mean())
 
 
+def test_runs_that_differ_in_pattern_alone_are_solved_whole():
+    mesh = sf.box_mesh((1, 1), (4, 4))
+    noise = np.random.default_rng(1).lognormal(0, 0.5, (2, 500, 16))
+    halves = np.where(mesh.centroids.T < 0.5, 10.0, 1.0)
+    members = np.concatenate(noise * halves[:, None])
+    result = sf.monte_carlo(lambda k: k[3], sf.Ensemble(mesh, members), tolerance=0.1)
+    assert result["value"].mean == pytest.approx(members[:, 3].mean())
+
+
 def test_a_shuffled_ensemble_stops_early():
     for result in both_drivers(np.random.default_rng(1).permutation(ORDERS["two runs"])):
         assert result.solves < 300

@@ -24,7 +24,7 @@ _FEW = 10  # Samples that hold nearly all the scatter.
 _VARIES = 1e-9  # Of a value's size. Less may be round-off, which has no law.
 
 _SURVEYED = 1024  # Members, among which an order is looked for.
-_ORDERED = 5.0  # Standard errors at the best of their cuts, which chance passes once in 20,000 times.
+_ORDERED = 5.0  # Standard errors at the best of their cuts, which chance passes about once in 50,000.
 _UNLIKE = 0.45  # Kolmogorov's distance, which two random sets of 32 pass twice in a thousand times.
 
 
@@ -86,7 +86,7 @@ def is_ordered(field: RandomField, seed: int) -> bool:
     if members < 2 * PILOT:
         return False
     try:
-        traits = np.array([_traits(field, member, seed) for member in _evenly_spaced(members, _SURVEYED)])
+        traits = np.array([_patterns(field, member, seed) for member in _evenly_spaced(members, _SURVEYED)])
     except Exception:  # The study reports or skips that member when it comes to it.
         return False
     count = len(traits)
@@ -167,6 +167,15 @@ def _is_sorted(field: RandomField, samples: int, seed: int) -> bool:
 def _evenly_spaced(samples: int, most: int = PILOT) -> list[int]:
     count = min(samples, most)
     return ((np.arange(count) + 0.5) * samples / count).astype(int).tolist()
+
+
+def _patterns(field: RandomField, member: int, seed: int) -> Array:
+    """Of each input of one member: its mean, its deviation, its roughness, and the mean of its first half."""
+    found = []
+    for values in named(draw(field, range(member, member + 1), seed)).values():
+        flat = values.ravel().astype(float)
+        found += [flat.mean(), flat.std(), np.abs(np.diff(flat)).sum(), flat[: len(flat) // 2 + 1].mean()]
+    return np.array(found)
 
 
 def _traits(field: RandomField, member: int, seed: int) -> Array:
