@@ -155,7 +155,7 @@ class Bores:
             if not exchange.is_linear:
                 leakance = _leakance_at_kinks(equations.exchanges[exchange], own, state.x, fall)
                 widest = np.sqrt(_COARSE * transmissivity / leakance)
-                self._report((fall > 0) & (widths > widest), "meets a floor", widest)
+                self._report((fall > 0) & (widths > widest), f"meets {exchange.kink}", widest)
         for exchange, own in self._capped.items():
             widest = np.sqrt(_COARSE * transmissivity / (own @ equations.exchanges[exchange].slopes(state.x)))
             self._report((fall > 0) & (widths > widest), "draws on a leaky top or bottom", widest)

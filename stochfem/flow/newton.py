@@ -125,7 +125,7 @@ class _Newton:
         self._kinked = [term for each, term in equations.exchanges.items() if not each.is_linear]
         self._site_slopes = [term.slopes(self._point) for term in self._kinked]
         self._limiting = [term for term in self._kinked if not term.exchange.is_convex]
-        self._largest = np.zeros(equations.samples)
+        self._span = column_maxima(np.abs(self._point))
         self._damping = np.zeros(equations.samples)
 
     def prepare(self, x: Array, progress: _Progress) -> None:
@@ -134,7 +134,7 @@ class _Newton:
         general_from = _PATIENCE if self._conduction.is_flat else _SYMMETRIC_STEPS
         if not self._conduction.is_linear and progress.steps >= _SYMMETRIC_STEPS:
             stale |= progress.is_slow | (progress.steps == general_from)
-        if self._limiting:
+        if self._limiting or (self._kinked and not progress.steps):
             progress.damp(self._is_adrift())
         stale |= (progress.damping > 0) | (self._damping > 0)
         stale &= progress.running
@@ -192,7 +192,7 @@ class _Newton:
         before = x.copy() if self._limiting else x
         if self._conduction.is_linear:
             size, largest = self._conduction.advance(x, step, samples, nodal=False)
-            self._largest = largest = np.maximum(self._largest, largest)
+            largest = np.maximum(self._span, largest)  # The solution may lie at the datum itself.
         else:
             size, largest = self._advance_potential(x, step, samples)
         for term in self._limiting:

@@ -50,6 +50,8 @@ class Series(NamedTuple):
     well_heads: Array
     unknowns: Array
     """The head at every unknown, in the space's numbering, and then in the bores of screens."""
+    sunk: Array
+    """How far below that each dry unknown lies, in the pattern's order. It is empty if no exchange cares."""
 
 
 def empty_fields(problem: FlowProblem, samples: int) -> Fields:

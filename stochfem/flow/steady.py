@@ -142,10 +142,10 @@ def _check_converged(equations: Equations, state: FlowState, converged: Array, f
     faults.report(
         ~converged[None],
         lambda *_: (
-            "The iteration for the water table or the floors{of} did not converge. There is no steady flow "
-            "if more is withdrawn than rivers above their beds can give, or more supplied than can leave: "
-            "check the rates, or add a fixed head. Otherwise refine the mesh where cells fall dry, or bound "
-            "the contrast in conductivity."
+            "The iteration for the nonlinear flow{of} did not converge. There is no steady flow "
+            "if more is withdrawn than rivers above their beds can give, or more supplied than can leave "
+            "or evaporate: check the rates, or add a fixed head. Otherwise refine the mesh where cells fall "
+            "dry, or bound the contrast in conductivity."
         ),
         SolverError,
     )

@@ -108,7 +108,7 @@ def test_gradients_of_a_screened_well(jittered, element):
     flow = sf.Darcy(mesh, head={"xmin": 1, "xmax": P("stage")}, wells=[well], element=element)
     ks = np.random.default_rng(2).lognormal(size=(2, 27, 1, 1)) * (np.diag([2, 1, 0.3]) + 0.1)
     inputs = {"k": ks, "rate": np.array([-1.0, 2.0]), "stage": np.array([0.5, 0.2])}
-    probes = [Probe("well_heads"), Probe("head", np.array([[0.45, 0.55, 0.5]])), Probe("outflow:xmin")]
+    probes = [Probe("well_heads"), Probe("head", np.array([[0.6, 0.4, 0.5]])), Probe("outflow:xmin")]
     check_gradients(flow, inputs, probes)
 
 

@@ -180,3 +180,26 @@ def test_in_3d_a_rate_per_area_is_given_in_the_top_cells():
     rate = RATE / 5 * (block.centroids[:, 2] > 15)
     flow = sf.Darcy(block, head={"xmin": 30}, evaporation=(rate, SURFACE, DEPTH))
     assert flow.solve(1.0).outflow["evaporation"] == pytest.approx(RATE * 1e4)
+
+
+def test_the_surface_is_not_read_where_nothing_evaporates():
+    land = np.where(SQUARE.centroids[:, 0] < 50, 18.0, np.nan)
+    flow = sf.Darcy(SQUARE, head={"xmin": 30}, evaporation=({"west": RATE}, land, DEPTH))
+    assert flow.solve(T).outflow["evaporation"] == pytest.approx(RATE * 50 * 100)
+
+
+@pytest.mark.parametrize("times", [[180, 360], 30 * np.arange(1, 13)], ids=["twice", "monthly"])
+def test_a_basin_that_dried_out_refills_from_its_bottom(times):
+    flow = sf.Darcy(SQUARE, bottom=9, source=P("rain"), evaporation=(P("sun"), 10, 2))
+    seasons = {"rain": {0: 0, 180: 5e-4}, "sun": {0: 4e-3, 180: 0}}
+    year = sf.Transient(flow, times=times, initial=9.5, storage=1e-5, specific_yield=0.1, schedule=seasons)
+    assert year.solve(5.0).head[-1] == pytest.approx(9 + 180 * 5e-4 / 0.1, abs=5e-3)
+
+
+def test_the_budget_of_a_dry_basin_shows_no_evaporation():
+    flow = sf.Darcy(SQUARE, bottom=9, evaporation=(RATE, 10, 2))
+    solution = sf.Transient(flow, times=[50, 1000], initial=10, storage=1e-5, specific_yield=0.1).solve(5.0)
+    assert solution.dry[-1].all()
+    taken = solution.budget["evaporation"][1]
+    assert taken == pytest.approx(solution.outflow["evaporation"], abs=1e-6)
+    assert taken == pytest.approx([RATE * 1e4 * np.exp(-50 * RATE / 2 / 0.1), 0], abs=0.05)

@@ -3,13 +3,13 @@
 import reprlib
 
 import numpy as np
-from scipy import sparse
 
 from stochfem._errors import InputError, warn
 from stochfem._types import Array
 from stochfem.fem.input_map import tabulate
 from stochfem.fem.parameter import Value, terms_of
 from stochfem.fem.samples import Faults, entry
+from stochfem.fem.sparse_maps import gather
 from stochfem.flow.places import Domain, near
 from stochfem.flow.terms.base import Part, at_unknowns
 from stochfem.flow.terms.exchange import Exchange
@@ -24,23 +24,30 @@ class Evaporation(Exchange):
     strength = "rate"
     is_linear = False
     is_convex = False
+    kink = "the surface or the depth of evaporation"
     intermittent = ("evaporation",)
 
     def __init__(self, domain: Domain, given: tuple[Value, Value, Value]) -> None:
         if not isinstance(given, tuple | list) or len(given) != 3:
             raise InputError(f"evaporation must be (rate, surface, depth), got {reprlib.repr(given)}.")
         rate, surface, depth = given
-        mesh, space, _ = domain
-        place = domain.everywhere("evaporation")
-        points = space.dof_points(place.items)
-        rule = at_unknowns(space.dofs)._replace(points=points, weights=space.lumped_mass())
-        sites = place.sites(mesh, points)
-        inside = place.sites(mesh, points + _INWARDS * (space.mesh.centroids[:, None] - points))
+        mesh, space, parent = domain
+        everywhere = domain.everywhere("evaporation")
+        points = space.dof_points(everywhere.items)
+        inside = everywhere.sites(mesh, points + _INWARDS * (space.mesh.centroids[:, None] - points))
         rates = tabulate("The rate of evaporation", rate, inside._replace(default=0.0))
+
+        # Where the rate is zero for good, the other two are not read, and may be NaN.
+        acts = rates.support().reshape(space.dofs.shape).any(axis=1)
+        cells = np.flatnonzero(acts) if acts.any() else everywhere.items
+        place = everywhere._replace(items=cells, cells=parent[cells])
+        rule = at_unknowns(space.dofs[cells])._replace(points=points[cells], weights=space.lumped_mass(cells))
+        rows = np.arange(len(rates)).reshape(space.dofs.shape)[cells]
+        sites = place.sites(mesh, rule.points)
         self.parts = [Part(place, "leakage", rule)]
         self.maps = [
             {
-                "rate": rates.then(sparse.diags_array(rule.weights.ravel())),
+                "rate": rates.then(gather(rows.ravel(), rule.weights.ravel(), len(rates))),
                 "surface": tabulate("The surface of evaporation", surface, sites),
                 "depth": tabulate("The depth of evaporation", depth, sites),
             }

@@ -21,6 +21,8 @@ class Exchange(Condition, ABC):
     """Whether its sites read a difference of heads, so that it only moves water among the unknowns."""
     is_convex = True
     """Whether its slope never falls as the head rises. Newton's method then needs no safeguard."""
+    kink = "a floor"
+    """What a warning calls the place where its slope changes."""
 
     @abstractmethod
     def water(self, heads: Array, *values: Any, **named: Any) -> Array:

@@ -129,6 +129,10 @@ class Store:
         """The heads, but none below the bottom."""
         return heads
 
+    def head_error(self, heads: Array, error: Array) -> Array:
+        """The size of an error in the heads, as far as it matters."""
+        return np.abs(error)
+
     def limited(self, heads: Array, step: Array) -> Array:
         """Newton's step, shortened where it would rely on a capacity that does not last."""
         return step
@@ -191,6 +195,14 @@ class UnconfinedStore(Store):
 
     def wet(self, heads: Array) -> Array:
         return np.maximum(heads, self._lowest)
+
+    def head_error(self, heads: Array, error: Array) -> Array:
+        """A dry head means nothing. But the water that it lacks must be repaid, which delays rewetting."""
+        return np.abs(self._as_if_wet(heads + error) - self._as_if_wet(heads))
+
+    def _as_if_wet(self, heads: Array) -> Array:
+        """The head at which the specific yield would have given as much water."""
+        return np.maximum(heads, self._lowest + _DRY_SHARE * (heads - self._lowest))
 
     def limited(self, heads: Array, step: Array) -> Array:
         """A head that enters the range of the specific yield stops just inside it."""

@@ -53,9 +53,10 @@ class TransientPipeline(FlowPipeline[Series, TransientSolution]):
         system = self.flow.system
         times = len(self._problem.times)
         cells = len(system.mesh.cells) * (self.flow.heads.location == "cells")
+        sunk = system.pattern.count if self.flow.is_unconfined and system.exchanges else 0
         _checks.fits_in_memory(
             f"Keeping the heads of {samples:,} samples at {times:,} times",
-            8 * times * samples * (system.pattern.count + cells),
+            8 * times * samples * (system.pattern.count + cells + sunk),
             "Ask for fewer times, or solve fewer samples at once. To go below eight, use solve.",
         )
 
@@ -65,7 +66,7 @@ class TransientPipeline(FlowPipeline[Series, TransientSolution]):
 
         unknowns = room(system.pattern.count)
         head = room(cells) if cells else unknowns[..., : len(system.mesh.points)]
-        return Series(head, room(len(system.names)), room(len(self.flow.screens)), unknowns)
+        return Series(head, room(len(system.names)), room(len(self.flow.screens)), unknowns, room(sunk))
 
     def solve_block(self, block: SampleBlock, out: Series) -> None:
         periods = TransientBlock(self._problem, block.inputs, block.faults)
@@ -76,6 +77,8 @@ class TransientPipeline(FlowPipeline[Series, TransientSolution]):
                 rows = Series(*(array[:, number] for array in out))
                 write_heads(self.flow, equations, state, rows)
                 rows.outflow[:] = outflows(equations, state).T
+                if rows.sunk.size:
+                    rows.sunk[:] = (equations.conduction.shown(x) - x).T
 
     def observer(self, probes: Sequence[Probe]) -> BlockObserver:
         return TransientObserver(self, self._problem, probes)

@@ -192,6 +192,8 @@ class TransientSolution(Frozen):
         for number in range(len(periods)) if numbers is None else numbers:
             period = periods[number]
             x = self._series.unknowns[number, system.pattern.order, None] - datum
+            if self._series.sunk.size:
+                x -= self._series.sunk[number, :, None]
             equations = block.equations(period)
             fields = empty_fields(problem.flow, 1)
             write_fields(problem.flow, equations, block.state(period, self.times[number], x), fields)

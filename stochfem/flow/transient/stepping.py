@@ -278,11 +278,10 @@ class SteppedRun:
 
     def _relative_error(self, step: TimeStep, estimate: Array) -> Array:
         """As a share of the allowed one. It is infinite where the step was not solved."""
-        wet = self._block.store.wet
         reached = step.stages[-1][: self._block.free]
         # A step that is rejected as inexact still shows how far the heads will have moved by the next stop.
         self._change = self._largest_change(reached)
-        error = column_maxima(np.abs(wet(reached + estimate) - wet(reached)))
+        error = column_maxima(self._block.store.head_error(reached, estimate))
         return np.where(step.solved, error / self._allowed(self._change), np.inf)
 
     def _largest_change(self, free: Array) -> Array:
